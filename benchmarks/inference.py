@@ -7,7 +7,7 @@ import numpy as np
 
 import swfjax as sj
 from benchmarks.common import FAMILIES, keys, print_header, print_row, welfare
-from swfjax.experiments import catalogue
+from swfjax._common import catalogue
 
 
 def evidence(

@@ -8,7 +8,7 @@ import numpy as np
 
 import swfjax as sj
 from benchmarks.common import geometric_mean, keys, print_header, print_row, rounded
-from swfjax.experiments import catalogue
+from swfjax._common import catalogue
 
 SEEDS, HORIZON, BUDGETS = 16, 10_000, (5, 20)
 CELLS = {"wpm": [-np.inf, -2, 0.5, 1], "kolm": [-2], "gini": [np.nan]}

@@ -22,6 +22,7 @@ from benchmarks.common import (
     seconds,
     welfare,
 )
+from swfjax._compat import enable_x64
 
 RUNS, HORIZON, BUDGETS = 128, 10_000, (10, 25)
 Cost = Callable[[int], float]  # from k to the microseconds that one round of one run takes
@@ -84,7 +85,7 @@ def main() -> None:
 
     costs, compiling = zip(*map(ours, FAMILIES), strict=True)
     print_row("128 runs, float32", *map(race, costs, loops))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         against_the_loop("128 runs, float64")
     print_row("k = 1", *map(partial(race, budgets=[1]), costs, loops))
     against_the_loop("8 runs", runs=8)

@@ -16,9 +16,10 @@ from swfjax._observations import as_means
 from swfjax._pytree import Pytree
 from swfjax._types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence
-from swfjax.oracles._exact import allocate, has_exact_oracle
-from swfjax.oracles._gradient import projected_gradient
-from swfjax.oracles._problem import expected_utilities, split_means
+from swfjax.oracles import allocate
+from swfjax.oracles.exact import has_exact_oracle
+from swfjax.oracles.gradient import projected_gradient
+from swfjax.oracles.problem import expected_utilities, split_means
 from swfjax.welfare import Welfare
 
 __all__ = [

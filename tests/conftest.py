@@ -1,9 +1,10 @@
 import gc
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from swfjax._compat import enable_x64
 
 settings.register_profile(
     "seeded",
@@ -21,11 +22,11 @@ gc.set_threshold(100_000)
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Runs a test in each precision."""
-    with jax.enable_x64(request.param is np.float64):
+    with enable_x64(request.param is np.float64):
         yield request.param
 
 
 @pytest.fixture
 def float64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield

@@ -7,7 +7,9 @@ import swfjax
 
 PACKAGE = Path(swfjax.__file__).parent
 LOOP = {"learners", "simulation", "inference"}
-LAYERS = dict.fromkeys(LOOP, 1) | {"experiments": 2, "tables": 3, "cli": 4}
+LOOP |= {"allocator", "serving"}
+LAYERS = dict.fromkeys(LOOP, 1) | {"_reading": 2, "_common": 3, "cli": 6, "tables": 5}
+LAYERS |= {"experiments": 4, "_programme": 4}
 
 
 def imported_modules(path):

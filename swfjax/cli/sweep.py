@@ -179,7 +179,7 @@ def _default_ks(n: int) -> list[int]:
 
 def _weights(flag: str | None, names: list[str], welfare: str, layout: "Layout") -> Any:
     from swfjax import tables
-    from swfjax.experiments.catalogue import WEIGHT_SCHEMES
+    from swfjax._common.catalogue import WEIGHT_SCHEMES
 
     if flag is None:
         return None
@@ -232,9 +232,10 @@ def _caveats(table: "Outcomes", results: "xr.Dataset", monitor: str | None) -> I
 
 
 def _report(results: "xr.Dataset", out: Path, source: str) -> None:
+    from swfjax._common import catalogue, style
+    from swfjax._reading.messages import counted
     from swfjax.cli import output
-    from swfjax.experiments import catalogue, plot_regret, plots, style, summarise
-    from swfjax.tables.messages import counted
+    from swfjax.experiments import plot_regret, plots, summarise
 
     summary = summarise(results)
     output.save_csv(summary, out / SUMMARY)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import swfjax as sj
+from swfjax._compat import enable_x64
 from swfjax.experiments.design import Design
 from swfjax.experiments.runs import Cells, Setting, simulate_cells
 
@@ -98,7 +99,7 @@ def compute(
     if environment() != expected:
         raise ValueError(f"workers must be alike, but one has {environment()}, another {expected}")
     # Precision is a setting of each thread, so it travels with the block.
-    with jax.enable_x64(x64), _least_busy_device() as device:
+    with enable_x64(x64), _least_busy_device() as device:
         arguments = jax.device_put((setting, cells), device)
         # Threads that need the same program wait for the first, and then find it in JAX's cache.
         with _compile_locks.setdefault((jax.tree.structure(setting), device), threading.Lock()):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from swfjax.experiments.catalogue import FAMILIES
+from swfjax._common.catalogue import FAMILIES
 from swfjax.experiments.paper import WEIGHTINGS, N, Study
 from swfjax.experiments.summary import standard_error
 

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import swfjax as sj
 from swfjax import _checks as check
-from swfjax.experiments import blocks, catalogue, style
+from swfjax._common import catalogue, style
+from swfjax.experiments import blocks
 
 MOST_NUMBERS = 10**7  # problems times individuals, all solved in one batch
 _POWERS = {"wpm": (-np.inf, -8, -2, -0.5, 0, 0.5, 1), "kolm": (-np.inf, -8, -2, -0.5, 0)}

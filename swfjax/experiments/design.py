@@ -12,7 +12,7 @@ import numpy as np
 import swfjax as sj
 from swfjax import _checks as check
 from swfjax import populations
-from swfjax.experiments import catalogue
+from swfjax._common import catalogue
 from swfjax.experiments.runs import Cells, Name, Setting
 from swfjax.simulation import recorded_rounds
 

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import swfjax as sj
-from swfjax.experiments.catalogue import FAMILIES
+from swfjax._common.catalogue import FAMILIES
 from swfjax.experiments.plots import plot_regret
 from swfjax.experiments.sweeps import sweep
 

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from swfjax.experiments import catalogue, style
+from swfjax._common import catalogue, style
 from swfjax.experiments.storage import write_atomically
 from swfjax.experiments.summary import CELL_DIMS, standard_error
 

@@ -8,8 +8,8 @@ import jax
 from jaxtyping import Array
 
 import swfjax as sj
-from swfjax.experiments import catalogue
-from swfjax.oracles._exact import has_exact_oracle
+from swfjax._common import catalogue
+from swfjax.oracles.exact import has_exact_oracle
 
 
 @jax.tree_util.register_static

@@ -16,9 +16,10 @@ from swfjax._pytree import jit_if_possible
 from swfjax._types import Count, Key, Scalar, Vector
 from swfjax.inference import Evidence, Monitor
 from swfjax.learners import Learner
-from swfjax.oracles._exact import has_exact_oracle, optimal_welfare
-from swfjax.oracles._gradient import projected_gradient
-from swfjax.oracles._problem import split_means
+from swfjax.oracles import optimal_welfare
+from swfjax.oracles.exact import has_exact_oracle
+from swfjax.oracles.gradient import projected_gradient
+from swfjax.oracles.problem import split_means
 from swfjax.rounding import dependent_round
 from swfjax.simulation._recording import scan_recording
 from swfjax.simulation._watch import Watch, advance_watch, evidence_from, start_watch

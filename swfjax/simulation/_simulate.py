@@ -13,8 +13,9 @@ from swfjax._types import Flag, Key, Numbers, Vector
 from swfjax.confidence import Stitched
 from swfjax.inference import Monitor
 from swfjax.learners import UCB, Fixed, Greedy, Learner
-from swfjax.oracles._exact import allocate, has_exact_oracle
-from swfjax.oracles._problem import checked_problem
+from swfjax.oracles import allocate
+from swfjax.oracles.exact import has_exact_oracle
+from swfjax.oracles.problem import checked_problem
 from swfjax.populations import Population
 from swfjax.rounding import sum_tolerance
 from swfjax.simulation._loop import Oracle, Run, gradient_oracle, run_rounds

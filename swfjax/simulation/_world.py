@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from swfjax._primitives.random import fold_in, normal
 from swfjax._types import Key, Scalar, Vector
-from swfjax.oracles._problem import expected_utilities
+from swfjax.oracles.problem import expected_utilities
 from swfjax.populations import Population
 from swfjax.welfare import Welfare
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from swfjax.cli.main import run
 from swfjax.experiments import paper
-from swfjax.oracles._gradient import Solution
+from swfjax.oracles.gradient import Solution
 
 
 @pytest.fixture(autouse=True)

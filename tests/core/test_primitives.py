@@ -5,6 +5,7 @@ import pytest
 import references as ref
 from scipy import stats
 
+from swfjax._compat import enable_x64
 from swfjax._primitives import logarithm, ordering, random, series
 from swfjax._primitives.fusion import store
 from swfjax._primitives.summation import Sum, total
@@ -31,7 +32,7 @@ def test_uniforms_are_independent_across_indices_and_neighbouring_seeds(dtype):
 
 def test_both_precisions_draw_the_same_numbers():
     narrow = random.uniform(jax.random.key(3), 50)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         np.testing.assert_allclose(random.uniform(jax.random.key(3), 50), narrow, atol=2**-23)
 
 

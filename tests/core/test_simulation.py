@@ -10,6 +10,7 @@ import references as ref
 
 import swfjax as sj
 from benchmarks import scalar_loop
+from swfjax._compat import enable_x64
 from swfjax.learners import UCB
 
 KEY = jax.random.key(0)
@@ -61,7 +62,7 @@ def test_float32_agrees_with_float64_over_the_papers_longest_horizon():
         return np.asarray(sj.simulate(KEY, swf, sj.populations.standard(), 10, 256_000).regret)
 
     narrow = regret()
-    with jax.enable_x64(True):
+    with enable_x64(True):
         wide = regret()
     assert (narrow.dtype, wide.dtype) == (np.float32, np.float64)
     np.testing.assert_allclose(narrow, wide, rtol=0.01)

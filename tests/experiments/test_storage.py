@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import swfjax as sj
+from swfjax._compat import enable_x64
 from swfjax.experiments import blocks, plot_regret, summarise
 from swfjax.experiments.storage import Folder
 
@@ -119,7 +120,7 @@ def test_a_different_experiment_is_refused(small, tmp_path, finished, change, na
 
 def test_blocks_of_another_precision_or_version_are_not_mixed_in(small, tmp_path, monkeypatch):
     stop_at_write(5, KeyboardInterrupt(), small, tmp_path)
-    with jax.enable_x64(), pytest.raises(ValueError, match='precision: "float32" there'):
+    with enable_x64(True), pytest.raises(ValueError, match='precision: "float32" there'):
         sj.sweep(**small, out=tmp_path)
     monkeypatch.setattr(sj, "__version__", "9.9")
     with pytest.raises(ValueError, match=r'swfjax_version: .* there, "9\.9" here'):

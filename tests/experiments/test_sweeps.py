@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import swfjax as sj
+from swfjax._compat import enable_x64
 from swfjax.experiments import blocks, summarise
 from swfjax.experiments.design import Design
 
@@ -75,7 +76,7 @@ def test_one_compilation_serves_other_grids_and_data(small, results):
 
 def test_float64_reaches_the_threads_and_fixed_regret_has_its_closed_form(small):
     means = np.linspace(0.3, 0.8, 6)
-    with jax.enable_x64():
+    with enable_x64(True):
         grid = small | ONE_CELL | {"population": sj.populations.Bernoulli(means), "q": 1}
         results = sj.sweep(**grid, learner="fixed")
     assert results.regret.dtype == np.float64

@@ -9,8 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from swfjax.experiments import catalogue
-from swfjax.tables import DataWarning, read_outcomes, replay, report
+from swfjax._common import catalogue
+from swfjax._compat import enable_x64
+from swfjax._programme import replay
+from swfjax.tables import DataWarning, read_outcomes, report
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
@@ -34,7 +36,7 @@ def egalitarian(means):
 
 def round_by_round(name):
     """The running intersection of a sequence's bounds, each of shape (ROUNDS, 4)."""
-    with jax.enable_x64():
+    with enable_x64(True):
         cs = catalogue.confidence(name, 0.1, (0, 1))
 
         def step(state, row):
@@ -82,7 +84,7 @@ def test_a_replay_recalls_every_prefix_of_any_log(rows, data):
     count = data.draw(st.integers(0, len(rows) - 4))
     with pytest.warns(DataWarning):
         outcomes = read_outcomes(pd.DataFrame(rows, columns=["individual", "utility"]))
-    with jax.enable_x64():
+    with enable_x64(True):
         greedy = catalogue.learner("greedy", n=4, k=1, delta=0.1, support=None)
         means = replay.Replay(greedy, outcomes, replay.read_state).after(count).mean()
     seen = [[u for who, u in rows[4 : 4 + count] if who == name] for name in NAMES]

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import swfjax as sj
-from swfjax.experiments import catalogue
+from swfjax._common import catalogue
+from swfjax._compat import enable_x64
 from swfjax.tables import DataWarning, next_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
@@ -28,7 +29,7 @@ def chances(*arguments, **options):
 
 @pytest.mark.parametrize("name", catalogue.LEARNERS)
 def test_the_policy_is_the_learners_own(name):
-    with jax.enable_x64():
+    with enable_x64(True):
         learner = catalogue.learner(name, n=4, k=2, delta=0.05, support=(0, 2))
         state, update = learner.init(4), jax.jit(type(learner).update)
         for utilities in UTILITIES:

@@ -12,7 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from swfjax.tables import DataWarning, Layout, files, names, read_outcomes, write_csv
+from swfjax._reading import files, names
+from swfjax.tables import DataWarning, Layout, read_outcomes, write_csv
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 

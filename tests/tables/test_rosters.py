@@ -3,8 +3,8 @@
 import pandas as pd
 import pytest
 
+from swfjax._reading.rosters import read_policy, read_roster
 from swfjax.tables import DataWarning, Layout, read_outcomes, read_weights
-from swfjax.tables.rosters import read_policy, read_roster
 
 
 def table(**columns):

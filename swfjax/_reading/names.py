@@ -10,9 +10,9 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
-from swfjax.tables.files import require_size
-from swfjax.tables.messages import some, warn
-from swfjax.tables.table import Column
+from swfjax._reading.files import require_size
+from swfjax._reading.messages import some, warn
+from swfjax._reading.table import Column
 
 MAX_INDIVIDUALS = 100_000
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from swfjax.experiments.catalogue import FAMILIES
-from swfjax.tables.messages import counted, some
+from swfjax._common.catalogue import FAMILIES
+from swfjax._reading.messages import counted, some
 
 if TYPE_CHECKING:
-    from swfjax.tables.findings import Evaluation, Report, Verdict
+    from swfjax._programme.findings import Evaluation, Report, Verdict
 
 WIDTH = 96
 MOVERS = 3  # how many of those who gain most with q, and who lose most, are shown

@@ -5,20 +5,21 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 import swfjax as sj
-from swfjax.experiments import catalogue
-from swfjax.tables import replay, rounds
-from swfjax.tables.findings import Evaluation, Report, Settings, Verdict
-from swfjax.tables.layout import Layout
-from swfjax.tables.messages import warn
-from swfjax.tables.outcomes import Outcomes
-from swfjax.tables.programme import Programme
-from swfjax.tables.rosters import read_policy
-from swfjax.tables.table import Source
+from swfjax._common import catalogue
+from swfjax._compat import enable_x64
+from swfjax._programme import replay
+from swfjax._programme.findings import Evaluation, Report, Settings, Verdict
+from swfjax._programme.programme import Programme
+from swfjax._reading import rounds
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import warn
+from swfjax._reading.outcomes import Outcomes
+from swfjax._reading.rosters import read_policy
+from swfjax._reading.table import Source
 
 HISTORY_POINTS = 100
 POWERS = {
@@ -74,7 +75,7 @@ def report(
     outcomes, share = programme.outcomes, programme.share(delta)
     plans = [_policy(source, outcomes.names, k, layout or Layout()) for source in policies]
 
-    with jax.enable_x64():
+    with enable_x64(True):
         swf: Any = catalogue.welfare(welfare, programme.weights, q)
         power = None if welfare == "gini" else float(swf.q)
         settings = Settings(outcomes.source, int(k), welfare, power, confidence, support, delta)

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from swfjax.experiments import catalogue
-from swfjax.tables.layout import Layout
-from swfjax.tables.messages import counted, quoted, some, warn
-from swfjax.tables.names import warn_of_lookalikes
-from swfjax.tables.ordering import looks_sorted
-from swfjax.tables.outcomes import Outcomes, read_outcomes
-from swfjax.tables.rosters import read_roster, read_weights
-from swfjax.tables.table import EmptyTableError, Source
+from swfjax._common import catalogue
+from swfjax._programme.ordering import looks_sorted
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import counted, quoted, some, warn
+from swfjax._reading.names import warn_of_lookalikes
+from swfjax._reading.outcomes import Outcomes, read_outcomes
+from swfjax._reading.rosters import read_roster, read_weights
+from swfjax._reading.table import EmptyTableError, Source
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from jax import lax
 from swfjax import _checks as check
 from swfjax._primitives.fusion import store
 from swfjax._primitives.summation import total
-from swfjax._types import Flag, Mask, Numbers, Scalar, Vector
+from swfjax._types import Flag, Mask, Scalar, Vector
 from swfjax.oracles._gini import gini_policy
-from swfjax.oracles._problem import checked_problem, expected_utilities
 from swfjax.oracles._smooth import kolm_policy, wpm_policy
+from swfjax.oracles.problem import expected_utilities
 from swfjax.welfare import WPM, Gini, Kolm, Welfare
 
 _POLICIES: dict[type, Callable[..., Vector]] = {
@@ -23,52 +23,20 @@ _POLICIES: dict[type, Callable[..., Vector]] = {
 }
 
 
-def allocate(swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None = None) -> Vector:
-    """The policy p that maximises swf(means·p + baseline·(1 − p)), with 0 ≤ p ≤ 1 and Σp = k.
-
-    It is exact, and differentiable in q, the weights, the means, k and the baseline.
-
-    Args:
-        swf: a `WPM`, `Kolm` or `Gini`.
-        means: shape (n,), mean utilities with the resource, at least 0.
-        k: the number of resources, from 0 to n; it may be fractional.
-        baseline: shape (n,), mean utilities without the resource. With one, only those who
-            gain are served, so Σp may fall short of k.
-
-    Returns:
-        Probabilities of shape (n,).
-
-    >>> allocate(WPM([1, 1, 1], q=-float("inf")), [0.2, 0.4, 0.4], k=1).round(3).tolist()
-    [0.5, 0.25, 0.25]
-    """
-    return _allocate(_supported(swf), *checked_problem(swf, means, k, baseline))
+def exact_policy(
+    swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None, method: str
+) -> Vector:
+    return _allocate(swf, means, k, baseline)
 
 
-def optimal_welfare(
-    swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None = None
+def exact_welfare(
+    swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None, method: str
 ) -> Scalar:
-    """The welfare, a scalar, of the policy from `allocate`, which explains the arguments.
-
-    Its derivative in k is the shadow price of one more resource.
-
-    >>> price = jax.grad(lambda k: optimal_welfare(WPM([1, 1], q=1), [0.8, 0.4], k))(1.0)
-    >>> print(f"{price:.3f}")
-    0.200
-    """
-    return _compiled_optimum(_supported(swf), *checked_problem(swf, means, k, baseline))
+    return _compiled_optimum(swf, means, k, baseline)
 
 
 def has_exact_oracle(swf: Welfare) -> bool:
     return type(swf) in _POLICIES
-
-
-def _supported(swf: Welfare) -> Welfare:
-    if not has_exact_oracle(swf):
-        raise TypeError(
-            f"swf must be a WPM, Kolm or Gini to have an exact oracle, got {type(swf).__name__}; "
-            "use projected_gradient"
-        )
-    return swf
 
 
 @jax.jit

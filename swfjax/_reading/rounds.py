@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from swfjax.tables.layout import Layout
-from swfjax.tables.messages import quoted
-from swfjax.tables.numbers import read_numbers, readings
-from swfjax.tables.table import Column, is_blank
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import quoted
+from swfjax._reading.numbers import read_numbers, readings
+from swfjax._reading.table import Column, is_blank
 
 _YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?:,? +(.+))?")
 # What is safe to leave to pandas: a year that comes first, or a month in words.

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from swfjax.tables.layout import Layout
-from swfjax.tables.messages import some, warn
-from swfjax.tables.names import read_names
-from swfjax.tables.numbers import read_numbers
-from swfjax.tables.table import Column, Source, read_table
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import some, warn
+from swfjax._reading.names import read_names
+from swfjax._reading.numbers import read_numbers
+from swfjax._reading.table import Column, Source, read_table
 
 
 def read_roster(source: Source, layout: Layout) -> tuple[tuple[str, ...], np.ndarray | None]:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from swfjax.tables import files
-from swfjax.tables.layout import Layout
-from swfjax.tables.messages import counted, quoted, some, warn
+from swfjax._reading import files
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import counted, quoted, some, warn
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 T = TypeVar("T")

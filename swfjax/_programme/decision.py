@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 import swfjax as sj
-from swfjax.experiments import catalogue
-from swfjax.tables import replay
-from swfjax.tables.layout import Layout
-from swfjax.tables.messages import some, warn
-from swfjax.tables.programme import Programme
-from swfjax.tables.table import Source
+from swfjax._common import catalogue
+from swfjax._compat import enable_x64
+from swfjax._programme import replay
+from swfjax._programme.programme import Programme
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import some, warn
+from swfjax._reading.table import Source
 
 
 class Decision(NamedTuple):
@@ -75,7 +76,7 @@ def next_round(
     if learner == "ucb" and support[1] - support[0] > 2:
         warn("the learner ucb ignores --range, and explores too little on one this wide.")
 
-    with jax.enable_x64():
+    with enable_x64(True):
         catalogue.welfare(welfare, programme.weights, q)  # a bad q is an error on day one too
         # With the log's length in the key, a seed that is reused gives each round its own draw.
         key = jax.random.fold_in(jax.random.key(seed), len(outcomes.utilities))

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swfjax.tables.messages import some, warn
-from swfjax.tables.outcomes import Outcomes
+from swfjax._reading.messages import some, warn
+from swfjax._reading.outcomes import Outcomes
 
 CHUNK = 1024  # rows to a call, so that one compilation serves logs of every length
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from swfjax.tables.messages import quoted
-from swfjax.tables.table import Column, is_blank
+from swfjax._reading.messages import quoted
+from swfjax._reading.table import Column, is_blank
 
 
 def _pattern(mark: str, grouping: str) -> re.Pattern[str]:

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from swfjax.experiments.style import PALETTE, panels, plain
-from swfjax.tables.findings import Report
-from swfjax.tables.prose import printable, welfare_name
+from swfjax._common.style import PALETTE, panels, plain
+from swfjax._programme.findings import Report
+from swfjax._programme.prose import printable, welfare_name
 
 BLUE, RED, GREEN = PALETTE[:3]
 LABEL_SIZE = (0.3, 0.05)  # as shares of the data's width and height; closer labels would overlap

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from swfjax.tables.messages import quoted, warn
+from swfjax._reading.messages import quoted, warn
 
 MAX_ROWS = 2_000_000
 MAX_BYTES = 200_000_000

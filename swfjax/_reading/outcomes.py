@@ -5,12 +5,12 @@ import importlib.resources
 
 import numpy as np
 
-from swfjax.tables.layout import Layout
-from swfjax.tables.messages import counted, warn
-from swfjax.tables.names import read_names, warn_of_lookalikes
-from swfjax.tables.numbers import read_numbers
-from swfjax.tables.rounds import read_rounds
-from swfjax.tables.table import Source, read_table
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import counted, warn
+from swfjax._reading.names import read_names, warn_of_lookalikes
+from swfjax._reading.numbers import read_numbers
+from swfjax._reading.rounds import read_rounds
+from swfjax._reading.table import Source, read_table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from swfjax.tables import prose
+from swfjax._programme import prose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,7 +117,7 @@ class Report:
 
     def figures(self) -> dict[str, "Figure"]:
         """Plots of the "bounds" over time, the "tradeoff" across q, and the "individuals"."""
-        from swfjax.tables import plots  # matplotlib is slow to import
+        from swfjax._programme import plots  # matplotlib is slow to import
 
         return {
             "bounds": plots.bounds(self),

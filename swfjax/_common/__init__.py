@@ -1,0 +1,1 @@
+"""What experiments and programmes both need: parts by name, plot style, and safe writing."""

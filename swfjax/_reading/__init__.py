@@ -1,0 +1,1 @@
+"""Users' files to checked tables. It knows nothing of welfare."""

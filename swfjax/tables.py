@@ -1,0 +1,24 @@
+"""Users' own tables: read a log of outcomes, decide the next round, and report on it."""
+
+from swfjax._programme.analysis import report
+from swfjax._programme.decision import Decision, next_round
+from swfjax._programme.findings import Report
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import DataWarning
+from swfjax._reading.names import write_csv
+from swfjax._reading.outcomes import Outcomes, example_outcomes, read_outcomes
+from swfjax._reading.rosters import read_weights
+
+__all__ = [
+    "DataWarning",
+    "Decision",
+    "Layout",
+    "Outcomes",
+    "Report",
+    "example_outcomes",
+    "next_round",
+    "read_outcomes",
+    "read_weights",
+    "report",
+    "write_csv",
+]
