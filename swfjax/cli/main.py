@@ -12,6 +12,7 @@ import typer
 
 from swfjax.cli import compare, paper, report, sweep
 from swfjax.cli import next as next_round
+from swfjax.cli.flags import as_flags
 
 INTERRUPTED = 130  # what a shell reports after Ctrl-C
 
@@ -64,7 +65,7 @@ def main() -> None:
 
 
 def _say(message: str) -> None:
-    typer.echo(f"swfjax: {' '.join(message.split())}", err=True)
+    typer.echo(f"swfjax: {' '.join(as_flags(message).split())}", err=True)
 
 
 def _fail(message: str, status: int) -> int:

@@ -39,9 +39,19 @@ Range = Annotated[
 _DELTA = "The chance that any confidence bound fails."
 Delta = Annotated[float, typer.Option("--delta", metavar="DELTA", help=_DELTA)]
 DeltaList = Annotated[str, typer.Option("--delta", metavar="DELTA,...", help=_DELTA)]
-_LEARNERS = "ucb (the paper's), ucb-range, ucb-bernstein, ucb-betting, thompson, greedy or fixed."
+_LEARNERS = (
+    "ucb (the paper's), ucb-range, ucb-bernstein, ucb-betting, bayes, thompson, greedy or fixed."
+)
 Learner = Annotated[str, typer.Option("--learner", metavar="NAME", help=_LEARNERS)]
 LearnerList = Annotated[str, typer.Option("--learner", metavar="NAME,...", help=_LEARNERS)]
+Serving = Annotated[
+    Literal["lottery", "even"],
+    typer.Option(
+        "--serving",
+        case_sensitive=False,
+        help="A fresh lottery each round, or even service, which avoids long waits.",
+    ),
+]
 
 Workers = Annotated[
     int | None,
@@ -78,6 +88,26 @@ Sheet = Annotated[
 DateOrder = Annotated[
     Literal["dmy", "mdy", "ymd"] | None,
     typer.Option("--date-order", case_sensitive=False, help="How to read a date like 03/04/05."),
+]
+Repeats = Annotated[
+    Literal["keep", "drop"] | None,
+    typer.Option(
+        "--repeats", case_sensitive=False, help="What to do with rows that repeat others."
+    ),
+]
+Words = Annotated[
+    tuple[str, str] | None,
+    typer.Option(
+        "--words", metavar="ONE ZERO", help="Two words to read as 1 and 0, such as pass fail."
+    ),
+]
+Wide = Annotated[
+    Literal["rounds", "individuals"] | None,
+    typer.Option(
+        "--wide",
+        case_sensitive=False,
+        help="What each column of utilities stands for, in a table with several.",
+    ),
 ]
 
 

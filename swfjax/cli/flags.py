@@ -1,0 +1,33 @@
+"""Turns the arguments that a message names in backticks into the flags that set them."""
+
+import re
+
+_ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`")
+_NAMESAKES = """
+    baseline confidence date_order decimal delta encoding horizon individual_column k learner
+    monitor oracle out probability_column q repeats roster round_column scheduler seed seeds
+    serving sheet since target utility_column weight_column weights welfare wide words workers
+"""
+FLAGS = {name: f"--{name.replace('_', '-')}" for name in _NAMESAKES.split()}
+FLAGS |= {"support": "--range", "policies": "--policy"}
+
+
+def as_flags(message: str) -> str:
+    """The message as a user of the command line should read it.
+
+    >>> as_flags('give `support=(0, 2)`, `date_order="dmy"` or `baseline=True`')
+    'give --range 0 2, --date-order dmy or --baseline'
+    >>> as_flags("`support` bounds `means`")
+    '--range bounds `means`'
+    """
+
+    def spelt(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if name not in FLAGS:
+            return match[0]
+        if value in (None, "True"):
+            return FLAGS[name]
+        values = value[1:-1].split(", ") if value.startswith("(") else [value]
+        return " ".join([FLAGS[name], *(each.strip("\"'") for each in values)])
+
+    return _ARGUMENT.sub(spelt, message)
