@@ -17,7 +17,7 @@ UCB_SEQUENCES = {
     "ucb-bernstein": "bernstein",
     "ucb-betting": "betting",
 }
-LEARNERS = (*UCB_SEQUENCES, "thompson", "greedy", "fixed")
+LEARNERS = (*UCB_SEQUENCES, "bayes", "thompson", "greedy", "fixed")
 DEFAULT_Q = -2.0
 GINI_HAS_NO_Q = "Gini welfare has no q: its weights alone set how egalitarian it is"
 
@@ -71,8 +71,7 @@ def confidence(name: str, delta: Any, support: Support) -> Any:
         return sj.confidence.Stitched(delta)
     if support is None:
         raise ValueError(
-            f"the {name} confidence sequence needs the range of utilities: "
-            "give --range LOW HIGH, or support=(low, high) in Python"
+            f"the {name} confidence sequence needs `support`, the least and greatest utility"
         )
     if name == "range":
         return sj.confidence.Stitched(delta, support)
@@ -88,4 +87,6 @@ def learner(name: str, *, n: int, k: Any, delta: Any, support: Support) -> Any:
         return sj.learners.UCB(confidence(UCB_SEQUENCES[name], delta, support))
     if name == "fixed":
         return sj.learners.Fixed(jnp.full(n, k / n))
+    if name == "bayes":
+        return sj.learners.EmpiricalBayes()
     return sj.learners.Thompson() if name == "thompson" else sj.learners.Greedy()

@@ -1,0 +1,10 @@
+"""Learners: each turns what it has seen into means for the oracle, and so into a policy."""
+
+from swfjax.learners.empirical_bayes import EmpiricalBayes
+from swfjax.learners.fixed import Fixed
+from swfjax.learners.greedy import Greedy
+from swfjax.learners.protocol import Learner
+from swfjax.learners.thompson import Thompson
+from swfjax.learners.ucb import UCB
+
+__all__ = ["UCB", "EmpiricalBayes", "Fixed", "Greedy", "Learner", "Thompson"]

@@ -1,0 +1,47 @@
+"""The paper's learner."""
+
+from typing import Any
+
+from swfjax import _checks as check
+from swfjax._observations import as_means
+from swfjax._pytree import Pytree
+from swfjax._types import Key, Mask, Vector
+from swfjax.confidence import ConfidenceSequence, Stitched
+from swfjax.learners.protocol import Oracle
+
+
+class UCB(Pytree):
+    """SWF-UCB: the best policy if every mean were at its upper bound.
+
+    Args:
+        cs: any confidence sequence; by default the paper's, `Stitched(delta=0.1)`. The
+            learner's state is the state of `cs`.
+    """
+
+    cs: ConfidenceSequence
+
+    def __init__(self, cs: ConfidenceSequence | None = None) -> None:
+        cs = Stitched() if cs is None else cs
+        check.fits("cs", cs, ConfidenceSequence, "confidence.Stitched(delta=0.1)")
+        self._set(cs=cs)
+
+    def init(self, n: int) -> Any:
+        """The state before any observation of n means."""
+        return self.cs.init(n)
+
+    def policy(self, key: Key, state: Any, oracle: Oracle) -> Vector:
+        """The next policy. `oracle` maps means of shape (n,) to the best policy."""
+        return oracle(as_means(self.cs.bounds(state)[1]))
+
+    def update(self, state: Any, served: Mask, utilities: Vector) -> Any:
+        """Learn from `utilities` where `served`, both of shape (n,)."""
+        return self.cs.update(state, served, utilities)
+
+    def update_relaxed(self, state: Any, counts: Vector, totals: Vector, squares: Vector) -> Any:
+        """Learn from fractional observations, if `cs` has an `update_relaxed` of its own."""
+        if not hasattr(self.cs, "update_relaxed"):
+            raise ValueError(
+                "learner must be UCB(Stitched(...)), EmpiricalBayes, Greedy or Fixed when "
+                f"relaxed=True: {type(self.cs).__name__} has no update_relaxed"
+            )
+        return self.cs.update_relaxed(state, counts, totals, squares)
