@@ -67,8 +67,9 @@ def _likely_and_hopeful_means(state: Moments, has_baseline: bool) -> tuple[Vecto
 
     if has_baseline:
         # Two populations. Until it is seen otherwise, the resource is taken to help.
-        halves = (values.reshape(2, -1) for values in (count, total, squares))
-        mean, spread = jax.vmap(_posterior)(*halves, jnp.array([1, 0], total.dtype))
+        halves = [values.reshape(2, -1) for values in (count, total, squares)]
+        guesses = jnp.array([1, 0], total.dtype)
+        mean, spread = jax.vmap(_posterior)(halves[0], halves[1], halves[2], guesses)
         mean, spread = mean.ravel(), spread.ravel()
     else:
         mean, spread = _posterior(count, total, squares, 1.0)
