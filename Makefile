@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow notebooks package benchmarks
+# Packages are installed without bytecode. Unless it is then kept, each process compiles JAX anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow test-oldest test-newest notebooks reference site package benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/swfjax sweep --out results/demo
@@ -12,29 +15,45 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(PYTEST) -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.installed-test
-	$(PYTEST) -m slow
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
+	$(BIN)/python $(PYTEST) -m slow
+
+# The quick tests, with every dependency at its lower bound.
+test-oldest:
+	bash .ci/install $(PYTHON) $(VENV)-oldest --editable ".[test]" $$($(PYTHON) .ci/lower_bounds.py)
+	$(VENV)-oldest/bin/python $(PYTEST) -m "not slow"
+
+# All the tests, with the newest of everything. The newest JAX needs Python 3.12.
+test-newest:
+	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-newest \
+		--upgrade --editable ".[test,dask,cuda-compiler]"
+	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST)
 
 # Runs each notebook without saving it. Add SAVE=--inplace to store fresh outputs.
-notebooks: $(VENV)/.installed-test
+notebooks: $(VENV)/.installed-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute $(SAVE) notebooks/*.ipynb
 
-package: $(VENV)/.installed-test
-	bash .ci/package $(abspath $(BIN))/python
+# Writes docs/api.md from the docstrings.
+reference: $(VENV)/.installed
+	$(BIN)/python docs/site/reference.py
 
-benchmarks: $(VENV)/.installed-test
+# Builds the manual into site/. A stale reference, broken link or bad formula is an error.
+site: $(VENV)/.installed-site
+	$(BIN)/python docs/site/reference.py --check
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . site
+
+package:
+	bash .ci/package $(PYTHON)
+
+benchmarks: $(VENV)/.installed-benchmarks $(VENV)/.installed-dask
 	$(BIN)/python -m benchmarks
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
-
-# Compiling every module to bytecode up front would double the wait.
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+$(VENV)/.installed: pyproject.toml
+	bash .ci/install $(PYTHON) $(VENV) --editable .
 	touch $@
 
-$(VENV)/.installed-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test]"
+$(VENV)/.installed-%: pyproject.toml
+	bash .ci/install $(PYTHON) $(VENV) --editable ".[$*]"
 	touch $@ $(VENV)/.installed
