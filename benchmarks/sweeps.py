@@ -56,7 +56,7 @@ def _command(cache: str) -> Timing:
     os.environ["XDG_CACHE_HOME"] = cache
     from swfjax.cli import main as cli
 
-    cli._cache_compilations()  # as the entry point does, before JAX is imported
+    cli.cache.turn_on()  # as the entry point does, before JAX is imported
     with (
         tempfile.TemporaryDirectory() as out,
         contextlib.redirect_stdout(io.StringIO()),

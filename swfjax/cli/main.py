@@ -6,15 +6,17 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import typer
 
-from swfjax.cli import compare, paper, report, sweep
+from swfjax.cli import cache, compare, paper, report, sweep
 from swfjax.cli import next as next_round
 from swfjax.cli.flags import as_flags
 
 INTERRUPTED = 130  # what a shell reports after Ctrl-C
+# The class just below Exception: Click's in older versions of Typer, and its own in newer ones.
+_UsageError: Any = typer.BadParameter.__mro__[-4]
 
 app = typer.Typer(
     help="Simulate and run fair online allocation.",
@@ -35,9 +37,10 @@ def run(arguments: Sequence[str]) -> int:
     """Run one command line in this process, and return its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.filterwarnings("always", cache.UNREADABLE)
+            warnings.showwarning = _warn
             status = app(list(arguments) or ["--help"], prog_name="swfjax", standalone_mode=False)
-    except typer.TyperException as error:
+    except _UsageError as error:
         return _fail(error.format_message(), error.exit_code)
     except OSError as error:
         named = error.filename and error.strerror
@@ -53,7 +56,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     """Run the command line of this process, and exit with its status."""
-    _cache_compilations()
+    cache.turn_on()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page has no √ or μ
     status = run(sys.argv[1:])
@@ -68,20 +71,11 @@ def _say(message: str) -> None:
     typer.echo(f"swfjax: {' '.join(as_flags(message).split())}", err=True)
 
 
+def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not cache.heal(str(message)):
+        _say(f"warning: {message}")
+
+
 def _fail(message: str, status: int) -> int:
     _say(message)
     return status
-
-
-def _cache_compilations() -> None:
-    """Turn on JAX's persistent cache, unless the user has made a choice of their own."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "swfjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # a read-only or missing home only costs time
-        return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
