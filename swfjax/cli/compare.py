@@ -26,6 +26,7 @@ def command(
     """
     import pandas as pd
 
+    from swfjax._common.writing import save_csv
     from swfjax.cli import output
     from swfjax.experiments import comparison, plots
 
@@ -47,7 +48,7 @@ def command(
 
     out.mkdir(parents=True, exist_ok=True)
     rows = results.drop_dims("oracle").to_dataframe(["welfare", "problem"]).reset_index()
-    output.save_csv(rows, out / "compare.csv")
+    save_csv(rows, out / "compare.csv")
     plots.save(comparison.plot_comparison(results), out / "compare.png")
     typer.echo(f"\nWrote compare.csv and compare.png in {out}", err=True)
     if disagreements := int((~rows["agrees"]).sum()):

@@ -1,19 +1,6 @@
-"""Tables for the terminal and for files."""
-
-import io
-from pathlib import Path
+"""Tables as text."""
 
 import pandas as pd
-
-from swfjax.experiments.storage import write_atomically
-from swfjax.tables import write_csv
-
-
-def save_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table atomically, in UTF-8."""
-    text = io.StringIO()
-    write_csv(table, text)
-    write_atomically(path, text.getvalue().encode())
 
 
 def as_text(table: pd.DataFrame) -> str:

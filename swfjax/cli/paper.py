@@ -26,8 +26,9 @@ def command(
 
     The paper is arXiv:2602.01400. After an interruption, the same command resumes.
     """
+    from swfjax._common.writing import save_csv, write_atomically
     from swfjax.cli import output
-    from swfjax.experiments import claims, paper, plots, storage
+    from swfjax.experiments import claims, paper, plots
 
     out = out or Path("results", "paper-quick" if quick else "paper")
     scale = paper.QUICK if quick else paper.FULL
@@ -40,7 +41,7 @@ def command(
     text = output.as_markdown(table)
     if quick:
         text += "\nThese verdicts are from a quick run, too short to judge the paper by.\n"
-    output.save_csv(table, out / "claims.csv")
-    storage.write_atomically(out / "claims.md", text.encode())
+    save_csv(table, out / "claims.csv")
+    write_atomically(out / "claims.md", text.encode())
     typer.echo(text, nl=False)
     typer.echo(f"\nWrote six figures, claims.md, claims.csv and the sweeps in {out}", err=True)

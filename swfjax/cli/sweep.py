@@ -178,28 +178,23 @@ def _default_ks(n: int) -> list[int]:
 
 
 def _weights(flag: str | None, names: list[str], welfare: str, layout: "Layout") -> Any:
-    from swfjax import tables
-    from swfjax._common.catalogue import WEIGHT_SCHEMES
+    from swfjax._common.weights import resolve, scheme_name
 
     if flag is None:
         return None
     chosen: dict[str, Any] = {}
     for word in [flag] if Path(flag).is_file() else options.words(flag):
-        if word.lower() in WEIGHT_SCHEMES:
-            chosen[word.lower()] = word.lower()
-        elif Path(word).is_file():
-            label = word if Path(word).name in chosen else Path(word).name
-            by_rank = welfare == "gini"
-            chosen[label] = tables.read_weights(word, names, by_rank=by_rank, layout=layout)
+        if scheme := scheme_name(word):
+            chosen[scheme] = scheme
         else:
-            schemes = ", ".join(WEIGHT_SCHEMES)
-            raise ValueError(f"--weights takes {schemes} or a file, and {word!r} is none of them")
+            label = word if Path(word).name in chosen else Path(word).name
+            chosen[label] = resolve(word, names, welfare, layout=layout)
     return chosen
 
 
 def _digest(grid: dict[str, Any]) -> str:
     """Eight characters that are the same for the same experiment, so that it resumes."""
-    from swfjax.experiments.results import describe
+    from swfjax.experiments.configuration import describe
 
     return hashlib.sha256(json.dumps(describe(grid)).encode()).hexdigest()[:8]
 
@@ -233,12 +228,13 @@ def _caveats(table: "Outcomes", results: "xr.Dataset", monitor: str | None) -> I
 
 def _report(results: "xr.Dataset", out: Path, source: str) -> None:
     from swfjax._common import catalogue, style
+    from swfjax._common.writing import save_csv
     from swfjax._reading.messages import counted
     from swfjax.cli import output
     from swfjax.experiments import plot_regret, plots, summarise
 
     summary = summarise(results)
-    output.save_csv(summary, out / SUMMARY)
+    save_csv(summary, out / SUMMARY)
     heading = f"{source}, {counted(results.sizes['individual'], 'individual')}"
     figure = plot_regret(results)
     figure.suptitle(style.plain(f"Regret on {heading}"), fontsize="medium")

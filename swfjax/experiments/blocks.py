@@ -1,7 +1,7 @@
 """Cutting a grid into blocks of one shape, and computing a block wherever it is sent."""
 
 import contextlib
-import math
+import dataclasses
 import os
 import threading
 from collections import Counter
@@ -18,18 +18,6 @@ from swfjax.experiments.design import Design
 from swfjax.experiments.runs import Cells, Setting, simulate_cells
 
 
-class _Hardware(NamedTuple):
-    sizes: tuple[int, ...]  # the block sizes to choose from
-    overhead: int  # a block's fixed cost in each round, as a number of individuals' work
-    memory: int  # the bytes that one block may take
-
-
-_CPU = _Hardware((1, 2, 4, *range(8, 65, 8)), 600, 2**26)
-_ACCELERATOR = _Hardware(tuple(2**power for power in range(14)), 100_000, 2**30)
-_LIKELY_WORKERS = (2, 2, 4, 16)
-_WORKING_FLOATS = 64  # a generous count of one round's temporaries, for each individual
-
-
 class Block(NamedTuple):
     """`size` consecutive runs of one learner, of which the first `kept` are not padding."""
 
@@ -40,6 +28,15 @@ class Block(NamedTuple):
 
     def cells(self, design: Design) -> Cells:
         return design.cells(self.start + np.minimum(np.arange(self.size), self.kept - 1))
+
+
+class Order(NamedTuple):
+    """What a worker needs for one block, beside the setting that all blocks share."""
+
+    learner: Any
+    cells: Cells
+    x64: bool  # precision is a setting of each thread, so it travels with the block
+    environment: dict[str, str]
 
 
 def environment() -> dict[str, str]:
@@ -63,26 +60,8 @@ def default_workers() -> int:
     return max(cores or 1, len(devices))
 
 
-def block_size(design: Design, learner: str, platform: str) -> int:
-    """The size that fits in memory and is fastest over a spread of likely machines.
-
-    It ignores the actual workers, because the last bits of a result can depend on the size.
-    """
-    hardware = _CPU if platform == "cpu" else _ACCELERATOR
-    overhead = hardware.overhead / len(design.individuals)
-
-    def cost(size: int) -> tuple[bool, float]:
-        count = math.ceil(design.runs / size)
-        idles_one_of_two = platform == "cpu" and count in (1, 3, 5, 7)
-        times = (math.ceil(count / workers) * (size + overhead) for workers in _LIKELY_WORKERS)
-        return idles_one_of_two, math.prod(times)
-
-    fitting = max(hardware.memory // _bytes_a_run(design, learner), 1)
-    return min((size for size in hardware.sizes if size <= fitting), key=cost)
-
-
 def cut(design: Design, sizes: dict[str, int]) -> list[Block]:
-    """Every block of the grid, given each learner's block size."""
+    """Every block of the grid, given each learner's block size. Folders rely on this order."""
     plan = [
         Block(learner, start, min(size, design.runs - start), size)
         for learner, size in sizes.items()
@@ -92,22 +71,42 @@ def cut(design: Design, sizes: dict[str, int]) -> list[Block]:
     return sorted(plan, key=lambda block: block.start)
 
 
-def compute(
-    setting: Setting, cells: Cells, x64: bool, expected: dict[str, str]
-) -> dict[str, np.ndarray]:
+def compute(setting: Setting, order: Order) -> dict[str, np.ndarray]:
     """Run one block on this process's least busy device. Any number of threads may call it."""
-    if environment() != expected:
-        raise ValueError(f"workers must be alike, but one has {environment()}, another {expected}")
-    # Precision is a setting of each thread, so it travels with the block.
-    with enable_x64(x64), _least_busy_device() as device:
-        arguments = jax.device_put((setting, cells), device)
-        # Threads that need the same program wait for the first, and then find it in JAX's cache.
-        with _compile_locks.setdefault((jax.tree.structure(setting), device), threading.Lock()):
-            program = simulate_cells.lower(*arguments).compile()
+    with _compiled(setting, order) as (program, arguments):
         return jax.device_get(program(*arguments))
 
 
-_compile_locks: dict[Any, threading.Lock] = {}
+def bytes_needed(setting: Setting, order: Order) -> int:
+    """The device memory that the compiler plans for a block, or 0 if it does not say."""
+    with _compiled(setting, order) as (program, _):
+        plan = program.memory_analysis()
+    return sum(getattr(plan, f"{use}_size_in_bytes", 0) for use in ("argument", "temp", "output"))
+
+
+@contextlib.contextmanager
+def _compiled(setting: Setting, order: Order) -> Iterator[tuple[Any, Any]]:
+    if environment() != order.environment:
+        raise ValueError(
+            f"workers must be alike, but one has {environment()}, another {order.environment}"
+        )
+    setting = dataclasses.replace(setting, learner=order.learner)
+    with enable_x64(order.x64), _least_busy_device() as device, _turn_on(device):
+        arguments = jax.device_put((setting, order.cells), device)
+        # Threads that need the same program wait for the first, and then find it in JAX's cache.
+        with _locks.setdefault((jax.tree.structure(setting), device), threading.Lock()):
+            program = simulate_cells.lower(*arguments).compile()
+        yield program, arguments
+
+
+def _turn_on(device: Any) -> contextlib.AbstractContextManager:
+    """A block may fill an accelerator's memory, so those take one at a time."""
+    if device.platform == "cpu":
+        return contextlib.nullcontext()
+    return _locks.setdefault(device, threading.Lock())
+
+
+_locks: dict[Any, threading.Lock] = {}
 _blocks_running: Counter[Any] = Counter()
 _choosing_device = threading.Lock()
 
@@ -122,13 +121,3 @@ def _least_busy_device() -> Iterator[Any]:
     finally:
         with _choosing_device:
             _blocks_running[device] -= 1
-
-
-def _bytes_a_run(design: Design, learner: str) -> int:
-    setting, n, delta = design.setting_of(learner), len(design.individuals), design.delta[0]
-    parts = [part for part in (setting.make_learner(n, delta), setting.sequence(delta)) if part]
-    states = jax.eval_shape(lambda: [part.init(n) for part in parts])
-    state = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(states))
-    copies = 2 if setting.baseline is None else 4  # old and new, for each kind of observation
-    schedule = next(iter(design.k.values())).size
-    return 8 * (copies * state + _WORKING_FLOATS * n + schedule + 3 * len(setting.rounds))

@@ -1,6 +1,7 @@
 """What a sweep runs: its arguments, checked and put in one form before any work starts."""
 
 import dataclasses
+import inspect
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +14,8 @@ import swfjax as sj
 from swfjax import _checks as check
 from swfjax import populations
 from swfjax._common import catalogue
-from swfjax.experiments.runs import Cells, Name, Setting
+from swfjax._common.weights import default_scheme, resolve
+from swfjax.experiments.runs import Cells, Constant, Name, Setting
 from swfjax.simulation import recorded_rounds
 
 # Results are held in memory, and a NetCDF3 variable cannot be larger.
@@ -60,7 +62,7 @@ class Design:
 def design(
     population: Any,
     *,
-    welfare: str | Callable[[Any, Any], Any],
+    welfare: str | Callable[..., Any],
     q: Any,
     k: Any,
     delta: Any,
@@ -72,6 +74,7 @@ def design(
     support: catalogue.Support,
     baseline: Any,
     oracle: Any,
+    serving: str,
     monitor: Any,
     policy: Any,
     threshold: float | None,
@@ -89,18 +92,24 @@ def design(
             raise ValueError(f"baseline must be a population, got {type(baseline).__name__}")
         check.vector("the baseline's means", baseline.means, check.NON_NEGATIVE, n=n)
     recorded = tuple(recorded_rounds(horizon, rounds).tolist())
-    if isinstance(welfare, str):
-        catalogue.require_name("welfare", welfare, catalogue.FAMILIES)
+    family, swf = _family_or_function(welfare, n)
+    if family is None and (q is not None or weights is not None):
+        raise ValueError(
+            "`q` and `weights` cannot reach a welfare function that is already made: to sweep "
+            "over them, give `welfare` a function from (weights, q) to a welfare function"
+        )
     if oracle is not None and not callable(oracle):
         catalogue.require_name("oracle", oracle, ("exact", "gradient"))
     _check_monitor(monitor, policy, threshold, threshold_share)
 
     setting = Setting(
-        welfare=welfare,
+        family=family,
+        swf=swf,
         horizon=recorded[-1],
         rounds=recorded,
         support=_support(support, population, baseline),
         oracle=oracle,
+        serving=serving,
         population=population,
         baseline=baseline,
         learner=None,
@@ -109,15 +118,16 @@ def design(
         threshold=_optional_number("threshold", threshold),
         threshold_share=_optional_number("threshold_share", threshold_share),
     )
+    names = _individuals(individuals, n)
     checked = Design(
         setting=jax.device_get(setting),
         learners=_learners(learner),
-        weights=_weights(weights, n, welfare if isinstance(welfare, str) else "wpm"),
+        weights=_weights(weights, names, family),
         delta=_numbers("delta", delta),
-        q=_powers(q, welfare),
+        q=_powers(q, family),
         k=_budgets(k, n, setting.horizon),
         seeds=_seeds(seeds),
-        individuals=_individuals(individuals, n),
+        individuals=names,
     )
     _check_size(checked)
     _check_parts(checked)
@@ -159,10 +169,43 @@ def _whole_numbers(name: str, numbers: np.ndarray, most: int, meaning: str = "")
     return numbers.astype(np.int32)
 
 
-def _powers(q: Any, welfare: Any) -> np.ndarray:
+def _family_or_function(welfare: Any, n: int) -> tuple[Any, Any]:
+    """(welfare, None) if it makes welfare functions, and (None, welfare) if it is one."""
+    if not callable(welfare):
+        catalogue.require_name("welfare", str(welfare), catalogue.FAMILIES)
+        return str(welfare), None
+    if not _takes_utilities(welfare, n):
+        return welfare, None
+    return None, welfare if all(map(_is_array, jax.tree.leaves(welfare))) else Constant(welfare)
+
+
+def _takes_utilities(function: Callable[..., Any], n: int) -> bool:
+    """Tell f(utilities) from f(weights, q): by the signature, or if both fit, by what it gives."""
+    one, two = _accepts(function, 1), _accepts(function, 2)
+    if one != two:
+        return one
+    try:
+        return jax.eval_shape(lambda: function(jax.numpy.ones(n))).shape == ()
+    except (TypeError, AttributeError):
+        return False
+
+
+def _accepts(function: Callable[..., Any], arguments: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
+
+
+def _powers(q: Any, family: Any) -> np.ndarray:
     if q is None:
-        return np.array([np.nan if welfare == "gini" else catalogue.DEFAULT_Q])
-    if welfare == "gini":
+        return np.array([np.nan if family in (None, "gini") else catalogue.DEFAULT_Q])
+    if family == "gini":
         raise ValueError(catalogue.GINI_HAS_NO_Q)
     return _numbers("q", q)
 
@@ -220,13 +263,14 @@ def _learners(learner: Any) -> dict[str, Any]:
     return {label: jax.device_get(_named(each)) for label, each in learners.items()}
 
 
-def _weights(weights: Any, n: int, family: str) -> dict[str, np.ndarray]:
-    choices = _labelled("weights", catalogue.default_scheme(family) if weights is None else weights)
-    vectors = {}
-    for label, each in choices.items():
-        vector = catalogue.weights(each, n, family) if isinstance(each, str) else each
-        check.vector("weights", vector, check.NON_NEGATIVE, n=n)
-        vectors[label] = np.asarray(vector, float)
+def _weights(weights: Any, names: Sequence[Any], family: Any) -> dict[str, np.ndarray]:
+    if family is None:
+        return {"own": np.zeros(0)}
+    family = family if isinstance(family, str) else "wpm"
+    choices = _labelled("weights", default_scheme(family) if weights is None else weights)
+    vectors = {label: resolve(each, names, family) for label, each in choices.items()}
+    for vector in vectors.values():
+        check.vector("weights", vector, check.NON_NEGATIVE)
     return vectors
 
 
@@ -294,14 +338,19 @@ def _check_parts(design: Design) -> None:
     setting, n = design.setting, len(design.individuals)
     for weights in design.weights.values():
         for q in (design.q.min(), design.q.max()):
-            setting.welfare_function(weights, q)
+            swf = setting.welfare_function(weights, q)
+    if not callable(swf) or jax.eval_shape(lambda: swf(jax.numpy.ones(n))).shape != ():
+        raise ValueError(
+            "`welfare` must be a name, a function from utilities to one number, or a function "
+            "from (weights, q) to such a function"
+        )
     for delta in (design.delta.min(), design.delta.max()):
         sj.confidence.Stitched(delta)
         setting.sequence(delta)
         for label in design.learners:
             design.setting_of(label).make_learner(n, delta)
     for leaf in jax.tree.leaves((setting, design.learners)):
-        if not isinstance(leaf, np.ndarray | np.generic | int | float):
+        if not _is_array(leaf):
             raise ValueError(f"{type(leaf).__name__} must be a pytree of arrays to run in a sweep")
     if any(k.ndim for k in design.k.values()):
         if "fixed" in design.learners.values():

@@ -1,6 +1,7 @@
 """One run of a sweep as a pure function of its cell, and a batch of them under vmap."""
 
 import dataclasses
+import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,15 @@ from swfjax.oracles.exact import has_exact_oracle
 @jax.tree_util.register_static
 class Name(str):
     """A built-in's name. It passes through jit where a user's own pytree could."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Constant:
+    """Code that is no pytree of arrays. It may change, so each sweep compiles it anew."""
+
+    value: Any = dataclasses.field(compare=False)
+    identity: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
 
 
 class Cells(NamedTuple):
@@ -33,12 +43,17 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Setting:
-    """What the runs of a block share. Arrays are arguments, so new data needs no compilation."""
+    """What the runs of a block share. Arrays are arguments, so new data needs no compilation.
 
-    welfare: str | Callable[[Any, Any], Any] = dataclasses.field(metadata=_STATIC)
+    Welfare comes from a `family`, given each cell's weights and q, or else is the one `swf`.
+    """
+
+    family: str | Callable[[Any, Any], Any] | None = dataclasses.field(metadata=_STATIC)
     horizon: int = dataclasses.field(metadata=_STATIC)
     rounds: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     oracle: Any = dataclasses.field(metadata=_STATIC)
+    serving: str = dataclasses.field(metadata=_STATIC)
+    swf: Any
     support: catalogue.Support
     population: Any
     baseline: Any
@@ -49,9 +64,11 @@ class Setting:
     threshold_share: Any
 
     def welfare_function(self, weights: Any, q: Any) -> Any:
-        if callable(self.welfare):
-            return self.welfare(weights, q)
-        return catalogue.welfare(self.welfare, weights, None if self.welfare == "gini" else q)
+        if self.family is None:
+            return self.swf.value if isinstance(self.swf, Constant) else self.swf
+        if callable(self.family):
+            return self.family(weights, q)
+        return catalogue.welfare(self.family, weights, None if self.family == "gini" else q)
 
     def make_learner(self, k: Any, delta: Any) -> Any:
         if not isinstance(self.learner, str):

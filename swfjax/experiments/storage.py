@@ -10,29 +10,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
+
+from swfjax._common.writing import atomically, write_atomically
+from swfjax.experiments.configuration import differences
+from swfjax.experiments.lock import lock
+from swfjax.experiments.netcdf import write_netcdf
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"
 BLOCKS = "results.blocks"
-_LONGEST_SHOWN = 60
-
-
-def write_atomically(path: Path, content: bytes, *, scratch: Path | None = None) -> None:
-    """Leave `path` either as it was or whole, whatever stops the process."""
-    partial = (scratch or path.parent) / f".{path.name}.{os.getpid()}.partial"
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 class Folder:
@@ -42,18 +30,15 @@ class Folder:
         self.path = Path(path)
         self.configuration = configuration
         self.blocks = self.path / BLOCKS
+        self._claim = self.blocks / "experiment.json"
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other processes out. The system releases the lock even after `kill -9`."""
+        """Keep other processes out."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, and the output needs a folder")
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = filelock.FileLock(self.path / ".sweep.lock").acquire(timeout=0)
-        except filelock.Timeout:
-            raise BlockingIOError(f"another sweep is running in {self.path}") from None
-        with lock:
+        with lock(self.path):
             yield
 
     def finished(self) -> xr.Dataset | None:
@@ -73,32 +58,34 @@ class Folder:
         shutil.rmtree(self.blocks, ignore_errors=True)  # in case `finish` was cut short
         return results
 
-    def begin(self, computation: Mapping[str, Any]) -> None:
-        """Claim the folder, or check that its blocks are the ones this process would compute."""
-        path = self.blocks / "experiment.json"
-        if not path.exists():
-            if any(self.blocks.glob("*.npz")):
+    def begun(self) -> dict[str, Any] | None:
+        """How this experiment's finished blocks were computed, if there are any here."""
+        has_blocks = any(self.blocks.glob("*.npz"))
+        if not self._claim.exists():
+            if has_blocks:
                 raise ValueError(f"{self.blocks} holds blocks of an unknown experiment: remove it")
-            self.blocks.mkdir(exist_ok=True)
-            claim = {
-                "format_version": FORMAT_VERSION,
-                "configuration": self.configuration,
-                "computation": computation,
-            }
-            write_atomically(path, json.dumps(claim, indent=1).encode())
-            return
+            return None
         try:
-            claim = json.loads(path.read_bytes())
-            version, stored = claim["format_version"], claim["configuration"]
-            changes = _differences(claim["computation"], computation)
+            claim = json.loads(self._claim.read_bytes())
+            version, stored = claim["format_version"], dict(claim["configuration"])
+            computation = {**claim["computation"]}
+            computation["block_sizes"] = dict(computation["block_sizes"])
         except (ValueError, TypeError, LookupError):
-            raise ValueError(f"{path} is damaged: remove {self.blocks} to start again") from None
-        self._require_same_experiment(version, stored)
-        if changes:
             raise ValueError(
-                f"the unfinished sweep in {self.path} was computed differently ({changes}): "
-                "resume it as it began, or choose another folder"
-            )
+                f"{self._claim} is damaged: remove {self.blocks} to start again"
+            ) from None
+        self._require_same_experiment(version, stored)
+        return computation if has_blocks else None
+
+    def begin(self, computation: Mapping[str, Any]) -> None:
+        """Claim the folder for this experiment, and record how its blocks are computed."""
+        self.blocks.mkdir(exist_ok=True)
+        claim = {
+            "format_version": FORMAT_VERSION,
+            "configuration": self.configuration,
+            "computation": computation,
+        }
+        write_atomically(self._claim, json.dumps(claim, indent=1).encode())
 
     def read_block(self, index: int) -> dict[str, np.ndarray] | None:
         """A finished block, or None if it is missing or fails its checksum."""
@@ -117,8 +104,8 @@ class Folder:
 
     def finish(self, results: xr.Dataset) -> None:
         """Write `results.nc`, and only then discard the blocks."""
-        content = bytes(results.to_netcdf(engine="scipy"))
-        write_atomically(self.path / RESULTS, content, scratch=self.blocks)
+        with atomically(self.path / RESULTS, scratch=self.blocks) as file:
+            write_netcdf(results, file)
         shutil.rmtree(self.blocks)
 
     def _block_path(self, index: int) -> Path:
@@ -130,17 +117,9 @@ class Folder:
                 f"{self.path} holds results in format {version}, and this swfjax writes format "
                 f"{FORMAT_VERSION}: choose another folder"
             )
-        if changes := _differences(stored, self.configuration):
+        # Where no range was recorded no part used one, so it is no matter that one is now known.
+        unused = {} if stored.get("support") else {"support": None}
+        if changes := differences(stored, {**self.configuration, **unused}):
             raise ValueError(
                 f"{self.path} holds a different experiment ({changes}): choose another folder"
             )
-
-
-def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    changes = []
-    for name in {**wanted, **stored}:
-        there, here = json.dumps(stored.get(name)), json.dumps(wanted.get(name))
-        if there != here:
-            short = max(len(there), len(here)) <= _LONGEST_SHOWN
-            changes.append(f"{name}: {there} there, {here} here" if short else f"{name}: changed")
-    return "; ".join(changes)

@@ -1,10 +1,9 @@
 """`sweep`: a grid of simulations, in blocks that run side by side and survive interruption."""
 
 import contextlib
-import itertools
 import os
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent import futures
 from typing import Any
 
@@ -15,22 +14,26 @@ from tqdm import tqdm
 
 from swfjax import _checks as check
 from swfjax._types import Numbers
-from swfjax.experiments import blocks, results
+from swfjax.experiments import blocks, results, sizing
+from swfjax.experiments.configuration import configuration, differences
 from swfjax.experiments.design import Design, design
+from swfjax.experiments.dispatch import Dispatcher
+from swfjax.experiments.runs import Cells, simulate_cell
 from swfjax.experiments.storage import Folder
+from swfjax.experiments.summary import CELL_DIMS
 
-_MOST_SUBMITTED = 1024  # enough for a large cluster, while the queue stays small
+_DEFAULT_DELTA = 0.1
 
 
 def sweep(
     population: Any,
     *,
     k: Numbers | Mapping[str, Numbers],
-    welfare: str | Callable[[Any, Any], Any] = "wpm",
+    welfare: str | Callable[..., Any] = "wpm",
     q: Numbers | None = None,
     weights: Any = None,
     learner: Any = "ucb",
-    delta: Numbers = 0.1,
+    delta: Numbers = _DEFAULT_DELTA,
     seeds: int | Sequence[int] = 16,
     horizon: int = 10_000,
     rounds: Sequence[int] | None = None,
@@ -57,12 +60,15 @@ def sweep(
         population: one of `swfjax.populations`, with n individuals.
         k: one or more whole numbers, or a dict from labels to schedules of shape (horizon,).
         welfare: "wpm", "kolm", "gini", or a function from (weights, q) to a welfare function.
+            Or any one welfare function that `simulate` takes, and then no `q` or `weights`.
         q: one or more powers; −2 by default. Gini takes none, and its coordinate is NaN.
-        weights: "uniform", "geometric", "linear" or "classical"; a list of those; a vector of
-            shape (n,); or a dict from labels to either. Uniform by default, classical for Gini.
+        weights: "uniform", "geometric", "linear" or "classical", or the path of a table; a list
+            of those; a vector of shape (n,); or a dict from labels to any of these.
+            Uniform by default, classical for Gini.
         learner: "ucb" (the paper's), "ucb-range", "ucb-bernstein", "ucb-betting", "thompson",
             "greedy" or "fixed"; a list of those; a learner; or a dict from labels to either.
-        delta: one or more error levels, for learners and monitors that are given by name.
+        delta: one or more error levels, for learners and monitors that are given by name. An
+            object keeps its own, and a warning says so.
         seeds: how many seeds, counting from 0, or a list of them.
         horizon: the number of rounds in a run.
         rounds: the rounds to record, as in `simulate`.
@@ -75,8 +81,8 @@ def sweep(
         threshold: a welfare for the monitor to test against.
         threshold_share: the same, as a share of each cell's optimal welfare.
         individuals: n names for the `individual` dimension.
-        out: a folder for `results.nc`. The same call resumes there, or loads what is finished;
-            a different experiment is refused.
+        out: a folder for `results.nc`. The same call resumes there, even after an upgrade, or
+            loads what is finished; a different experiment is refused.
         workers: how many blocks to run at once; by default one a core or accelerator.
         executor: runs the blocks in place of local threads, such as Dask's
             `client.get_executor()`.
@@ -111,44 +117,67 @@ def sweep(
         support=support,
         baseline=baseline,
         oracle=oracle,
+        serving="lottery",
         monitor=monitor,
         policy=policy,
         threshold=threshold,
         threshold_share=threshold_share,
         individuals=individuals,
     )
-    configuration = results.configuration(grid)
+    _warn_of_unreached_delta(grid)
+    record = configuration(grid)
 
     with contextlib.ExitStack() as stack:
-        folder = None if out is None else Folder(out, configuration)
-        if folder:
+        folder, begun = None, None
+        if out is not None:
+            folder = Folder(out, record)
             stack.enter_context(folder.locked())
             if (finished := folder.finished()) is not None:
-                return _warn_of_nan(finished)
+                return _warn_of_nan(grid, finished)
+            begun = folder.begun()
+        on_cluster = executor is not None
         if executor is None:
             executor = futures.ThreadPoolExecutor(workers, thread_name_prefix="swfjax")
             stack.callback(executor.shutdown, wait=False)  # Ctrl-C must not wait for a long block
+        dispatcher = Dispatcher(grid, executor, workers)
 
-        environment = executor.submit(blocks.environment).result()
-        sizes = {
-            label: block_size or blocks.block_size(grid, label, environment["platform"])
-            for label in grid.learners
-        }
-        computation = {**environment, "block_sizes": sizes}
+        if block_size is not None:
+            sizes = dict.fromkeys(grid.learners, block_size)
+        elif begun:
+            sizes = begun["block_sizes"]
+        else:
+            sizes = sizing.block_sizes(grid, dispatcher, on_cluster=on_cluster)
+        computation = {**dispatcher.environment, "block_sizes": sizes}
+        if begun:
+            computation = _resumed(begun, computation, out)
         if folder:
             folder.begin(computation)
-        arrays = _gather(grid, blocks.cut(grid, sizes), executor, environment, folder, progress)
-        dataset = results.dataset(grid, arrays, configuration, computation)
+        arrays = _gather(grid, blocks.cut(grid, sizes), dispatcher, folder, progress)
+        dataset = results.dataset(grid, arrays, record, computation)
         if folder:
             folder.finish(dataset)
-    return _warn_of_nan(dataset)
+    return _warn_of_nan(grid, dataset)
+
+
+def _resumed(begun: dict[str, Any], now: dict[str, Any], out: Any) -> dict[str, Any]:
+    """The record of a computation that two processes shared. Only their versions may differ."""
+    versions = {
+        name: ", ".join(dict.fromkeys([*begun[name].split(", "), now[name]]))
+        for name in now
+        if name.endswith("_version") and name in begun
+    }
+    if changes := differences(begun | versions, now | versions):
+        raise ValueError(
+            f"the unfinished sweep in {out} was computed differently ({changes}): "
+            "resume it as it began, or choose another folder"
+        )
+    return now | versions
 
 
 def _gather(
     grid: Design,
     plan: list[blocks.Block],
-    executor: futures.Executor,
-    environment: dict[str, str],
+    dispatcher: Dispatcher,
     folder: Folder | None,
     progress: bool | str,
 ) -> dict[str, np.ndarray]:
@@ -163,28 +192,23 @@ def _gather(
             runs = slice(block.start, block.start + block.kept)
             arrays[name][rows[block.learner], runs] = values[: block.kept]
 
-    def submit(index: int) -> futures.Future:
-        setting, cells = grid.setting_of(plan[index].learner), plan[index].cells(grid)
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        return executor.submit(blocks.compute, setting, cells, x64, environment)
-
-    missing = []
+    missing = {}
     for index, block in enumerate(plan):
         if folder and (stored := folder.read_block(index)):
             place(block, stored)
         else:
-            missing.append(index)
+            missing[index] = block
 
     total = len(rows) * grid.runs
     bar = tqdm(
         desc=progress if isinstance(progress, str) else None,
         total=total,
-        initial=total - sum(plan[index].kept for index in missing),
+        initial=total - sum(block.kept for block in missing.values()),
         unit="run",
         smoothing=0,  # blocks finish in bursts
         disable=not progress,
     )
-    with bar, contextlib.closing(_as_completed(submit, iter(missing))) as completed:
+    with bar, contextlib.closing(dispatcher.completed(missing)) as completed:
         for index, variables in completed:
             if folder:
                 folder.write_block(index, variables)
@@ -193,34 +217,42 @@ def _gather(
     return arrays
 
 
-def _as_completed(
-    submit: Callable[[int], futures.Future], waiting: Iterator[int]
-) -> Generator[tuple[int, Any], None, None]:
-    """Each index with its result. Whatever has not started is cancelled on the way out."""
-    submitted: dict[futures.Future, int] = {}
-    try:
-        while True:
-            for index in itertools.islice(waiting, _MOST_SUBMITTED - len(submitted)):
-                submitted[submit(index)] = index
-            if not submitted:
-                return
-            # Without a timeout, Ctrl-C goes unnoticed on Windows.
-            done, _ = futures.wait(submitted, timeout=1, return_when=futures.FIRST_COMPLETED)
-            for future in done:
-                yield submitted.pop(future), future.result()
-    finally:
-        for future in submitted:
-            future.cancel()
-
-
-def _warn_of_nan(dataset: xr.Dataset) -> xr.Dataset:
-    watched = dataset[[name for name in ("regret", "lower") if name in dataset]].isel(round=-1)
-    failed = watched.to_dataarray().isnull().any("variable")
-    if failed.any():
+def _warn_of_unreached_delta(grid: Design) -> None:
+    parts = {f"the learner {label!r}": each for label, each in grid.learners.items()}
+    parts["the monitor"] = grid.setting.monitor
+    objects = [name for name, part in parts.items() if not isinstance(part, str | None)]
+    if objects and grid.delta.tolist() != [_DEFAULT_DELTA]:
         warnings.warn(
-            f"{int(failed.sum()):,} of {failed.size:,} runs gave NaN, as happens when a utility "
-            "falls outside the support or a learner's policy does not fit k",
+            f"`delta` cannot reach {' or '.join(objects)}: an object stays as it was made, "
+            "whatever the delta of its cell. Give a name, or one labelled object for each delta.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_nan(grid: Design, dataset: xr.Dataset) -> xr.Dataset:
+    watched = dataset[[name for name in ("regret", "lower") if name in dataset]].isel(round=-1)
+    failed = watched.to_dataarray().isnull().any("variable").transpose(*CELL_DIMS, "seed")
+    if failed.any():
+        first = int(failed.values.argmax())
+        cell = failed[np.unravel_index(first, failed.shape)]
+        labels = ", ".join(
+            f"{dim} {cell[dim].item()}" for dim in failed.dims if cell[dim].notnull()
+        )
+        cause = _cause_of_nan(grid, cell["learner"].item(), first % grid.runs)
+        warnings.warn(
+            f"{int(failed.sum()):,} of {failed.size:,} runs gave NaN. "
+            f"In the first ({labels}), {cause}",
             RuntimeWarning,
             stacklevel=3,
         )
     return dataset
+
+
+def _cause_of_nan(grid: Design, learner: str, run: int) -> str:
+    """What `simulate` says of one run alone, where its values are concrete and can be named."""
+    cell = Cells(*(values[0] for values in grid.cells(np.array([run]))))
+    try:
+        simulate_cell(jax.device_put(grid.setting_of(learner)), cell)
+    except ValueError as error:
+        return str(error)
+    return "the failure does not recur when it is run alone"

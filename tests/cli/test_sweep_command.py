@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 
@@ -5,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from experiments.stored_sweeps import COMMAND, STORED
 
 from swfjax.cli.main import run
 
@@ -43,6 +45,17 @@ def test_default_folders_keep_experiments_apart_and_are_found_again(folder):
     for q in ("-1", "-2", "-1"):
         assert run(["sweep", "log.csv", f"--q={q}", "--k", "1", *SHORT]) == 0
     assert len(list(folder.glob("results/*/results.nc"))) == 2
+
+
+def test_a_command_that_the_first_release_left_unfinished_finds_its_folder_and_resumes(folder):
+    shutil.copytree(STORED / "command", folder, dirs_exist_ok=True)
+    (out,) = folder.glob("results/*")
+    kept = [np.load(path)["regret"] for path in sorted(out.glob("*/*.npz"))]
+    assert run(COMMAND.split()) == 0
+    assert list(folder.glob("results/*")) == [out]
+    results = xr.load_dataset(out / "results.nc")
+    assert results.attrs["swfjax_version"].startswith("0.1.0, ")
+    np.testing.assert_array_equal(results.regret.values.reshape(24, -1)[:16], np.vstack(kept))
 
 
 def test_weights_from_a_file_follow_the_names(folder):
@@ -107,7 +120,7 @@ def test_other_flags_reach_the_sweep(folder, monkeypatch):
         ("log.csv --seeds 100000000000", "the limit is 2 GiB"),
         ("log.csv --horizon soon", "--horizon"),
         ("log.csv --delta 0", "delta"),
-        ("log.csv --weights steep", "--weights takes"),
+        ("log.csv --weights steep", "--weights must be a file or one of uniform"),
         ("log.csv --learner best", "ucb-betting"),
         ("log.csv --range 0 0.5", "outside the declared range"),
         ("log.csv --range 1 0", "LOW below HIGH"),
@@ -139,6 +152,7 @@ def test_the_scheduler_flag_says_how_to_get_dask(monkeypatch, capsys):
 def test_help_loads_no_jax_and_importing_turns_no_cache_on():
     script = """
 import os, sys
+from experiments.stored_sweeps import COMMAND, STORED
 from swfjax.cli.main import app, run
 before = dict(os.environ)
 assert all(run([command.name, "--help"]) == 0 for command in app.registered_commands)

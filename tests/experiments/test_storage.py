@@ -118,13 +118,28 @@ def test_a_different_experiment_is_refused(small, tmp_path, finished, change, na
     assert contents(tmp_path) == before
 
 
-def test_blocks_of_another_precision_or_version_are_not_mixed_in(small, tmp_path, monkeypatch):
+def test_blocks_of_another_precision_size_or_device_are_not_mixed_in(small, tmp_path, monkeypatch):
     stop_at_write(5, KeyboardInterrupt(), small, tmp_path)
-    with enable_x64(True), pytest.raises(ValueError, match='precision: "float32" there'):
+    before = contents(tmp_path)
+    with enable_x64(), pytest.raises(ValueError, match='precision: "float32" there'):
         sj.sweep(**small, out=tmp_path)
-    monkeypatch.setattr(sj, "__version__", "9.9")
-    with pytest.raises(ValueError, match=r'swfjax_version: .* there, "9\.9" here'):
+    with pytest.raises(ValueError, match=r'block_sizes: {"ucb": 8} there, {"ucb": 4} here'):
+        sj.sweep(**small | {"block_size": 4}, out=tmp_path)
+    elsewhere = blocks.environment() | {"device": "A100"}
+    monkeypatch.setattr(blocks, "environment", lambda: elsewhere)
+    with pytest.raises(ValueError, match='device: "cpu" there, "A100" here'):
         sj.sweep(**small, out=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_block_size_binds_only_once_a_block_has_finished(small, results, tmp_path):
+    def out_of_memory(*_):
+        raise MemoryError
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(blocks, "compute", out_of_memory)
+        sj.sweep(**small | {"block_size": 72}, out=tmp_path)
+    xr.testing.assert_identical(sj.sweep(**small, out=tmp_path), results)
 
 
 @pytest.mark.parametrize("content", [b"", b"my notes", b"CDF\x02\x00", "foreign"])
@@ -141,6 +156,24 @@ def test_a_folder_in_use_is_refused(small, tmp_path):
     with Folder(tmp_path, {}).locked(), pytest.raises(OSError, match="another sweep is running"):
         sj.sweep(**small, out=tmp_path)
     assert contents(tmp_path) == {}
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_flock_a_stale_lock_is_named(small, results, tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with Folder(tmp_path, {}).locked():
+        (lock,) = tmp_path.iterdir()
+        with pytest.raises(OSError, match=f"another sweep is running.* remove {lock}$"):
+            sj.sweep(**small, out=tmp_path)
+    lock.touch()  # as a killed process leaves it
+    with pytest.raises(OSError, match=f"killed there: if so, remove {lock}$"):
+        sj.sweep(**small, out=tmp_path)
+    lock.unlink()
+    xr.testing.assert_identical(sj.sweep(**small, out=tmp_path), results)
+    assert not lock.exists()
 
 
 def test_a_result_stored_in_format_1_still_serves(small, tmp_path):

@@ -19,15 +19,16 @@ ONE_CELL = {"weights": "uniform", "delta": 0.1, "q": -2, "k": 3}
 
 @contextlib.contextmanager
 def counting_compilations():
-    names = []
+    names, counting = [], True
 
     def listen(event, seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and "simulate_cell" in fun_name:
+        if counting and event.endswith("backend_compile_duration") and "simulate_cell" in fun_name:
             names.append(fun_name)
 
+    # The oldest JAX has no public way to remove a listener.
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
+    counting = False
 
 
 def test_labelled_cells_hold_the_run_of_plain_simulate(small, results):
@@ -87,7 +88,8 @@ def test_float64_reaches_the_threads_and_fixed_regret_has_its_closed_form(small)
 
 def test_a_learner_object_runs_beside_a_name_and_compiles_once_for_all_threads(small, results):
     mine = sj.learners.UCB(sj.confidence.Stitched(0.01))
-    with counting_compilations() as compilations:
+    unreached = pytest.warns(UserWarning, match="`delta` cannot reach the learner 'mine':")
+    with counting_compilations() as compilations, unreached:
         both = sj.sweep(**small, learner={"paper": "ucb", "mine": mine}, workers=6)
     assert len(compilations) == 1
     assert both.learner.values.tolist() == ["paper", "mine"]
@@ -149,12 +151,17 @@ def test_a_grid_too_large_is_refused_with_its_size_and_the_limit(small):
         ({"welfare": "gini"}, "Gini welfare has no q"),
         ({"welfare": "gini", "q": None, "weights": np.arange(6)}, "must not increase"),
         ({"welfare": "nash"}, "wpm, kolm, gini"),
+        ({"welfare": sj.WPM(np.ones(6), 0)}, "`q` and `weights` cannot reach"),
+        ({"welfare": sj.WPM(np.ones(5), 0), "q": None, "weights": None}, r"shape \(5,\)"),
+        ({"welfare": jnp.sqrt, "q": None, "weights": None}, "from utilities to one number"),
+        ({"welfare": lambda weights, q: q}, "from utilities to one number"),
+        ({"welfare": 3}, "wpm, kolm, gini"),
         ({"k": 7}, "from 0 to 6.*got 7"),
         ({"k": 1.5}, "whole number"),
         ({"k": {"short": [1, 2]}}, r"shape \(60,\)"),
         ({"k": {"flat": 1}, "learner": "fixed"}, "constant k"),
         ({"delta": [0.1, 1.5]}, "delta"),
-        ({"weights": [1, 2]}, r"weights must have shape \(6,\)"),
+        ({"weights": [1, 2]}, r"`weights` must have shape \(6,\)"),
         ({"weights": "steep"}, "uniform, geometric"),
         ({"learner": "best"}, "ucb, ucb-range"),
         ({"learner": [sj.learners.Greedy(), "ucb"]}, "dict from labels"),

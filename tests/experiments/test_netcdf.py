@@ -1,0 +1,53 @@
+import io
+import tracemalloc
+
+import numpy as np
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from swfjax.experiments.netcdf import write_netcdf
+from swfjax.experiments.storage import Folder
+
+TEXT = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=6)
+
+
+@settings(max_examples=25)
+@given(
+    names=st.lists(TEXT, min_size=1, max_size=5, unique=True), note=TEXT, rounds=st.integers(1, 3)
+)
+def test_xarray_reads_what_it_would_have_written(names, note, rounds):
+    values = np.random.default_rng(0).normal(size=(len(names), rounds))
+    values[0, 0] = np.nan
+    dims = ("name", "round")
+    dataset = xr.Dataset(
+        {
+            "single": (dims, values.astype(np.float32), {"long_name": note}),
+            "flags": (dims, values > 0),
+            "turned": (dims[::-1], values.T),
+            "counts": ("name", np.arange(2 * len(names), dtype=np.int32)[::-2]),
+        },
+        {"name": np.array(names, object), "round": np.array([-np.inf, 0, 0.1])[:rounds]},
+        {"version": 1, "note": note},
+    )
+    file = io.BytesIO()
+    write_netcdf(dataset, file)
+    ours, theirs = (
+        xr.load_dataset(io.BytesIO(content), engine="scipy")
+        for content in (file.getvalue(), dataset.to_netcdf(engine="scipy"))
+    )
+    xr.testing.assert_identical(ours, theirs)
+    xr.testing.assert_equal(ours, dataset)
+    assert ours.dtypes == dataset.dtypes
+
+
+def test_writing_results_copies_none_of_them(tmp_path):
+    results = xr.Dataset({"regret": (("run", "round"), np.ones((4000, 1000), np.float32))})
+    folder = Folder(tmp_path, {})
+    folder.begin({})
+    tracemalloc.start()
+    folder.finish(results)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 0.1 * results.nbytes
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "results.nc"), results)
