@@ -152,7 +152,6 @@ def test_the_scheduler_flag_says_how_to_get_dask(monkeypatch, capsys):
 def test_help_loads_no_jax_and_importing_turns_no_cache_on():
     script = """
 import os, sys
-from experiments.stored_sweeps import COMMAND, STORED
 from swfjax.cli.main import app, run
 before = dict(os.environ)
 assert all(run([command.name, "--help"]) == 0 for command in app.registered_commands)

@@ -95,6 +95,7 @@ def test_damaged_blocks_are_computed_again(small, results, tmp_path):
     assert executor.blocks == 3
 
 
+@pytest.mark.filterwarnings("ignore:`delta` cannot reach")
 @pytest.mark.parametrize("finished", [True, False])
 @pytest.mark.parametrize(
     ("change", "named"),

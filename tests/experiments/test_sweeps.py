@@ -75,6 +75,7 @@ def test_one_compilation_serves_other_grids_and_data(small, results):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_float64_reaches_the_threads_and_fixed_regret_has_its_closed_form(small):
     means = np.linspace(0.3, 0.8, 6)
     with enable_x64(True):
@@ -86,6 +87,7 @@ def test_float64_reaches_the_threads_and_fixed_regret_has_its_closed_form(small)
     np.testing.assert_allclose(results.regret.diff("round").squeeze()[:, -1], 30 * lost_a_round)
 
 
+@pytest.mark.slow
 def test_a_learner_object_runs_beside_a_name_and_compiles_once_for_all_threads(small, results):
     mine = sj.learners.UCB(sj.confidence.Stitched(0.01))
     unreached = pytest.warns(UserWarning, match="`delta` cannot reach the learner 'mine':")
@@ -99,6 +101,7 @@ def test_a_learner_object_runs_beside_a_name_and_compiles_once_for_all_threads(s
         np.testing.assert_allclose(kept, results.regret[0].sel(delta=0.01), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_schedules_and_a_baseline(small):
     baseline = sj.populations.Bernoulli(np.full(6, 0.1))
     schedules = {"alternate": np.tile([2, 0], 30), "never": 0}
@@ -109,6 +112,7 @@ def test_schedules_and_a_baseline(small):
     np.testing.assert_allclose(results.optimal_welfare.sel(k="never"), 0.1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_welfare_function_runs_through_the_gradient_oracle(small):
     def family(weights, q):
         return lambda utilities: jnp.sum(weights * utilities**q) ** (1 / q)
@@ -121,6 +125,7 @@ def test_a_users_welfare_function_runs_through_the_gradient_oracle(small):
     assert "welfare_of_means" in json.loads(results.attrs["configuration"])
 
 
+@pytest.mark.slow
 def test_a_monitored_sweep_gives_coverage_errors_and_power(small):
     grid = small | ONE_CELL | {"seeds": 64, "horizon": 1500, "monitor": "bernstein"}
     for share, conclusion, other in [(0.5, "above_at", "below_at"), (1.5, "below_at", "above_at")]:
