@@ -17,8 +17,8 @@ from benchmarks.common import (
     seconds,
     welfare,
 )
-from swfjax._primitives.fusion import store
-from swfjax._primitives.random import fold_in
+from swfjax._cpu.fence import store
+from swfjax._random import fold_in
 
 RUNS, REPEATS = 128, 3000
 

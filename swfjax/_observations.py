@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Num
 
 from swfjax import _checks as check
-from swfjax._primitives.summation import Sum
+from swfjax._summation import Sum
 from swfjax._types import Mask, Numbers, Scalar, Vector
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from swfjax import _beta_table as beta_table
 from swfjax import _checks as check
-from swfjax._primitives import beta_table
-from swfjax._primitives.ordering import take
-from swfjax._primitives.random import below, normal, uniform
+from swfjax import _cpu
 from swfjax._pytree import Pytree
+from swfjax._random import below, normal, uniform
 from swfjax._types import Key, Numbers, Scalar, Vector
 
 __all__ = ["Bernoulli", "Beta", "Empirical", "Gaussian", "Population", "standard"]
@@ -82,6 +82,11 @@ class Beta(Pytree):
         total = self.a + self.b
         return (self.high - self.low) ** 2 * (self.a / total) * (self.b / total) / (total + 1)
 
+    @property
+    def support(self) -> tuple[Scalar, Scalar]:
+        """The range of the utilities, (low, high)."""
+        return self.low, self.high
+
     def sample(self, key: Key) -> Vector:
         """One utility for everyone, shape (n,)."""
         if self._table is None:
@@ -105,6 +110,12 @@ class Bernoulli(Pytree):
         """Shape (n,)."""
         return self.means * (1 - self.means)
 
+    @property
+    def support(self) -> tuple[float, float]:
+        """The range of the utilities, (0, 1)."""
+        return 0.0, 1.0
+
+    @_cpu.stage
     def sample(self, key: Key) -> Vector:
         """One utility for everyone, shape (n,)."""
         draws = (uniform(key, len(self.means)) < self.means).astype(self.means.dtype)
@@ -175,9 +186,15 @@ class Empirical(Pytree):
             _sizes=jnp.asarray(sizes),
         )
 
+    @property
+    def support(self) -> tuple[Scalar, Scalar]:
+        """The least and the greatest outcome."""
+        return self._values.min(), self._values.max()
+
+    @_cpu.stage
     def sample(self, key: Key) -> Vector:
         """One utility for everyone, shape (n,)."""
-        return take(self._values, self._starts + below(key, self._sizes))
+        return self._values[self._starts + below(key, self._sizes)]
 
 
 def standard(n: int = 50, seed: int = 0) -> Beta:

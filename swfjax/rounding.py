@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from swfjax import _checks as check
-from swfjax._primitives.fusion import store
-from swfjax._primitives.random import as_threefry, uniform
-from swfjax._primitives.summation import total
+from swfjax import _cpu
+from swfjax._random import as_threefry, uniform
 from swfjax._types import Key, Mask, Numbers, Scalar, Vector
 
 __all__ = ["dependent_round"]
@@ -29,7 +28,7 @@ def dependent_round(key: Key, policy: Numbers) -> Mask:
     >>> int(dependent_round(jax.random.key(0), [0.5, 0.5, 1.0, 0.0]).sum())
     2
     """
-    return _tournament(as_threefry(key), check.vector("policy", policy, check.PROBABILITY))
+    return _round(as_threefry(key), check.vector("policy", policy, check.PROBABILITY))
 
 
 def sum_tolerance(k: Scalar) -> Scalar:
@@ -40,30 +39,30 @@ def sum_tolerance(k: Scalar) -> Scalar:
 
 
 @jax.jit
-def _tournament(key: Key, policy: Vector) -> Mask:
+@_cpu.stage
+def _round(key: Key, policy: Vector) -> Mask:
+    coins = uniform(key, 1 << (len(policy) - 1).bit_length())
+    return _tournament(policy, coins, sum_tolerance(policy.sum())) == 1
+
+
+@_cpu.replaced_by(_cpu.tournament_across_runs)
+def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
     """Round all disjoint pairs at once, then the pairs of survivors: log₂ n steps in all."""
-    n = len(policy)
-    size = 1 << (n - 1).bit_length()
-    masses, coins = store(jnp.pad(policy, (0, size - n))), uniform(key, size)
+    masses = jnp.pad(policy, (0, len(coins) - len(policy)))
 
     # Each pair is sure of the whole part of its joint mass, and carries the fraction to the next
     # step. A coin says which of the two comes first for whatever the pair gets in the end.
     matches = []
-    while size > 1:
-        size //= 2
+    while size := len(masses) // 2:
         left, right, coin = masses[:size], masses[size:], coins[size : 2 * size]
         sure = left + right >= 1
         for_left, for_right = jnp.where(sure, 1 - right, left), jnp.where(sure, 1 - left, right)
-        left_first = coin * (for_left + for_right) < for_left
-        matches.append(store(2 * sure.astype(jnp.int16) + left_first.astype(jnp.int16)))
-        # Written with `where(sure, ...)`, this line would not get vector instructions.
-        masses = store(left + right - jnp.minimum(jnp.floor(left + right), 1))
+        matches.append((sure, coin * (for_left + for_right) < for_left))
+        masses = jnp.where(sure, left + right - 1, left + right)
 
-    last, slack = masses[0], sum_tolerance(total(policy))
-    is_whole = jnp.minimum(last, 1 - last) <= slack
-    served = (jnp.where(is_whole, 0.5, coins[0]) < last).astype(jnp.int16)[None]
-    for match in reversed(matches):
-        won, left_first = served + (match >> 1), match & 1
-        sides = (won + left_first) >> 1, (won + 1 - left_first) >> 1
-        served = store(jnp.concatenate(store(sides)))
-    return (served[:n] == 1) & ~jnp.isnan(last)
+    is_whole = jnp.minimum(masses, 1 - masses) <= slack
+    served = jnp.where(is_whole, 0.5, coins[0]) < masses
+    for sure, left_first in reversed(matches):
+        is_first = jnp.stack([left_first, ~left_first])
+        served = jnp.where(sure[None], served[None] | is_first, served[None] & is_first).ravel()
+    return (served[: len(policy)] & ~jnp.isnan(masses)).astype(policy.dtype)

@@ -8,12 +8,9 @@ import numpy as np
 from jax import lax
 
 from swfjax import _checks as check
-from swfjax._primitives.fusion import store
-from swfjax._primitives.logarithm import log
-from swfjax._primitives.ordering import ascending
-from swfjax._primitives.series import SERIES_RADIUS, exprel_near_zero, logrel
-from swfjax._primitives.summation import total
+from swfjax import _cpu
 from swfjax._pytree import Pytree
+from swfjax._series import SERIES_RADIUS, exprel_near_zero, logrel
 from swfjax._types import Mask, Numbers, Scalar, Vector
 
 __all__ = ["WPM", "Gini", "Kolm", "Welfare"]
@@ -41,6 +38,7 @@ class WPM(Pytree):
 
     weights: Vector
     q: Scalar
+    _exact_oracle = "wpm"
 
     def __init__(self, weights: Numbers, q: Numbers) -> None:
         q = check.scalar("q", q, ("be at most 1 for WPM", lambda q: q <= 1))
@@ -66,6 +64,7 @@ class Kolm(Pytree):
 
     weights: Vector
     q: Scalar
+    _exact_oracle = "kolm"
 
     def __init__(self, weights: Numbers, q: Numbers) -> None:
         q = check.scalar("q", q, ("be at most 0 for Kolm", lambda q: q <= 0))
@@ -89,6 +88,7 @@ class Gini(Pytree):
     """
 
     weights: Vector
+    _exact_oracle = "gini"
 
     def __init__(self, weights: Numbers) -> None:
         def falling(w: Any) -> Any:
@@ -112,7 +112,7 @@ def _normalised(weights: Numbers) -> Vector:
 
 @jax.jit
 def _ranked_sum(utilities: Vector, weights: Vector) -> Scalar:
-    return total(weights * ascending(utilities))
+    return jnp.sum(weights * _cpu.sort(utilities))
 
 
 @jax.jit
@@ -128,10 +128,15 @@ def _power_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     anchor = _anchor(utilities, weights, q)
     vanishes = anchor == 0
     anchor = jnp.where(vanishes, 1, anchor)
-    logs = store(log(jnp.where(zero, anchor, utilities)) - log(anchor))
+    logs = _log_ratios(jnp.where(zero, anchor, utilities), anchor)
     excess = _excess(logs, weights, jnp.where(vanishes, 0, q), zero & (q > 0) & ~vanishes)
     welfare = jnp.where(vanishes, 0, anchor * jnp.exp(excess))
     return check.nan_unless(~jnp.isnan(excess + q), _slope_at_zero(welfare, utilities, weights, q))
+
+
+@_cpu.stage
+def _log_ratios(utilities: Vector, anchor: Scalar) -> Vector:
+    return _cpu.log(utilities) - _cpu.log(anchor)
 
 
 def _anchor(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
@@ -155,8 +160,8 @@ def _excess(offsets: Vector, weights: Vector, q: Scalar, absent: Mask) -> Scalar
     powers = jnp.where(absent, 0, jnp.exp(exponents))
     small = (jnp.abs(exponents) < SERIES_RADIUS) & ~absent
     series = offsets * exprel_near_zero(jnp.where(small, exponents, 0))
-    rise = total(weights * jnp.where(small, series, (powers - 1) * inverse)) / weights.sum()
-    mean = total(weights * powers) / weights.sum()
+    rise = jnp.sum(weights * jnp.where(small, series, (powers - 1) * inverse)) / weights.sum()
+    mean = jnp.sum(weights * powers) / weights.sum()
     # mean = 1 + q·rise. Near 1 only `rise` has the digits, and near 0 only `mean`.
     near_one = mean > 0.5
     excess = jnp.where(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from swfjax import _checks as check
+from swfjax._cpu import log
 from swfjax._observations import Tally, checked_observations
-from swfjax._primitives.logarithm import log
 from swfjax._types import Mask, Numbers, Scalar, Vector
 
 

@@ -3,10 +3,8 @@
 import jax.numpy as jnp
 
 from swfjax import _checks as check
+from swfjax import _cpu
 from swfjax._observations import Tally, checked_observations
-from swfjax._primitives.fusion import store
-from swfjax._primitives.logarithm import log
-from swfjax._primitives.ordering import clip
 from swfjax._pytree import Pytree
 from swfjax._types import Numbers, Scalar, Vector
 from swfjax.confidence.protocol import Support, checked_delta, checked_support
@@ -44,6 +42,7 @@ class Stitched(Pytree):
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         return state.add(*checked_observations(served, utilities, len(state.count), self.support))
 
+    @_cpu.stage
     def bounds(self, state: Tally) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""
         low, high = self.support or (0, jnp.inf)
@@ -51,7 +50,7 @@ class Stitched(Pytree):
         count = jnp.maximum(state.count, 1).astype(state.total.value.dtype)
         # The boundary covers both sides only from n/δ = 1.2 up.
         risk = jnp.log(5.2 * jnp.maximum(len(count) / self.delta, 1.2))
-        radius = 1.7 * scale * jnp.sqrt((risk + log(log(2 * count))) / count)
-        radius = store(radius + jnp.where(state.count > 0, 0, jnp.inf))
+        radius = 1.7 * scale * jnp.sqrt((risk + _cpu.log(_cpu.log(2 * count))) / count)
+        radius += jnp.where(state.count > 0, 0, jnp.inf)
         mean = state.mean()
-        return clip(mean - radius, low, high), clip(mean + radius, low, high)
+        return jnp.clip(mean - radius, low, high), jnp.clip(mean + radius, low, high)

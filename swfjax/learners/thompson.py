@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from swfjax._observations import as_means
-from swfjax._primitives.random import normal
 from swfjax._pytree import Pytree
+from swfjax._random import normal
 from swfjax._types import Key, Numbers, Vector
 from swfjax.learners.moments import Moments
 from swfjax.learners.protocol import Oracle

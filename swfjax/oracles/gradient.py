@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from swfjax import _checks as check
 from swfjax._pytree import jit_if_possible
 from swfjax._types import Count, Flag, Numbers, Scalar, Vector
-from swfjax.oracles._water import water_fill
 from swfjax.oracles.problem import checked_problem, expected_utilities
+from swfjax.oracles.water_filling import water_fill
 from swfjax.welfare import Welfare
 
 _NOT_DIFFERENTIABLE = (

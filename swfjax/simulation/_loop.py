@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Num
 
 from swfjax import _checks as check
-from swfjax._primitives.fusion import store
-from swfjax._primitives.random import fold_in
-from swfjax._primitives.summation import Sum
+from swfjax import _cpu
 from swfjax._pytree import jit_if_possible
+from swfjax._random import fold_in
+from swfjax._summation import Sum
 from swfjax._types import Count, Key, Scalar, Vector
 from swfjax.inference import Evidence, Monitor
 from swfjax.learners import Learner
@@ -85,13 +85,13 @@ def run_rounds(
             return oracle(world.swf, means, k, baseline)
 
         policy = learner.policy(choosing, before.learned, best_policy)
-        policy = store(jnp.where(before.warmed < n, _round_robin(before.warmed, k, n), policy))
+        policy = _cpu.stage(jnp.where)(before.warmed < n, _round_robin(before.warmed, k, n), policy)
 
         if relaxed:
             served, observed = policy, world.observe_diffusion(drawing, policy)
             learned = before.learned.add_sums(*observed) if before.learned else ()
         else:
-            served = store(dependent_round(rounding, policy))
+            served = dependent_round(rounding, policy)
             observed = world.observe(drawing, served)
             learned = learner.update(before.learned, *observed)
 

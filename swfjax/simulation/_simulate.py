@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from swfjax import _checks as check
-from swfjax._primitives.random import as_threefry
+from swfjax._random import as_threefry
 from swfjax._types import Flag, Key, Numbers, Vector
 from swfjax.confidence import Stitched
 from swfjax.inference import Monitor

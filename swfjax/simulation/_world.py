@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from swfjax._primitives.random import fold_in, normal
+from swfjax._random import fold_in, normal
 from swfjax._types import Key, Scalar, Vector
 from swfjax.oracles.problem import expected_utilities
 from swfjax.populations import Population

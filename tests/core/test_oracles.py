@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import swfjax as sj
-from swfjax.oracles._water import water_fill
+from swfjax.oracles.water_filling import water_fill
 
 N = 12
 INF = np.inf

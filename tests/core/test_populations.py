@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from swfjax._primitives import beta_table
+from swfjax import _beta_table as beta_table
 from swfjax.populations import Bernoulli, Beta, Empirical, Gaussian, standard
 
 MILLION = 1_000_000

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from swfjax._primitives.fusion import store
-from swfjax._primitives.ordering import take
+from swfjax import _cpu
 from swfjax._types import Scalar, Vector
 
 CELLS = 512
@@ -24,15 +23,26 @@ def tabulate(a: Vector, b: Vector) -> Table:
     return lax.map(lambda ab: _quantiles(*ab), lax.stop_gradient((a, b)))
 
 
+@_cpu.stage
 def look_up(table: Table, uniforms: Vector) -> Vector:
+    index, fraction = _cell(_position(uniforms))
+    left, right = (table.ravel().at[index + end].get(mode="promise_in_bounds") for end in (0, 1))
+    return left + fraction * (right - left)
+
+
+@_cpu.stage
+def _position(uniforms: Vector) -> Vector:
+    """Where each level lies among the knots, from 0 to `CELLS`."""
     tail = jnp.sqrt(jnp.where(uniforms < 0.5, uniforms, 1 - uniforms) * (CELLS**2 / 2))
-    position = store(jnp.where(uniforms < 0.5, tail, CELLS - tail))
+    return jnp.where(uniforms < 0.5, tail, CELLS - tail)
+
+
+@_cpu.stage
+def _cell(position: Vector) -> tuple[Array, Vector]:
+    """The knot before each position, counted through the whole table, and how far past it is."""
     cell = jnp.minimum(position.astype(jnp.int32), CELLS - 1)
-    index = cell + jnp.arange(len(table), dtype=jnp.int32) * (CELLS + 1)
-    # A gather runs one number at a time, so all that can be is worked out before it.
-    index, fraction = store((index, position - cell.astype(table.dtype)))
-    left, right = take(table.ravel(), index), take(table.ravel(), index + 1)
-    return store(left + fraction * (right - left))
+    index = cell + jnp.arange(len(position), dtype=jnp.int32) * (CELLS + 1)
+    return index.astype(jnp.uint32), position - cell.astype(position.dtype)
 
 
 def _quantiles(a: Scalar, b: Scalar) -> Float[Array, " knots"]:

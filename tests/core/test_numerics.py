@@ -5,10 +5,10 @@ import pytest
 import references as ref
 from scipy import stats
 
+from swfjax import _random as random
+from swfjax import _series as series
 from swfjax._compat import enable_x64
-from swfjax._primitives import logarithm, ordering, random, series
-from swfjax._primitives.fusion import store
-from swfjax._primitives.summation import Sum, total
+from swfjax._summation import Sum, exact_suffix_sums
 
 
 def test_fold_in_is_jaxs_own():
@@ -36,25 +36,6 @@ def test_both_precisions_draw_the_same_numbers():
         np.testing.assert_allclose(random.uniform(jax.random.key(3), 50), narrow, atol=2**-23)
 
 
-@pytest.mark.parametrize("n", [1, 7, 50, 64, 65, 500, 3000])
-def test_ordering_matches_numpy(n, dtype):
-    values = np.random.default_rng(n).integers(-n, n, (3, n)).astype(dtype)
-    order = np.argsort(values, stable=True)
-
-    def run(function, *arrays):
-        return np.asarray(jax.jit(jax.vmap(function))(*arrays))
-
-    assert (run(ordering.ranks, values) == order.argsort()).all()
-    assert (run(ordering.ascending, values) == np.sort(values)).all()
-    ordered, place = jax.jit(jax.vmap(ordering.sort_and_locate))(values)
-    assert (ordered == np.sort(values)).all()
-    assert (np.take_along_axis(np.asarray(ordered), np.asarray(place), 1) == values).all()
-    assert (run(total, values) == values.sum(1)).all()
-    assert (run(ordering.invert, order) == order.argsort()).all()
-    assert (run(ordering.running_max, values) == np.maximum.accumulate(values.clip(0), 1)).all()
-    assert (run(ordering.suffix_sums, values) == values[:, ::-1].cumsum(1)[:, ::-1]).all()
-
-
 @pytest.mark.parametrize(
     ("ours", "exact", "points"),
     [
@@ -70,13 +51,6 @@ def test_series_and_their_slopes_match_high_precision(ours, exact, points, dtype
         assert float(slope) == pytest.approx(ref.derivative(exact, x), rel=3000 * eps)
 
 
-def test_log_matches_numpy(dtype):
-    limits, rng = np.finfo(dtype), np.random.default_rng(0)
-    wide = np.exp(rng.uniform(np.log(limits.tiny) + 1, np.log(limits.max) - 1, 50_000))
-    x = np.concatenate([wide, rng.uniform(0.4, 2.5, 50_000), [1, np.inf, np.nan]]).astype(dtype)
-    np.testing.assert_allclose(logarithm.log(x), np.log(x.astype(np.longdouble)), 2.5 * limits.eps)
-
-
 def test_a_compensated_sum_outlasts_float32():
     def add(_, running):
         return running.add(jnp.float32(0.1))
@@ -85,6 +59,14 @@ def test_a_compensated_sum_outlasts_float32():
     assert running.value == pytest.approx(1e6, rel=1e-7)
 
 
-def test_store_is_the_identity_to_every_transformation():
-    slopes = jax.jit(jax.vmap(jax.grad(jax.grad(lambda x: store(x**2) * x))))(jnp.array([1.0, 2.0]))
-    assert slopes.tolist() == [6, 12]
+def test_small_terms_survive_large_ones_that_cancel(dtype):
+    large = 1 / np.finfo(dtype).eps
+    terms = np.array([0.25, -large, 0.125, large, 0.0625], dtype)
+    assert jax.jit(exact_suffix_sums)(terms)[:2].tolist() == [0.4375, 0.1875]
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_vmap_gives_the_draws_that_a_loop_gives(kind):
+    keys = jax.random.split(jax.random.key(0, impl=kind), 3)
+    draw = jax.jit(lambda key: random.uniform(key, 4))
+    np.testing.assert_array_equal(jax.vmap(draw)(keys), [draw(key) for key in keys])

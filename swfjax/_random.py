@@ -1,20 +1,19 @@
-"""Random numbers at a price that suits a round of about a microsecond.
+"""The random numbers that a key stands for.
 
-Keys are derived by Threefry, exactly as `jax.random.fold_in` does it, but written out: on the CPU,
-JAX lowers the cipher to a loop whose every step goes through memory. Each fresh 64-bit key is then
-stretched to n numbers by hashing their indices, at a fifth of the cost of n more ciphers.
+Keys are derived by Threefry, as in `jax.random.fold_in`. Each fresh 64-bit key is then stretched to
+n numbers by hashing their indices, at a fifth of the cost of n more ciphers.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Int
 
-from swfjax._primitives.fusion import store
+from swfjax import _cpu
 from swfjax._types import Key, Vector
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = 0x1BD11BDA
+_THREEFRY = "threefry2x32"
 # A counter that no split or round uses. It also whitens plain keys such as `jax.random.key(1)`.
 _STREAM = 2**32 - 1
 
@@ -26,24 +25,26 @@ def uniform(key: Key, n: int) -> Vector:
         bits = bits.astype(jnp.uint64) << 32 | _words(key, n, first=n).astype(jnp.uint64)
     # Random digits under the exponent of 1 make a float in [1, 2).
     one = jnp.ones((), info.dtype).view(bits.dtype)
-    return store(((bits >> (info.bits - info.nmant)) | one).view(info.dtype) - 1)
+    return ((bits >> (info.bits - info.nmant)) | one).view(info.dtype) - 1
 
 
+@_cpu.stage
 def normal(key: Key, n: int) -> Vector:
     """Standard normal variates, from the middle of each step of `uniform`."""
     uniforms = uniform(key, n)
     return 2**0.5 * lax.erf_inv(2 * uniforms - 1 + jnp.finfo(uniforms.dtype).eps)
 
 
+@_cpu.stage
 def below(key: Key, sizes: Int[Array, " n"]) -> Int[Array, " n"]:
     """A whole number in [0, size) for each size. The chances differ by 2⁻³² at most."""
-    return (store(_words(key, len(sizes))) % sizes.astype(jnp.uint32)).astype(sizes.dtype)
+    return (_words(key, len(sizes)) % sizes.astype(jnp.uint32)).astype(sizes.dtype)
 
 
 def fold_in(key: Key, number: Array | int) -> Key:
     """`jax.random.fold_in(key, number)`."""
-    words = _threefry(key, jnp.asarray(number).astype(jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(store(words)), impl="threefry2x32")
+    words = _fold_in(jax.random.key_data(as_threefry(key)), jnp.asarray(number).astype(jnp.uint32))
+    return jax.random.wrap_key_data(words, impl=_THREEFRY)
 
 
 def as_threefry(key: Key) -> Key:
@@ -55,15 +56,17 @@ def as_threefry(key: Key) -> Key:
         key = jax.random.wrap_key_data(key)
     if key.shape:
         raise ValueError(f"key must be a single key, got shape {key.shape}; batch with jax.vmap")
-    if str(jax.random.key_impl(key)) == "threefry2x32":
+    if str(jax.random.key_impl(key)) == _THREEFRY:
         return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+    # Under vmap, an rbg generator would draw the whole batch from its first key.
+    words = sequential_vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(key)
+    return jax.random.wrap_key_data(words, impl=_THREEFRY)
 
 
 def _words(key: Key, n: int, first: int = 0) -> Array:
     """n words of 32 bits: two passes of MurmurHash3's finaliser, each under half of the key."""
     words = lax.iota(jnp.uint32, n) + jnp.uint32(first)
-    for half in store(_threefry(key, jnp.uint32(_STREAM))):
+    for half in jax.random.key_data(fold_in(key, jnp.uint32(_STREAM))):
         words = words + half
         words = (words ^ (words >> 16)) * jnp.uint32(0x85EBCA6B)
         words = (words ^ (words >> 13)) * jnp.uint32(0xC2B2AE35)
@@ -71,15 +74,7 @@ def _words(key: Key, n: int, first: int = 0) -> Array:
     return words
 
 
-@jax.jit
-def _threefry(key: Key, counter: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), on (0, counter)."""
-    first, second = jax.random.key_data(as_threefry(key))
-    schedule = (first, second, first ^ second ^ _PARITY)
-    x, y = first, counter + second
-    for group in range(1, 6):
-        for distance in _ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = x ^ ((y << distance) | (y >> (32 - distance)))
-        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + group
-    return x, y
+@_cpu.replaced_by(_cpu.unrolled_threefry)
+def _fold_in(words: Array, number: Array) -> Array:
+    key = jax.random.wrap_key_data(words, impl=_THREEFRY)
+    return jax.random.key_data(jax.random.fold_in(key, number))

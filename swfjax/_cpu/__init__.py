@@ -1,0 +1,27 @@
+"""All that exists only because of XLA's CPU back end. The rest of swfjax uses just these names.
+
+`stage` and `replaced_by` are the seam. The compiler's target decides what they do, and on any but
+a CPU they leave the plain function. `python -m benchmarks.tricks` shows what each trick buys.
+"""
+
+from swfjax._cpu.fence import stage
+from swfjax._cpu.logarithm import log
+from swfjax._cpu.newton import newton_fill
+from swfjax._cpu.pivot import bisect_pivot
+from swfjax._cpu.price import search_price
+from swfjax._cpu.seam import replaced_by
+from swfjax._cpu.sorting import sort
+from swfjax._cpu.threefry import unrolled_threefry
+from swfjax._cpu.tournament import tournament_across_runs
+
+__all__ = [
+    "bisect_pivot",
+    "log",
+    "newton_fill",
+    "replaced_by",
+    "search_price",
+    "sort",
+    "stage",
+    "tournament_across_runs",
+    "unrolled_threefry",
+]

@@ -1,0 +1,66 @@
+"""What the kernels share. Most hold the runs on the last axis, where vector instructions work."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from swfjax._cpu.fence import store
+
+_RADIX = 4
+
+
+def transposed(values: Array) -> Array:
+    return store(store(values).T)
+
+
+def pack(*rows: Array) -> Array:
+    """`jnp.stack` as one loop. XLA would compile and launch a loop for each row."""
+    row = lax.broadcasted_iota(jnp.int32, (len(rows), *rows[0].shape), 0)
+    packed = rows[0][None]
+    for index, values in enumerate(rows[1:], 1):
+        packed = jnp.where(row == index, values[None], packed)
+    return store(packed)
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for unsigned indices in range."""
+    return values.at[index].get(mode="promise_in_bounds")
+
+
+def shift(values: Array, places: int) -> Array:
+    """Move rows to higher indices, or to lower ones if negative, with zeros coming in."""
+    return lax.pad(values, jnp.zeros((), values.dtype), [(places, -places, 0), (0, 0, 0)])
+
+
+def larger(a: Array, b: Array) -> Array:
+    """`jnp.maximum`, less the instructions that pass NaN on."""
+    return jnp.where(a > b, a, b)
+
+
+def accumulate(combine: Callable[[Array, Array], Array], values: Array, step: int) -> Array:
+    """Running sums or maxima of rows, from the first if `step` is 1 and the last if it is −1.
+
+    Each pass multiplies the reach by `_RADIX`. XLA's cumulative operations take far longer.
+    """
+    values = store(values)
+    while abs(step) < len(values):
+        reach = [step * j for j in range(1, _RADIX) if abs(step * j) < len(values)]
+        values = store(functools.reduce(combine, (shift(values, by) for by in reach), values))
+        step *= _RADIX
+    return values
+
+
+def as_ordered_integers(floats: Array) -> Array:
+    """Integers in the same order as the floats, and 1 apart where the floats are neighbours."""
+    return _flip_negative(floats.view(f"int{8 * floats.dtype.itemsize}"))
+
+
+def from_ordered_integers(integers: Array) -> Array:
+    return _flip_negative(integers).view(f"float{8 * integers.dtype.itemsize}")
+
+
+def _flip_negative(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)

@@ -1,0 +1,52 @@
+"""A logarithm for positive numbers. XLA's own runs one number at a time."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from swfjax._cpu.seam import replaced_by
+
+_MANTISSAS = np.sqrt([0.5, 2])
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """`jnp.log` of numbers above 0, to two units in the last place. It keeps inf and NaN."""
+    return _log(x)
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log(*primals), tangents[0] / primals[0]
+
+
+def polynomial_log(x: Array) -> Array:
+    """With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f).
+
+    It has no division, at which XLA would split the loop in two.
+    """
+    info = jnp.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    bits = x.view(integer)
+    exponent = (bits - _MANTISSAS.astype(x.dtype).view(integer)[0]) >> info.nmant
+    f = (bits - (exponent << info.nmant)).view(x.dtype) - 1
+    rest, *coefficients = _coefficients(degree=8 if info.bits == 32 else 20)
+    for coefficient in coefficients:
+        rest = rest * f + coefficient
+    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (f + f * f * rest)
+    return jnp.where(x < jnp.inf, value, x)
+
+
+_log = replaced_by(polynomial_log)(jnp.log)
+
+
+@functools.cache
+def _coefficients(degree: int) -> list[float]:
+    """Those of P, highest first: its Taylor series, shortened in Chebyshev's basis."""
+    taylor = np.polynomial.Polynomial([-((-1) ** j) / (j + 2) for j in range(50)])
+    short = taylor.convert(_MANTISSAS - 1, np.polynomial.Chebyshev).cutdeg(degree)
+    return short.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()

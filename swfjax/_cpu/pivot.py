@@ -1,0 +1,35 @@
+"""WPM's pivot by bisection, which most often takes no pass at all."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from swfjax._cpu.arrays import pack
+from swfjax._cpu.fence import store
+
+_REACH = 16
+
+
+def bisect_pivot(k: Array, values: Array) -> Array:
+    """A number at most `_REACH` below the ⌈k⌉-th smallest finite value of each row."""
+    k, values = store((k, values))
+
+    def is_wide(ends: Array) -> Array:
+        low, high = ends
+        middle = low / 2 + high / 2
+        return (high - low > _REACH) & (low < middle) & (middle < high)
+
+    def halve(ends: Array) -> Array:
+        low, high = ends
+        middle = low / 2 + high / 2
+        enough = store((values <= middle[:, None]).astype(k.dtype)).sum(1) >= k
+        return pack(
+            jnp.where(is_wide(ends) & ~enough, middle, low),
+            jnp.where(is_wide(ends) & enough, middle, high),
+        )
+
+    low, high = values.min(1), store(jnp.where(values < jnp.inf, values, -jnp.inf)).max(1)
+    first = pack(low - 2 * jnp.finfo(k.dtype).eps * jnp.abs(low), high)
+    low, high = lax.while_loop(lambda ends: is_wide(ends).any(), halve, first)
+    # Large floats lie further apart than the reach. The upper end is then the value itself.
+    return jnp.where(high - low > _REACH, high, low)

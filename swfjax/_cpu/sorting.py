@@ -1,0 +1,77 @@
+"""Sorting many runs at once. XLA's own sort compares one pair at a time, through a call."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, take, transposed
+from swfjax._cpu.fence import store
+from swfjax._cpu.seam import replaced_by
+
+_FEWEST_RUNS = 8
+_PIVOTS = 32
+
+
+@jax.custom_jvp
+def sort(values: Array) -> Array:
+    """`jnp.sort` of a vector."""
+    return _sort(values)
+
+
+@sort.defjvp
+def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return sort(*primals), tangents[0][jnp.argsort(primals[0])]
+
+
+def sorting_network(values: Array) -> Array:
+    return transposed(sort_columns(transposed(values)))
+
+
+_sort = replaced_by(sorting_network)(jnp.sort)
+
+
+def sort_columns(values: Array) -> Array:
+    """Batcher's bitonic network, whose steps are the same for every run."""
+    n, runs = values.shape
+    keys = as_ordered_integers(values)
+    if runs < _FEWEST_RUNS:
+        return store(from_ordered_integers(lax.sort(keys, dimension=0, is_stable=False)))
+
+    # A step pairs row i with row i ^ mask, if there is one, and puts the smaller first.
+    masks = [
+        mask
+        for merge in range((n - 1).bit_length())
+        for mask in (2 ** (merge + 1) - 1, *(2**bit for bit in reversed(range(merge))))
+    ]
+
+    def after(steps: list[Array], keys: Array, rows: Array) -> Array:
+        if not steps:
+            return take(keys, rows)
+        partners = jnp.where(rows ^ steps[-1] < n, rows ^ steps[-1], rows)
+        own, other = after(steps[:-1], keys, rows), after(steps[:-1], keys, partners)
+        return jnp.where((rows < partners)[:, None], lax.min(own, other), lax.max(own, other))
+
+    def two_steps(keys: Array, pair: Array) -> tuple[Array, None]:
+        return after(list(pair), keys, lax.iota(jnp.uint32, n)), None
+
+    pairs = np.array(masks + [0] * (len(masks) % 2), np.uint32).reshape(-1, 2)
+    return store(from_ordered_integers(lax.scan(two_steps, keys, pairs)[0]))
+
+
+def locate(ordered: Array, values: Array) -> Array:
+    """Where each value stands in its sorted column, as an index into `ordered.ravel()`."""
+    n, runs = ordered.shape
+    halvings = ((n - 1) // _PIVOTS).bit_length()
+    stride = runs << halvings
+    # Comparing with whole rows is cheaper than gathering, so the binary search starts late.
+    index = lax.broadcasted_iota(jnp.uint32, values.shape, 1)
+    for row in range(1 << halvings, n, 1 << halvings):
+        index += jnp.where(ordered[row][None] <= values, np.uint32(stride), np.uint32(0))
+
+    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+        further = store(jnp.where(index + stride < n * runs, index + stride, index))
+        return jnp.where(store(take(ordered.ravel(), further)) <= values, further, index), None
+
+    return lax.scan(halve, index, (stride >> np.arange(1, halvings + 1)).astype(np.uint32))[0]

@@ -1,0 +1,49 @@
+"""The rounding's tournament with the runs on the last axis, so that its last steps stay wide."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from swfjax._cpu.arrays import transposed
+from swfjax._cpu.fence import store
+
+# The steps nearest the final are handed down together, in one loop.
+_STEPS_AT_ONCE = 6
+
+
+def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
+    """`rounding._tournament`, which explains the steps."""
+    n, size = policy.shape[1], coins.shape[1]
+    masses, coins = jnp.pad(transposed(policy), ((0, size - n), (0, 0))), store(coins.T)
+
+    # A match is one number: the pair's joint mass, negated if the left one comes first.
+    matches: list[Array] = []
+    while size > 1:
+        size //= 2
+        left, right, coin = masses[:size], masses[size:], coins[size : 2 * size]
+        sure = left + right >= 1
+        for_left, for_right = jnp.where(sure, 1 - right, left), jnp.where(sure, 1 - left, right)
+        left_first = coin * (for_left + for_right) < for_left
+        matches.insert(0, store(jnp.where(left_first, -(left + right), left + right)))
+        joint = jnp.abs(matches[0])
+        masses = joint - jnp.where(joint >= 1, 1, 0).astype(joint.dtype)
+
+    is_whole = jnp.minimum(masses, 1 - masses) <= slack[None]
+    served = (jnp.where(is_whole, 0.5, coins[:1]) < masses).astype(policy.dtype)
+    served = _hand_down(store(served), matches[:_STEPS_AT_ONCE])
+    for match in matches[_STEPS_AT_ONCE:]:
+        served = _hand_down(store(served), [match])
+    return transposed(jnp.where(jnp.isnan(masses), 0, served[:n]))
+
+
+def _hand_down(won: Array, matches: list[Array]) -> Array:
+    """Who is served some steps further from the final. Each follows its own path there."""
+    size = len(won) << len(matches)
+    row = lax.iota(jnp.int32, size)[:, None]
+    served = jnp.tile(won, (size // len(won), 1)) > 0
+    for match in matches:
+        is_right = row & len(match) > 0
+        match = jnp.tile(match, (size // len(match), 1))
+        is_first = (match < 0) != is_right
+        served = jnp.where(jnp.abs(match) >= 1, served | is_first, served & is_first)
+    return served.astype(won.dtype)

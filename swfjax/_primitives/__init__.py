@@ -1,1 +1,0 @@
-"""Fast or stable stand-ins for plain array operations, each tested against its plain form."""

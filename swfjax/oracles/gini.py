@@ -1,0 +1,96 @@
+"""Gini: buy utility in horizontal layers, at the price that spends exactly k.
+
+A layer that lifts m individuals gains its height times the m last weights, and costs its height
+times the sum of their 1/gain. At a given price each layer picks its best set by itself. A plan is
+the utility that each individual then reaches.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from swfjax import _cpu
+from swfjax._types import Flag, Mask, Scalar, Vector
+from swfjax.oracles import gini_baseline
+from swfjax.oracles.limits import inverse
+from swfjax.welfare import Gini
+
+# The loop-free form holds n × n matrices: at this n, 256 kB each for a run in float32.
+LOOP_FREE_UP_TO = 256
+
+
+def policy(
+    swf: Gini, base: Vector | None, gain: Vector, useful: Mask, k: Scalar, method: str
+) -> Vector:
+    """The policy for those who are `useful`, and 0 for the rest."""
+    weights, gain = lax.stop_gradient(swf.weights), jnp.where(useful, gain, 0)
+    # A plan that costs k to rounding error counts as under it: the next resource sets the price.
+    budget = lax.stop_gradient(k + jnp.minimum(8 * jnp.finfo(k.dtype).eps * k, 1e-3))
+    if base is None:
+        method = method if len(gain) <= LOOP_FREE_UP_TO else "search"
+        plans = _plans_around(gain, weights, budget, method=method)
+        under, over = (_policy_for(plan, gain) for plan in plans)
+    else:
+        under, over = gini_baseline.policies_around(budget, weights, base, gain)
+
+    # Both are optimal at one price, so their mixture is optimal for what it spends.
+    step = jnp.sum(over - under)
+    part = (k - under.sum()) / jnp.where(step > 0, step, jnp.inf)
+    mixture = under + part * (over - under)
+    # Rounding error is clipped from the value alone: at a kink the derivative stays one-sided.
+    exact = jnp.where(k >= over.sum(), over, under + jnp.clip(part, 0, 1) * (over - under))
+    return lax.stop_gradient(jnp.clip(exact, 0, 1)) + (mixture - lax.stop_gradient(mixture))
+
+
+@_cpu.replaced_by(_cpu.search_price, results=2)
+def _plans_around(means: Vector, weights: Vector, k: Scalar) -> tuple[Vector, Vector]:
+    """The plans on either side of k. Each layer goes to a suffix of the ascending means."""
+    heights = jnp.sort(means)
+    terms = jnp.pad(jnp.stack([weights, inverse(heights)]), ((0, 0), (0, 1)))
+    gains, costs = lax.cumsum(terms, axis=1, reverse=True)
+
+    # A suffix is lifted to the mean of its first member at any price at which it beats all
+    # shorter suffixes. Splitting equal means never gains anything, so none starts among them.
+    is_shorter = jnp.arange(len(gains))[None] > jnp.arange(len(means))[:, None]
+    break_even = (gains[:-1, None] - gains[None]) / (costs[:-1, None] - costs[None])
+    prices = jnp.where(is_shorter, break_even, jnp.inf).min(1)
+    prices = jnp.where(jnp.diff(heights, prepend=0.0) > 0, prices, -jnp.inf)
+
+    plans = lax.cummax(jnp.where(prices[None] >= prices[:, None], heights[None], 0), axis=1)
+    spent = jnp.sum(plans * inverse(heights)[None], axis=1)
+    # The plan that serves everyone is always the upper of the two.
+    price = jnp.where((spent > k) | (spent == spent.max()), prices, -jnp.inf).max()
+
+    def plan(lifted: Mask) -> Vector:
+        return jnp.where(lifted[None] & (heights[None] <= means[:, None]), heights[None], 0).max(1)
+
+    return plan(prices > price), plan(prices >= price)
+
+
+@_cpu.stage
+def _policy_for(plan: Vector, means: Vector) -> Vector:
+    plan = _as_entries_of(means, plan)
+    return jnp.where((plan >= means) & (means > 0), 1, plan * inverse(means))
+
+
+@jax.custom_jvp
+def _as_entries_of(means: Vector, copies: Vector) -> Vector:
+    """`copies`, each 0 or one of the means, with the derivatives of those means."""
+    return copies
+
+
+@_as_entries_of.defjvp
+def _as_entries_of_jvp(primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]) -> tuple:
+    means, copies = primals
+    order = jnp.argsort(means)
+    moved = tangents[0][order[jnp.searchsorted(means[order], copies, method="scan_unrolled")]]
+    return _as_entries_of(means, copies), jnp.where(copies > 0, moved, 0)
+
+
+def adds_welfare(swf: Gini, gain: Vector) -> Mask:
+    """Whom it can pay to serve."""
+    return gain > 0
+
+
+def is_nearly_linear(swf: Gini, means: Vector) -> Flag:
+    return jnp.array(False)

@@ -1,0 +1,34 @@
+"""Kolm: its optimality conditions, as vessels to fill.
+
+Individual i has the utility v = base + gain·p. All with 0 < p < 1 have the same marginal welfare,
+so |q|·v − log(w·gain) is level among them.
+"""
+
+import jax.numpy as jnp
+
+from swfjax._types import Flag, Mask, Scalar, Vector
+from swfjax.oracles.limits import finite_log, inverse, positive
+from swfjax.oracles.water_filling import water_fill
+from swfjax.welfare import Kolm
+
+
+def policy(
+    swf: Kolm, base: Vector | None, gain: Vector, useful: Mask, k: Scalar, method: str
+) -> Vector:
+    """The policy for those who are `useful`, and 0 for the rest."""
+    # Dividing the level by max(1, |q|) makes the minimum, q = −inf, an ordinary case.
+    mild = swf.q > -1
+    on_utility, on_priority = jnp.where(mild, -swf.q, 1), inverse(jnp.where(mild, 1, -swf.q))
+    start = -on_priority * (finite_log(swf.weights) + finite_log(gain))
+    if base is not None:
+        start += on_utility * base
+    return water_fill(jnp.where(useful, start, jnp.inf), on_utility * positive(gain), k, method)
+
+
+def adds_welfare(swf: Kolm, gain: Vector) -> Mask:
+    """Whom it can pay to serve. Under the minimum, a mean of 0 counts as a tiny one."""
+    return ((swf.weights > 0) & (gain > 0)) | (swf.q == -jnp.inf)
+
+
+def is_nearly_linear(swf: Kolm, means: Vector) -> Flag:
+    return swf.q * means.max() > -1

@@ -1,0 +1,51 @@
+"""WPM: its optimality conditions, as vessels to fill.
+
+Individual i has the utility v = base + gain·p. All with 0 < p < 1 have the same marginal welfare,
+so v / (w·gain)^(1/(1−q)) is level among them. At q = 1 they queue by w·gain.
+"""
+
+import math
+
+import jax.numpy as jnp
+
+from swfjax import _cpu
+from swfjax._types import Flag, Mask, Scalar, Vector
+from swfjax.oracles.limits import finite_log, inverse, positive
+from swfjax.oracles.water_filling import water_fill
+from swfjax.welfare import WPM
+
+
+def policy(
+    swf: WPM, base: Vector | None, gain: Vector, useful: Mask, k: Scalar, method: str
+) -> Vector:
+    """The policy for those who are `useful`, and 0 for the rest."""
+    linear = swf.q == 1
+    top = gain if base is None else base + positive(gain)
+    log_priority = finite_log(swf.weights) + finite_log(gain)
+    log_full = finite_log(top) - inverse(1 - swf.q) * log_priority
+
+    # The levels at which vessels are full overflow as q nears 1. Only those near the k-th matter,
+    # so measure from there.
+    pivot = _kth_smallest(k, jnp.where(useful, log_full, jnp.inf), method=method)
+    reach = math.log(jnp.finfo(k.dtype).max) / 2
+    full = jnp.exp(jnp.clip(log_full - jnp.where(jnp.isfinite(pivot), pivot, 0), -reach, reach))
+    if base is None:
+        start, width = jnp.zeros_like(full), full
+    else:
+        start, width = full * (base / top), full * (positive(gain) / top)
+    start, width = jnp.where(linear, -log_priority, start), jnp.where(linear, 0, width)
+    return water_fill(jnp.where(useful, start, jnp.inf), width, k, method)
+
+
+@_cpu.replaced_by(_cpu.bisect_pivot)
+def _kth_smallest(k: Scalar, values: Vector) -> Scalar:
+    return jnp.sort(values)[jnp.maximum(jnp.ceil(k).astype(jnp.int32) - 1, 0)]
+
+
+def adds_welfare(swf: WPM, gain: Vector) -> Mask:
+    """Whom it can pay to serve. A mean of 0 that makes all policies worthless counts as tiny."""
+    return ((swf.weights > 0) | (swf.q == -jnp.inf)) & ((gain > 0) | (swf.q <= 0))
+
+
+def is_nearly_linear(swf: WPM, means: Vector) -> Flag:
+    return swf.q > -1
