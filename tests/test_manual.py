@@ -1,4 +1,10 @@
+import ast
+import importlib
+import inspect
+import operator
+import pkgutil
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -33,18 +39,27 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_every_public_name_has_a_docstring_and_a_line_in_the_reference():
-    reference = (ROOT / "docs/api.md").read_text("utf8")
-    modules = (
-        sj,
-        sj.confidence,
-        sj.experiments,
-        sj.inference,
-        sj.learners,
-        sj.populations,
-        sj.tables,
-    )
-    for module in modules:
-        for public in module.__all__:
-            assert getattr(module, public).__doc__, public
-            assert re.search(rf"\b{public}\b", reference), public
+@pytest.fixture(scope="module")
+def reference():
+    """The page as `make reference` would write it. `make site` checks that it has been."""
+    return runpy.run_path(str(ROOT / "docs/site/reference.py"))["page"]()
+
+
+def test_every_public_name_has_a_docstring_and_an_entry_in_the_reference(reference):
+    entries = {
+        id(operator.attrgetter(path)(sj)) for path in re.findall(r"### `sj\.(.*)`", reference)
+    }
+    modules = [each.name for each in pkgutil.iter_modules(sj.__path__) if each.name[0] != "_"]
+    for module in (sj, *(importlib.import_module(f"swfjax.{name}") for name in modules)):
+        for public in getattr(module, "__all__", []):
+            thing = getattr(module, public)
+            assert thing.__doc__, public
+            assert inspect.ismodule(thing) or id(thing) in entries, public
+
+
+def test_the_reference_gives_signatures_defaults_and_arguments(reference):
+    assert "sj.confidence.Betting(delta=0.1, support=(0, 1), *, grid=1000)" in reference
+    assert "- `horizon`: the number of rounds in a run." in reference
+    assert "**`.sample(key)`**" in reference
+    for signature in re.findall(r"^```py\nsj[\w.]*(.*?)^```", reference, re.DOTALL | re.MULTILINE):
+        ast.parse(f"def call{signature.strip()}: pass")

@@ -1,0 +1,61 @@
+"""Sphinx's settings for `make site`. The README is the front page, and no page needs Sphinx."""
+
+import re
+import shutil
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.util import logging
+from sphinx.writers.html5 import HTML5Translator
+
+project = html_title = "swfjax"
+extensions = ["myst_parser"]
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md", "swfjax/data/README.md"]
+exclude_patterns = [".*", "site", "results"]
+highlight_language = "text"
+smartquotes = False  # it would make a dash of the -- in a flag
+
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_double_inline = True
+myst_heading_anchors = 4
+
+html_theme = "furo"
+html_math_renderer = "mathml"
+html_show_copyright = html_copy_source = html_use_index = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (_write_formula, None), (_write_formula, None))
+    app.connect("source-read", _add_navigation)
+    app.connect("build-finished", _add_index)
+
+
+def _write_formula(translator: HTML5Translator, node: nodes.Element) -> None:
+    """Render it now, so that a bad one fails the build and a reader needs no script or network."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    try:
+        mathml = convert(node.astext(), display=display)
+        if unknown := re.search(r">(\\[a-zA-Z]+)<", mathml):
+            raise ValueError(f"unknown command {unknown[1]}")
+        translator.body.append(mathml)
+    except Exception as error:  # the converter's errors share no base
+        logging.getLogger(__name__).warning(f"bad formula: {error!r}", location=node)
+    raise nodes.SkipNode
+
+
+def _add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
+    """List the pages as the README's table does. One that it leaves out fails the build."""
+    if name == root_doc:
+        pages = re.findall(r"^\| \[[^]]+\]\((docs/[^)#]+)\.md\)", source[0], re.MULTILINE)
+        entries = "\n".join([*dict.fromkeys(pages), "swfjax/data/README"])
+        source[0] += f"\n```{{toctree}}\n:hidden:\n\n{entries}\n```\n"
+
+
+def _add_index(app: Sphinx, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
