@@ -1,5 +1,6 @@
 """What a sweep runs: its arguments, checked and put in one form before any work starts."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
@@ -12,7 +13,6 @@ import numpy as np
 
 import swfjax as sj
 from swfjax import _checks as check
-from swfjax import populations
 from swfjax._common import catalogue
 from swfjax._common.weights import default_scheme, resolve
 from swfjax.experiments.runs import Cells, Constant, Name, Setting
@@ -299,16 +299,11 @@ def _support(support: catalogue.Support, *parts: Any) -> catalogue.Support:
     return float(declared[0]), float(declared[1])
 
 
-def _range_of(population: Any) -> tuple[float, float]:
-    match population:
-        case populations.Beta():
-            return float(population.low), float(population.high)
-        case populations.Bernoulli():
-            return 0, 1
-        case populations.Empirical():
-            values = np.asarray(population._values)
-            return values.min(), values.max()
-    return -np.inf, np.inf
+def _range_of(population: Any) -> np.ndarray:
+    """The population's `support`, if it has one that is a pair of numbers."""
+    with contextlib.suppress(AttributeError, TypeError, ValueError):
+        return np.asarray(population.support, float).reshape(2)
+    return np.array([-np.inf, np.inf])
 
 
 def _check_monitor(monitor: Any, policy: Any, threshold: Any, share: Any) -> None:
