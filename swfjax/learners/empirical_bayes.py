@@ -10,9 +10,9 @@ from swfjax._types import Key, Numbers, Scalar, Vector
 from swfjax.learners.moments import Moments
 from swfjax.learners.protocol import Oracle
 
-_POOLED = 10  # the observations at which someone's own data count as much as the population's
-_HOPE = 1.5  # the bonus, in standard deviations, of someone observed as often as most
-_HOPE_PER_NEGLECT = 0.25  # and its growth in the logarithm of how much less often
+_POOLED = 20  # the observations at which someone's own data count as much as the population's
+_HOPE = 2  # the bonus, in standard deviations, of someone observed as often as the average
+_PATIENCE = 50  # the squared logarithm of how much less often that adds one standard deviation
 _STARVED = 3  # someone is starved if hope would serve them over this many times as often
 
 
@@ -76,7 +76,7 @@ def _likely_and_hopeful_means(state: Moments, has_baseline: bool) -> tuple[Vecto
 
     likely = jnp.maximum(mean, spread / 2)  # a mean of 0 could take the whole budget
     neglect = jnp.log(jnp.maximum((count.mean() + 1) / (count + 1), 1))
-    return unit * likely, unit * (likely + spread * (_HOPE + _HOPE_PER_NEGLECT * neglect))
+    return unit * likely, unit * (likely + spread * (_HOPE + neglect**2 / _PATIENCE))
 
 
 def _posterior(
@@ -102,9 +102,9 @@ def _posterior(
     within = (jnp.sum(squares * each_repeat) + scatter / 2) / (jnp.sum(repeats * each_repeat) + 1)
     variance = (squares + _POOLED * (within + least)) * each_repeat
 
-    # The scatter that noise does not explain, and one standard error more.
+    # The scatter that noise does not explain, and half a standard error more.
     noise = jnp.sum(seen * variance * each) / weight
-    between = jnp.maximum(scatter - noise, 0) + noise * jnp.sqrt(2 / people) + least
+    between = jnp.maximum(scatter - noise, 0) + noise / jnp.sqrt(2 * people) + least
 
     prior_count = variance / between
     mean = (total + prior_count * centre) / (count + prior_count)
