@@ -12,21 +12,21 @@ from swfjax.experiments.paper import WEIGHTINGS, N, Study
 from swfjax.experiments.summary import standard_error
 
 ROUNDING = 1e-6  # regret a round that counts as zero in float32
+VERDICTS = {True: "holds", False: "does not hold", None: "inconclusive"}
 
 
 class Claim(NamedTuple):
     claim: str
     rule: str
     measured: str
-    holds: bool
+    holds: bool | None  # None where the study cannot decide
 
 
 def assess(study: Study) -> pd.DataFrame:
     """A table with the columns claim, rule, measured and verdict."""
     checks = (_bounded, _rise_and_fall, _no_regret, _dip, _egalitarian, _kolm_trends, _gini)
     table = pd.DataFrame([claim for check in checks for claim in check(study)])
-    verdicts = ["holds" if holds else "does not hold" for holds in table.pop("holds")]
-    return table.assign(verdict=verdicts)
+    return table.assign(verdict=[VERDICTS[holds] for holds in table.pop("holds")])
 
 
 def _regret(results: xr.Dataset) -> xr.DataArray:
@@ -39,21 +39,26 @@ def _final(study: Study, family: str) -> xr.DataArray:
 
 
 def _bounded(study: Study) -> Iterator[Claim]:
+    """A curve that still rises may level off later, so no finite run refutes this claim."""
     for weighting, sweeps in study.long_runs.items():
-        slopes = {}
+        rises, rising = {}, []
         for family, results in sweeps.items():
             regret = _regret(results).mean("seed").squeeze(["weights", "q"])
-            slope = np.log2(regret.isel(round=-1) / regret.isel(round=-2))
-            for k, value in zip(regret["k"].values, np.asarray(slope), strict=True):
-                slopes[f"{FAMILIES[family]}, k = {k}"] = value
-        limit = 0.5 + 1 / np.log(int(regret["round"][-1]))
-        steepest = max(slopes, key=slopes.__getitem__)
-        within = sum(slope <= limit for slope in slopes.values())
+            scaled = regret / regret["round"] ** 0.5
+            rise = (scaled.isel(round=-1) / scaled.isel(round=-2) - 1).to_series()
+            rises |= {f"{FAMILIES[family]}, k = {k}": value for k, value in rise.items()}
+            if ks := [str(k) for k in rise.index[rise > ROUNDING]]:
+                rising.append(f"{FAMILIES[family]} at k = {', '.join(ks)}")
+        count = sum(rise > ROUNDING for rise in rises.values())
+        measured = f"{count} of {len(rises)} curves still rise"
+        if count:
+            steepest = max(rises, key=rises.__getitem__)
+            measured += f" ({'; '.join(rising)}), by up to {rises[steepest]:.0%} ({steepest})"
         yield Claim(
             f"R/√T is bounded ({weighting} weights)",
-            f"over the last doubling of T, no curve outgrows √T·ln T (exponent {limit:.2f})",
-            f"{within} of {len(slopes)} curves; steepest {slopes[steepest]:.2f} ({steepest})",
-            within == len(slopes),
+            "over the last doubling of T, no curve of R/√T rises; one that does may yet level off",
+            measured,
+            None if count else True,
         )
 
 

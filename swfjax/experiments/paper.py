@@ -96,7 +96,9 @@ def figures(study: Study) -> dict[str, Figure]:
         long_runs = list(study.long_runs[weighting].values())
         wpm, kolm, gini = (study.grids[family].sel(weights=weighting) for family in FAMILIES)
         drawn[f"horizon-{weighting}.png"] = plot_regret(long_runs, hue="k", normalise=True)
-        drawn[f"q-{weighting}.png"] = plot_regret([wpm, kolm], x="q", hue="k")
+        # Six budgets are enough here, as the figure against k shows every cell.
+        few = [grid.sel(k=list(HORIZON_KS)) for grid in (wpm, kolm)]
+        drawn[f"q-{weighting}.png"] = plot_regret(few, x="q", hue="k")
         drawn[f"k-{weighting}.png"] = plot_regret([wpm, kolm, gini], x="k", hue="q")
     return drawn
 

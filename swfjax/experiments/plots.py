@@ -15,11 +15,13 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from swfjax._common import catalogue, style
-from swfjax.experiments.storage import write_atomically
+from swfjax._common.writing import write_atomically
 from swfjax.experiments.summary import CELL_DIMS, standard_error
 
 MOST_PANELS = 12
-MOST_LEGEND_ENTRIES = 12
+_COLOURS = style.PALETTE[:-1]  # a line in the pale yellow is hard to see
+_DASHES = ("-", "--")
+MOST_LEGEND_ENTRIES = len(_COLOURS) * len(_DASHES)
 _SYMBOLS = {"q": "q", "k": "k", "delta": "δ"}
 _X_LABELS = {"round": "round T", "q": "power q", "k": "resources k", "delta": "error level δ"}
 
@@ -34,7 +36,8 @@ def plot_regret(
     """Mean regret over seeds, with a 95% Student-t band for that mean.
 
     Every dimension other than `x` and `hue` is spread over panels, of which the first twelve
-    are drawn. Select from the results first to see others.
+    are drawn. Select from the results first to see others. Up to fourteen lines differ in colour
+    or dash; more are shaded in order.
 
     Args:
         results: What `sweep` returned, a selection from it, or several of them side by side.
@@ -115,9 +118,9 @@ def _draw(axes: Axes, regret: xr.DataArray, x: str, hue: str, looks: dict[str, A
         label = _label(hue, curve[hue].item())
         mean = curve.mean("seed", skipna=False).values
         margin = quantile * standard_error(curve).values
-        colour, marker = looks.get(label, ("0.2", "o"))
+        colour, dash, marker = looks.get(label, ("0.2", "-", "o"))
         marker = marker if len(values) <= 15 else None
-        axes.plot(positions, mean, color=colour, marker=marker, markersize=4, label=label)
+        axes.plot(positions, mean, color=colour, ls=dash, marker=marker, ms=4, label=label)
         axes.fill_between(positions, mean - margin, mean + margin, color=colour, alpha=0.25, lw=0)
     if evenly:
         step = math.ceil(len(values) / 10)
@@ -138,13 +141,14 @@ def _scale_regret(axes: Axes, regret: xr.DataArray) -> None:
         axes.set_ylim(0, 1.5 * peaks.max())
 
 
-def _looks(hue: str, values: list[Any]) -> dict[str, tuple[Any, str]]:
-    """Each label's colour and marker. Past the palette, neighbours differ mainly by marker."""
+def _looks(hue: str, values: list[Any]) -> dict[str, tuple[Any, str, str]]:
+    """Each label's colour, dash and marker. Too many to name are shaded in order instead."""
     labels = [label for label in dict.fromkeys(_label(hue, value) for value in values) if label]
-    colours: Any = style.PALETTE
-    if len(labels) >= len(colours):
-        colours = colormaps["viridis"](np.linspace(0, 0.93, len(labels)))
-    return dict(zip(labels, zip(colours, itertools.cycle("os^Dv")), strict=False))
+    lines: list[tuple[Any, str]] = [(colour, dash) for dash in _DASHES for colour in _COLOURS]
+    if len(labels) > len(lines):
+        lines = [(shade, "-") for shade in colormaps["viridis"](np.linspace(0, 0.93, len(labels)))]
+    looks = zip(labels, lines, itertools.cycle("os^Dv"))
+    return {label: (*line, marker) for label, line, marker in looks}
 
 
 def _add_legend(figure: Figure, labels: list[str]) -> None:
@@ -152,7 +156,7 @@ def _add_legend(figure: Figure, labels: list[str]) -> None:
     labels = labels[:: math.ceil(len(labels) / MOST_LEGEND_ENTRIES) or 1]
     if labels:
         handles = [lines[label] for label in labels]
-        figure.legend(handles, labels, loc="outside right center", frameon=False)
+        figure.legend(handles, labels, loc="outside right center", frameon=False, handlelength=3)
 
 
 def _label(dim: str, value: Any) -> str:

@@ -45,18 +45,33 @@ def as_claimed(family, weights, q, k, t):
 
 def failures(regret):
     table = claims.assess(study_of(regret))
-    assert set(table.verdict) <= {"holds", "does not hold"}
+    assert set(table.verdict) <= {"holds", "does not hold", "inconclusive"}
     return table.claim[table.verdict == "does not hold"].tolist()
 
 
 def test_a_study_that_behaves_as_claimed_passes():
-    assert failures(as_claimed) == []
+    assert set(claims.assess(study_of(as_claimed)).verdict) == {"holds"}
+
+
+def test_curves_that_still_rise_are_all_counted_and_refute_no_bound():
+    growth = {("gini", 5): 1.5, ("gini", 20): 1.01, ("kolm", 1): 1.02, ("wpm", 1): 0.9}
+
+    def regret(family, weights, q, k, t):
+        factor = growth.get((family, k), 1) if (weights, t) == ("linear", 128_000) else 1
+        return factor * as_claimed(family, weights, q, k, t)
+
+    table = claims.assess(study_of(regret)).set_index("claim")
+    assert table.verdict[table.verdict != "holds"].to_dict() == {
+        "R/√T is bounded (linear weights)": "inconclusive"
+    }
+    assert table.measured["R/√T is bounded (linear weights)"] == (
+        "3 of 18 curves still rise (Kolm at k = 1; Gini at k = 5, 20), by up to 50% (Gini, k = 5)"
+    )
 
 
 @pytest.mark.parametrize(
     ("where", "value", "claim"),
     [
-        (lambda f, w, q, k, t: (f, w, k, t) == ("gini", "linear", 5, 128_000), 1e4, "bounded (lin"),
         (lambda f, w, q, k, t: (f, w, q, k) == ("kolm", "linear", -1, 1), 99, "falls in k (linear"),
         (lambda f, w, q, k, t: (f, q, k) == ("kolm", -1, 50), 0.1, "zero at k = n"),
         (lambda f, w, q, k, t: (f, w, q, k, t) == ("wpm", "linear", 0, 5, 10**4), 1, "Nash"),

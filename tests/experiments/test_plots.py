@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from swfjax._common.style import PALETTE
 from swfjax.experiments import plot_regret
 
 
@@ -35,6 +36,21 @@ def test_too_many_panels_are_cut_short_and_say_so(results):
     figure = plot_regret([results, results])
     assert len(figure.axes) == 12
     assert "first 12 of 16 panels" in figure.get_supxlabel()
+
+
+@pytest.mark.parametrize("count", [8, 11, 14])
+def test_many_lines_each_have_a_colour_and_dash_of_their_own_in_the_legend(results, count):
+    many = results.isel(weights=0, delta=0, q=0, k=[0] * count).assign_coords(k=range(count))
+    lines = plot_regret(many).legends[0].get_lines()
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == count
+    assert {line.get_color() for line in lines} <= set(PALETTE)
+
+
+def test_lines_too_many_to_name_are_all_drawn(results):
+    many = results.isel(weights=0, delta=0, q=0, k=[0] * 30).assign_coords(k=range(30))
+    figure = plot_regret(many)
+    assert len({tuple(line.get_color()) for line in figure.axes[0].lines}) == 30
+    assert len(figure.legends[0].texts) == 10
 
 
 @pytest.mark.filterwarnings("error")
