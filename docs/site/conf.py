@@ -3,9 +3,11 @@
 import re
 import shutil
 from pathlib import Path
+from xml.etree.ElementTree import fromstring
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from pygments.lexers.special import TextLexer
 from sphinx.application import Sphinx
 from sphinx.util import logging
 from sphinx.writers.html5 import HTML5Translator
@@ -31,6 +33,7 @@ html_css_files = ["site.css"]
 
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (_write_formula, None), (_write_formula, None))
+    app.add_lexer("csv", TextLexer)
     app.connect("source-read", _add_navigation)
     app.connect("build-finished", _add_index)
 
@@ -39,10 +42,13 @@ def _write_formula(translator: HTML5Translator, node: nodes.Element) -> None:
     """Render it now, so that a bad one fails the build and a reader needs no script or network."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
     try:
-        mathml = convert(node.astext(), display=display)
+        mathml = convert(node.astext().replace("{aligned}", "{split}"), display=display)
         if unknown := re.search(r">(\\[a-zA-Z]+)<", mathml):
             raise ValueError(f"unknown command {unknown[1]}")
-        translator.body.append(mathml)
+        if any(len(fraction) != 2 for fraction in fromstring(mathml).findall(".//{*}mfrac")):
+            raise ValueError("a fraction needs two parts")
+        # Chromium enlarges a bracket that carries a power only within a row of its own.
+        translator.body.append(re.sub(r"<mo[^>]* minsize.*?</mo>", r"<mrow>\g<0></mrow>", mathml))
     except Exception as error:  # the converter's errors share no base
         logging.getLogger(__name__).warning(f"bad formula: {error!r}", location=node)
     raise nodes.SkipNode
