@@ -5,8 +5,9 @@ from swfjax._programme.analysis import report
 from swfjax._programme.decision import Decision, next_round
 from swfjax._programme.findings import Report
 from swfjax._reading.layout import Layout
+from swfjax._reading.log import example_outcomes, read_outcomes
 from swfjax._reading.messages import DataWarning
-from swfjax._reading.outcomes import Outcomes, example_outcomes, read_outcomes
+from swfjax._reading.outcomes import Outcomes
 from swfjax._reading.rosters import read_weights
 
 __all__ = [

@@ -11,9 +11,10 @@ import pandas as pd
 from swfjax._common import catalogue
 from swfjax._programme.ordering import looks_sorted
 from swfjax._reading.layout import Layout
+from swfjax._reading.log import read_outcomes
 from swfjax._reading.messages import counted, quoted, some, warn
 from swfjax._reading.names import warn_of_lookalikes
-from swfjax._reading.outcomes import Outcomes, read_outcomes
+from swfjax._reading.outcomes import Outcomes
 from swfjax._reading.rosters import read_roster, read_weights
 from swfjax._reading.table import EmptyTableError, Source
 

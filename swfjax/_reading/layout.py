@@ -2,6 +2,15 @@
 
 import dataclasses
 
+from swfjax._reading.columns import folded
+
+_CHOICES = {
+    "decimal": (".", ","),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "wide": ("rounds", "individuals"),
+    "repeats": ("keep", "drop"),
+}
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Layout:
@@ -20,6 +29,10 @@ class Layout:
         decimal: "." or ",", for a number like 1,234 that could be read either way.
         sheet: the sheet to read, when several in a workbook have the columns.
         date_order: "dmy", "mdy" or "ymd", for a date like 03/04/2026.
+        words: two words to read as 1 and as 0, such as ("pass", "fail").
+        wide: "rounds" or "individuals", for a log with one column of utilities for each.
+        repeats: "keep" or "drop", for rows that look like copies of others. Until you say
+            which, they are kept with a warning, and a report proves nothing from the log.
     """
 
     individual_column: str | None = None
@@ -31,17 +44,26 @@ class Layout:
     decimal: str | None = None
     sheet: str | None = None
     date_order: str | None = None
+    words: tuple[str, str] | None = None
+    wide: str | None = None
+    repeats: str | None = None
 
     def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}")
-        if self.date_order not in (None, "dmy", "mdy", "ymd"):
-            raise ValueError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}")
+        for field, choices in _CHOICES.items():
+            if (value := getattr(self, field)) not in (None, *choices):
+                listed = " or ".join(map(repr, choices))
+                raise ValueError(f"`{field}` must be {listed}, not {value!r}")
+        if self.words is not None:
+            words = self.words if isinstance(self.words, tuple | list) else ()
+            if not len(words) == len({*map(folded, words)} - {""}) == 2:
+                raise ValueError(
+                    f"`words` must be two different words, for 1 and for 0, not {self.words!r}"
+                )
         try:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(
-                f"--encoding must name a text encoding, such as cp1252, not {self.encoding!r}"
+                f"`encoding` must name a text encoding, such as cp1252, not {self.encoding!r}"
             ) from None
 
     def header(self, column: str) -> str | None:

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from swfjax._reading.messages import quoted
-from swfjax._reading.table import Column, is_blank
+from swfjax._reading.columns import Column, is_missing
 
 
 def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
@@ -22,10 +21,13 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _PLAIN = re.compile(r"0\.\d+|\d{1,15}\.(?!\d{3}$)\d+")  # most cells, read several times faster
 
 
-def read_numbers(column: Column, decimal_mark: str | None, *, counts: bool = False) -> np.ndarray:
-    """Each row's number, with NaN for an empty cell. Any other unreadable cell is an error.
+def read_numbers(
+    column: Column, decimal_mark: str | None, *, counts: bool = False, advice: str = ""
+) -> np.ndarray:
+    """Each row's number, with NaN for a missing one. Any other unreadable cell is an error.
 
-    `counts` says that the numbers are usually whole, so that 1.200 may well be 1200.
+    `counts` says that the numbers are usually whole, so that 1.200 may well be 1200. `advice` ends
+    the error about a cell that is no number.
     """
     marks = set()
 
@@ -34,7 +36,7 @@ def read_numbers(column: Column, decimal_mark: str | None, *, counts: bool = Fal
         if point is not None and comma is not None:
             return point if point == comma or math.isnan(point) else None
         if point is None and comma is None:
-            raise ValueError(f"{quoted(cell)} is not a number")
+            raise ValueError(f"{{}} is not a number{advice}")
         marks.add("." if comma is None else ",")
         return point if comma is None else comma
 
@@ -47,9 +49,9 @@ def read_numbers(column: Column, decimal_mark: str | None, *, counts: bool = Fal
         point, comma = readings(cell)
         if not mark and (doubtful or "," in cell):
             raise column.error(
-                int(np.argmax(column.codes == code)),
-                f"{quoted(cell)} could be {point:g} or {comma:g}; "
-                "name the decimal mark with --decimal . or --decimal ,",
+                column.first(code),
+                f"{{}} could be {point:g} or {comma:g}; "
+                'name the decimal mark with `decimal="."` or `decimal=","`',
             )
         values[code] = comma if mark == "," else point
     return np.array(values, dtype=float)[column.codes]
@@ -63,15 +65,19 @@ def readings(cell: Any) -> tuple[float | None, float | None]:
     """
     if isinstance(cell, str) and _PLAIN.fullmatch(cell):
         return float(cell), None
-    if is_blank(cell):
+    if is_missing(cell):
         return math.nan, math.nan
-    if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
+    if isinstance(cell, float | int | numbers.Real | decimal.Decimal | np.bool_):
         value = float(cell) if math.isfinite(cell) else None
         return value, value
     text = str(cell).strip().lower()
     if not text.isascii():  # full-width digits, no-break spaces and the true minus sign
         text = re.sub(r"[\s\uff01-\uff5e]", _narrow, text).replace("−", "-")
     return _read(text, "."), _read(text, ",")
+
+
+def is_number(cell: Any) -> bool:
+    return not is_missing(cell) and readings(cell) != (None, None)
 
 
 def _narrow(character: re.Match[str]) -> str:

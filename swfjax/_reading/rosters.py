@@ -1,22 +1,39 @@
 """Tables with one row for each individual: rosters, weights and policies."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from swfjax._reading.answers import read_available
+from swfjax._reading.columns import Column
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import some, warn
 from swfjax._reading.names import read_names
 from swfjax._reading.numbers import read_numbers
-from swfjax._reading.table import Column, Source, read_table
+from swfjax._reading.table import Source, read_table
+
+
+class Roster(NamedTuple):
+    """Everyone's name, their weights if it has a column of them, and who can be served now."""
+
+    names: tuple[str, ...]
+    weights: np.ndarray | None
+    available: np.ndarray
+
+    @classmethod
+    def read(cls, source: Source, layout: Layout) -> "Roster":
+        table = read_table(source, layout, ["individual"], ["weight", "available"])
+        names = _distinct_names(table["individual"])
+        weights = _weights(table["weight"], layout) if "weight" in table else None
+        if "available" not in table:
+            return cls(names, weights, np.ones(len(names), dtype=bool))
+        return cls(names, weights, read_available(table["available"], layout))
 
 
 def read_roster(source: Source, layout: Layout) -> tuple[tuple[str, ...], np.ndarray | None]:
-    """Everyone's name, and their weights if the roster has a column of them."""
-    table = read_table(source, layout, ["individual"], ["weight"])
-    names = _distinct_names(table["individual"])
-    return names, _weights(table["weight"], layout) if "weight" in table else None
+    return Roster.read(source, layout)[:2]
 
 
 def read_weights(

@@ -3,6 +3,7 @@
 import datetime
 import io
 import unicodedata
+import warnings
 import zipfile
 
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from swfjax._reading import files, names
+from swfjax._reading import limits
 from swfjax.tables import DataWarning, Layout, read_outcomes, write_csv
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
@@ -103,23 +104,23 @@ REFUSED = [
     (CLEAN.replace("0.5", "1e999"), "row 3.*not a number"),
     (CLEAN.replace("0.5", "1_0"), "row 3.*not a number"),
     (CLEAN.replace("0.5", "0.5²"), "row 3.*not a number"),
-    ("Title\n\n" + CLEAN.replace("0.5", "1.5"), "row 5.*'1.5' is outside.*--range"),
-    (CLEAN.replace("0.5", "-0.5"), "row 3.*--range"),
+    ("Title\n\n" + CLEAN.replace("0.5", "1.5"), "row 5.*'1.5' is outside.*`support`"),
+    (CLEAN.replace("0.5", "-0.5"), "row 3.*`support`"),
     (CLEAN.replace("007", " "), "row 3, column 'individual': the name is empty"),
     (CLEAN.replace("0.5,1", "0.5,"), "row 3, column 'round': the round is empty"),
     (CLEAN.replace("0.5", "0,5"), "row 3 has 4 cells where the header has 3"),
     (CLEAN + "Ada;0.5;4\n", "row 6 has 1 cell"),
     (CLEAN.replace("007", '"007'), "row 3: a quotation mark"),
-    (CLEAN.replace("utility", "score"), "no column 'utility'.*'score'.*--utility-column"),
+    (CLEAN.replace("utility", "score"), "no column 'utility'.*'score'.*`utility_column`"),
     (CLEAN.replace("round", "Utility"), "'utility' is named twice"),
     ("", "is empty"),
-    (CLEAN.replace("José", "Жанна").encode("cp1251"), "line 2.*--encoding"),
+    (CLEAN.replace("José", "Жанна").encode("cp1251"), "line 2.*`encoding`"),
     (CLEAN.encode() + "Zoë,1,4\n".encode("cp1252"), "line 6.*UTF-8"),
     (b"\xd0\xcf\x11\xe0" + bytes(100), "save it as .xlsx"),
     (SAME["workbook"][:-300], "not a readable .xlsx"),
     (saved(workbook(Log=[HEADER, *ROWS]), b"</sheetData>", b"<"), "not a readable .xlsx"),
     (saved(workbook(Log=[HEADER, ["Ada", "=3/4", 1]])), "row 2.*'=3/4' is not a number"),
-    (saved(workbook(A=[HEADER], B=[HEADER])), "'A', 'B'.*--sheet"),
+    (saved(workbook(A=[HEADER], B=[HEADER])), "'A', 'B'.*`sheet`"),
 ]
 
 
@@ -132,7 +133,7 @@ def test_an_unreadable_file_is_refused_with_its_cause(read, content, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "Windows-1252.*'José' on line 2.*--encoding"),
+        (CLEAN.encode("cp1252"), "Windows-1252.*'José' on line 2.*`encoding`"),
         (CLEAN + "Total,2.375,\n", "row 6, 'Total', as a row of totals"),
         (CLEAN.replace("round", "round,notes") + ",,,ask Bo\n", "skipped 1 row.*first row 6"),
         (CLEAN.replace("José,1", "José ,1"), "spacing around 'José '"),
@@ -161,7 +162,7 @@ def test_lookalike_names_stay_apart_with_a_warning(read):
 def test_the_layout_settles_what_a_file_leaves_open(read):
     russian = "Школа;Балл;Неделя\nЖанна;1,250;1\n".encode("cp1251")
     columns = {"individual_column": "школа", "utility_column": "балл", "encoding": "cp1251"}
-    with pytest.raises(ValueError, match=r"'1,250' could be 1250 or 1\.25.*--decimal"):
+    with pytest.raises(ValueError, match=r"'1,250' could be 1250 or 1\.25.*`decimal="):
         read(russian, **columns)
     assert pairs(read(russian, decimal=",", **columns)) == [("Жанна", 1.25)]
     assert pairs(read(russian, decimal=".", **columns)) == [("Жанна", 1250)]
@@ -174,8 +175,8 @@ def test_the_layout_settles_what_a_file_leaves_open(read):
 
 
 @pytest.mark.parametrize("field", ["decimal", "date_order", "encoding"])
-def test_a_bad_layout_names_its_flag(field):
-    with pytest.raises(ValueError, match=f"--{field.replace('_', '-')}"):
+def test_a_bad_layout_names_its_argument(field):
+    with pytest.raises(ValueError, match=f"`{field}`"):
         Layout(**{field: "hex"})
 
 
@@ -184,9 +185,9 @@ def test_the_column_shows_which_mark_is_decimal(read):
     assert read(header + "a;1.250\nb;0,5\n").utilities.tolist() == [1250, 0.5]
     assert read(header + "a;1.250\nb;0.5\n").utilities.tolist() == [1.25, 0.5]
     assert read(header + "a;1.234,5\nb;1 000\n").utilities.tolist() == [1234.5, 1000]
-    with pytest.raises(ValueError, match="--decimal"):
+    with pytest.raises(ValueError, match="`decimal="):
         read(header + "a;1.250\nb;2\n")
-    with pytest.raises(ValueError, match="--decimal"):
+    with pytest.raises(ValueError, match="`decimal="):
         read(CLEAN + "Ada,1,1.200\n")
 
 
@@ -216,8 +217,8 @@ def test_rows_are_taken_in_the_order_of_their_rounds(read, rounds):
 @pytest.mark.parametrize(
     ("rounds", "message"),
     [
-        (("03/04/2026", "04/03/2026"), "2026-03-04 or 2026-04-03.*--date-order dmy or mdy"),
-        (("15/03/26", "16/03/26"), "--date-order dmy or ymd"),
+        (("03/04/2026", "04/03/2026"), "2026-03-04 or 2026-04-03.*=.dmy.` or `date_order=.mdy"),
+        (("15/03/26", "16/03/26"), "=.dmy.` or `date_order=.ymd"),
         (("31/01/2026", "01/31/2026"), "row 3.*not a date in the order dmy"),
         (("2026-03-04", "7"), "row 3.*all numbers or all dates"),
         (("2026-03-04", "today"), "row 3.*all numbers or all dates"),
@@ -252,30 +253,33 @@ def test_a_dataframe_reads_like_a_file_and_is_left_alone(convert):
     before = frame.copy()
     with pytest.warns(DataWarning, match="1 pending outcome .* row e"):
         assert pairs(read_outcomes(frame)) == EXPECTED
-    with pytest.raises(ValueError, match=r"DataFrame, row d.*--range"):
+    with pytest.raises(ValueError, match=r"DataFrame, row d.*`support`"):
         read_outcomes(frame, support=(0, 0.9))
     pd.testing.assert_frame_equal(frame, before)
 
 
 def test_input_over_the_limits_is_refused(read, tmp_path, monkeypatch):
     with (tmp_path / "sparse.csv").open("wb") as file:
-        file.truncate(files.MAX_BYTES + 1)
+        file.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 200 MB"):
         read_outcomes(file.name)
-    with pytest.raises(ValueError, match="limit of 2,000,000 rows"):
-        read(CLEAN + "a,1,1\n" * 2_001_000)
-    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacked"):
         read(SAME["workbook"])
-    monkeypatch.setattr(names, "MAX_INDIVIDUALS", 2)
+    monkeypatch.setattr(limits, "MAX_INDIVIDUALS", 2)
     with pytest.raises(ValueError, match="limit of 2 individuals"):
         read(CLEAN)
+
+
+@pytest.mark.slow
+def test_a_file_one_row_over_the_stated_limit_is_refused(read):
+    with pytest.raises(ValueError, match="limit of 2,000,000 rows"):
+        read("individual,utility\n" + "a,1\n" * 2_000_001)
 
 
 awkward_names = st.text("=+-@'\",;\t\r\n$ 07aé", min_size=1, max_size=6).map(str.strip).filter(bool)
 
 
-@pytest.mark.filterwarnings("ignore:.*differ only")
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(st.lists(st.tuples(awkward_names, st.floats(-1e9, 1e9)), min_size=1, max_size=5))
 def test_what_is_written_is_no_formula_and_reads_back(tmp_path_factory, rows):
@@ -284,7 +288,9 @@ def test_what_is_written_is_no_formula_and_reads_back(tmp_path_factory, rows):
         write_csv(pd.DataFrame(rows, columns=HEADER[:2]), file)
     written = pd.read_csv(path, dtype=str, keep_default_na=False)["individual"]
     assert not written.str.startswith(tuple("=+-@")).any()
-    assert pairs(read_outcomes(path)) == rows
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*differ only")
+        assert pairs(read_outcomes(path)) == rows
 
 
 @settings(derandomize=True, deadline=None, max_examples=100)

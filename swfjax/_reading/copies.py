@@ -1,0 +1,170 @@
+"""Tests for rows that repeat others more than chance explains. Each gives a mask of the copies.
+
+Equal rows are no evidence in themselves: outcomes may be coarse or constant, and an individual
+may have several in a round. So each test weighs a coincidence by how unlikely it is.
+"""
+
+import functools
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln, logsumexp
+
+RARE = 1e-3  # about how seldom an honest log may fail one test
+
+
+class Sample:
+    """Rows with a utility, in file order, as whole numbers.
+
+    A *stream* is drawn from one distribution: an individual's outcomes, or their baseline.
+    A *cell* is a stream's rows in one round, and a *group* is a cell's rows with one value.
+    """
+
+    def __init__(self, streams: np.ndarray, values: np.ndarray, times: np.ndarray) -> None:
+        self.streams, self.values, self.times = streams, values, times
+        self.cells = pairs(streams, times)
+        self.groups = pairs(self.cells, values)
+        self.counts = np.bincount(self.groups)
+
+    def __len__(self) -> int:
+        return len(self.streams)
+
+    @functools.cached_property
+    def firsts(self) -> np.ndarray:
+        """Each group's first row."""
+        return np.flatnonzero(self.ranks == 0)
+
+    @functools.cached_property
+    def ranks(self) -> np.ndarray:
+        """How many rows of its group stand above each row."""
+        return pd.Series(self.groups).groupby(self.groups).cumcount().to_numpy()
+
+    @functools.cached_property
+    def chances(self) -> np.ndarray:
+        """The share of its stream that has each row's value."""
+        kinds = pairs(self.streams, self.values)
+        return np.bincount(kinds)[kinds] / np.bincount(self.streams)[self.streams]
+
+    def surprises(self, rows: np.ndarray) -> np.ndarray:
+        """-log of the chance that each of a sequence of rows is matched by a fresh draw.
+
+        A value that its stream has just had three times is no surprise, or else sorted and
+        drifting logs would be full of them.
+        """
+        history = pd.Series(self.values[rows]).groupby(self.streams[rows])
+        stuck = np.all([history.shift(lag) == self.values[rows] for lag in (1, 2, 3)], axis=0)
+        return np.where(stuck, 0, -np.log(self.chances[rows]))
+
+
+def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Number the distinct pairs of two arrays of whole numbers, in order of first appearance."""
+    return pd.factorize(first.astype(np.int64) * (second.max(initial=0) + 1) + second)[0]
+
+
+def whole_log(sample: Sample) -> np.ndarray:
+    """The log is nothing but copies of one part. Few logs could be, so less evidence will do."""
+    size, rows = len(sample), np.arange(len(sample))
+    for part in (size // copies for copies in (3, 2) if size % copies == 0):
+        if (sample.groups[part:] == sample.groups[:-part]).all():
+            # Time that starts again, with the same people and values, needs no surprising values.
+            restarts = part >= 6 and sample.times.max() >= 2 and np.ptp(sample.streams) > 0
+            is_pattern = part > 2 * len(sample.counts)  # such as the same three values in turn
+            surprise = 0 if is_pattern else sample.surprises(rows[:part]).sum()
+            if restarts or surprise > -math.log(RARE):
+                return rows >= part
+    # With one outcome each, only the others can show how unlikely its repetition is.
+    if (sample.counts == 2).all() and len(sample.counts) == len(np.unique(sample.streams)):
+        shares = np.bincount(sample.values)[sample.values[sample.firsts]] / size
+        if -np.log(shares).sum() > -3 * math.log(RARE):
+            return sample.ranks > 0
+    return np.zeros(size, dtype=bool)
+
+
+def pasted_blocks(sample: Sample) -> np.ndarray:
+    """A run of rows stands twice, in the same order.
+
+    A given run is matched at a given place with a chance of at most exp(-surprise), and there are
+    fewer than size²/2 such pairs. Equal windows of doubling length find the runs.
+    """
+    size = len(sample)
+    needed = math.log(size**2 / 2 / RARE)
+    total = np.append(0, np.cumsum(sample.surprises(np.arange(size))))
+    marks = np.zeros(size + 1, dtype=int)
+    windows, length = sample.groups, 1
+    while total[-1] > needed and len(windows) > windows.max(initial=-1) + 1:
+        places = pd.Series(np.arange(len(windows)))
+        lags = places.groupby(windows).diff().fillna(0).to_numpy(int)  # to the last equal window
+        edges = np.flatnonzero(np.diff(lags, prepend=-1, append=-1))
+        starts, stops = edges[:-1], edges[1:] - 1 + length
+        # One period counts, so that a short pattern in endless repetition stays a small surprise.
+        found = total[np.minimum(stops, starts + lags[starts])] - total[starts] > needed
+        marks[starts[found]] += 1
+        marks[stops[found]] -= 1
+        windows, length = pairs(windows[:-length], windows[length:]), 2 * length
+    return np.cumsum(marks[:-1]) > 0
+
+
+def multiplied_cells(sample: Sample) -> np.ndarray:
+    """In any order: over a stretch of rounds or of individuals, every row is there several times.
+
+    Whatever the distribution, the count of each further value in a cell is a multiple of m with
+    a chance of about 1/m, and less if the value is rare. Cells with one row say nothing.
+    """
+    rows, counts = sample.firsts, sample.counts
+    cell, sizes = sample.cells[rows], np.bincount(sample.cells)
+    in_time = np.argsort(sample.times[rows], kind="stable")
+    surprises = np.empty(len(rows))
+    surprises[in_time] = sample.surprises(rows[in_time])
+    distinct, alike = np.bincount(cell), np.bincount(cell, surprises)
+    rarity = np.bincount(cell, np.maximum(-np.log(sizes[cell] * sample.chances[rows]), 0))
+
+    leaders = rows[np.unique(cell, return_index=True)[1]]
+    crowded = np.flatnonzero(sizes > 1)
+    keys = sample.streams[leaders[crowded]], sample.times[leaders[crowded]]
+    orders = [crowded[np.lexsort(keys)], crowded[np.lexsort(keys[::-1])]]
+    for factor in (2, 3, 5, None):  # None: a cell is one row, any number of times
+        if factor:
+            fits = np.bincount(cell, counts % factor) == 0
+            mixed = (distinct - 1) * math.log(factor) + rarity
+            scores, kept = np.where(distinct == 1, (factor - 1) * alike, mixed), counts // factor
+        else:
+            fits, scores, kept = distinct == 1, alike, np.ones_like(counts)
+        for order in orders:
+            found = np.zeros(len(sizes), dtype=bool)
+            found[order] = _unlikely_runs(fits[order], scores[order])
+            if found.any():
+                return found[sample.cells] & (sample.ranks >= kept[sample.groups])
+    return np.zeros(len(sample), dtype=bool)
+
+
+def _unlikely_runs(fits: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The cells in unbroken runs of those that fit, where the scores are too high for chance."""
+    runs = np.cumsum(~fits)
+    needed = math.log(((~fits).sum() + 1) / RARE)
+    totals, lengths = np.bincount(runs, scores * fits)[runs], np.bincount(runs, fits)[runs]
+    found = fits & (totals > needed)
+    if (others := fits[~found]).any():
+        # Outcomes of one round may resemble each other, and the rest of the log shows how much.
+        usual = others.mean()
+        is_blatant = (usual > 0.5) & (totals > 2 * lengths)  # a doubled log with some rows edited
+        found &= (-math.log(usual) * lengths > needed) | is_blatant
+    return found
+
+
+def scattered_pairs(sample: Sample) -> np.ndarray:
+    """In any order: many values occur twice in their cell, yet hardly any three times.
+
+    With n_j values that occur j times among m draws from any distribution, the means obey
+    n_2² ≤ θ·n_1·n_3, where θ = 1.5·(m − 1)/(m − 2), by Cauchy-Schwarz. The test is the exact one
+    that genetics uses for an excess of heterozygotes, where θ = 4.
+    """
+    sizes = np.bincount(sample.cells)[sample.cells[sample.firsts]]
+    counts = np.where(sizes > 2, sample.counts, 0)
+    once, twice, thrice = ((counts == times).sum() for times in (1, 2, 3))
+    theta = 1.5 * np.mean(1 + 1 / (sizes[counts == 1] - 2)) if once else 3.0
+    shift = np.arange(-min(once, thrice), twice // 2 + 1)  # two pairs become a single and a triple
+    tallies = np.array([once + shift, twice - 2 * shift, thrice + shift])
+    weights = -shift * math.log(theta) - gammaln(tallies + 1).sum(axis=0)
+    is_rare = logsumexp(weights[shift <= 0]) - logsumexp(weights) < math.log(RARE)
+    return is_rare & (counts[sample.groups] > 1) & (sample.ranks > 0)
