@@ -7,6 +7,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "WPM",
+    "Allocator",
     "Gini",
     "Kolm",
     "allocate",
@@ -25,6 +26,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from swfjax import confidence, experiments, inference, learners, populations, tables
+    from swfjax.allocator import Allocator
     from swfjax.experiments import sweep
     from swfjax.oracles import allocate, optimal_welfare, projected_gradient
     from swfjax.rounding import dependent_round
@@ -40,6 +42,7 @@ _HOMES = {
     "optimal_welfare": "oracles",
     "projected_gradient": "oracles",
     "dependent_round": "rounding",
+    "Allocator": "allocator",
     "simulate": "simulation",
     "sweep": "experiments",
 }

@@ -1,10 +1,12 @@
 """One rule for bad input: a concrete value raises ValueError, and a traced one turns to NaN."""
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,7 @@ Rule = tuple[str, Callable[[Any], Any]]
 FINITE: Rule = ("be finite", lambda x: abs(x) < np.inf)
 NON_NEGATIVE: Rule = ("be finite and at least 0", lambda x: (x >= 0) & (x < np.inf))
 POSITIVE: Rule = ("be finite and above 0", lambda x: (x > 0) & (x < np.inf))
+WHOLE: Rule = ("be a whole number", lambda k: k == k.round())
 PROBABILITY: Rule = ("lie in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 
 
@@ -88,6 +91,43 @@ def fits(name: str, value: Any, protocol: type, example: str) -> None:
         )
 
 
+def named(role: str, part: Any) -> str:
+    """A part as messages call it.
+
+    >>> named("oracle", sorted), named("population", [])
+    ('the oracle sorted', 'the population list')
+    """
+    return f"the {role} {getattr(part, '__name__', type(part).__name__)}"
+
+
+def shaped(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:
+    """What one part hands to another, as floats of this shape. None stands for any length."""
+    array = as_floats(name, value)
+    wanted = f"have shape {shape}".replace("None", "n") if shape else "be a scalar"
+    said = _in_our_words(f"{name} must {wanted}, got shape {array.shape}")
+    chex.assert_rank(array, len(shape), **said)
+    chex.assert_shape(array, shape, **said)
+    return array
+
+
+def checked_state(role: str, part: Any, before: Tree, after: Tree) -> Tree:
+    """The state that a part's `update` returned, which must be like the one that it was given."""
+    said = f"{named(role, part)} must keep the structure and shapes of its state in update"
+    chex.assert_trees_all_equal_shapes(before, after, **_in_our_words(said))
+    if not is_traced((before, after)) and count_nan(after) > count_nan(before):
+        raise ValueError(f"{named(role, part)} put NaN in its state; unseen utilities are NaN")
+    return after
+
+
+@contextlib.contextmanager
+def blaming(role: str, part: Any) -> Iterator[None]:
+    """Say whose call it was that met a bad value."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"in {named(role, part)}, {error}") from error
+
+
 def budget(n: int) -> Rule:
     return f"lie between 0 and n = {n}", lambda k: (k >= 0) & (k <= n)
 
@@ -104,6 +144,10 @@ def has_no_nan(tree: Any) -> Flag:
     return functools.reduce(operator.and_, flags, jnp.array(True))
 
 
+def count_nan(tree: Any) -> Any:
+    return sum(jnp.isnan(leaf).sum() for leaf in jax.tree.leaves(tree) if _is_float(leaf))
+
+
 def forbid_derivative(tree: Tree, reason: str) -> Tree:
     """The identity, which raises TypeError when differentiated."""
     identity = jax.custom_jvp(lambda x: x)
@@ -113,6 +157,14 @@ def forbid_derivative(tree: Tree, reason: str) -> Tree:
         raise TypeError(reason)
 
     return jax.tree.map(lambda x: identity(x) if _is_float(x) else x, tree)
+
+
+def _in_our_words(message: str) -> dict[str, Any]:
+    return {
+        "custom_message": message,
+        "include_default_message": False,
+        "exception_type": ValueError,
+    }
 
 
 def _is_float(leaf: Any) -> bool:

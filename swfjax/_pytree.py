@@ -16,18 +16,26 @@ class Pytree:
 
     Unlike a registered dataclass, it is rebuilt without `__init__`. So a constructor may check
     and convert its arguments, although JAX also passes batches and placeholders through it.
+    Attributes named in `static`, and plain functions, belong to its structure instead.
     """
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, static: tuple[str, ...] = ()) -> None:
         names = {name: None for base in cls.__mro__[::-1] for name in inspect.get_annotations(base)}
-        keys = [jax.tree_util.GetAttrKey(name) for name in names]
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda self: ([(key, getattr(self, key.name)) for key in keys], None),
-            lambda _, children: object.__new__(cls)._set(
-                **{key.name: child for key, child in zip(keys, children, strict=True)}
-            ),
-        )
+        cls._static = (*getattr(cls, "_static", ()), *static)  # type: ignore[attr-defined]
+
+        def flatten(self: Any) -> tuple[list[Any], Any]:
+            fields = {name: getattr(self, name) for name in names}
+            fixed = [name for name in names if name in self._static or _is_plain(fields[name])]
+            structure = tuple((name, fields.pop(name)) for name in fixed)
+            children = [(jax.tree_util.GetAttrKey(name), child) for name, child in fields.items()]
+            return children, structure or None
+
+        def unflatten(structure: Any, children: Any) -> Any:
+            fixed = dict(structure or ())
+            free = (name for name in names if name not in fixed)
+            return object.__new__(cls)._set(**dict(zip(free, children, strict=True)), **fixed)
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def _set(self, **fields: Any) -> Self:
         vars(self).update(fields)
@@ -39,6 +47,10 @@ class Pytree:
     def __repr__(self) -> str:
         fields = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _is_plain(value: Any) -> bool:
+    return callable(value) and jax.tree_util.all_leaves([value])
 
 
 def jit_if_possible(*static: str) -> Callable[[Function], Function]:

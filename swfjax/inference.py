@@ -16,9 +16,7 @@ from swfjax._observations import as_means
 from swfjax._pytree import Pytree
 from swfjax._types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence
-from swfjax.oracles import allocate
-from swfjax.oracles.exact import has_exact_oracle
-from swfjax.oracles.gradient import projected_gradient
+from swfjax.oracles.choice import resolve_oracle
 from swfjax.oracles.problem import expected_utilities, split_means
 from swfjax.welfare import Welfare
 
@@ -85,20 +83,23 @@ def policy_bounds(
 
 
 def optimal_bounds(
-    swf: Welfare, cs: ConfidenceSequence, state: Any, k: Numbers, *, has_baseline: bool = False
+    swf: Welfare,
+    cs: ConfidenceSequence,
+    state: Any,
+    k: Numbers,
+    *,
+    has_baseline: bool = False,
+    oracle: Any = None,
 ) -> Bounds:
     """Bounds on the best welfare that k resources can give, with the policies behind them.
 
-    A welfare function with no exact oracle goes through `projected_gradient`, whose gap is added
-    to the upper bound.
+    `oracle` is as in `Allocator`. Whatever it may fall short by is added to the upper bound,
+    except that your own oracle for your own welfare function is taken to be exact.
     """
 
     def maximise(ends: Vector) -> tuple[Vector, Scalar | float]:
         means, without = split_means(as_means(ends), has_baseline)
-        if has_exact_oracle(swf):
-            return allocate(swf, means, k, without), 0.0
-        found = projected_gradient(swf, means, k, without)
-        return found.policy, found.gap
+        return resolve_oracle(oracle, swf).certified(swf, means, k, without)
 
     lower, upper = cs.bounds(state)
     (pessimistic, _), (optimistic, gap) = maximise(lower), maximise(upper)

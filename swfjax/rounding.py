@@ -34,7 +34,7 @@ def dependent_round(key: Key, policy: Numbers) -> Mask:
 def sum_tolerance(k: Scalar) -> Scalar:
     """How far rounding error may take a policy's sum from the k that it stands for."""
     # A policy that was computed in float32 keeps that error when it is widened.
-    eps = jnp.finfo(jnp.float32).eps
+    eps = float(jnp.finfo(jnp.float32).eps)
     return jnp.minimum(16 * eps * k, 0.5)
 
 

@@ -42,6 +42,12 @@ class Stitched(Pytree):
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         return state.add(*checked_observations(served, utilities, len(state.count), self.support))
 
+    def update_relaxed(
+        self, state: Tally, counts: Vector, totals: Vector, squares: Vector
+    ) -> Tally:
+        """Add fractional `counts` of observations and their `totals`, each of shape (n,)."""
+        return state.add_sums(counts, totals)
+
     @_cpu.stage
     def bounds(self, state: Tally) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""

@@ -19,6 +19,11 @@ class Fixed(Pytree):
     def __init__(self, policy: Numbers) -> None:
         self._set(probabilities=check.vector("policy", policy, check.PROBABILITY))
 
+    @property
+    def fixed_policy(self) -> Vector:
+        """The policy, so that `simulate` can hold it to the budget before the first round."""
+        return self.probabilities
+
     def init(self, n: int) -> tuple[()]:
         """An empty state."""
         return ()

@@ -1,51 +1,29 @@
-"""Projected gradient ascent for any monotone concave welfare, with a certificate."""
+"""The gradient oracle, for any monotone concave welfare, and the derivative of its optimum."""
 
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
-from jaxtyping import Array, Float
+from jax.custom_derivatives import SymbolicZero
 
 from swfjax import _checks as check
 from swfjax._pytree import jit_if_possible
-from swfjax._types import Count, Flag, Numbers, Scalar, Vector
-from swfjax.oracles.problem import checked_problem, expected_utilities
-from swfjax.oracles.water_filling import water_fill
+from swfjax._types import Numbers, Scalar, Vector
+from swfjax.oracles.ascent import MAX_STEPS, Feasible, Solution, ascend
+from swfjax.oracles.problem import checked_problem, policy_welfare
 from swfjax.welfare import Welfare
 
 _NOT_DIFFERENTIABLE = (
-    "projected_gradient cannot be differentiated, as its iterates do not follow the optimum; "
-    "use allocate or optimal_welfare"
+    "the gradient oracle's policy cannot be differentiated, as its iterates do not follow the "
+    "optimum; use allocate or optimal_welfare with a built-in family, or optimal_welfare with "
+    "your own welfare function, which has first derivatives"
 )
-
-
-class History(NamedTuple):
-    """The best welfare and its gap after each step; the last values repeat after the stop."""
-
-    welfare: Float[Array, " max_steps"]
-    gap: Float[Array, " max_steps"]
-
-
-class Solution(NamedTuple):
-    """What `projected_gradient` found.
-
-    Attributes:
-        policy: shape (n,), the best policy seen.
-        welfare: its welfare.
-        gap: a certified upper bound on the optimum less `welfare`.
-        steps: the number of gradients taken.
-        converged: whether gap ≤ tolerance·|welfare|.
-        history: if asked for, `.welfare` and `.gap` after each step, of shape (max_steps,).
-    """
-
-    policy: Vector
-    welfare: Scalar
-    gap: Scalar
-    steps: Count
-    converged: Flag
-    history: History | None
+_NOT_CONCAVE = (
+    "swf must be concave, with a true gradient, but it rises above its own tangent planes: "
+    "the gradient oracle's policy may be far from the best, and nothing bounds the gap"
+)
 
 
 def projected_gradient(
@@ -55,7 +33,7 @@ def projected_gradient(
     baseline: Numbers | None = None,
     *,
     optimizer: optax.GradientTransformation | None = None,
-    max_steps: int = 20_000,
+    max_steps: int = MAX_STEPS,
     tolerance: Numbers | None = None,
     history: bool = False,
 ) -> Solution:
@@ -63,7 +41,7 @@ def projected_gradient(
 
     Args:
         swf: any JAX function from utilities of shape (n,) to a scalar. The gap is a bound only
-            if it is concave.
+            if it is concave. If it is caught not to be, the gap is inf, with a warning.
         means: shape (n,), mean utilities with the resource, at least 0.
         k: the number of resources, from 0 to n.
         baseline: shape (n,), mean utilities without the resource.
@@ -79,157 +57,115 @@ def projected_gradient(
     0.25 True
     """
     means, k, baseline = checked_problem(swf, means, k, baseline)
-    if tolerance is None:
-        tolerance = 1e-5 if means.dtype == jnp.float32 else 1e-7
-    found = _ascend(
-        *check.forbid_derivative((swf, means, k, baseline), _NOT_DIFFERENTIABLE),
-        check.scalar("tolerance", tolerance, check.NON_NEGATIVE),
+    if tolerance is not None:
+        tolerance = check.scalar("tolerance", tolerance, check.NON_NEGATIVE)
+    found = solve(
+        swf,
+        means,
+        k,
+        baseline,
+        tolerance,
         optimizer=optimizer,
         max_steps=check.whole("max_steps", max_steps),
         history=bool(history),
     )
-    if not check.is_traced(found) and jnp.isnan(found.welfare):
-        raise ValueError("swf must be finite, even where a utility is 0, but gave NaN or -inf")
+    if not check.is_traced(found):
+        _require_finite(found.welfare)
+        if found.gap == jnp.inf:
+            warnings.warn(_NOT_CONCAVE, RuntimeWarning, stacklevel=2)
     return found
 
 
-class _Plane(NamedTuple):
-    """p ↦ height + slope·p. A tangent of concave welfare, or a mean of them, lies above it."""
-
-    height: Scalar
-    slope: Vector
+def gradient_policy(swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None) -> Vector:
+    found = solve(swf, means, k, baseline)
+    return _if_certified(found.policy, found.welfare, found.gap)
 
 
-class _Ascent(NamedTuple):
-    point: Vector
-    optimizer: Any
-    mean_plane: _Plane
-    weight: Scalar
-    ceiling: Scalar
-    best: Solution
+def gradient_welfare(swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None) -> Scalar:
+    welfare, gap = _envelope(swf, means, k, baseline)
+    return _if_certified(welfare, welfare, gap)
 
 
 @jit_if_possible("optimizer", "max_steps", "history")
-def _ascend(
+def solve(
     swf: Welfare,
     means: Vector,
     k: Scalar,
     baseline: Vector | None,
-    tolerance: Scalar,
-    *,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    history: bool,
+    tolerance: Scalar | None = None,
+    **options: Any,
 ) -> Solution:
-    eps = jnp.finfo(means.dtype).eps
-    ascent = optax.with_extra_args_support(optimizer or _shrink_on_setback(max_steps))
-    # By monotonicity it is optimal to serve only those who gain, and as many of them as possible.
-    eligible = jnp.ones(len(means), bool) if baseline is None else means > baseline
-    k = jnp.minimum(k, eligible.sum(dtype=k.dtype))
-    centre = jnp.where(eligible, k / jnp.maximum(eligible.sum(dtype=k.dtype), 1), 0)
+    """`projected_gradient` for arguments that are already checked."""
+    problem = check.forbid_derivative((swf, means, k, baseline), _NOT_DIFFERENTIABLE)
+    swf, means, k, baseline = problem
 
-    def welfare(policy: Vector) -> Scalar:
-        return swf(expected_utilities(policy, means, baseline))
+    def welfare(policy: Vector, _: None) -> Scalar:
+        return policy_welfare(swf, policy, means, baseline)
 
-    def fill(start: Vector, width: Vector) -> Vector:
-        return water_fill(jnp.where(eligible, start, jnp.inf), width, k)
-
-    def peak(plane: _Plane) -> Scalar:
-        return plane.height + jnp.sum(plane.slope * fill(-plane.slope, jnp.zeros_like(means)))
-
-    def step(state: _Ascent) -> _Ascent:
-        point, best = state.point, state.best
-        value, slope = jax.value_and_grad(welfare)(point)
-        # A utility that no policy moves may have an infinite slope.
-        slope = jnp.where((centre > 0) & (means > 0), slope, 0)
-
-        excess, unit = _excess_slope(point, slope)
-
-        # Where welfare has kinks no single tangent is tight, but a mean of recent ones is, if each
-        # weighs what it did in the ascent.
-        tangent = _Plane(value - jnp.sum(slope * point), slope)
-        weight = state.weight * (1 - 8 / (8 + best.steps.astype(k.dtype))) + 1 / unit
-        mean_plane = jax.tree.map(
-            lambda mean, new: mean + (new - mean) / (unit * weight), state.mean_plane, tangent
-        )
-        drift = eps * jnp.sqrt(best.steps.astype(k.dtype)) * jnp.abs(value)  # its rounding error
-        ceiling = jnp.fmin(state.ceiling, jnp.fmin(peak(tangent), peak(mean_plane) + drift))
-        best = _keep_best(best, point, value, ceiling, tolerance)
-
-        update, memory = ascent.update(-excess / unit, state.optimizer, point, value=-value)
-        # The nearest feasible point to point·(1 + update), with distances relative to `point`.
-        target = fill(-(1 + update), 1 / jnp.maximum(point, eps**3))
-        # Stay off p = 0, where a slope may be infinite and a relative step is no step.
-        point += 15 / 16 * (target - point)
-        point += eps * (centre - point)
-        return _Ascent(point, memory, mean_plane, weight, ceiling, best)
-
-    def goes_on(state: _Ascent) -> Flag:
-        return ~state.best.converged & (state.best.steps < max_steps) & ~jnp.isnan(state.best.gap)
-
-    inf, blank = jnp.full((), jnp.inf, k.dtype), jnp.zeros(max_steps)
-    records = History(blank, blank) if history else None
-    best = Solution(centre, -inf, inf, jnp.int32(0), jnp.array(False), records)
-    first = _Ascent(centre, ascent.init(centre), _Plane(0 * k, 0 * centre), 0 * k, inf, best)
-    best = lax.while_loop(goes_on, step, first).best
-    if best.history is not None:
-        last = jnp.minimum(jnp.arange(max_steps, dtype=jnp.int32), best.steps - 1)
-        best = best._replace(history=jax.tree.map(lambda x: x[last], best.history))
-    valid = check.has_no_nan((swf, means, k, baseline, tolerance)) & (best.welfare > -inf)
-    best = check.nan_unless(valid, best._replace(converged=best.converged & valid))
-    return check.forbid_derivative(best, _NOT_DIFFERENTIABLE)
+    feasible = Feasible.of(means, k, baseline)
+    found, _ = ascend(welfare, None, means, feasible, tolerance=tolerance, **options)
+    return check.forbid_derivative(found, _NOT_DIFFERENTIABLE)
 
 
-def _keep_best(
-    best: Solution, point: Vector, value: Scalar, ceiling: Scalar, tolerance: Scalar
-) -> Solution:
-    welfare = jnp.fmax(best.welfare, value)
-    rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(welfare)
-    gap = jnp.maximum(ceiling - welfare, 0) + rounding
-    records = best.history
-    if records is not None:
-        records = jax.tree.map(lambda x, v: x.at[best.steps].set(v), records, History(welfare, gap))
-    policy = jnp.where(value > best.welfare, point, best.policy)
-    converged = gap <= tolerance * jnp.abs(welfare)
-    return Solution(policy, welfare, gap, best.steps + 1, converged, records)
+@jit_if_possible()
+def _envelope(
+    swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None
+) -> tuple[Scalar, Scalar]:
+    """The optimum and its gap. By the envelope theorem, the policy is held fixed in a derivative.
 
-
-def _excess_slope(point: Vector, slope: Vector) -> tuple[Vector, Scalar]:
-    """Each slope less the going price, and a unit to measure that in.
-
-    The excess is 0 for all who are free at the optimum. Without this centring, an optimiser that
-    scales each coordinate settles in the wrong place.
+    At a kink one gradient is not enough, and the certifying plane has the right mixture of them.
     """
-    limits = jnp.finfo(point.dtype)
-    freedom = point * (1 - point) + limits.eps * point
-    price = jnp.sum(freedom * slope) / jnp.maximum(freedom.sum(), limits.tiny)
-    excess = slope - price
-    unit = jnp.maximum(jnp.abs(price), jnp.max(excess * (1 - point)))
-    return excess, jnp.maximum(unit, limits.tiny**0.5)
+    # Tracing finds every parameter of swf, whether it is a field or is closed over.
+    traced = jax.make_jaxpr(lambda policy: policy_welfare(swf, policy, means, baseline))(means)
+
+    def ascend_moving(moving: dict[int, Any], parameters: Any, problem: Any) -> Any:
+        def welfare(policy: Vector, moving: dict[int, Any]) -> Scalar:
+            values = [moving.get(index, each) for index, each in enumerate(parameters)]
+            return jax.core.eval_jaxpr(traced.jaxpr, values, policy)[0]
+
+        return ascend(welfare, moving, problem[0], Feasible.of(*problem))
+
+    @jax.custom_jvp
+    def optimum(parameters: Any, problem: Any) -> tuple[Scalar, Scalar]:
+        found, _ = ascend_moving({}, parameters, problem)
+        return found.welfare, found.gap
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        parameters, (means, k, baseline) = check.forbid_derivative(primals, _NOT_DIFFERENTIABLE)
+        d_parameters, (_, d_k, _) = tangents
+        moves = {index: d for index, d in enumerate(d_parameters) if _moves(d)}
+        moving = {index: parameters[index] for index in moves}
+        found, plane = ascend_moving(moving, parameters, (means, k, baseline))
+        zero = jnp.zeros_like(found.welfare)
+        change = sum((jnp.sum(plane.pull[i] * d, dtype=zero.dtype) for i, d in moves.items()), zero)
+        if _moves(d_k):
+            change += d_k * _price(plane.slope, Feasible.of(means, k, baseline), k)
+        return (found.welfare, found.gap), (change, zero)
+
+    optimum.defjvp(derivative, symbolic_zeros=True)
+    return optimum(list(traced.consts), (means, k, baseline))
 
 
-class _Pace(NamedTuple):
-    loss: Scalar
-    setbacks: Scalar
-    streak: Scalar
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _shrink_on_setback(max_steps: int) -> optax.GradientTransformationExtraArgs:
-    """Gradient descent whose step shrinks each time the loss rises, after Kesten (1958).
+def _price(slope: Vector, feasible: Feasible, k: Scalar) -> Scalar:
+    """The slope of whoever would get the next resource, or at k = n, of who got the last."""
+    queue = -jnp.sort(-jnp.where(feasible.eligible, slope, 0))
+    return queue[jnp.minimum(k.astype(jnp.int32), len(slope) - 1)]
 
-    A long streak of progress means a flat slope, and lengthens the step until it ends.
-    """
 
-    def init(params: Any) -> _Pace:
-        zero = jnp.zeros((), params.dtype)
-        return _Pace(zero + jnp.inf, zero, zero)
+def _if_certified(answer: Any, welfare: Scalar, gap: Scalar) -> Any:
+    # Under jax.grad the gap is still concrete, although the answer is not.
+    if not check.is_traced(welfare):
+        _require_finite(welfare)
+    certified = gap < jnp.inf
+    if not check.is_traced(certified) and gap == jnp.inf:
+        raise ValueError(_NOT_CONCAVE)
+    return check.nan_unless(certified, answer)
 
-    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
-        loss = extra_args["value"]
-        setbacks = state.setbacks + (loss > state.loss).astype(loss.dtype)
-        streak = jnp.where(loss < state.loss, state.streak + 1, 0)
-        size = jnp.exp(-6 * setbacks / max_steps) / jnp.sqrt(1 + setbacks)
-        size *= 1.5 ** jnp.clip(streak - 8, 0, 24)
-        return -size * updates, _Pace(loss, setbacks, streak)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+def _require_finite(welfare: Scalar) -> None:
+    if jnp.isnan(welfare):
+        raise ValueError("swf must be finite, even where a utility is 0, but gave NaN or -inf")

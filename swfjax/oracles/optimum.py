@@ -1,22 +1,40 @@
 """The best policy for known means, and its welfare."""
 
+from typing import Any, Literal, get_args
+
+from swfjax import _checks as check
 from swfjax._types import Numbers, Scalar, Vector
 from swfjax.oracles.exact import exact_policy, exact_welfare, has_exact_oracle
+from swfjax.oracles.gradient import gradient_policy, gradient_welfare
 from swfjax.oracles.problem import checked_problem
 from swfjax.welfare import Welfare
 
+Method = Literal["auto", "sort", "search"]
 
-def allocate(swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None = None) -> Vector:
+
+def allocate(
+    swf: Welfare,
+    means: Numbers,
+    k: Numbers,
+    baseline: Numbers | None = None,
+    *,
+    method: Method = "auto",
+) -> Vector:
     """The policy p that maximises swf(means·p + baseline·(1 − p)), with 0 ≤ p ≤ 1 and Σp = k.
 
-    It is exact, and differentiable in q, the weights, the means, k and the baseline.
+    For `WPM`, `Kolm` and `Gini` it is exact, and differentiable in q, the weights, the means, k
+    and the baseline. For any other welfare function it is the policy of `projected_gradient`,
+    which has no derivative.
 
     Args:
-        swf: a `WPM`, `Kolm` or `Gini`.
+        swf: a built-in family, or any monotone concave JAX function of the utilities.
         means: shape (n,), mean utilities with the resource, at least 0.
         k: the number of resources, from 0 to n; it may be fractional.
         baseline: shape (n,), mean utilities without the resource. With one, only those who
             gain are served, so Σp may fall short of k.
+        method: for a built-in family, "sort" takes a sort and cumulative sums, and "search"
+            closes in on the same answer. "auto" searches in code that is compiled for a CPU, and
+            sorts elsewhere.
 
     Returns:
         Probabilities of shape (n,).
@@ -25,15 +43,23 @@ def allocate(swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None 
     >>> allocate(WPM([1, 1, 1], q=-float("inf")), [0.2, 0.4, 0.4], k=1).round(3).tolist()
     [0.5, 0.25, 0.25]
     """
-    return exact_policy(_supported(swf), *checked_problem(swf, means, k, baseline), "auto")
+    if is_exact(swf, method):
+        return exact_policy(swf, *_exact_problem(swf, means, k, baseline), method)
+    return gradient_policy(swf, *checked_problem(swf, means, k, baseline))
 
 
 def optimal_welfare(
-    swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None = None
+    swf: Welfare,
+    means: Numbers,
+    k: Numbers,
+    baseline: Numbers | None = None,
+    *,
+    method: Method = "auto",
 ) -> Scalar:
     """The welfare, a scalar, of the policy from `allocate`, which explains the arguments.
 
-    Its derivative in k is the shadow price of one more resource.
+    It is differentiable for any welfare function, in the function's own parameters too. Its
+    derivative in k is the shadow price of one more resource.
 
     >>> import jax
     >>> from swfjax import WPM
@@ -41,13 +67,22 @@ def optimal_welfare(
     >>> print(f"{price:.3f}")
     0.200
     """
-    return exact_welfare(_supported(swf), *checked_problem(swf, means, k, baseline), "auto")
+    if is_exact(swf, method):
+        return exact_welfare(swf, *_exact_problem(swf, means, k, baseline), method)
+    return gradient_welfare(swf, *checked_problem(swf, means, k, baseline))
 
 
-def _supported(swf: Welfare) -> Welfare:
-    if not has_exact_oracle(swf):
-        raise TypeError(
-            f"swf must be a WPM, Kolm or Gini to have an exact oracle, got {type(swf).__name__}; "
-            "use projected_gradient"
+def _exact_problem(swf: Any, *problem: Any) -> tuple[Vector, Scalar, Vector | None]:
+    return checked_problem(swf, *problem, n=len(swf.weights))
+
+
+def is_exact(swf: Welfare, method: str) -> bool:
+    """Whether `method` solves `swf` exactly. Only "auto" may fall back on gradients."""
+    if method not in get_args(Method):
+        raise ValueError(f'method must be "auto", "sort" or "search", got {method!r}')
+    if method != "auto" and not has_exact_oracle(swf):
+        raise ValueError(
+            f'"{method}" needs a WPM, Kolm or Gini, and {check.named("welfare function", swf)} '
+            'has no exact oracle; "auto" uses gradients for it'
         )
-    return swf
+    return has_exact_oracle(swf)

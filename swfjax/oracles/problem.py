@@ -1,14 +1,22 @@
 """What every oracle shares: its checked arguments, and the utilities that a policy gives."""
 
+from typing import Any
+
+import jax.numpy as jnp
+
 from swfjax import _checks as check
-from swfjax._types import Numbers, Scalar, Vector
-from swfjax.welfare import WPM, Gini, Kolm, Welfare
+from swfjax._types import Mask, Numbers, Scalar, Vector
+from swfjax.rounding import sum_tolerance
+from swfjax.welfare import Welfare
+
+_FORGIVEN = 1e-4
 
 
 def checked_problem(
-    swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None
+    swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None, *, n: int | None = None
 ) -> tuple[Vector, Scalar, Vector | None]:
-    n = len(swf.weights) if isinstance(swf, WPM | Kolm | Gini) else None
+    if isinstance(swf, type) or not callable(swf):
+        raise ValueError(f"swf must be a welfare function, such as WPM(weights, q), got {swf!r}")
     means = check.vector("means", means, check.NON_NEGATIVE, n=n)
     if baseline is not None:
         baseline = check.vector("baseline", baseline, check.NON_NEGATIVE, n=len(means))
@@ -19,6 +27,18 @@ def expected_utilities(policy: Vector, means: Vector, baseline: Vector | None) -
     return means * policy if baseline is None else means * policy + baseline * (1 - policy)
 
 
+def policy_welfare(swf: Welfare, policy: Vector, means: Vector, baseline: Vector | None) -> Scalar:
+    welfare = swf(expected_utilities(policy, means, baseline))
+    return check.shaped(f"what {check.named('welfare function', swf)} returns", welfare, ())
+
+
+def observations(served: Mask, utilities: Vector, has_baseline: bool) -> tuple[Mask, Vector]:
+    """Which of the tracked means a round has sampled, and their values, with NaN for the rest."""
+    if has_baseline:
+        served, utilities = jnp.concatenate([served, ~served]), jnp.tile(utilities, 2)
+    return served, jnp.where(served, utilities, jnp.nan)
+
+
 def split_means(means: Vector, has_baseline: bool) -> tuple[Vector, Vector | None]:
     """Means with and without the resource. With a baseline, learners track both in one vector."""
     if not has_baseline:
@@ -27,3 +47,20 @@ def split_means(means: Vector, has_baseline: bool) -> tuple[Vector, Vector | Non
     if odd:
         raise ValueError(f"with a baseline the state must track 2n means, got {len(means)}")
     return means[:n], means[n:]
+
+
+def checked_policy(author: str, policy: Any, n: int, k: Scalar) -> Vector:
+    """A policy from a user's part, which may not gain by serving anyone twice, or too many.
+
+    Rounding error is forgiven, and taken off.
+    """
+    name = f"the policy of {author}"
+    within = ("lie in [0, 1]", lambda p: (p >= -_FORGIVEN) & (p <= 1 + _FORGIVEN))
+    policy = check.require(name, check.shaped(name, policy, (n,)), within)
+    policy = jnp.where(policy < 0, 0, jnp.where(policy > 1, 1, policy))
+    spent = policy.sum()
+    affordable = spent <= k + _FORGIVEN * jnp.maximum(k, 1)
+    if not check.is_traced(affordable) and not affordable:
+        raise ValueError(f"{name} must sum to at most k = {k:g}, got a sum of {spent:g}")
+    over = spent > k + sum_tolerance(k)
+    return check.nan_unless(affordable, policy * jnp.where(over, k / jnp.where(over, spent, 1), 1))

@@ -1,7 +1,7 @@
 """The simulator: one `lax.scan` over the rounds of the paper's Algorithm 1."""
 
-from swfjax.simulation._loop import Run
-from swfjax.simulation._recording import recorded_rounds
-from swfjax.simulation._simulate import simulate
+from swfjax.simulation.clock import recorded_rounds
+from swfjax.simulation.records import Run
+from swfjax.simulation.run import simulate
 
 __all__ = ["Run", "recorded_rounds", "simulate"]

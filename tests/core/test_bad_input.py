@@ -50,7 +50,7 @@ BAD_VALUES = [
     (lambda x: Empirical([[1, x]]).means, NAN, "outcomes[0] must be finite"),
     (lambda k: simulate(k), 0.5, "k must be a whole number"),
     (lambda p: simulate(learner=sj.learners.Fixed([p, p])), 0.9, "policy must sum to k"),
-    (lambda h: simulate(learner=sj.learners.UCB(Stitched(0.1, (2, h)))), 3, "outside the support"),
+    (lambda h: simulate(learner=sj.learners.UCB(Stitched(0.1, (2, h)))), 3, "lie in the support"),
 ]
 
 
@@ -83,6 +83,10 @@ def test_a_bad_value_raises_if_concrete_and_gives_nan_if_traced(function, value,
         (lambda: simulate(monitor=Stitched()), "monitor must be an inference.Monitor"),
         (lambda: sj.learners.UCB(0.05), "cs must be an object with init, update, bounds"),
         (lambda: simulate(oracle="fast"), "oracle must be"),
+        (lambda: simulate(serving="rota"), 'serving must be "lottery" or "even"'),
+        (lambda: sj.allocate(sj.Gini([1, 1]), [1, 2], 1, method="fast"), "method must be"),
+        (lambda: sj.allocate(np.sum, [1, 2], 1, method="sort"), "sum has no exact oracle"),
+        (lambda: sj.allocate("wpm", [1, 2], 1), "swf must be a welfare function"),
         (lambda: simulate(relaxed=True, learner=sj.learners.Thompson()), "when relaxed=True"),
     ],
 )
@@ -99,8 +103,3 @@ def test_a_monitored_policy_must_fit_the_budget():
 def test_welfare_that_is_infinite_at_zero_is_named():
     with pytest.raises(ValueError, match="swf must be finite, even where a utility is 0"):
         sj.projected_gradient(lambda v: jax.numpy.log(v).sum(), [0.5, 0], 1)
-
-
-def test_a_custom_welfare_is_sent_to_the_gradient_oracle():
-    with pytest.raises(TypeError, match="use projected_gradient"):
-        sj.allocate(np.sum, [1, 2], 1)

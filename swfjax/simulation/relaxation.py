@@ -1,0 +1,99 @@
+"""The relaxation: a diffusion in place of sampling, through which regret can be differentiated.
+
+Each round, an individual's count grows by their probability p, and their sum by p·μ + √p·σ·ξ.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from swfjax import _checks as check
+from swfjax._random import normal
+from swfjax._types import Key, Vector
+from swfjax.allocator import Allocator, State
+from swfjax.simulation.world import World
+
+
+class RelaxedWorld(World):
+    """It answers a policy with the gain in each tracked mean's count, sum and sum of squares."""
+
+    count_dtype = float
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        for part in self.parts.values():
+            if not hasattr(part, "variances"):
+                raise ValueError(f"{type(part).__name__} must have .variances when relaxed=True")
+
+    def draw(self, key: Key, served: Vector) -> Any:
+        counts = served if self.baseline is None else jnp.concatenate([served, 1 - served])
+        squares = counts * self._joined("variances")
+        noisy = squares > jnp.finfo(counts.dtype).eps ** 2  # √ has no slope at 0
+        scales = jnp.where(noisy, jnp.sqrt(jnp.where(noisy, squares, 1)), 0)
+        return counts, counts * self._joined("means") + scales * normal(key, len(counts)), squares
+
+    def scan(self, step: Callable, carry: Any, length: int) -> tuple[Any, Any]:
+        """`lax.scan` in blocks of √length, so that reverse mode stores about 2√length carries."""
+        size = math.isqrt(length)
+        # A divisor close by spares compiling a second loop for the remainder.
+        size = next((d for d in range(size, size // 4, -1) if length % d == 0), size)
+        blocks, remainder = divmod(length, size)
+        step = jax.checkpoint(step, prevent_cse=False)
+        block = jax.checkpoint(
+            lambda carry, _: lax.scan(step, carry, length=size), prevent_cse=False
+        )
+        carry, outputs = lax.scan(block, carry, length=blocks)
+        outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
+        if remainder:
+            carry, rest = lax.scan(step, carry, length=remainder)
+            outputs = jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+        return carry, outputs
+
+    def _joined(self, moment: str) -> Vector:
+        return jnp.concatenate(
+            [
+                check.shaped(
+                    f"the {moment} of {check.named(*part)}", getattr(part[1], moment), (self.n,)
+                )
+                for part in self.parts.items()
+            ]
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _InPart:
+    """Serves everyone by as much as their probability."""
+
+    def init(self, n: int) -> None:
+        return None
+
+    def serve(self, key: Key, state: None, policy: Vector) -> tuple[None, Vector]:
+        return state, policy
+
+
+class RelaxedAllocator(Allocator):
+    """An allocator that serves in part, and learns from fractions of an observation."""
+
+    def __init__(self, *parts: Any, **options: Any) -> None:
+        super().__init__(*parts, **options)
+        if not hasattr(self.learner, "update_relaxed"):
+            raise ValueError(
+                f"{check.named('learner', self.learner)} must have update_relaxed when "
+                "relaxed=True, as UCB(Stitched(...)), EmpiricalBayes, Greedy and Fixed do"
+            )
+        self._set(serving=_InPart())
+
+    def init(self, n: int) -> State:
+        state = super().init(n)
+        fractional = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state.learner)
+        return dataclasses.replace(state, learner=fractional)
+
+    def observe(self, state: State, served: Any, utilities: Any) -> State:
+        learned = self.learner.update_relaxed(state.learner, *utilities)  # type: ignore[attr-defined]
+        learned = check.checked_state("learner", self.learner, state.learner, learned)
+        return dataclasses.replace(state, learner=learned)

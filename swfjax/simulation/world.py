@@ -1,0 +1,66 @@
+"""What the simulator knows and the learner does not: true means, and how utilities are drawn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from swfjax import _checks as check
+from swfjax._pytree import Pytree
+from swfjax._random import fold_in
+from swfjax._types import Key, Mask, Scalar, Vector
+from swfjax.oracles.problem import checked_problem, policy_welfare
+from swfjax.populations import Population
+from swfjax.welfare import Welfare
+
+
+class World(Pytree):
+    """Utilities with the resource and, if there is a baseline, without it."""
+
+    swf: Welfare
+    population: Population
+    baseline: Population | None
+    count_dtype = jnp.int32
+
+    def __init__(self, swf: Welfare, population: Population, baseline: Population | None) -> None:
+        self._set(swf=swf, population=population, baseline=baseline)
+        for role, part in self.parts.items():
+            check.fits(role, part, Population, "populations.Bernoulli(probs)")
+            check.shaped(f"the means of {check.named(role, part)}", part.means, (None,))
+        checked_problem(swf, population.means, 0, self.baseline_means)
+
+    @property
+    def parts(self) -> dict[str, Population]:
+        without = {} if self.baseline is None else {"baseline": self.baseline}
+        return {"population": self.population, **without}
+
+    @property
+    def n(self) -> int:
+        return len(self.population.means)
+
+    @property
+    def baseline_means(self) -> Vector | None:
+        return None if self.baseline is None else jnp.asarray(self.baseline.means, float)
+
+    def welfare(self, policy: Vector) -> Scalar:
+        means = jnp.asarray(self.population.means, float)
+        return policy_welfare(self.swf, policy, means, self.baseline_means)
+
+    def draw(self, key: Key, served: Mask) -> Any:
+        """Each individual's utility, from the baseline for those not served, if there is one."""
+        utilities = self._sample("population", key, served)
+        if self.baseline is None:
+            return utilities
+        return jnp.where(served, utilities, self._sample("baseline", fold_in(key, 0), ~served))
+
+    def scan(self, step: Callable, carry: Any, length: int) -> tuple[Any, Any]:
+        return lax.scan(step, carry, length=length)
+
+    def _sample(self, role: str, key: Key, seen: Mask) -> Vector:
+        part = self.parts[role]
+        name = f"a sample of {check.named(role, part)}"
+        sample = check.shaped(name, part.sample(key), (self.n,))
+        if not check.is_traced((sample, seen)):
+            check.require(name, jnp.where(seen, sample, 0), check.FINITE)
+        return sample
