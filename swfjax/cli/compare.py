@@ -1,4 +1,4 @@
-"""`swfjax compare`: cross-check the exact oracle and the gradient oracle."""
+"""`swfjax compare`: cross-check the sorting, searching and gradient oracles."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,10 +19,11 @@ def command(
         "results/compare"
     ),
 ) -> None:
-    """Cross-check the exact and gradient oracles on random problems.
+    """Cross-check the sorting, searching and gradient oracles on random problems.
 
-    Prints the gaps, relative to optimal welfare, and the time for one problem. Writes
-    compare.csv and compare.png, and fails if the oracles contradict each other.
+    Prints how far apart sort and search are and how far short the gradient oracle falls, all
+    relative to optimal welfare, and the microseconds for one problem. Writes compare.csv and
+    compare.png, and fails if the oracles contradict each other.
     """
     import pandas as pd
 
@@ -35,13 +36,16 @@ def command(
     table = pd.DataFrame(
         {
             "welfare": results["welfare"],
+            "sort vs search": comparison.disagreement(results).max("problem"),
             "median shortfall": results["shortfall"].median("problem"),
             "worst shortfall": results["shortfall"].max("problem"),
             "worst gap": results["gap"].max("problem"),
             "converged": results["converged"].sum("problem"),
             "agree": results["agrees"].sum("problem"),
-            "exact us": 1e6 * results["seconds"].sel(oracle="exact"),
-            "gradient us": 1e6 * results["seconds"].sel(oracle="gradient"),
+            **{
+                f"{name} us": 1e6 * results["seconds"].sel(oracle=name)
+                for name in comparison.COMPARED
+            },
         }
     )
     typer.echo(f"{comparison.describe(results)}\n\n{output.as_text(table)}")

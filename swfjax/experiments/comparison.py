@@ -1,5 +1,6 @@
-"""A cross-check of the exact oracle and the gradient oracle on random problems."""
+"""A cross-check of the sorting, searching and gradient oracles on random problems."""
 
+import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,10 +15,13 @@ import swfjax as sj
 from swfjax import _checks as check
 from swfjax._common import catalogue, style
 from swfjax.experiments import blocks
+from swfjax.oracles.gini import LOOP_FREE_UP_TO
 
 MOST_NUMBERS = 10**7  # problems times individuals, all solved in one batch
 _POWERS = {"wpm": (-np.inf, -8, -2, -0.5, 0, 0.5, 1), "kolm": (-np.inf, -8, -2, -0.5, 0)}
 _LEAST_TIMED_SECONDS = 0.1
+_MOST_PAIRS = 10**8  # sorting for Gini holds a number for each pair of individuals
+COMPARED = ("sort", "search", "gradient")
 
 
 def compare_oracles(
@@ -27,7 +31,7 @@ def compare_oracles(
     n: int = 50,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Solve the same random problems with `allocate` and `projected_gradient`, each in one batch.
+    """Solve the same random problems by sorting, by searching and by gradient, each in a batch.
 
     Means are uniform on [0.1, 1], weights uniform on the simplex (sorted for Gini), and k uniform
     on 1 to n − 1. q takes turns among −inf, −8, −2, −0.5 and 0, and for WPM 0.5 and 1 too.
@@ -39,10 +43,12 @@ def compare_oracles(
         seed: decides the problems.
 
     Returns:
-        Over (welfare, problem): `q`, `k`, the `exact` welfare, and the gradient oracle's `steps`,
+        Over (welfare, problem): `q` and `k`; the welfare found by `sort` and by `search`, and as
+        `exact` whichever of them this device uses by default; the gradient oracle's `steps`,
         `converged`, true `shortfall` and certified `gap`, those two relative to `exact`; and
-        `agrees`, whether 0 ≤ shortfall ≤ gap up to rounding. Over (welfare, oracle): `seconds`
-        a problem, without compilation.
+        `agrees`, whether sort = search and 0 ≤ shortfall ≤ gap, up to rounding. Over (welfare,
+        oracle): `seconds` a problem without compilation, for "exact", "gradient", "sort" and
+        "search".
     """
     families = [welfare] if isinstance(welfare, str) else list(dict.fromkeys(welfare))
     for family in families:
@@ -62,28 +68,36 @@ def plot_comparison(comparison: xr.Dataset) -> Figure:
     figure, ((gaps, times),) = style.panels(1, 2, size=(5.0, 4.0))
     places = np.arange(comparison.sizes["welfare"])
     floor = np.finfo(comparison["exact"].dtype).eps
-    spread = np.linspace(-0.12, 0.12, comparison.sizes["problem"])
-    for side, name, label, marker, colour in (
-        (-0.2, "shortfall", "true shortfall", "o", style.PALETTE[2]),
-        (0.2, "gap", "certified gap", "^", style.PALETTE[3]),
+    spread = np.linspace(-0.09, 0.09, comparison.sizes["problem"])
+    for side, values, label, marker, colour in (
+        (-0.3, disagreement(comparison), "sort against search", "s", style.PALETTE[0]),
+        (0.0, comparison["shortfall"], "gradient's shortfall", "o", style.PALETTE[2]),
+        (0.3, comparison["gap"], "its certified gap", "^", style.PALETTE[3]),
     ):
-        values = np.maximum(comparison[name].values, floor)
-        x = places[:, None] + side + spread
-        gaps.scatter(x, values, s=12, marker=marker, color=colour, label=label)
+        x, y = places[:, None] + side + spread, np.maximum(values.values, floor)
+        gaps.scatter(x, y, s=12, marker=marker, color=colour, label=label)
     gaps.axhline(floor, color="0.5", linestyle=":", linewidth=1, label="rounding, or less")
-    gaps.set(yscale="log", ylabel="gradient oracle's gap / optimal welfare")
-    for side, oracle in ((-0.2, "exact"), (0.2, "gradient")):
+    gaps.set(yscale="log", ylabel="difference / optimal welfare")
+    for side, oracle in zip((-0.28, 0, 0.28), COMPARED, strict=True):
         microseconds = 1e6 * comparison["seconds"].sel(oracle=oracle).values
-        bars = times.bar(places + side, microseconds, width=0.36, label=f"{oracle} oracle")
-        times.bar_label(bars, [f"{t:,.0f}" if t >= 10 else f"{t:.2g}" for t in microseconds])
+        bars = times.bar(places + side, microseconds, width=0.26, label=oracle)
+        times.bar_label(
+            bars, [f"{t:,.0f}" if t >= 10 else f"{t:.2g}" for t in microseconds], fontsize=8
+        )
     times.set(yscale="log", ylabel="microseconds a problem")
     times.margins(y=0.1)
     for axes in (gaps, times):
         axes.set_xticks(places, [catalogue.FAMILIES[name] for name in comparison["welfare"].values])
         axes.set_xlabel("welfare family")
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
+    for axes, columns in ((gaps, 2), (times, 3)):
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
     figure.suptitle(describe(comparison), fontsize="medium")
     return figure
+
+
+def disagreement(comparison: xr.Dataset) -> xr.DataArray:
+    """How far apart sorting and searching are, relative to optimal welfare."""
+    return abs(comparison["sort"] - comparison["search"]) / comparison["exact"]
 
 
 def describe(comparison: xr.Dataset) -> str:
@@ -105,16 +119,26 @@ def _compare(family: str, problems: int, n: int, seed: int) -> xr.Dataset:
     def swf(weights: Any, q: Any) -> Any:
         return catalogue.welfare(family, weights, None if family == "gini" else q)
 
-    def exactly(weights: Any, q: Any, means: Any, k: Any) -> Any:
-        return swf(weights, q)(means * sj.allocate(swf(weights, q), means, k))
+    def exactly(method: Any, weights: Any, q: Any, means: Any, k: Any) -> Any:
+        return swf(weights, q)(means * sj.allocate(swf(weights, q), means, k, method=method))
 
     def by_gradient(weights: Any, q: Any, means: Any, k: Any) -> Any:
         return sj.projected_gradient(swf(weights, q), means, k)
 
-    exact, exact_seconds = _timed(exactly, weights, q, means, k)
-    found, gradient_seconds = _timed(by_gradient, weights, q, means, k)
+    batch, welfare, seconds = (weights, q, means, k), {}, {}
+    for method in ("sort", "search"):
+        pairwise = (family, method) == ("gini", "sort") and n <= LOOP_FREE_UP_TO
+        at_once = _MOST_PAIRS // n**2 if pairwise else problems
+        welfare[method], seconds[method] = _timed(
+            functools.partial(exactly, method), batch, at_once
+        )
+    found, gradient_seconds = _timed(by_gradient, batch, problems)
+    default = "search" if jax.default_backend() == "cpu" else "sort"
+    exact = welfare[default]
+    seconds = {"exact": seconds[default], "gradient": gradient_seconds, **seconds}
     shortfall, gap = (exact - found.welfare) / exact, found.gap / exact
     rounding = 1e-5 if exact.dtype == np.float32 else 1e-9  # the exact oracle's stated accuracy
+    same = abs(welfare["sort"] - welfare["search"]) <= rounding * exact
     variables = {
         "q": q,
         "k": k,
@@ -123,17 +147,23 @@ def _compare(family: str, problems: int, n: int, seed: int) -> xr.Dataset:
         "gap": gap,
         "steps": found.steps,
         "converged": found.converged,
-        "agrees": (-rounding <= shortfall) & (shortfall <= gap + rounding),
+        "agrees": (-rounding <= shortfall) & (shortfall <= gap + rounding) & same,
+        **welfare,
     }
-    seconds = np.array([exact_seconds, gradient_seconds]) / problems
     comparison = xr.Dataset({name: ("problem", values) for name, values in variables.items()})
-    return comparison.assign(seconds=xr.DataArray(seconds, {"oracle": ["exact", "gradient"]}))
+    times = xr.DataArray([*seconds.values()], {"oracle": [*seconds]})
+    return comparison.assign(seconds=times / problems)
 
 
-def _timed(solve: Callable[..., Any], *batches: np.ndarray) -> tuple[Any, float]:
+def _timed(solve: Callable[..., Any], batch: tuple[Any, ...], at_once: int) -> tuple[Any, float]:
     """The solutions of a batch, and the least time that it took once compiled."""
-    arguments = jax.device_put(batches)
-    compiled = jax.jit(jax.vmap(solve)).lower(*arguments).compile()
+
+    def in_parts(*batch: Any) -> Any:
+        return jax.lax.map(lambda problem: solve(*problem), batch, batch_size=at_once)
+
+    arguments = jax.device_put(batch)
+    solve_all = jax.vmap(solve) if len(batch[0]) <= at_once else in_parts
+    compiled = jax.jit(solve_all).lower(*arguments).compile()
     times: list[float] = []
     while sum(times) < _LEAST_TIMED_SECONDS:
         start = time.perf_counter()

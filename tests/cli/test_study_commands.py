@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from swfjax.cli.main import run
-from swfjax.experiments import paper
+from swfjax.experiments import comparison, paper
 from swfjax.oracles.gradient import Solution
 
 
@@ -41,6 +41,7 @@ def test_paper_writes_six_figures_and_its_verdicts(tmp_path, monkeypatch, capsys
     assert "different experiment (horizon: 100 there, 10000 here" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_compare_finds_that_the_oracles_agree(tmp_path, capsys):
     flags = ["--welfare", "kolm", "--problems", "5", "--n", "4", "--out", str(tmp_path)]
     assert run(["compare", *flags]) == 0
@@ -48,12 +49,17 @@ def test_compare_finds_that_the_oracles_agree(tmp_path, capsys):
     assert rows.q.tolist() == [-np.inf, -8, -2, -0.5, 0]
     assert rows.shortfall.between(-1e-5, 1e-3).all()
     assert (rows.shortfall <= rows.gap + 1e-5).all()
-    family, *_, exact_time, gradient_time = capsys.readouterr().out.splitlines()[-1].split()
+    np.testing.assert_allclose(rows["sort"], rows["search"], rtol=1e-5)
+    assert rows.exact.equals(rows["search"])
+    family, *_, sort_time, search_time, gradient_time = (
+        capsys.readouterr().out.splitlines()[-1].split()
+    )
     assert family == "kolm"
-    assert min(float(exact_time), float(gradient_time)) > 0
+    assert min(map(float, (sort_time, search_time, gradient_time))) > 0
     assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_compare_fails_when_an_oracle_is_wrong(tmp_path, monkeypatch, capsys):
     def overconfident(swf, means, k):
         return Solution(k / 4 + 0 * means, swf(means * k / 4), 0.0, 1, True, None)
@@ -62,6 +68,25 @@ def test_compare_fails_when_an_oracle_is_wrong(tmp_path, monkeypatch, capsys):
     flags = ["--welfare", "gini", "--problems", "5", "--n", "4", "--out", str(tmp_path)]
     assert run(["compare", *flags]) == 1
     assert "the oracles disagree on" in capsys.readouterr().err
+
+
+def test_compare_keeps_its_labels_and_notices_a_wrong_sort(monkeypatch):
+    def even_lottery(swf, means, k, method="auto"):
+        return (0.999 if method == "sort" else 1) * k / 4 + 0 * means
+
+    def certain(swf, means, k):
+        policy = even_lottery(swf, means, k)
+        return Solution(policy, swf(means * policy), 0.0, 1, True, None)
+
+    monkeypatch.setattr("swfjax.oracles.allocate", even_lottery)
+    monkeypatch.setattr("swfjax.oracles.projected_gradient", certain)
+    monkeypatch.setattr(comparison, "_MOST_PAIRS", 2 * 4**2)  # so that sorting goes in parts
+    found = comparison.compare_oracles(welfare="gini", problems=5, n=4)
+    assert found.oracle.values.tolist() == ["exact", "gradient", "sort", "search"]
+    assert found.seconds.sel(oracle="exact") == found.seconds.sel(oracle="search")
+    np.testing.assert_allclose(comparison.disagreement(found), 1e-3, rtol=1e-3)
+    assert not found.shortfall.any()
+    assert not found.agrees.any()
 
 
 @pytest.mark.parametrize(
