@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import typer
@@ -18,7 +19,7 @@ from swfjax.cli.main import app
 
 PAGE = Path(__file__).parents[1] / "api.md"
 MODULES = (
-    *("welfare", "oracles", "rounding", "populations", "confidence", "learners"),
+    *("welfare", "oracles", "rounding", "populations", "confidence", "learners", "allocator"),
     *("inference", "simulation", "experiments", "tables"),
 )
 PREFACE = """# Reference
@@ -36,7 +37,7 @@ def page() -> str:
     contents, sections, seen, anchors = ["| Module | Names |", "|---|---|"], [], [], set()
     for title, module in modules.items():
         public = {}
-        for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name.lower())):
+        for name in _public_names(module):
             if (thing := getattr(module, name)) not in seen:
                 public[f"sj.{name}" if name in swfjax.__all__ else f"{title}.{name}"] = thing
                 seen.append(thing)
@@ -45,6 +46,16 @@ def page() -> str:
         sections += [f"## Module `{title}`", inspect.getdoc(module) or ""]
         sections += [block for path, thing in public.items() for block in _entry(path, thing)]
     return "\n\n".join([PREFACE, "\n".join(contents), *sections, *_commands()]) + "\n"
+
+
+def _public_names(module: ModuleType) -> list[str]:
+    """Those that it exports, or else that the package exports for it. Functions come first."""
+    names = getattr(module, "__all__", None) or [
+        name
+        for name in swfjax.__all__
+        if getattr(getattr(swfjax, name), "__module__", None) == module.__name__
+    ]
+    return sorted(names, key=lambda name: (name[0].isupper(), name.lower()))
 
 
 def _anchor(path: str, taken: set[str]) -> str:
