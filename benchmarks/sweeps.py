@@ -1,4 +1,4 @@
-"""How a sweep's compilation scales, what the persistent cache saves, and what a second core adds.
+"""A sweep's memory, how its compilation scales, and what the cache and a second core save.
 
 Run `python -m benchmarks.sweeps` on a quiet Linux machine. Each measurement has its own process.
 """
@@ -70,7 +70,54 @@ def _command(cache: str) -> Timing:
         return _timed(sweep)
 
 
-def _in_new_process(measure: Callable[..., Timing], *arguments: Any) -> Timing:
+def _megabytes(field: str) -> float:
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if field in line) * 1024 / 1e6
+
+
+def _growth(work: Callable[[int], Any], small: int, large: int) -> tuple[float, Any]:
+    """The peak megabytes that `work(large)` adds, once `work(small)` has compiled its program."""
+    work(small)
+    with open("/proc/self/clear_refs", "w") as peak:
+        peak.write("5")
+    before, result = _megabytes("VmRSS"), work(large)
+    return _megabytes("VmHWM") - before, result
+
+
+def _storing() -> tuple[float, float]:
+    """Memory for a stored sweep, and the size of its results: nearly all in one variable."""
+    from swfjax import populations, sweep
+
+    def work(seeds: int) -> Any:
+        with tempfile.TemporaryDirectory() as out:
+            population = populations.Bernoulli([0.5] * 2000)
+            return sweep(population, k=1, seeds=seeds, horizon=1, block_size=64, out=out)
+
+    growth, results = _growth(work, 256, 32_000)
+    return growth, results.nbytes / 1e6
+
+
+def _queueing() -> tuple[float, float]:
+    """Memory of a client, scheduler and worker for 300 blocks, and the size of the population."""
+    import distributed
+    import numpy as np
+
+    from swfjax import populations, sweep
+
+    outcomes = np.random.default_rng(0).random((50, 20_000), np.float32)
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    unserved = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, **local, **unserved) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        grid = {"k": 5, "horizon": 1000, "block_size": 8, "executor": client.get_executor()}
+        population = populations.Empirical(outcomes)
+        growth, _ = _growth(lambda blocks: sweep(population, seeds=8 * blocks, **grid), 1, 300)
+    return growth, outcomes.nbytes / 1e6
+
+
+def _in_new_process(measure: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(measure, *arguments).result()
 
@@ -80,8 +127,15 @@ def _row(what: str, measured: float, against: float, note: str = "") -> None:
     print(f"| {what} | {measured:.2f} | {against:.2f} | {ratio:.2f} | {note} |", flush=True)
 
 
+def memory() -> None:
+    """Print the table of memory in Markdown."""
+    print("| What | MB | Against | Ratio | Note |\n| --- | ---: | ---: | ---: | --- |")
+    _row("Computing and storing results", *_in_new_process(_storing), "against their size")
+    _row("300 blocks on Dask", *_in_new_process(_queueing), "against the population's size")
+
+
 def main(long_horizon: int = LONG_HORIZON) -> None:
-    """Print the table in Markdown."""
+    """Print the table of times in Markdown."""
     cores = sorted(os.sched_getaffinity(0))
     print("| What | Seconds | Against | Ratio | Note |\n| --- | ---: | ---: | ---: | --- |")
 
@@ -105,4 +159,6 @@ def main(long_horizon: int = LONG_HORIZON) -> None:
 
 
 if __name__ == "__main__":
+    memory()
+    print()
     main()

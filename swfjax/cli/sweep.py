@@ -51,10 +51,15 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="A table of outcomes without the resource.")
     ] = None,
     oracle: Annotated[
-        Literal["exact", "gradient"], typer.Option(help="How learners optimise a policy.")
+        Literal["exact", "auto", "sort", "search", "gradient"],
+        typer.Option(
+            help="How to find the best policy. exact, or auto, sorts on an accelerator and "
+            "searches on a CPU."
+        ),
     ] = "exact",
+    serving: options.Serving = "lottery",
     monitor: Annotated[
-        Literal["stitched", "range", "bernstein", "betting"] | None,
+        Literal["stitched", "range", "bernstein", "betting", "joint"] | None,
         typer.Option(help="Bound the optimal welfare in every round with this sequence."),
     ] = None,
     threshold: Annotated[
@@ -83,6 +88,9 @@ def command(
     decimal: options.DecimalMark = None,
     sheet: options.Sheet = None,
     date_order: options.DateOrder = None,
+    repeats: options.Repeats = None,
+    words: options.Words = None,
+    wide: options.Wide = None,
 ) -> None:
     """Simulate a grid of settings on a table of outcomes, and plot the regret.
 
@@ -99,10 +107,12 @@ def command(
         "support": support,
         "horizon": horizon,
         "seeds": seeds,
-        "oracle": None if oracle == "exact" else oracle,
+        "oracle": None if oracle in ("exact", "auto") else oracle,
         "monitor": monitor,
         **_threshold(threshold),
     }
+    if serving != "lottery":  # the folder is named after the grid, and its name must not change
+        grid["serving"] = serving
     if support is not None and not support[0] < support[1]:
         raise ValueError(f"--range needs LOW below HIGH, got {support[0]:g} {support[1]:g}")
 
@@ -117,6 +127,9 @@ def command(
         decimal=decimal,
         sheet=sheet,
         date_order=date_order,
+        repeats=repeats,
+        words=words,
+        wide=wide,
     )
 
     def read(path: Path) -> "Outcomes":

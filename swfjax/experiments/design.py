@@ -50,6 +50,15 @@ class Design:
         """The number of runs of one learner."""
         return math.prod(self.shape)
 
+    @property
+    def bytes_a_result(self) -> int:
+        """The most that is kept of one run."""
+        n, recorded = len(self.individuals), len(self.setting.rounds)
+        numbers = recorded + n + 1
+        if self.setting.monitor is not None:
+            numbers += 2 * recorded + n + 7
+        return numbers * jax.numpy.result_type(float).itemsize
+
     def setting_of(self, learner: str) -> Setting:
         return dataclasses.replace(self.setting, learner=self.learners[learner])
 
@@ -98,8 +107,6 @@ def design(
             "`q` and `weights` cannot reach a welfare function that is already made: to sweep "
             "over them, give `welfare` a function from (weights, q) to a welfare function"
         )
-    if oracle is not None and not callable(oracle):
-        catalogue.require_name("oracle", oracle, ("exact", "gradient"))
     _check_monitor(monitor, policy, threshold, threshold_share)
 
     setting = Setting(
@@ -315,12 +322,8 @@ def _check_monitor(monitor: Any, policy: Any, threshold: Any, share: Any) -> Non
 
 
 def _check_size(design: Design) -> None:
-    n, recorded = len(design.individuals), len(design.setting.rounds)
-    numbers = recorded + n + 1
-    if design.setting.monitor is not None:
-        numbers += 2 * recorded + n + 7
     runs = len(design.learners) * design.runs
-    size = runs * numbers * jax.numpy.result_type(float).itemsize
+    size = runs * design.bytes_a_result
     if size >= MOST_BYTES:
         raise ValueError(
             f"the results of {runs:,} runs would take {size / 2**30:,.1f} GiB, and the limit is "
@@ -339,6 +342,7 @@ def _check_parts(design: Design) -> None:
             "`welfare` must be a name, a function from utilities to one number, or a function "
             "from (weights, q) to such a function"
         )
+    sj.Allocator(swf, oracle=setting.oracle, serving=setting.serving)
     for delta in (design.delta.min(), design.delta.max()):
         sj.confidence.Stitched(delta)
         setting.sequence(delta)

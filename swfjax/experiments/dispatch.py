@@ -33,9 +33,8 @@ class Dispatcher:
         """Each block's index and result. Whatever has not started is cancelled on the way out."""
         if not plan:
             return
-        largest = self._order(max(plan.values(), key=lambda block: block.size))
-        size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves((self._setting, largest)))
-        room = max(min(_MOST_QUEUED_BYTES // size, _MOST_QUEUED), 2 * self.workers)
+        largest = max(map(self._bytes, {block.learner: block for block in plan.values()}.values()))
+        room = max(min(_MOST_QUEUED_BYTES // largest, _MOST_QUEUED), 2 * self.workers)
         waiting = iter(plan)
         queued: dict[futures.Future, int] = {}
         try:
@@ -51,6 +50,12 @@ class Dispatcher:
         finally:
             for future in queued:
                 future.cancel()
+
+    def _bytes(self, block: blocks.Block) -> int:
+        """About what a block holds while it waits, to be computed and then to be collected."""
+        sent = jax.tree.leaves((self._setting, self._order(block)))
+        returned = block.size * self.design.bytes_a_result
+        return sum(getattr(leaf, "nbytes", 0) for leaf in sent) + returned
 
     def _order(self, block: blocks.Block) -> blocks.Order:
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]

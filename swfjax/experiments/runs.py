@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 import swfjax as sj
 from swfjax._common import catalogue
-from swfjax.oracles.exact import has_exact_oracle
+from swfjax.oracles.choice import resolve_oracle
 
 
 @jax.tree_util.register_static
@@ -52,7 +52,7 @@ class Setting:
     horizon: int = dataclasses.field(metadata=_STATIC)
     rounds: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     oracle: Any = dataclasses.field(metadata=_STATIC)
-    serving: str = dataclasses.field(metadata=_STATIC)
+    serving: Any = dataclasses.field(metadata=_STATIC)
     swf: Any
     support: catalogue.Support
     population: Any
@@ -85,7 +85,9 @@ class Setting:
 def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
     """The variables that a sweep keeps of one run."""
     swf = setting.welfare_function(cell.weights, cell.q)
-    optimum = _optimum(setting, swf, cell.k.max())
+    oracle = resolve_oracle(setting.oracle, swf)
+    without = None if setting.baseline is None else setting.baseline.means
+    optimum = oracle.optimum(swf, setting.population.means, cell.k.max(), without)
     threshold = setting.threshold
     if setting.threshold_share is not None:
         threshold = setting.threshold_share * optimum
@@ -103,6 +105,7 @@ def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
         learner=setting.make_learner(cell.k, cell.delta),
         baseline=setting.baseline,
         oracle=setting.oracle,
+        serving=setting.serving,
         monitor=monitor,
         rounds=setting.rounds,
     )
@@ -116,13 +119,6 @@ def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
 
 
 simulate_cells = jax.jit(jax.vmap(simulate_cell, in_axes=(None, 0)))
-
-
-def _optimum(setting: Setting, swf: Any, k: Array) -> Array:
-    baseline = None if setting.baseline is None else setting.baseline.means
-    if has_exact_oracle(swf):
-        return sj.optimal_welfare(swf, setting.population.means, k, baseline)
-    return sj.projected_gradient(swf, setting.population.means, k, baseline).welfare
 
 
 def _fields(record: Any, *names: str) -> dict[str, Array]:

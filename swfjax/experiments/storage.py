@@ -98,9 +98,8 @@ class Folder:
 
     def write_block(self, index: int, block: Mapping[str, Any]) -> None:
         """Keep a finished block."""
-        content = io.BytesIO()
-        np.savez(content, **block)
-        write_atomically(self._block_path(index), content.getvalue())
+        with atomically(self._block_path(index)) as file:
+            np.savez(file, **block)
 
     def finish(self, results: xr.Dataset) -> None:
         """Write `results.nc`, and only then discard the blocks."""

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent import futures
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -40,6 +40,7 @@ def sweep(
     support: tuple[float, float] | None = None,
     baseline: Any = None,
     oracle: Any = None,
+    serving: Literal["lottery", "even"] = "lottery",
     monitor: Any = None,
     policy: Numbers | None = None,
     threshold: float | None = None,
@@ -57,7 +58,7 @@ def sweep(
     Results are the same, bit for bit, whatever the workers and however often it is interrupted.
 
     Args:
-        population: one of `swfjax.populations`, with n individuals.
+        population: any population of n individuals that is a pytree of arrays.
         k: one or more whole numbers, or a dict from labels to schedules of shape (horizon,).
         welfare: "wpm", "kolm", "gini", or a function from (weights, q) to a welfare function.
             Or any one welfare function that `simulate` takes, and then no `q` or `weights`.
@@ -65,18 +66,21 @@ def sweep(
         weights: "uniform", "geometric", "linear" or "classical", or the path of a table; a list
             of those; a vector of shape (n,); or a dict from labels to any of these.
             Uniform by default, classical for Gini.
-        learner: "ucb" (the paper's), "ucb-range", "ucb-bernstein", "ucb-betting", "thompson",
-            "greedy" or "fixed"; a list of those; a learner; or a dict from labels to either.
+        learner: "ucb" (the paper's), "ucb-range", "ucb-bernstein", "ucb-betting", "bayes",
+            "thompson", "greedy" or "fixed"; a list of those; a learner; or a dict from labels to
+            either.
         delta: one or more error levels, for learners and monitors that are given by name. An
             object keeps its own, and a warning says so.
         seeds: how many seeds, counting from 0, or a list of them.
         horizon: the number of rounds in a run.
         rounds: the rounds to record, as in `simulate`.
-        support: the least and greatest possible utility; by default the population's own.
+        support: the least and greatest possible utility; by default the population's `support`.
         baseline: a second population, of utilities without the resource.
-        oracle: as in `simulate`; "gradient" makes learners use `projected_gradient`.
+        oracle: as in `simulate`: "exact" (the default), "auto", "sort", "search", "gradient" or a
+            function. Learners, the monitor, `optimal_welfare` and `threshold_share` all follow it.
+        serving: "lottery" or "even", as in `simulate`.
         monitor: a confidence sequence with which to bound welfare in every round, or its name:
-            "stitched", "range", "bernstein" or "betting".
+            "stitched", "range", "bernstein", "betting" or "joint".
         policy: shape (n,), a fixed policy whose welfare to monitor in place of the optimum.
         threshold: a welfare for the monitor to test against.
         threshold_share: the same, as a share of each cell's optimal welfare.
@@ -117,7 +121,7 @@ def sweep(
         support=support,
         baseline=baseline,
         oracle=oracle,
-        serving="lottery",
+        serving=serving,
         monitor=monitor,
         policy=policy,
         threshold=threshold,
@@ -186,7 +190,8 @@ def _gather(
     rows = {label: row for row, label in enumerate(grid.learners)}
 
     def place(block: blocks.Block, variables: dict[str, np.ndarray]) -> None:
-        for name, values in variables.items():
+        while variables:  # one block may hold every run, so each variable is freed once copied
+            name, values = variables.popitem()
             if name not in arrays:
                 arrays[name] = np.zeros((len(rows), grid.runs, *values.shape[1:]), values.dtype)
             runs = slice(block.start, block.start + block.kept)

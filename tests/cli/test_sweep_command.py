@@ -58,6 +58,19 @@ def test_a_command_that_the_first_release_left_unfinished_finds_its_folder_and_r
     np.testing.assert_array_equal(results.regret.values.reshape(24, -1)[:16], np.vstack(kept))
 
 
+def test_only_a_flag_that_changes_the_experiment_changes_its_folder(monkeypatch):
+    def spy(out, **_):
+        folders.append(out)
+        raise KeyboardInterrupt
+
+    folders = []
+    monkeypatch.setattr("swfjax.experiments.sweep", spy)
+    for flags in ("", "--oracle auto --serving lottery", "--oracle sort", "--serving even"):
+        run(["sweep", "log.csv", *flags.split()])
+    assert folders[0] == folders[1]
+    assert len(set(folders)) == 3
+
+
 def test_weights_from_a_file_follow_the_names(folder):
     (folder / "=w.csv").write_text("individual,weight\nZoë,4\n=1+1,3\nNA,2\n007,1\n", "utf-8")
     assert run(["sweep", "log.csv", "--weights", "linear,=w.csv", *SHORT, "--out", "out"]) == 0
@@ -83,7 +96,7 @@ def test_other_flags_reach_the_sweep(folder, monkeypatch):
     seen = {}
     monkeypatch.setattr("swfjax.experiments.sweep", spy)
     flags = "--welfare gini --learner ucb-range,Thompson --delta 0.1,0.01 --range -1 1 --workers 3"
-    flags += " --monitor betting --threshold 80% --oracle gradient"
+    flags += " --monitor betting --threshold 80% --oracle gradient --serving even"
     assert run(["sweep", *flags.split()]) == 130
     assert len(seen["individuals"]) == 65
     expected = {
@@ -97,8 +110,28 @@ def test_other_flags_reach_the_sweep(folder, monkeypatch):
         "monitor": "betting",
         "threshold_share": 0.8,
         "oracle": "gradient",
+        "serving": "even",
     }
     assert {name: seen[name] for name in expected} == expected
+
+    run(["sweep", "--oracle", "sort", "--monitor", "joint"])
+    assert (seen["oracle"], seen["monitor"]) == ("sort", "joint")
+
+    (folder / "wide.csv").write_text("week,a,b\n1,won,lost\n2,won,won\n")
+    run(
+        [
+            "sweep",
+            "wide.csv",
+            "--wide",
+            "individuals",
+            "--words",
+            "won",
+            "lost",
+            "--repeats",
+            "keep",
+        ]
+    )
+    assert seen["population"].means.tolist() == [1, 0.5]
 
     (folder / "base.csv").write_text("individual,utility\nZoë,.4\n=1+1,.3\nNA,.2\n007,.1", "utf-8")
     run(["sweep", "log.csv", "--baseline", "base.csv"])

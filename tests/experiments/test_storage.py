@@ -103,6 +103,8 @@ def test_damaged_blocks_are_computed_again(small, results, tmp_path):
         ({"k": [1, 2]}, r"k: \[1, 3\] there, \[1, 2\] here"),
         ({"horizon": 61}, "horizon: 60 there, 61 here"),
         ({"learner": "greedy"}, "learner"),
+        ({"oracle": "sort"}, "oracle"),
+        ({"serving": "even"}, "serving"),
         ({"learner": {"ucb": sj.learners.UCB(sj.confidence.Stitched(0.2))}}, "learner"),
         ({"weights": {"uniform": np.ones(6), "geometric": np.arange(6)}}, "weight_vectors"),
         ({"population": sj.populations.Bernoulli(np.full(6, 0.5))}, "population"),

@@ -139,6 +139,23 @@ def test_a_monitored_sweep_gives_coverage_errors_and_power(small):
         assert row.lower < row.truth < row.upper
 
 
+@pytest.mark.slow
+def test_sorting_and_searching_lose_the_same(small, results):
+    by_sorting = sj.sweep(**small, oracle="sort")
+    xr.testing.assert_allclose(by_sorting.optimal_welfare, results.optimal_welfare, rtol=1e-5)
+    # Rounding can turn a lottery, and so the path of a run, but seldom does in 60 rounds.
+    assert np.isclose(by_sorting.regret, results.regret, rtol=1e-3).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_even_service_and_the_joint_monitor_reach_the_runs(small):
+    grid = small | ONE_CELL | {"seeds": 8, "learner": "fixed", "threshold_share": 0.3}
+    joint = sj.sweep(**grid, serving="even", monitor="joint")
+    assert (abs(joint.counts - 30) <= 1).all()  # a lottery's counts have a deviation of 4
+    assert joint.covered.all()
+    assert (joint.above_at > 0).all()
+
+
 def test_a_grid_too_large_is_refused_with_its_size_and_the_limit(small):
     with pytest.raises(ValueError, match=r"24,000,000,000,000 runs .* GiB, and the limit is 2 GiB"):
         sj.sweep(**small | {"seeds": 10**12})
@@ -178,12 +195,13 @@ def test_a_grid_too_large_is_refused_with_its_size_and_the_limit(small):
         ({"threshold": 0.1}, "needs a monitor"),
         ({"monitor": "range", "threshold": 0.1, "threshold_share": 0.5}, "not both"),
         ({"oracle": "simplex"}, "oracle"),
+        ({"serving": "rota"}, "serving"),
         ({"individuals": "ab"}, "6 names"),
         ({"baseline": sj.populations.Bernoulli([0.1])}, "baseline"),
         ({"workers": 0}, "workers"),
         (
             {"population": sj.populations.Gaussian([1] * 6, [1] * 6), "learner": "ucb-betting"},
-            "needs the range",
+            "needs `support`",
         ),
     ],
 )
