@@ -1,13 +1,23 @@
+import inspect
+import textwrap
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import swfjax as sj
+from swfjax.simulation.rounds import Simulation
 
 KEY = jax.random.key(0)
 SWF = sj.WPM([5, 4, 3, 2, 1], -2)
 PARAMETERS = [1, 2, 3, 4, 5], 2
+
+
+def test_the_manual_shows_the_round_as_it_is():
+    page = Path(__file__).parents[2] / "docs/algorithm.md"
+    assert textwrap.dedent(inspect.getsource(Simulation.one_round)) in page.read_text("utf8")
 
 
 def test_a_scan_of_ones_own_repeats_simulate():

@@ -86,7 +86,7 @@ def slow(*case):
         ),
         slow({"learner": Unmasked()}, "round 1: the learner Unmasked put NaN in its state"),
         slow({"learner": Negative()}, "round 5: in the learner Negative, means must be finite"),
-        slow({"oracle": greedy_for_all}, "round 4: in the learner UCB, the policy of the oracle"),
+        slow({"oracle": greedy_for_all}, "the policy of the oracle greedy_for_all must sum to at"),
         slow(
             {"population": Drawn(lambda key: jnp.array([0.5, jnp.inf, 0.5]))},
             "round 2: a sample of the population Drawn must be finite, got inf at index 1",

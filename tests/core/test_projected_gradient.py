@@ -54,7 +54,8 @@ def test_a_baseline_spares_the_harmed(float64):
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.sgd(0.1, momentum=0.5)])
 def test_an_optax_optimiser_settles_at_the_optimum(optimizer, float64):
     swf = sj.WPM(WEIGHTS, -2)
-    found = sj.projected_gradient(swf, MEANS, 25, optimizer=optimizer)
+    with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer power
+        found = sj.projected_gradient(swf, MEANS, 25, optimizer=optimizer)
     assert found.welfare == pytest.approx(float(sj.optimal_welfare(swf, MEANS, 25)), rel=1e-6)
 
 
