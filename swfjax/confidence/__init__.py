@@ -7,7 +7,9 @@ become empty, with lower > upper: that is evidence, at level delta, that the mea
 
 from swfjax.confidence.bernstein import EmpiricalBernstein
 from swfjax.confidence.betting import Betting
+from swfjax.confidence.joint import Joint
 from swfjax.confidence.protocol import ConfidenceSequence
+from swfjax.confidence.region import Region
 from swfjax.confidence.stitched import Stitched
 
-__all__ = ["Betting", "ConfidenceSequence", "EmpiricalBernstein", "Stitched"]
+__all__ = ["Betting", "ConfidenceSequence", "EmpiricalBernstein", "Joint", "Region", "Stitched"]

@@ -9,7 +9,10 @@ Support = tuple[Scalar, Scalar]
 
 
 class ConfidenceSequence(Protocol):
-    """What learners and inference need of a sequence. Its state is any pytree of arrays."""
+    """What learners and inference need of a sequence. Its state is any pytree of arrays.
+
+    One that knows more than a box may also have `region(state)`, which returns a `Region`.
+    """
 
     def init(self, n: int) -> Any:
         """The state of n individuals before any observation."""

@@ -1,8 +1,9 @@
-"""The bookkeeping behind a `Monitor`: its bounds after each round, held against the truth."""
+"""The bookkeeping behind a `Monitor`: its bounds at each look, held against the truth."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from swfjax import _checks as check
@@ -44,7 +45,10 @@ class Watch(NamedTuple):
         with check.blaming("monitor's sequence", cs):
             both = self.world.baseline is not None
             after = cs.update(before, *observations(now.served, now.utilities, both))
-            seen = self._look(seen, after, now)
+            if hasattr(cs, "region"):  # too costly to look at in every round
+                seen = lax.cond(now.is_recorded, lambda: self._look(seen, after, now), lambda: seen)
+            else:
+                seen = self._look(seen, after, now)
         return check.checked_state("monitor's sequence", cs, before, after), seen
 
     def read(self, state: tuple[Any, _Seen]) -> Evidence:

@@ -23,10 +23,11 @@ STATE = ([0.2, 0.6], [0.5, 1.0])
 
 
 def test_the_lifting_theorem_in_closed_form(dtype):
-    found = inference.optimal_bounds(MINIMUM, Given(), STATE, 1)
+    minimum = sj.WPM([1, 1], -np.inf)
+    found = inference.optimal_bounds(minimum, Given(), STATE, 1)
     assert [found.lower, found.upper] == pytest.approx([0.15, 1 / 3])
     np.testing.assert_allclose(found[2:4], [[0.75, 0.25], [2 / 3, 1 / 3]], 1e-6)
-    fixed = inference.policy_bounds(MINIMUM, Given(), STATE, [0.5, 0.5])
+    fixed = inference.policy_bounds(minimum, Given(), STATE, [0.5, 0.5])
     assert [fixed.lower, fixed.upper] == pytest.approx([0.1, 0.25])
 
 
