@@ -10,7 +10,7 @@ import swfjax as sj
 
 FAMILIES = {"wpm": "WPM", "kolm": "Kolm", "gini": "Gini"}
 WEIGHT_SCHEMES = ("uniform", "geometric", "linear", "classical")
-SEQUENCES = ("stitched", "range", "bernstein", "betting")
+SEQUENCES = ("stitched", "range", "bernstein", "betting", "joint")
 UCB_SEQUENCES = {
     "ucb": "stitched",
     "ucb-range": "range",
@@ -77,7 +77,7 @@ def confidence(name: str, delta: Any, support: Support) -> Any:
         return sj.confidence.Stitched(delta, support)
     if name == "bernstein":
         return sj.confidence.EmpiricalBernstein(delta, support)
-    return sj.confidence.Betting(delta, support)
+    return (sj.confidence.Betting if name == "betting" else sj.confidence.Joint)(delta, support)
 
 
 def learner(name: str, *, n: int, k: Any, delta: Any, support: Support) -> Any:

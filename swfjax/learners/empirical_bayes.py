@@ -11,8 +11,6 @@ from swfjax.learners.moments import Moments
 from swfjax.learners.protocol import Oracle
 
 _POOLED = 20  # the observations at which someone's own data count as much as the population's
-_HOPE = 2  # the bonus, in standard deviations, of someone observed as often as the average
-_PATIENCE = 50  # the squared logarithm of how much less often that adds one standard deviation
 _STARVED = 3  # someone is starved if hope would serve them over this many times as often
 
 
@@ -76,7 +74,8 @@ def _likely_and_hopeful_means(state: Moments, has_baseline: bool) -> tuple[Vecto
 
     likely = jnp.maximum(mean, spread / 2)  # a mean of 0 could take the whole budget
     neglect = jnp.log(jnp.maximum((count.mean() + 1) / (count + 1), 1))
-    return unit * likely, unit * (likely + spread * (_HOPE + neglect**2 / _PATIENCE))
+    hope = 1.5 + neglect / 3  # a tangent of √(2·neglect), the classical bonus, so never below it
+    return unit * likely, unit * (likely + hope * spread)
 
 
 def _posterior(
@@ -94,21 +93,24 @@ def _posterior(
     each = 1 / (count + _POOLED)
     weight = jnp.sum(count * each) + 1e-3
     centre = (jnp.sum(total * each) + 1e-3 * guess) / weight
-    scatter = jnp.sum((total - count * centre) ** 2 * each / jnp.maximum(count, 1)) / weight
+    excess = (total - count * centre) / jnp.maximum(count, 1)
+    scatter = jnp.sum(jnp.maximum(count, 1) * each * excess**2) / weight
 
-    # Until someone is seen twice, half of the scatter is put down to noise.
+    # Until a few have been seen twice, half of the scatter is put down to noise.
     repeats = count - seen
     each_repeat = 1 / (repeats + _POOLED)
-    within = (jnp.sum(squares * each_repeat) + scatter / 2) / (jnp.sum(repeats * each_repeat) + 1)
+    evidence = jnp.sum(repeats * each_repeat) + 0.1
+    within = (jnp.sum(squares * each_repeat) + 0.1 * scatter / 2) / evidence
     variance = (squares + _POOLED * (within + least)) * each_repeat
 
     # The scatter that noise does not explain, and half a standard error more.
     noise = jnp.sum(seen * variance * each) / weight
     between = jnp.maximum(scatter - noise, 0) + noise / jnp.sqrt(2 * people) + least
 
-    prior_count = variance / between
-    mean = (total + prior_count * centre) / (count + prior_count)
-    return mean, jnp.sqrt(variance / (count + prior_count))
+    mean = (total + centre * variance / between) / (count + variance / between)
+    # Whoever falls far short does not fit the prior, which must not make us sure of them.
+    doubt = between + jnp.minimum(excess, 0) ** 2
+    return mean, jnp.sqrt(variance / (count + variance / doubt))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -60,3 +60,13 @@ def test_thompson_and_a_tighter_sequence_beat_the_paper_where_greedy_gets_stuck(
 def test_a_fixed_policy_pays_its_shortfall_from_the_first_round():
     shortfall = (0.8 - (1.3 * 0.2 + 0.8) / 2) / 4.6
     np.testing.assert_allclose(regrets(Fixed(jnp.array([0.5, 0, 0, 0.5]))), 4000 * shortfall, 1e-5)
+
+
+def test_relaxed_updates_add_fractional_counts_and_sums():
+    gain = jnp.array([1.5, 2.5]), jnp.array([0.3, 2.0]), jnp.ones(2)
+    for learner in (Greedy(), UCB()):
+        empty = jax.tree.map(lambda leaf: leaf.astype(float), learner.init(2))
+        assert learner.update_relaxed(empty, *gain).mean().tolist() == pytest.approx([0.2, 0.8])
+    assert Fixed([1, 0]).update_relaxed((), *gain) == ()
+    with pytest.raises(ValueError, match="relaxed=True: Betting has no update_relaxed"):
+        UCB(sj.confidence.Betting()).update_relaxed(None, *gain)
