@@ -60,7 +60,7 @@ def command(
     serving: options.Serving = "lottery",
     monitor: Annotated[
         Literal["stitched", "range", "bernstein", "betting", "joint"] | None,
-        typer.Option(help="Bound the optimal welfare in every round with this sequence."),
+        typer.Option(help="Bound the optimal welfare, as the runs go, with this sequence."),
     ] = None,
     threshold: Annotated[
         str | None,

@@ -1,7 +1,7 @@
 """How many runs go in a block: few on a CPU, and on an accelerator as many as its memory holds."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -90,9 +90,14 @@ def _size_on_accelerator(
 
 def _bytes_a_run(design: Design, learner: str) -> int:
     setting, n, delta = design.setting_of(learner), len(design.individuals), design.delta[0]
-    parts = (setting.make_learner(n, delta), setting.sequence(delta))
-    states = jax.eval_shape(lambda: [part.init(n) for part in parts if part is not None])
-    state = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(states))
+    made, sequence = setting.make_learner(n, delta), setting.sequence(delta)
+
+    def held() -> Any:
+        watched = None if sequence is None else sequence.init(n)
+        region = sequence.region(watched) if hasattr(sequence, "region") else None
+        return made.init(n), watched, region
+
+    state = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(jax.eval_shape(held)))
     copies = 2 if setting.baseline is None else 4  # old and new, for each kind of observation
     schedule = next(iter(design.k.values())).size
     return 8 * (copies * state + _WORKING_FLOATS * n + schedule + 3 * len(setting.rounds))

@@ -79,7 +79,7 @@ def sweep(
         oracle: as in `simulate`: "exact" (the default), "auto", "sort", "search", "gradient" or a
             function. Learners, the monitor, `optimal_welfare` and `threshold_share` all follow it.
         serving: "lottery" or "even", as in `simulate`.
-        monitor: a confidence sequence with which to bound welfare in every round, or its name:
+        monitor: a confidence sequence with which to bound welfare as runs go, or its name:
             "stitched", "range", "bernstein", "betting" or "joint".
         policy: shape (n,), a fixed policy whose welfare to monitor in place of the optimum.
         threshold: a welfare for the monitor to test against.

@@ -65,6 +65,13 @@ def test_each_device_gets_one_block_where_memory_allows(
     assert sizes(results) == {"ucb": size}
 
 
+def test_a_cpu_block_leaves_room_for_a_joint_region(monkeypatch):
+    monkeypatch.setattr(blocks, "compute", pretend_to_compute)
+    grid = {"population": sj.populations.Bernoulli(np.full(1000, 0.5)), "k": 1, "seeds": 1024}
+    box, joint = (sizes(sj.sweep(**grid, monitor=name))["ucb"] for name in ("range", "joint"))
+    assert joint <= 8 < box
+
+
 def test_the_compiler_confirms_a_block_and_its_program_then_runs(small, results, monkeypatch):
     needed, ask = [], blocks.bytes_needed
     monkeypatch.setattr(sizing, "accelerators", lambda: sizing.Accelerators(9, GIB))
