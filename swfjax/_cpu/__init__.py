@@ -9,6 +9,7 @@ from swfjax._cpu.logarithm import log
 from swfjax._cpu.newton import newton_fill
 from swfjax._cpu.pivot import bisect_pivot
 from swfjax._cpu.price import search_price
+from swfjax._cpu.rows import change_due_rows, read_due_rows
 from swfjax._cpu.seam import replaced_by
 from swfjax._cpu.sorting import sort
 from swfjax._cpu.threefry import unrolled_threefry
@@ -16,8 +17,10 @@ from swfjax._cpu.tournament import tournament_across_runs
 
 __all__ = [
     "bisect_pivot",
+    "change_due_rows",
     "log",
     "newton_fill",
+    "read_due_rows",
     "replaced_by",
     "search_price",
     "sort",

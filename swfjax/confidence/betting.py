@@ -3,27 +3,33 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from swfjax import _checks as check
 from swfjax._pytree import Pytree
 from swfjax._types import Numbers, Scalar, Vector
 from swfjax.confidence.bets import Bets, scaled_observations, unscaled
+from swfjax.confidence.capital import Capital
 from swfjax.confidence.protocol import Support, checked_delta, checked_support
+
+_NO_DERIVATIVE = (
+    "Betting's bounds move in steps of its grid, and have no derivative; "
+    "those of EmpiricalBernstein and Stitched have one"
+)
 
 
 class _BettingState(NamedTuple):
     bets: Bets
-    above: Float[Array, "n grid"]
-    below: Float[Array, "n grid"]
+    above: Capital
+    below: Capital
 
 
 class Betting(Pytree):
     """The hedged-capital sequence of Waudby-Smith and Ramdas (2024), intersected over time.
 
     Against each candidate mean one gambler bets that the truth is higher and one that it is
-    lower. A candidate is out for good once either is rich. It is the tightest sequence here, and
-    the dearest: 2·grid numbers of state an individual.
+    lower. A candidate is out for good once either is rich. It keeps about 2·grid numbers of
+    state an individual, and its bounds have no derivative.
 
     Args:
         delta: in (0, 1), the chance of any error, for all n individuals together.
@@ -47,35 +53,25 @@ class Betting(Pytree):
     def init(self, n: int) -> _BettingState:
         """The state of n individuals before any observation."""
         bets = Bets.empty(n)
-        capital = jnp.ones((len(bets.squares), len(self._candidates)))
+        capital = Capital.start(len(bets.squares), len(self._candidates))
         return _BettingState(bets, capital, capital)
 
     def update(self, state: _BettingState, served: Numbers, utilities: Numbers) -> _BettingState:
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         served, scaled, risk = scaled_observations(self, state.bets, served, utilities)
-        bet = jnp.where(served, state.bets.size(risk), 0)[:, None]
-        rich = 2 * len(served) / self.delta
-
-        def play(capital: Array, outcomes: Vector, candidates: Array) -> Array:
-            """Bet that outcomes exceed the candidates, risking half the capital at most."""
-            limit = 0.5 / candidates[None]
-            stake = jnp.where(bet < limit, bet, limit)
-            capital = capital * (1 + stake * (outcomes[:, None] - candidates[None]))
-            return jnp.where(capital > rich, jnp.inf, capital)
-
+        bet = (state.bets.tally.count, jnp.where(served, state.bets.size(risk), 0))
+        game = (self._candidates, 2 * len(served) / self.delta)
         return _BettingState(
             state.bets.add(served, scaled),
-            play(state.above, scaled, self._candidates),
-            play(state.below, 1 - scaled, self._candidates),
+            state.above.bet(*bet, scaled, *game),
+            state.below.bet(*bet, 1 - scaled, *game),
         )
 
     def bounds(self, state: _BettingState) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""
-
-        def share_ruled_out(capital: Array) -> Vector:
-            # Capital falls as the candidate rises, so the rich gamblers form a prefix.
-            ruled_out: Int[Array, " n"] = jnp.sum(capital == jnp.inf, axis=1, dtype=jnp.int32)
-            return ruled_out.astype(capital.dtype) / (capital.shape[1] + 1)
-
-        lower, upper = share_ruled_out(state.above), 1 - share_ruled_out(state.below)
-        return unscaled(self, state.bets, lower, upper)
+        cs, bets = check.forbid_derivative((self, state.bets), _NO_DERIVATIVE)
+        above, below = (
+            side.ruled_out.astype(bets.squares.dtype) / (len(cs._candidates) + 1)
+            for side in (state.above, state.below)
+        )
+        return unscaled(cs, bets, above, 1 - below)

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from swfjax.confidence import Betting, EmpiricalBernstein, Stitched
+from swfjax._cpu import seam
+from swfjax.confidence import Betting, EmpiricalBernstein, Joint, Stitched
 from swfjax.populations import Bernoulli, Beta
 
 # A stream of Bernoulli(0.7) draws, and the intersected bounds that confseq (MIT licence,
@@ -92,3 +93,59 @@ def test_coverage_is_uniform_in_time_under_adaptive_sampling(cs, skewed):
 
     runs = jax.jit(jax.vmap(covered))(jax.random.split(jax.random.key(0), 2000))
     assert runs.mean() >= 0.9
+
+
+def plain_betting(values, n, grid):
+    """One individual's bounds after each value, with every bet settled at once, in NumPy."""
+    t, candidates = np.arange(1, len(values) + 1), np.arange(1, grid) / grid
+    squares = np.cumsum((values - (0.5 + np.cumsum(values)) / (t + 1)) ** 2)
+    sizes = np.sqrt(2 * np.log(20 * n) / ((0.25 + np.r_[0, squares[:-1]]) * np.log(1 + t)))
+    stakes = np.minimum.outer(sizes, 0.5 / candidates)
+    capitals = [np.cumprod(1 + stakes * (x[:, None] - candidates), 0) for x in (values, 1 - values)]
+    above, below = (np.maximum.accumulate(capitals, 1) > 20 * n).sum(2) / grid
+    return np.c_[above, 1 - below]
+
+
+@pytest.mark.parametrize("kernel", ["on", "off"])
+def test_settling_bets_in_batches_changes_no_bound(kernel, float64, monkeypatch):
+    monkeypatch.setattr(
+        seam, "SWITCHED_OFF", {"due_rows", "due_values"} if kernel == "off" else set()
+    )
+    rng, cs, shape = np.random.default_rng(0), Betting(grid=200), (2, 250, 9)
+    served = rng.random(shape) < np.linspace(0.1, 1, 9)
+    values = rng.beta(np.repeat([0.3, 9], [50, 200])[:, None], 2, shape)  # a shift, to empty some
+
+    def step(state, row):
+        state = cs.update(state, *row)
+        return state, jnp.stack(cs.bounds(state), 1)
+
+    paths = jax.vmap(lambda *rows: jax.lax.scan(step, cs.init(9), rows)[1])
+    found = np.asarray(jax.jit(paths)(served, np.where(served, values, np.nan)))
+    for run, i in np.ndindex(2, 9):
+        when = served[run, :, i]
+        expected = plain_betting(values[run, when, i], 9, 200)
+        np.testing.assert_allclose(found[run, when, i], expected, 0, 1e-12)
+    assert (found[..., 0] > found[..., 1]).any()
+
+
+@pytest.mark.parametrize("kind", [Stitched, EmpiricalBernstein])
+def test_gradients_in_the_data_match_finite_differences(kind, float64):
+    rng, cs = np.random.default_rng(0), kind(0.1, (0, 1))
+    values, direction = rng.beta(4, 4, 200), rng.normal(size=200)
+    values[::7] = np.nan
+    slopes = jax.jit(jax.jacrev(lambda values: path(cs, values)[-1]))(values)
+    ahead, behind = (path(cs, values + step * direction)[-1] for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(np.asarray(slopes) @ direction, (ahead - behind) / 2e-6, 1e-5)
+    assert (slopes.sum(1) > 0.5).all()
+
+
+@pytest.mark.parametrize("kind", [Betting, Joint])
+@pytest.mark.parametrize("n", [1, 8])
+def test_a_gradient_that_would_be_a_silent_zero_is_refused(kind, n):
+    def upper(value, delta):
+        cs = kind(delta)
+        return cs.bounds(cs.update(cs.init(n), jnp.ones(n, bool), jnp.full(n, value)))[1][0]
+
+    for argument in (0, 1):
+        with pytest.raises(TypeError, match=f"{kind.__name__}'s bounds .* have no derivative"):
+            jax.eval_shape(jax.grad(upper, argument), 0.5, 0.1)
