@@ -3,7 +3,7 @@
 from swfjax._common.writing import write_csv
 from swfjax._programme.analysis import report
 from swfjax._programme.decision import Decision, next_round
-from swfjax._programme.findings import Report
+from swfjax._programme.report import Report
 from swfjax._reading.layout import Layout
 from swfjax._reading.log import example_outcomes, read_outcomes
 from swfjax._reading.messages import DataWarning

@@ -1,6 +1,5 @@
 """What a log proves about welfare, and since when."""
 
-import bisect
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,24 +9,28 @@ import pandas as pd
 
 import swfjax as sj
 from swfjax._common import catalogue
-from swfjax._compat import enable_x64
-from swfjax._programme import replay
-from swfjax._programme.findings import Evaluation, Report, Settings, Verdict
-from swfjax._programme.programme import Programme
+from swfjax._programme import questions
+from swfjax._programme.doubts import find_drift, voice_doubts
+from swfjax._programme.estimates import Estimates
+from swfjax._programme.evidence import (
+    CONFIDENCES,
+    Evidence,
+    choose_confidence,
+    gather_evidence,
+)
+from swfjax._programme.programme import Programme, float64_on_cpu
+from swfjax._programme.report import Evaluation, Report, Settings, Verdict
 from swfjax._reading import rounds
 from swfjax._reading.layout import Layout
-from swfjax._reading.messages import warn
-from swfjax._reading.outcomes import Outcomes
+from swfjax._reading.messages import some, warn
 from swfjax._reading.rosters import read_policy
 from swfjax._reading.table import Source
 
-HISTORY_POINTS = 100
 POWERS = {
     "wpm": (-np.inf, -5.0, -2.0, -1.0, 0.0, 0.5, 0.75, 0.9, 1.0),
     "kolm": (-np.inf, -100.0, -30.0, -10.0, -3.0, -1.0, 0.0),  # for utilities up to 1
 }
 _VERDICTS = {1: "met", -1: "out of reach", 0: "undecided"}
-_WINNERS = {1: "first", -1: "second", 0: "undecided"}
 
 
 def report(
@@ -38,9 +41,11 @@ def report(
     welfare: str = "wpm",
     q: float | None = None,
     weights: Source | None = None,
-    confidence: str = "betting",
+    confidence: str = "auto",
     support: tuple[float, float] = (0.0, 1.0),
     delta: float = 0.1,
+    baseline: bool = False,
+    since: Any = None,
     target: float | None = None,
     policies: Sequence[Source] = (),
     layout: Layout | None = None,
@@ -48,10 +53,14 @@ def report(
     """Bound what serving k individuals a round can achieve, from a log of outcomes.
 
     All the bounds hold together, at every round, with probability at least 1 − delta, if each
-    individual's outcomes are independent draws from one distribution within `support`.
+    individual's outcomes are independent draws from one distribution within `support`. Joint
+    bounds also need the individuals of one round to be independent of each other.
 
     Args:
-        confidence: the confidence sequence: "range", "bernstein" or "betting".
+        confidence: "joint" is the region of `confidence.Joint`, and "box" its interval for each
+            individual. "auto" takes the region where the log has enough rounds to reveal shocks
+            that individuals share, and shows none; else the box. "range", "bernstein" and
+            "betting" are sequences for each individual.
         target: a level of welfare to test the optimum, and each policy, against.
         policies: one table to evaluate or two to compare, of `individual` and `probability`.
 
@@ -62,111 +71,145 @@ def report(
     >>> found.verdict.status, found.individuals["safe_probability"].tolist()
     ('met', [1.0, 0.0])
     """
-    catalogue.require_name("--confidence", confidence, ("range", "bernstein", "betting"))
+    catalogue.require_name("`confidence`", confidence, CONFIDENCES)
     if target is not None and not np.isfinite(target):
-        raise ValueError(f"--target must be a finite number, not {target}")
+        raise ValueError(f"`target` must be a finite number, not {target}")
     if isinstance(policies, str | os.PathLike | pd.DataFrame):
         policies = [policies]
     if len(policies) > 2:
-        raise ValueError(f"give one --policy to evaluate or two to compare, not {len(policies)}")
-    programme = Programme.read(
-        log, k, roster=roster, welfare=welfare, weights=weights, support=support, layout=layout
-    )
-    outcomes, share = programme.outcomes, programme.share(delta)
-    plans = [_policy(source, outcomes.names, k, layout or Layout()) for source in policies]
-
-    with enable_x64(True):
-        swf: Any = catalogue.welfare(welfare, programme.weights, q)
-        power = None if welfare == "gini" else float(swf.q)
-        settings = Settings(outcomes.source, int(k), welfare, power, confidence, support, delta)
-        evidence = _Evidence(catalogue.confidence(confidence, share, support), outcomes)
-        replay.warn_of_empty_intervals(outcomes.names, *evidence.now)
-
-        def optimum(state: Any) -> Any:
-            return sj.inference.optimal_bounds(swf, replay.REPLAYED, state, k)
-
-        best = optimum(evidence.now)
-        individuals = _individuals(programme, evidence.now, np.asarray(best.pessimistic))
-        means = individuals["mean"].fillna(sum(support) / 2).to_numpy()
-        tradeoff, allocations = _tradeoff(programme, settings, evidence.now, means)
-        comparison = None
-        if len(plans) == 2:
-            winner = sj.inference.compare_policies(swf, replay.REPLAYED, evidence.now, *plans)
-            comparison = _WINNERS[int(winner)]
-        return Report(
-            settings=settings,
-            individuals=individuals,
-            lower=float(best.lower),
-            upper=float(best.upper),
-            estimate=float(sj.optimal_welfare(swf, means, k)),
-            contradicted=bool(best.contradicted),
-            verdict=evidence.verdict(optimum, target),
-            policies=tuple(
-                _evaluation(_title(source, number), plan, swf, evidence, means, target)
-                for number, (source, plan) in enumerate(zip(policies, plans, strict=True), 1)
-            ),
-            comparison=comparison,
-            tradeoff=tradeoff,
-            allocations=allocations,
-            history=evidence.history(optimum),
+        raise ValueError(f"`policies` takes one to evaluate or two to compare, not {len(policies)}")
+    layout = layout or Layout()
+    with float64_on_cpu():
+        programme = Programme.read(
+            log,
+            k,
+            roster=roster,
+            welfare=welfare,
+            q=q,
+            weights=weights,
+            support=support,
+            delta=delta,
+            baseline=baseline,
+            since=since,
+            layout=layout,
         )
+        plans = [
+            (_title(source, number), _policy(source, programme.log.names, k, layout))
+            for number, source in enumerate(policies, 1)
+        ]
+        power = None if welfare == "gini" else float(programme.swf.q)
+        asked = Settings(programme.log.source, int(k), welfare, power, confidence, support, delta)
+        return _analyse(programme, asked, target, plans)
 
 
-class _Evidence:
-    """Everyone's bounds at the end of each round. Without rounds, each row is one."""
-
-    def __init__(self, sequence: Any, outcomes: Outcomes) -> None:
-        self.outcomes = outcomes
-        self.after = replay.Replay(replay.Intersected(sequence), outcomes, replay.read_bounds).after
-        self.now = self.after(len(outcomes.rows))
-        self.ends = np.arange(1, len(outcomes.rows) + 1)
-        if outcomes.rounds is not None and len(outcomes.rounds):
-            self.ends = self.ends[np.append(outcomes.rounds[1:] != outcomes.rounds[:-1], True)]
-
-    def verdict(self, bounds: Callable[[Any], Any], target: float | None) -> Verdict | None:
-        if target is None:
-            return None
-
-        def answer(count: int) -> int:
-            return int(sj.inference.threshold_test(bounds(self.after(count)), target))
-
-        status = answer(len(self.outcomes.rows))
-        if status == 0 or answer(0) == status:
-            return Verdict(float(target), _VERDICTS[status], None if status == 0 else 0, None)
-        # Intervals only ever narrow, so an answer once given stands, and can be bisected for.
-        count = int(self.ends[bisect.bisect_left(self.ends, 1, key=lambda end: abs(answer(end)))])
-        when = None if self.outcomes.rounds is None else self.outcomes.rounds[count - 1]
-        label = None if when is None else rounds.label(when)
-        return Verdict(float(target), _VERDICTS[status], count, label)
-
-    def history(self, bounds: Callable[[Any], Any]) -> pd.DataFrame:
-        points = min(HISTORY_POINTS, len(self.ends))
-        counts = self.ends[np.linspace(0, len(self.ends) - 1, points).round().astype(int)]
-        found = (bounds(self.after(count)) for count in counts)
-        history = pd.DataFrame(
-            [(float(at.lower), float(at.upper), bool(at.contradicted)) for at in found],
-            columns=["lower", "upper", "contradicted"],
-        ).astype({"lower": float, "upper": float, "contradicted": bool})  # also with no rows
-        history.insert(0, "outcomes", counts)
-        if self.outcomes.rounds is not None:
-            history.insert(0, "round", self.outcomes.rounds[counts - 1])
-        return history
-
-
-def _individuals(programme: Programme, bounds: Any, safe: np.ndarray) -> pd.DataFrame:
-    outcomes = programme.outcomes
-    means = pd.Series(outcomes.utilities).groupby(outcomes.individuals).mean()
-    return pd.DataFrame(
-        {
-            "individual": outcomes.names,
-            "count": outcomes.counts,
-            "pending": outcomes.pending,
-            "mean": means.reindex(range(len(safe))).to_numpy(),
-            "lower": bounds[0],
-            "upper": bounds[1],
-            "safe_probability": safe,
-        }
+def _analyse(
+    programme: Programme,
+    settings: Settings,
+    target: float | None,
+    plans: list[tuple[str, np.ndarray]],
+) -> Report:
+    swf, k = programme.swf, programme.k
+    drift, reason = find_drift(programme), None
+    if settings.confidence == "auto":
+        confidence, reason = choose_confidence(programme, drift is not None)
+        settings = settings._replace(confidence=confidence)
+    evidence, estimates = (
+        gather_evidence(programme, settings.confidence),
+        Estimates.after(programme),
     )
+    voice_doubts(programme, drift, evidence.box(evidence.count))
+
+    def optimum(cs: Any, state: Any) -> Any:
+        return sj.inference.optimal_bounds(swf, cs, state, k, has_baseline=programme.has_baseline)
+
+    def evaluation(name: str, policy: np.ndarray) -> Evaluation:
+        bounds = evidence.track_policy(policy)
+        now, verdict = bounds(evidence.count), _verdict(evidence, bounds, target)
+        estimate = estimates.welfare(swf, policy)
+        return Evaluation(name, float(now.lower), float(now.upper), estimate, verdict)
+
+    bounds = evidence.track(optimum)
+    best, verdict = bounds(evidence.count), _verdict(evidence, bounds, target)
+    estimate = estimates.optimum(swf, k)
+    if estimate == 0 and (zeros := programme.names(estimates.means == 0)):
+        warn(
+            f"every outcome so far is 0 for {some(zeros)}, so the estimate of this welfare is 0 "
+            "for every policy. Check those rows, and whether the resource can help them."
+        )
+    comparison = evidence.compare(plans[0][1], plans[1][1]) if len(plans) == 2 else None
+    forecast = None
+    if verdict and verdict.status == "undecided" and not best.contradicted and not drift:
+        forecast = questions.forecast_rounds(evidence, optimum, verdict.target)
+    tradeoff, allocations = _tradeoff(evidence, settings, estimates)
+    return Report(
+        settings=settings,
+        individuals=_individuals(evidence, np.asarray(best.pessimistic)),
+        lower=float(best.lower),
+        upper=float(best.upper),
+        estimate=estimate,
+        contradicted=best.contradicted,
+        verdict=verdict,
+        policies=tuple(evaluation(*plan) for plan in plans),
+        comparison=comparison,
+        tradeoff=tradeoff,
+        allocations=allocations,
+        history=_history(evidence, bounds),
+        answers=questions.answer(programme, evidence, forecast),
+        reason=reason,
+        drift=drift,
+        repeats=programme.log.repeats,
+        since=programme.since,
+    )
+
+
+def _verdict(
+    evidence: Evidence, bounds: Callable[[int], Any], target: float | None
+) -> Verdict | None:
+    if target is None:
+        return None
+
+    def answer(count: int) -> int:
+        return int(sj.inference.threshold_test(bounds(count), target))
+
+    status = answer(evidence.count)
+    if status == 0 or answer(0) == status:
+        return Verdict(float(target), _VERDICTS[status], None if status == 0 else 0, None)
+    count = evidence.first(lambda count: answer(count) == status)
+    labels = evidence.programme.observations.labels
+    label = None if labels is None else rounds.label(labels[count - 1])
+    return Verdict(float(target), _VERDICTS[status], count, label)
+
+
+def _history(evidence: Evidence, bounds: Callable[[int], Any]) -> pd.DataFrame:
+    programme, rows = evidence.programme, []
+    for count in evidence.looks:
+        at = bounds(count)
+        estimate = Estimates.after(programme, count).optimum(programme.swf, programme.k)
+        rows.append((count, float(at.lower), float(at.upper), at.contradicted, estimate))
+    kinds = {"outcomes": int, "lower": float, "upper": float, "contradicted": bool}
+    history = pd.DataFrame(rows, columns=[*kinds, "estimate"]).astype(kinds | {"estimate": float})
+    if (labels := programme.observations.labels) is not None:
+        history.insert(0, "round", labels[history["outcomes"] - 1])
+    return history
+
+
+def _individuals(evidence: Evidence, safe: np.ndarray) -> pd.DataFrame:
+    programme = evidence.programme
+    lower, upper, _ = evidence.box(evidence.count)
+    columns = {
+        "count": programme.counts,
+        "mean": programme.observed_means(),
+        "lower": lower,
+        "upper": upper,
+    }
+    table = pd.DataFrame({name: values[: programme.n] for name, values in columns.items()})
+    table.insert(0, "individual", programme.log.names)
+    table.insert(2, "pending", programme.service.counts - table["count"])
+    table["safe_probability"] = safe
+    if programme.has_baseline:
+        for name, values in columns.items():
+            table[f"baseline_{name}"] = values[programme.n :]
+    return table
 
 
 def _title(source: Source, number: int) -> str:
@@ -176,7 +219,7 @@ def _title(source: Source, number: int) -> str:
 def _policy(source: Source, names: tuple[str, ...], k: int, layout: Layout) -> np.ndarray:
     policy = read_policy(source, names, layout)
     place = "the DataFrame" if isinstance(source, pd.DataFrame) else source
-    mismatch = f"{place}: the probabilities sum to {policy.sum():g}, and --k is {k}"
+    mismatch = f"{place}: the probabilities sum to {policy.sum():g}, and `k` is {k}"
     if abs(policy.sum() - k) > min(0.005 * len(names), 0.05 * k):  # more than rounding to 0.01
         raise ValueError(f"{mismatch}. A policy serves k individuals, so the two must agree")
     if abs(policy.sum() - k) > 1e-3 * k:
@@ -184,36 +227,28 @@ def _policy(source: Source, names: tuple[str, ...], k: int, layout: Layout) -> n
     return policy
 
 
-def _evaluation(
-    name: str, policy: Any, swf: Any, evidence: _Evidence, means: Any, target: float | None
-) -> Evaluation:
-    def bounds(state: Any) -> Any:
-        return sj.inference.policy_bounds(swf, replay.REPLAYED, state, policy)
-
-    now, estimate = bounds(evidence.now), float(swf(means * policy))
-    verdict = evidence.verdict(bounds, target)
-    return Evaluation(name, float(now.lower), float(now.upper), estimate, verdict)
-
-
 def _tradeoff(
-    programme: Programme, settings: Settings, bounds: Any, means: np.ndarray
+    evidence: Evidence, settings: Settings, estimates: Estimates
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Welfare, and the policy that is best for the observed means, across q.
 
     Gini has no q, so it is set beside the power means with equal weights.
     """
+    programme = evidence.programme
     family, weights = settings.welfare, programme.weights
     if family == "gini":
-        family, weights = "wpm", np.ones(len(means))
+        family, weights = "wpm", np.ones(programme.n)
     scale = settings.support[1] if family == "kolm" else 1  # Kolm's q is per unit of utility
     powers = {float(f"{q / scale:.3g}") for q in POWERS[family]}
     rows, allocations = [], {}
     for q in sorted(powers if settings.q is None else powers | {settings.q}):
         swf = catalogue.welfare(family, weights, q)
-        best = sj.inference.optimal_bounds(swf, replay.REPLAYED, bounds, settings.k)
-        allocations[q] = np.asarray(sj.allocate(swf, means, settings.k))
-        expected = means * allocations[q]
+        best = sj.inference.optimal_bounds(
+            swf, evidence.cs, evidence.now, settings.k, has_baseline=programme.has_baseline
+        )
+        allocations[q] = estimates.policy(swf, settings.k)
+        expected = estimates.utilities(allocations[q])
         rows.append([q, best.lower, best.upper, swf(expected), expected.mean(), expected.min()])
     columns = ["q", "lower", "upper", "estimate", "average", "worst_off"]
-    names = pd.Index(programme.outcomes.names, name="individual")
+    names = pd.Index(programme.log.names, name="individual")
     return pd.DataFrame(np.array(rows), columns=columns), pd.DataFrame(allocations, index=names)

@@ -4,24 +4,34 @@ import secrets
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import swfjax as sj
 from swfjax._common import catalogue
-from swfjax._compat import enable_x64
-from swfjax._programme import replay
-from swfjax._programme.programme import Programme
+from swfjax._programme.advice import Adviser
+from swfjax._programme.credit import learner_key, recall_credit
+from swfjax._programme.doubts import find_drift, voice_doubts
+from swfjax._programme.programme import Programme, float64_on_cpu
 from swfjax._reading.layout import Layout
-from swfjax._reading.messages import some, warn
+from swfjax._reading.messages import quoted, some, warn
 from swfjax._reading.table import Source
+from swfjax.serving import serve_evenly
+
+OVERDUE = 2  # usual gaps between servings, after which even service puts someone first
+SENIORITY = 0.02  # of equals, whoever has waited longer goes first; chance could double a wait
+LONG_WAIT = 3  # usual gaps, after which the lottery warns
 
 
 class Decision(NamedTuple):
     """One round's allocation.
 
     Attributes:
-        table: n rows of `individual`, `probability` and `served` (bool, true for exactly k).
+        table: n rows of `individual`, `probability` and `served`. `served` is true for exactly
+            k, unless fewer are available or, with a baseline, fewer gain. In a lottery,
+            `probability` is the chance of being drawn; under even service it is the share of
+            rounds in which the policy would serve that individual.
         seed: the seed that repeats this draw from the same log and options.
     """
 
@@ -38,25 +48,34 @@ def next_round(
     q: float | None = None,
     weights: Source | None = None,
     learner: str = "ucb-betting",
+    serving: str = "lottery",
     support: tuple[float, float] = (0.0, 1.0),
     delta: float = 0.1,
+    baseline: bool = False,
+    since: Any = None,
     seed: int | None = None,
     layout: Layout | None = None,
 ) -> Decision:
-    """Choose the k individuals to serve next. Those with no known outcome come first.
+    """Choose the k individuals to serve next. Those who were never served come first.
 
     Args:
-        log: a file or DataFrame of `individual`, `utility` and, optionally, `round`.
+        log: a file or DataFrame of `individual`, `utility` and, optionally, `round`, `served`
+            and `probability`.
         k: how many are served in a round.
-        roster: everyone who may be served, as `individual` and, optionally, `weight`.
-            Without one, that is everyone in the log.
+        roster: everyone who takes part, as `individual` and, optionally, `weight` and
+            `available`. Without one, that is everyone in the log.
         welfare: "wpm", "kolm" or "gini".
         q: the power of WPM or Kolm; -2 if not given.
         weights: "uniform", "geometric", "linear", "classical", or a table for `read_weights`.
-        learner: "ucb", "ucb-range", "ucb-bernstein", "ucb-betting", "thompson", "greedy" or
-            "fixed". Thompson's probabilities are those that follow from its sampled means.
+        learner: "ucb", "ucb-range", "ucb-bernstein", "ucb-betting", "bayes", "thompson",
+            "greedy" or "fixed". Thompson's probabilities follow from its sampled means.
+        serving: "lottery" draws afresh in every round. "even" serves those whom the log shows
+            to be furthest behind their share, which avoids long waits.
         support: the least and greatest possible utility, the least at 0 or above.
         delta: the chance that any of a UCB learner's bounds ever fails.
+        baseline: whether rows with `served` = 0 and a utility are outcomes without the
+            resource. If not, going without counts as a utility of 0.
+        since: a round, written as in the log. Earlier rounds are left out.
         seed: repeats a draw; a fresh one is made if not given.
         layout: how to read the tables.
 
@@ -67,63 +86,113 @@ def next_round(
     """
     seed = secrets.randbelow(10**9) if seed is None else seed
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
-        raise ValueError(f"--seed must be a whole number from 0 to 2**63 - 1, not {seed}")
-    catalogue.require_name("--learner", learner, catalogue.LEARNERS)
-    programme = Programme.read(
-        log, k, roster=roster, welfare=welfare, weights=weights, support=support, layout=layout
-    )
-    outcomes, share = programme.outcomes, programme.share(delta)
-    if learner == "ucb" and support[1] - support[0] > 2:
-        warn("the learner ucb ignores --range, and explores too little on one this wide.")
+        raise ValueError(f"`seed` must be a whole number from 0 to 2**63 - 1, not {seed}")
+    catalogue.require_name("`learner`", learner, catalogue.LEARNERS)
+    catalogue.require_name("`serving`", serving, _SERVINGS)
+    with float64_on_cpu():
+        programme = Programme.read(
+            log,
+            k,
+            roster=roster,
+            welfare=welfare,
+            q=q,
+            weights=weights,
+            support=support,
+            delta=delta,
+            baseline=baseline,
+            since=since,
+            layout=layout or Layout(),
+        )
+        # The lottery gives the unobserved their places itself, so its learner is not told of them.
+        observed = programme.counts[: programme.n] > 0
+        adviser = Adviser(programme, learner, observed | (serving == "even" or not observed.any()))
+        voice_doubts(programme, find_drift(programme), adviser.box)
+        if learner == "ucb" and support[1] - support[0] > 2:
+            warn("the learner ucb ignores `support`, and explores too little on one this wide.")
+        places = min(programme.k, int(programme.available.sum()))
+        if places < k:
+            warn(f"the roster has only {places:,} available, so not all {k:,} places are used.")
+        policy, served = _SERVINGS[serving](_key(programme, seed), programme, adviser, places)
+        _warn_of_zeros(programme, policy, learner)
+    table = {"individual": programme.log.names, "probability": policy, "served": served}
+    return Decision(pd.DataFrame(table), int(seed))
 
-    with enable_x64(True):
-        catalogue.welfare(welfare, programme.weights, q)  # a bad q is an error on day one too
-        # With the log's length in the key, a seed that is reused gives each round its own draw.
-        key = jax.random.fold_in(jax.random.key(seed), len(outcomes.utilities))
-        learner_key, rounding_key = jax.random.split(key)
 
-        policy, spare = _newcomers_first(programme, k)
-        if spare:
-            known = outcomes.counts > 0
-            # Gini weights go by rank, and optimism ranks the newcomers as best off.
-            kept = (
-                programme.weights[: known.sum()] if welfare == "gini" else programme.weights[known]
-            )
-            swf = catalogue.welfare(welfare, kept if kept.any() else np.ones(len(kept)), q)
-            chosen = catalogue.learner(learner, n=len(kept), k=spare, delta=share, support=support)
-            policy[known] = _learned_policy(learner_key, chosen, programme, swf, spare)
-        served = np.asarray(sj.dependent_round(rounding_key, policy))
-    table = pd.DataFrame({"individual": outcomes.names, "probability": policy, "served": served})
-    return Decision(table, int(seed))
+def _key(programme: Programme, seed: int) -> Any:
+    """With the log's length in the key, a seed that is reused gives each round its own draw."""
+    service, key = programme.service, jax.random.key(seed)
+    if service.silent(service.length).any():  # then the log can grow without a new outcome
+        key = jax.random.fold_in(key, len(service.individuals))
+    return jax.random.fold_in(key, len(programme.observations.utilities))
 
 
-def _newcomers_first(programme: Programme, k: int) -> tuple[np.ndarray, int]:
-    """Share k among those never served, then those whose outcomes are all pending.
-
-    Returns their probabilities, and the places left for everyone else.
-    """
-    outcomes = programme.outcomes
-    unknown, waiting = outcomes.counts == 0, outcomes.pending > 0
-    policy = np.zeros(len(unknown))
-    for group in (unknown & ~waiting, unknown & waiting):
+def _by_lottery(key: Any, programme: Programme, adviser: Adviser, k: int) -> tuple[Any, Any]:
+    """Places go to those never served, then to those tried once in vain, then by the learner."""
+    service, observed = programme.service, programme.counts[: programme.n] > 0
+    first = programme.available & ~observed & ~service.silent(service.length)
+    policy = np.zeros(programme.n)
+    for group in (first & (service.counts == 0), first & (service.counts > 0)):
         places = min(k, int(group.sum()))
         policy[group] = places / max(group.sum(), 1)
         k -= places
-    if unknown.any():
-        names = [outcomes.names[index] for index in np.flatnonzero(unknown)]
-        warn(f"never observed, so first in line: {some(names)}.")
-    return policy, k
+    _warn_of_newcomers(programme, first)
+
+    choosing, rounding = jax.random.split(key)
+    policy += adviser.policy(choosing, service.length, programme.available & ~first, k)
+    _warn_of_long_waits(programme, np.where(first, 0, policy))
+    return policy, np.asarray(sj.dependent_round(rounding, policy))
 
 
-def _learned_policy(key: Any, learner: Any, programme: Programme, swf: Any, k: int) -> np.ndarray:
-    """The learner's policy over those who have been observed."""
-    outcomes = programme.outcomes
-    observed, rows = outcomes.counts > 0, len(outcomes.rows)
-    if isinstance(learner, sj.learners.UCB):
-        # Its bounds are all that UCB needs, and far smaller than its state.
-        lower, upper = replay.Replay(learner.cs, outcomes, replay.read_bounds).after(rows)
-        replay.warn_of_empty_intervals(outcomes.names, lower, upper)
-        return np.asarray(sj.allocate(swf, upper[observed], k))
-    state = replay.Replay(learner, outcomes, replay.read_state).after(rows)
-    state = jax.tree.map(lambda leaf: leaf[observed], state)
-    return np.asarray(learner.policy(key, state, lambda means: sj.allocate(swf, means, k)))
+def _evenly(key: Any, programme: Programme, adviser: Adviser, k: int) -> tuple[Any, Any]:
+    """Places go to those never served, then to the overdue, then by credit."""
+    service, eligible = programme.service, programme.available
+    policy = adviser.policy(learner_key(service.length), service.length, eligible, k)
+    credit, accrued = recall_credit(programme, adviser)
+    new = eligible & (service.counts == 0)
+    _warn_of_newcomers(programme, new)
+
+    if round(policy.sum()) < k:  # with a baseline, too few gain
+        eligible = eligible & (new | (policy > 0))
+        k = min(k, max(round(policy.sum()), int((new | (policy > 0.5)).sum())))
+    # Without the overdue, whoever is far ahead after an uneven past would wait until all is even.
+    precedence = np.where(new, 2, accrued + policy >= OVERDUE) * (np.ptp(credit) + 2)
+    standing = jnp.where(eligible, credit + precedence + SENIORITY * accrued, -np.inf)
+    return policy, np.asarray(serve_evenly(key, standing, jnp.asarray(policy), k)[0])
+
+
+_SERVINGS = {"lottery": _by_lottery, "even": _evenly}
+
+
+def _warn_of_newcomers(programme: Programme, first: np.ndarray) -> None:
+    if first.any():
+        warn(f"never observed, so first in line: {some(programme.names(first))}.")
+
+
+def _warn_of_long_waits(programme: Programme, policy: np.ndarray) -> None:
+    service = programme.service
+    if not service.is_timed or not service.length:
+        return
+    # A log's rounds may be smaller than k, as when each serving has a time of its own.
+    pace = min(len(service.individuals) / service.length / programme.k, 1)
+    long = service.waiting * pace * policy >= LONG_WAIT
+    if long.any():
+        longest = int(np.argmax(service.waiting * long))
+        others = f", and {long.sum() - 1:,} more have waited long" if long.sum() > 1 else ""
+        warn(
+            f"{quoted(programme.log.names[longest])} has waited {service.waiting[longest]:,} "
+            f'rounds{others}. A lottery is fair only on average: `serving="even"` avoids long '
+            "waits."
+        )
+
+
+def _warn_of_zeros(programme: Programme, policy: np.ndarray, learner: str) -> None:
+    zero = programme.observed_means()[: programme.n] == 0
+    if programme.has_baseline or not zero.any() or programme.swf(1.0 * ~zero) > 0:
+        return
+    favoured = policy > min(1.5 * programme.k / programme.n, 0.99)
+    if names := programme.names(zero := zero & (favoured | (learner == "greedy"))):
+        warn(
+            f"every outcome so far is 0 for {some(names)}, and this welfare function favours "
+            f"the worst off: they get {policy[zero].sum():.2g} of the {programme.k:,} places. "
+            "Check those rows, and whether the resource can help them."
+        )

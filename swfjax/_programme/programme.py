@@ -1,31 +1,67 @@
 """Joins a log, a roster and weights into the problem that a decision or a report is about."""
 
+import contextlib
 import dataclasses
+import functools
 import math
-import os
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from swfjax._common import catalogue
-from swfjax._programme.ordering import looks_sorted
+from swfjax._common.weights import resolve
+from swfjax._compat import enable_x64
+from swfjax._programme.service import Service, number_rounds
+from swfjax._reading import rounds
 from swfjax._reading.layout import Layout
-from swfjax._reading.log import read_outcomes
-from swfjax._reading.messages import counted, quoted, some, warn
+from swfjax._reading.log import Log, read_log
+from swfjax._reading.messages import counted, some, warn
 from swfjax._reading.names import warn_of_lookalikes
-from swfjax._reading.outcomes import Outcomes
-from swfjax._reading.rosters import read_roster, read_weights
+from swfjax._reading.rosters import Roster
 from swfjax._reading.table import EmptyTableError, Source
+
+
+@contextlib.contextmanager
+def float64_on_cpu() -> Iterator[None]:
+    """Bounds need float64, which some accelerators lack and most are slow at."""
+    with enable_x64(), jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+class Observations(NamedTuple):
+    """The m known outcomes, in order of time."""
+
+    means: np.ndarray  # which mean each is a draw of: i with the resource, and n + i without it
+    utilities: np.ndarray
+    rounds: np.ndarray  # counted from 0
+    labels: np.ndarray | None  # the rounds as the log has them
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Programme:
-    """The n individuals who may be served now, what is known of them, and their weights."""
+    """The n individuals on the roster, what the log says of them, and what is asked.
 
-    outcomes: Outcomes
+    Attributes:
+        log: the rows that count: those of the n individuals, from `since` on.
+        available: (n,) who can be served in the next round.
+        delta: these individuals' part of the user's delta. Leavers keep theirs, or to drop
+            someone for their results would narrow all other bounds.
+    """
+
+    log: Log
+    k: int
+    welfare: str
+    q: float | None
     weights: np.ndarray
-    ever: int  # n, and those who have left
+    swf: Any
+    available: np.ndarray
+    support: tuple[float, float]
+    delta: float
+    has_baseline: bool
+    since: int | float | str | None
 
     @classmethod
     def read(
@@ -35,90 +71,141 @@ class Programme:
         *,
         roster: Source | None,
         welfare: str,
+        q: float | None,
         weights: Source | None,
         support: tuple[float, float],
-        layout: Layout | None,
+        delta: float,
+        baseline: bool,
+        since: Any,
+        layout: Layout,
     ) -> Self:
-        catalogue.require_name("--welfare", welfare, catalogue.FAMILIES)
+        catalogue.require_name("`welfare`", welfare, catalogue.FAMILIES)
         _check_support(*support)
-        layout = layout or Layout()
+        if not 0 < delta < 1:
+            raise ValueError(f"`delta` must be between 0 and 1, not {delta}")
+        if not isinstance(baseline, bool | np.bool_):
+            raise ValueError(f"`baseline` must be True or False, not a {type(baseline).__name__}")
         try:
-            logged = read_outcomes(log, support=support, layout=layout)
+            whole = read_log(log, support=support, layout=layout)
         except EmptyTableError:
             if roster is None:
                 raise
-            warn("the log is empty. Start it with the header individual,utility,round.")
-            logged = read_outcomes(pd.DataFrame(columns=["individual", "utility"]))
+            header = "individual,probability,served,utility,round"
+            warn(f"the log is empty. Start it with the header {header}.")
+            whole = read_log(pd.DataFrame(columns=["individual", "utility"]))
+        rows = whole if since is None else whole.since(since)
+        if len(whole.rows) and not len(rows.rows):
+            warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
 
-        outcomes, listed = logged, None
+        people = None
         if roster is not None:
             # A column of weights that is named belongs to the file of weights, if there is one.
             plain = dataclasses.replace(layout, weight_column=None)
-            names, listed = read_roster(roster, layout if weights is None else plain)
-            outcomes = _restricted(logged, names)
-        n = len(outcomes.names)
+            people = Roster.read(roster, layout if weights is None else plain)
+            rows = _on_roster(rows, people.names)
+        n = len(rows.names)
         if n == 0:
-            raise ValueError(f"{logged.source} names nobody yet: list everyone in a --roster")
+            raise ValueError(f"{whole.source} names nobody yet: list everyone in a `roster`")
         if not (isinstance(k, int | np.integer) and 1 <= k <= n):
             raise ValueError(
-                f"--k must be a whole number from 1 to the number of individuals, {n:,}, not {k}"
+                f"`k` must be a whole number from 1 to the number of individuals, {n:,}, not {k}"
             )
-        _warn_of_doubts(outcomes, support)
-        ever = len({*outcomes.names, *logged.names})
-        return cls(outcomes, _weights(weights, listed, outcomes.names, welfare, layout), ever)
+        listed = None if people is None else people.weights
+        vector = _weights(weights, listed, rows.names, welfare, layout)
+        return cls(
+            log=rows,
+            k=int(k),
+            welfare=welfare,
+            q=q,
+            weights=vector,
+            swf=catalogue.welfare(welfare, vector, q),
+            available=np.ones(n, bool) if people is None else people.available,
+            support=(support[0], support[1]),
+            delta=delta * n / len({*rows.names, *whole.names}),
+            has_baseline=bool(baseline),
+            since=None if since is None else rounds.label(whole.round(since)),
+        )
 
-    def share(self, delta: float) -> float:
-        """One individual's part of delta.
+    @property
+    def n(self) -> int:
+        return len(self.log.names)
 
-        Leavers keep theirs, or to drop someone for their results would narrow all other bounds.
+    @property
+    def size(self) -> int:
+        """The number of unknown means."""
+        return 2 * self.n if self.has_baseline else self.n
+
+    @functools.cached_property
+    def row_rounds(self) -> np.ndarray:
+        """(r,) the round of each row of the log, counted from 0."""
+        return number_rounds(self.log, self.k)
+
+    @functools.cached_property
+    def service(self) -> Service:
+        return Service(self.log, self.row_rounds)
+
+    @functools.cached_property
+    def observations(self) -> Observations:
+        log = self.log
+        known = ~np.isnan(log.utilities) & (log.served | self.has_baseline)
+        means = log.individuals + np.where(log.served, 0, self.n)
+        labels = None if log.rounds is None else log.rounds[known]
+        return Observations(means[known], log.utilities[known], self.row_rounds[known], labels)
+
+    @functools.cached_property
+    def periods(self) -> np.ndarray:
+        """(m,) each outcome's round, or its run of k where rounds are far smaller than that.
+
+        A log that gives every serving a time of its own would otherwise hide a shared shock.
         """
-        if not 0 < delta < 1:
-            raise ValueError(f"--delta must be between 0 and 1, not {delta}")
-        return delta / self.ever
+        rounds = self.observations.rounds
+        split_up = 2 * len(rounds) < self.k * len(np.unique(rounds))
+        return np.arange(len(rounds)) // self.k if split_up else rounds
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """(size,) how many outcomes of each mean are known."""
+        return np.bincount(self.observations.means, minlength=self.size)
+
+    def observed_means(self, count: int | None = None) -> np.ndarray:
+        """(size,) the means of the first `count` outcomes, or of all; NaN where there are none."""
+        means, utilities = self.observations.means[:count], self.observations.utilities[:count]
+        with np.errstate(invalid="ignore"):
+            return np.bincount(means, utilities, self.size) / np.bincount(means, None, self.size)
+
+    def split(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Those with the resource, and those without it if there is a baseline."""
+        return means[: self.n], means[self.n :] if self.has_baseline else None
+
+    def names(self, chosen: np.ndarray) -> list[str]:
+        """The individuals that a mask picks, of n individuals or of `size` means."""
+        return [self.log.names[index] for index in np.unique(np.flatnonzero(chosen) % self.n)]
 
 
 def _check_support(low: float, high: float) -> None:
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
-        raise ValueError(f"--range takes two finite numbers, LOW below HIGH, not {low:g} {high:g}")
+        raise ValueError(
+            f"`support` takes two finite numbers, the lower first, not {low:g} {high:g}"
+        )
     if low < 0:
         raise ValueError(
-            f"--range cannot start at {low:g}: not being served counts as 0, and being served "
-            f"must be no worse. Add {-low:g} to every utility and give --range 0 {high - low:g}"
+            f"`support` cannot start at {low:g}: not being served counts as 0, and being served "
+            f"must be no worse. Add {-low:g} to every utility and give "
+            f"`support=(0, {high - low:g})`"
         )
 
 
-def _restricted(outcomes: Outcomes, names: tuple[str, ...]) -> Outcomes:
-    """The outcomes of those on the roster, indexed in the roster's order."""
-    places = pd.Index(names).get_indexer(outcomes.names)
-    if not set(names) <= set(outcomes.names):
-        warn_of_lookalikes([*names, *outcomes.names])
-    kept = places[outcomes.individuals] >= 0
-    if left := [name for name, place in zip(outcomes.names, places, strict=True) if place < 0]:
+def _on_roster(log: Log, names: tuple[str, ...]) -> Log:
+    if not set(names) <= set(log.names):
+        warn_of_lookalikes([*names, *log.names])
+    kept, listed = log.among(names), set(names)
+    if left := [name for name in log.names if name not in listed]:
+        unused = np.isfinite(log.utilities).sum() - np.isfinite(kept.utilities).sum()
         warn(
             f"not on the roster, so never served: {some(left)}. Their "
-            f"{counted((~kept).sum(), 'outcome')} went unused."
+            f"{counted(unused, 'outcome')} went unused."
         )
-    pending = np.zeros(len(names), dtype=int)
-    pending[places[places >= 0]] = outcomes.pending[places >= 0]
-    return dataclasses.replace(
-        outcomes,
-        names=names,
-        individuals=places[outcomes.individuals[kept]],
-        utilities=outcomes.utilities[kept],
-        rounds=None if outcomes.rounds is None else outcomes.rounds[kept],
-        rows=outcomes.rows[kept],
-        pending=pending,
-    )
-
-
-def _warn_of_doubts(outcomes: Outcomes, support: tuple[float, float]) -> None:
-    if looks_sorted(outcomes.individuals, outcomes.utilities):
-        warn(
-            f"{outcomes.source} looks sorted by utility. The bounds hold only for outcomes in the "
-            "order in which they happened: restore it, or add a round column."
-        )
-    if support[1] == 100 and 0 < outcomes.utilities.max(initial=0) <= 1:
-        warn("--range ends at 100, but no utility is above 1. A cell with 75% is read as 0.75.")
+    return kept
 
 
 def _weights(
@@ -128,13 +215,6 @@ def _weights(
     if listed is not None:
         if given is None and welfare != "gini":
             return listed
-        reason = "Gini weights go by rank" if given is None else "--weights was given"
+        reason = "Gini weights go by rank" if given is None else "`weights` was given"
         warn(f"the roster's weights went unused, because {reason}.")
-    if given is None or (isinstance(given, str) and given in catalogue.WEIGHT_SCHEMES):
-        return catalogue.weights(given, len(names), welfare)
-    if isinstance(given, str) and not os.path.exists(given):
-        raise ValueError(
-            f"--weights must be a file or one of {', '.join(catalogue.WEIGHT_SCHEMES)}, "
-            f"not {quoted(given)}"
-        )
-    return read_weights(given, names, by_rank=welfare == "gini", layout=layout)
+    return resolve(given, names, welfare, layout=layout)

@@ -8,10 +8,13 @@ from typing import Annotated
 
 import typer
 
+from swfjax.cli.flags import as_flags
+
 Log = Annotated[
     Path,
     typer.Argument(
-        metavar="LOG", help="A table of individual, utility and, optionally, round. Never modified."
+        metavar="LOG",
+        help="A table of individual, utility and, optionally, round and served. Never modified.",
     ),
 ]
 K = Annotated[int, typer.Option("--k", metavar="K", help="How many are served in a round.")]
@@ -20,8 +23,16 @@ Roster = Annotated[
     typer.Option(
         "--roster",
         metavar="FILE",
-        help="A table of individual and, optionally, weight. [default: everyone in the log]",
+        help="A table of individual and, optionally, weight and available. "
+        "[default: everyone in the log]",
     ),
+]
+Baseline = Annotated[
+    bool,
+    typer.Option("--baseline", help="Use rows with served = 0 as outcomes without the resource."),
+]
+Since = Annotated[
+    str | None, typer.Option("--since", metavar="ROUND", help="Leave out the rounds before this.")
 ]
 WeightColumn = Annotated[
     str | None, typer.Option("--weight-column", metavar="NAME", help="The column of weights.")
@@ -43,7 +54,7 @@ def held_warnings() -> Iterator[list[str]]:
     for warning in {str(warning.message): warning for warning in caught}.values():
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
         if warning.category is DataWarning:
-            messages.append(str(warning.message))
+            messages.append(as_flags(str(warning.message)))
 
 
 def protect(inputs: Iterable[Path | str | None], outputs: Iterable[Path]) -> None:

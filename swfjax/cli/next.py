@@ -17,8 +17,11 @@ def command(
     q: options.Q = None,
     weights: options.Weights = None,
     learner: options.Learner = "ucb-betting",
+    serving: options.Serving = "lottery",
     support: options.Range = (0.0, 1.0),
     delta: options.Delta = 0.1,
+    baseline: logs.Baseline = False,
+    since: logs.Since = None,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="Repeats a draw. [default: a fresh one]")
     ] = None,
@@ -34,13 +37,18 @@ def command(
     decimal: options.DecimalMark = None,
     sheet: options.Sheet = None,
     date_order: options.DateOrder = None,
+    repeats: options.Repeats = None,
+    words: options.Words = None,
+    wide: options.Wide = None,
 ) -> None:
     """Choose whom to serve next, from a log of outcomes.
 
-    Prints CSV with each individual's probability, and served = 1 for exactly k of them. Those
-    never observed come first. The seed goes to standard error. q is -2 unless given.
+    Prints CSV with each individual's probability, and served = 1 for k of them. The rows can be
+    pasted into the log. Those never served come first. The seed goes to standard error. q is -2
+    unless given.
     """
     from swfjax import tables
+    from swfjax._common.writing import save_csv
 
     logs.protect([log, roster, weights], [out] if out else [])
     layout = tables.Layout(
@@ -52,6 +60,9 @@ def command(
         decimal=decimal,
         sheet=sheet,
         date_order=date_order,
+        repeats=repeats,
+        words=words,
+        wide=wide,
     )
     with logs.held_warnings():
         table, seed = tables.next_round(
@@ -62,15 +73,22 @@ def command(
             q=q,
             weights=weights,
             learner=learner.lower(),
+            serving=serving,
             support=support or (0.0, 1.0),
             delta=delta,
+            baseline=baseline,
+            since=since,
             seed=seed,
             layout=layout,
         )
-        text = io.StringIO()
-        tables.write_csv(table.astype({"served": int}).round(12), text)
+        table = table.astype({"served": int}).round(12)
         if out:
-            out.write_bytes(text.getvalue().encode("utf-8-sig"))
+            save_csv(table, out, encoding="utf-8-sig")
     if not out:
+        text = io.StringIO()
+        tables.write_csv(table, text)
         typer.echo(text.getvalue().encode(), nl=False)  # UTF-8 whatever the terminal's locale
-    typer.echo(f"Serving {k:,} of {len(table):,}. Repeat this draw with --seed {seed}", err=True)
+    served = table["served"].sum()
+    typer.echo(
+        f"Serving {served:,} of {len(table):,}. Repeat this draw with --seed {seed}", err=True
+    )

@@ -1,6 +1,5 @@
 """`swfjax report`: what a log of outcomes proves."""
 
-import io
 import json
 import warnings
 from pathlib import Path
@@ -14,7 +13,7 @@ if TYPE_CHECKING:
     from swfjax.tables import Report
 
 PLOTS = ("bounds.png", "tradeoff.png", "individuals.png")
-SAFE_POLICY = "safe_policy.csv"
+PAGE, SAFE_POLICY = "report.html", "safe_policy.csv"
 
 
 def command(
@@ -25,11 +24,18 @@ def command(
     q: options.Q = None,
     weights: options.Weights = None,
     confidence: Annotated[
-        Literal["range", "bernstein", "betting"],
-        typer.Option(help="The confidence sequence: range is the paper's, betting the tightest."),
-    ] = "betting",
+        Literal["auto", "joint", "box", "range", "bernstein", "betting"],
+        typer.Option(
+            metavar="NAME",
+            help="joint is the tightest, but assumes that the individuals of a round are "
+            "independent; box does not. auto picks one of the two from the log. Also betting, "
+            "bernstein, and range (the paper's).",
+        ),
+    ] = "auto",
     support: options.Range = (0.0, 1.0),
     delta: options.Delta = 0.1,
+    baseline: logs.Baseline = False,
+    since: logs.Since = None,
     target: Annotated[
         float | None, typer.Option(metavar="WELFARE", help="A welfare to test the bounds against.")
     ] = None,
@@ -42,7 +48,8 @@ def command(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Also write plots and the safe policy here.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Also write report.html, plots and the safe policy here."),
     ] = None,
     individual_column: options.IndividualColumn = None,
     utility_column: options.UtilityColumn = None,
@@ -55,17 +62,23 @@ def command(
     decimal: options.DecimalMark = None,
     sheet: options.Sheet = None,
     date_order: options.DateOrder = None,
+    repeats: options.Repeats = None,
+    words: options.Words = None,
+    wide: options.Wide = None,
 ) -> None:
     """Report what a log of outcomes proves about welfare.
 
     Gives bounds on each mean and on the best possible welfare, the policy that is safe to deploy,
-    and how welfare and the allocation shift with q, which is -2 unless given.
+    how an even rota and what was done compare, who waited longest, and how welfare and the
+    allocation shift with q, which is -2 unless given.
     """
     from swfjax import tables
 
     policies = policy or []
     if out:
-        logs.protect([log, roster, weights, *policies], [out / f for f in (*PLOTS, SAFE_POLICY)])
+        logs.protect(
+            [log, roster, weights, *policies], [out / f for f in (PAGE, *PLOTS, SAFE_POLICY)]
+        )
     layout = tables.Layout(
         individual_column=individual_column,
         utility_column=utility_column,
@@ -76,6 +89,9 @@ def command(
         decimal=decimal,
         sheet=sheet,
         date_order=date_order,
+        repeats=repeats,
+        words=words,
+        wide=wide,
     )
     with logs.held_warnings() as messages:
         found = tables.report(
@@ -88,6 +104,8 @@ def command(
             confidence=confidence,
             support=support or (0.0, 1.0),
             delta=delta,
+            baseline=baseline,
+            since=since,
             target=target,
             policies=policies,
             layout=layout,
@@ -102,24 +120,23 @@ def command(
 
 
 def _save(found: "Report", out: Path) -> list[str]:
-    from swfjax.experiments import plots
-    from swfjax.experiments.storage import write_atomically
-    from swfjax.tables import write_csv
+    from swfjax._common.writing import atomically, save_csv, write_atomically
+    from swfjax._programme.plots import MISSING_GLYPH
 
     out.mkdir(parents=True, exist_ok=True)
+    write_atomically(out / PAGE, found.to_html().encode())
     figures = found.figures()
     with warnings.catch_warnings():
-        # A letter that the font lacks is drawn as a box, and the text report has the name in full.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        # A letter that the font lacks is drawn as a box, and the page has the name in full.
+        warnings.filterwarnings("ignore", MISSING_GLYPH)
         for name in PLOTS:
-            plots.save(figures[Path(name).stem], out / name)
+            with atomically(out / name) as file:
+                figures[Path(name).stem].savefig(file, format="png")
     if not found.guaranteed:
         if (out / SAFE_POLICY).exists():
             stale = f"{out / SAFE_POLICY} is from an earlier report: no policy is safe now."
             warnings.warn(stale, stacklevel=1)
-        return [*PLOTS]
+        return [PAGE, *PLOTS]
     table = found.individuals.set_index("individual")["safe_probability"].round(12)
-    text = io.StringIO()
-    write_csv(table.reset_index(name="probability"), text)
-    write_atomically(out / SAFE_POLICY, text.getvalue().encode("utf-8-sig"))
-    return [*PLOTS, SAFE_POLICY]
+    save_csv(table.reset_index(name="probability"), out / SAFE_POLICY, encoding="utf-8-sig")
+    return [PAGE, *PLOTS, SAFE_POLICY]

@@ -3,13 +3,17 @@
 import csv
 import io
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.image
 import numpy as np
 import pytest
+import typer
 
-from swfjax.cli.main import run
+from swfjax.cli.flags import FLAGS
+from swfjax.cli.main import app, run
 
 NAMES = ["=SUM(A1)", "007", "José 李", r"$\frac$ 5"]
 
@@ -89,6 +93,7 @@ def test_report_writes_plots_and_a_safe_policy_that_it_can_evaluate(swfjax):
     assert "warning" not in err
     for name in ("bounds", "tradeoff", "individuals"):
         assert matplotlib.image.imread(f"results/{name}.png").std() > 0
+    assert "José 李" in Path("results/report.html").read_text(encoding="utf-8")
     assert "'=SUM(A1)" in Path("results/safe_policy.csv").read_text(encoding="utf-8")
 
     write("two.csv", "individual;probability\n=SUM(A1);1\n007;100%\n")
@@ -117,6 +122,7 @@ def test_warnings_go_to_standard_error_and_into_the_json(swfjax):
         ("report log.csv --k 1 --welfare kolm --q 0.5", "at most 0"),
         ("next log.csv --k 1 --out ./log.csv", "would overwrite"),
         ("report log.csv --k 1 --policy safe_policy.csv --out .", "would overwrite"),
+        ("report log.csv --k 1 --since soon", "--since"),
     ],
 )
 def test_a_failure_is_one_line_and_changes_nothing(swfjax, line, message):
@@ -127,3 +133,68 @@ def test_a_failure_is_one_line_and_changes_nothing(swfjax, line, message):
     assert message in err
     assert Path("log.csv").read_text("utf-8") == before
     assert Path("safe_policy.csv").read_text() == "mine"
+
+
+def test_the_output_of_next_is_pasted_straight_into_the_log(swfjax):
+    write("roster.csv", "\n".join(["individual", *NAMES]))
+    write("log.csv", log := "individual,probability,served,utility,round\n")
+    for week in range(1, 7):
+        out, err = swfjax("next log.csv --k 2 --roster roster.csv --serving even")
+        assert "pending" not in err
+        lines = out.splitlines()[1:]
+        log += "".join(
+            f"{line},{0.9 - week / 50 if line[-1] == '1' else ''},{week}\n" for line in lines
+        )
+        write("log.csv", log)
+    summary = json.loads(swfjax("report log.csv --k 2 --json").out)
+    assert [row["count"] for row in summary["individuals"]] == [3] * 4
+    assert summary["answers"]["longest_wait"]["rounds"] <= 2
+    assert json.loads(swfjax("report log.csv --k 2 --json --since 5").out)["outcomes"] == 4
+
+
+def test_warnings_name_flags(swfjax):
+    write("log.csv", "individual,served,utility\nAda,1,0.8\nBo,0,0.2\n")
+    out, err = swfjax("report log.csv --k 1 --json")
+    assert "give --baseline," in err
+    assert "give --baseline," in json.loads(out)["warnings"][0]
+    out, err = swfjax("report log.csv --k 1 --json --baseline")
+    assert json.loads(out)["individuals"][1]["baseline_mean"] == 0.2
+
+
+def test_a_failed_write_leaves_the_earlier_file(swfjax, monkeypatch):
+    def full(descriptor):
+        raise OSError("no space left on device")
+
+    write("next.csv", "last week's")
+    monkeypatch.setattr("os.fsync", full)
+    swfjax("next log.csv --k 2 --out next.csv", status=1)
+    assert Path("next.csv").read_text() == "last week's"
+
+
+def test_every_argument_that_becomes_a_flag_has_one():
+    commands = typer.main.get_command(app).commands.values()
+    flags = {flag for command in commands for option in command.params for flag in option.opts}
+    assert set(FLAGS.values()) <= flags
+
+
+@pytest.mark.slow
+def test_the_commands_run_on_the_cpu_and_load_no_plotting_library():
+    script = """
+import sys, jax, pandas as pd
+jax.config.update("jax_num_cpu_devices", 2)
+from swfjax import tables
+assert not {"xarray", "matplotlib"} & set(sys.modules)
+jax.config.update("jax_default_device", jax.devices()[1])  # stands in for an accelerator
+
+import swfjax as sj
+used, Stitched = set(), sj.confidence.Stitched
+def noting(*arguments):
+    used.add((jax.numpy.zeros(1).device.id, jax.numpy.zeros(1).dtype.name))
+    return Stitched(*arguments)
+sj.confidence.Stitched = noting
+log = pd.DataFrame({"individual": ["a", "b"], "utility": 0.5})
+tables.next_round(log, 1, learner="ucb")
+tables.report(log, 1, confidence="range")
+assert used == {(0, "float64")}, used
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from swfjax._programme.ordering import looks_sorted
+from swfjax._programme.sorted_logs import looks_sorted
 
 
 def honest(seed, size, binary):
