@@ -12,24 +12,22 @@ from swfjax._reading.numbers import is_number, read_numbers, readings
 
 _WORDS = dict.fromkeys(("yes", "y", "true"), 1) | dict.fromkeys(("no", "n", "false"), 0)
 _TICKS = dict.fromkeys(("x", "✓", "✔", "t"), 1) | {"f": 0}  # x could as well mean a bad outcome
+_MOST_SPELLINGS = 100  # a column with more different cells holds no yes and no
 _OTHER_WORDS = "name them with `words`, the one for 1 first"
 
 
 def read_utilities(column: Column, layout: Layout) -> np.ndarray:
     """Each row's number, with NaN for a missing one, and with yes and no as 1 and 0."""
+    if len(column.cells) > _MOST_SPELLINGS and not layout.words:
+        return read_numbers(column, layout.decimal)
     words = _WORDS | _own_words(layout)
-    said = [
-        words.get(folded(cell)) if layout.words or _is_word(cell) else None for cell in column.cells
-    ]
-    cells = [cell if word is None else word for cell, word in zip(column.cells, said, strict=True)]
-    few = len(cells) < 10 and len({folded(cell) for cell in cells if not is_missing(cell)}) <= 2
-    advice = f". If two words stand for 1 and 0, {_OTHER_WORDS}" if few else ""
+    cells = [words.get(folded(cell), cell) for cell in column.cells]
+    are_two = len({folded(cell) for cell in cells if not is_missing(cell)}) <= 2
+    advice = f". If two words stand for 1 and 0, {_OTHER_WORDS}" if are_two else ""
     values = read_numbers(dataclasses.replace(column, cells=cells), layout.decimal, advice=advice)
-    if not layout.words and ((values != 0) & (values != 1) & ~np.isnan(values)).any():
-        # Among scores, "no" is as likely to mean that there is none.
-        is_word = np.array([word is not None for word in said])[column.codes]
-        column.require(~is_word, "{} is not a number, as the other utilities are")
-    return values
+    if layout.words or np.isin(values[~np.isnan(values)], (0, 1)).all():
+        return values
+    return read_numbers(column, layout.decimal)  # among scores, "no" may mean that there is none
 
 
 def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndarray:
@@ -70,10 +68,6 @@ def read_available(column: Column, layout: Layout) -> np.ndarray:
             f"{counted(empty.sum(), 'row')}, because the other rows all say yes."
         )
     return ~empty
-
-
-def _is_word(cell: Any) -> bool:
-    return isinstance(cell, str) and not cell[-1:].isdigit()  # quick, for a million numbers
 
 
 def _own_words(layout: Layout) -> dict[str, int]:

@@ -49,12 +49,12 @@ class Sample:
     def surprises(self, rows: np.ndarray) -> np.ndarray:
         """-log of the chance that each of a sequence of rows is matched by a fresh draw.
 
-        A value that its stream has just had three times is no surprise, or else sorted and
-        drifting logs would be full of them.
+        A value that its stream has often had of late is no surprise, or else sorted and drifting
+        logs would be full of them.
         """
         history = pd.Series(self.values[rows]).groupby(self.streams[rows])
-        stuck = np.all([history.shift(lag) == self.values[rows] for lag in (1, 2, 3)], axis=0)
-        return np.where(stuck, 0, -np.log(self.chances[rows]))
+        of_late = np.mean([history.shift(lag) == self.values[rows] for lag in (1, 2, 3, 4)], axis=0)
+        return -np.log(np.maximum(self.chances[rows], of_late))
 
 
 def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -166,5 +166,8 @@ def scattered_pairs(sample: Sample) -> np.ndarray:
     shift = np.arange(-min(once, thrice), twice // 2 + 1)  # two pairs become a single and a triple
     tallies = np.array([once + shift, twice - 2 * shift, thrice + shift])
     weights = -shift * math.log(theta) - gammaln(tallies + 1).sum(axis=0)
-    is_rare = logsumexp(weights[shift <= 0]) - logsumexp(weights) < math.log(RARE)
+    # Where values are so fine that no two cells share one, ties within cells are odd already.
+    is_fine = 10 * (len(counts) - len(np.unique(sample.values))) < twice and twice >= 10
+    level = 0.05 if is_fine else RARE
+    is_rare = logsumexp(weights[shift <= 0]) - logsumexp(weights) < math.log(level)
     return is_rare & (counts[sample.groups] > 1) & (sample.ranks > 0)

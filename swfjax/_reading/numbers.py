@@ -32,6 +32,8 @@ def read_numbers(
     marks = set()
 
     def plain(cell: Any) -> float | None:
+        if type(cell) is float and math.isfinite(cell):
+            return cell
         point, comma = readings(cell)
         if point is not None and comma is not None:
             return point if point == comma or math.isnan(point) else None

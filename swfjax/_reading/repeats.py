@@ -34,6 +34,8 @@ def settle_repeats(
     else:
         found, certain = find_copies(sample)
     if not found.any():
+        if choice == "drop" and len(sample.counts) < len(sample):
+            warn(f"{column.source}: dropped no row, because chance explains those that are equal.")
         return kept, None
 
     first = found.argmax()

@@ -17,7 +17,6 @@ from swfjax._reading.headers import EmptyTableError, Header, Wanted
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted, some, warn
 from swfjax._reading.text_files import read_text
-from swfjax._reading.workbooks import read_sheets
 
 __all__ = ["EmptyTableError", "Source", "read_table"]
 
@@ -68,8 +67,11 @@ def _grids(path: Path, encoding: str | None) -> list[Grid]:
         raise ValueError(
             f"{path} is an old (.xls) or password-protected workbook: save it as .xlsx or CSV"
         )
-    is_workbook = data.startswith(b"PK\x03\x04")
-    return read_sheets(path, data) if is_workbook else read_text(path, data, encoding)
+    if data.startswith(b"PK\x03\x04"):
+        from swfjax._reading.workbooks import read_sheets  # slow to import, and most are text
+
+        return read_sheets(path, data)
+    return read_text(path, data, encoding)
 
 
 def _without_index(frame: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:

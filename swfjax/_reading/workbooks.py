@@ -1,12 +1,13 @@
 """Streams the sheets of an .xlsx workbook, in the usual or the Strict form of Open XML.
 
-The XML is read here because no library tells all that matters: openpyxl gives a formula or its
+They are read here because no library tells all that matters: openpyxl gives a formula or its
 result but not both, and is slow; calamine reads errors and uncalculated formulas as empty cells.
 """
 
 import contextlib
 import functools
 import io
+import itertools
 import posixpath
 import re
 import zipfile
@@ -16,17 +17,28 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring, iterparse
+from xml.parsers.expat import ExpatError
 
 import numpy as np
+from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
+from openpyxl.utils import column_index_from_string, range_boundaries
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
-from swfjax._reading import limits
+from swfjax._reading import limits, sheet_xml
 from swfjax._reading.columns import Column, is_blank
 from swfjax._reading.grids import Grid, Row
 from swfjax._reading.messages import quoted, warn
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),  # of the archive
-    *(SyntaxError, LookupError, TypeError, ValueError, AttributeError),  # of the XML in it
+    *(
+        ExpatError,
+        SyntaxError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+    ),  # of the XML in it
 )
 _ESCAPE = re.compile("_x(?![dD][89a-fA-F])([0-9a-fA-F]{4})_")  # such as _x000D_ for a line end
 _TRUE = ("1", "true")
@@ -62,7 +74,6 @@ class _Book:
         self.path, self.archive = path, archive
         main = dict(self._links("").values())["officeDocument"]
         root, links = fromstring(archive.read(main)), self._links(main)
-        self.namespace = root.tag.removesuffix("workbook")
         self.sheets = {}
         for sheet in root.iterfind("{*}sheets/{*}sheet"):
             link = next((value for key, value in sheet.items() if key.endswith("}id")), "")
@@ -74,12 +85,6 @@ class _Book:
         parts = {kind: part for kind, part in links.values() if part in archive.NameToInfo}
         self.strings = self._strings(parts.get("sharedStrings"))
         self.formats = self._formats(parts.get("styles"), settings.get("date1904") in _TRUE)
-
-    def text(self, element: Element) -> str:
-        """A string's characters, whatever their fonts, without any phonetic guide."""
-        t, run = self.namespace + "t", self.namespace + "r"
-        pieces = [piece.findtext(t) or "" for piece in (element, *element.findall(run))]
-        return _unescaped("".join(pieces))
 
     def _links(self, part: str) -> dict[str, tuple[str, str]]:
         """The kind and name of each part that a part refers to, by its id."""
@@ -94,17 +99,15 @@ class _Book:
         }
 
     def _strings(self, part: str | None) -> list[str]:
-        strings, item = [], self.namespace + "si"
+        strings = []
         for _, element in iterparse(self.archive.open(part)) if part else ():
-            if element.tag == item:
-                strings.append(self.text(element))
+            if element.tag.endswith("}si"):
+                strings.append(_unescaped(sheet_xml.string(element)))
                 element.clear()
         return strings
 
     def _formats(self, part: str | None, from_1904: bool) -> dict[str, Callable[[Any], Any]]:
         """For each style that changes what a number means, the function that does so."""
-        from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format  # slow to import
-        from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
         @functools.lru_cache(4096)
         def date(serial: float) -> Any:
@@ -125,7 +128,7 @@ class _Book:
                 formats[str(index)] = date
             elif re.fullmatch("00+", code):
                 formats[str(index)] = functools.partial(_padded, len(code))
-        return formats
+        return formats | ({"": formats["0"]} if "0" in formats else {})
 
 
 class _Sheet(Grid):
@@ -133,8 +136,8 @@ class _Sheet(Grid):
 
     def __init__(self, book: _Book, title: str, part: str) -> None:
         self.book = book
+        self.merged: set[str] = set()
         # Each by the position of a column.
-        self.merged: dict[int, list[tuple[int, int]]] = defaultdict(list)  # first and last row
         self.no_result: dict[int, dict[int, str]] = defaultdict(dict)  # a row's formula
         self.zeros: dict[int, list[int]] = defaultdict(list)  # rows whose formula gave 0
         self.calculated: set[int] = set()  # some formula gave something else
@@ -142,10 +145,10 @@ class _Sheet(Grid):
 
     def amended(self, column: Column, position: int, *, spread: bool) -> Column:
         self._check_formulas(column, position)
-        if not (spread and self.merged[position]):
+        ranges = [(top, end + 1) for left, top, _, end in self._corners if left == position + 1]
+        if not (spread and ranges):
             return column
         codes, blank = column.codes.copy(), column.where(is_blank)
-        ranges = np.add(self.merged[position], (0, 1))
         for start, stop in np.searchsorted(column.rows, ranges):
             codes[start:stop][blank[start:stop]] = codes[start : start + 1]
         return column.recoded(codes)
@@ -174,51 +177,48 @@ class _Sheet(Grid):
             doubt = "the formula's result of 0, here and below, may be a placeholder. If it is,"
             warn(f"{column.error(int(zeros.argmax()), doubt)} {_RECALCULATE}.")
 
-    def _rows(self, part: str) -> Iterator[Row]:
-        row, merge, number = self.book.namespace + "row", self.book.namespace + "mergeCell", 0
+    @functools.cached_property
+    def _corners(self) -> list[tuple[int, int, int, int]]:
         with _explaining_damage(self.book.path):
-            for _, element in iterparse(self.book.archive.open(part)):
-                if element.tag == row:
-                    number = int(float(element.get("r") or number + 1))
-                    if cells := self._cells(element, number):
-                        yield number, cells
-                    element.clear()
-                elif element.tag == merge:
-                    corners = re.findall(r"([A-Z]+)\$?(\d+)", element.attrib["ref"])
-                    (letters, first), (_, last) = corners[0], corners[-1]
-                    self.merged[_position(letters)].append((int(first), int(last)))
+            return [corners for corners in map(range_boundaries, self.merged) if all(corners)]
 
-    def _cells(self, row: Element, number: int) -> list[Any]:
-        book, position = self.book, -1
-        v, f, inline = (book.namespace + tag for tag in ("v", "f", "is"))
+    def _rows(self, part: str) -> Iterator[Row]:
+        strings, formats = self.book.strings, self.book.formats
         cells: list[Any] = []
-        for cell in row:
-            place, kind, text = cell.get("r"), cell.get("t", "n"), cell.findtext(v)
-            position = _position(place.rstrip("0123456789")) if place else position + 1
-            value: Any = ""
-            if not text:
-                if (string := cell.find(inline)) is not None:
-                    value = book.text(string)
-            elif kind == "n":
-                value = int(text) if text.lstrip("-").isdigit() else float(text)
-                if shown := book.formats.get(cell.get("s", "0")):
-                    value = shown(value)
-            elif kind == "s":
-                value = book.strings[int(text)]
-            else:  # a truth value, an ISO date, an error, or text from a formula
-                value = text in _TRUE if kind == "b" else _unescaped(text)
-            if (formula := cell.findtext(f)) is not None:
-                if value == "" and kind != "str":
-                    value = self.no_result[position][number] = f"={formula}"
-                elif text in ("0", "0.0"):
-                    self.zeros[position].append(number)
-                else:
-                    self.calculated.add(position)
-            if value != "":
-                if position != len(cells):
-                    cells += [""] * (position - len(cells))
-                cells[position : position + 1] = [value]
-        return cells
+        value: Any
+        current = ""
+        with _explaining_damage(self.book.path):
+            batches = sheet_xml.read_cells(lambda: self.book.archive.open(part), self.merged)
+            for letters, row, style, kind, formula, text in itertools.chain.from_iterable(batches):
+                if not text:
+                    value = ""
+                elif kind in ("", "n"):
+                    value = int(text) if text.isdigit() else float(text)
+                    if style in formats:
+                        value = formats[style](value)
+                elif kind == "s":
+                    value = strings[int(text)]
+                else:  # a truth value, an ISO date, an error, or text
+                    value = text in _TRUE if kind == "b" else _unescaped(text)
+                position = _position(letters)
+                if formula:
+                    if not text and kind != "str":
+                        value = self.no_result[position][int(row)] = f"={formula[1:]}"
+                    elif text in ("0", "0.0"):
+                        self.zeros[position].append(int(row))
+                    else:
+                        self.calculated.add(position)
+                if row != current:
+                    if cells:
+                        yield int(current), cells
+                    current, cells = row, []
+                if position == len(cells):
+                    cells.append(value)
+                elif value != "":
+                    cells += [""] * (position + 1 - len(cells))
+                    cells[position] = value
+            if cells:
+                yield int(current), cells
 
 
 @functools.cache
@@ -228,8 +228,6 @@ def _position(letters: str) -> int:
     >>> _position("A"), _position("AB")
     (0, 27)
     """
-    from openpyxl.utils import column_index_from_string
-
     return column_index_from_string(letters) - 1
 
 
