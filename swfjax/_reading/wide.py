@@ -90,8 +90,8 @@ def _by_round(nearest: Header, layout: Layout) -> Header | None:
     if not layout.wide and count < (2 if form in ("#", "date") else 1):
         return None
     if names is None:
-        # Bare numbers or dates after a name are as likely a row of a table with no header.
-        doubtful = form in ("#", "date") and not layout.wide and not is_blank(nearest.cells[0])
+        # Bare numbers after a name are as likely a row of a table with no header.
+        doubtful = form == "#" and not layout.wide and not is_blank(nearest.cells[0])
         if places[0] != 1 or layout.individual_column or doubtful:
             return None
         names = 0

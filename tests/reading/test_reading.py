@@ -1,17 +1,18 @@
 """Logs as people save them: the clean file's result, or an error that names cause and remedy."""
 
+import csv
 import datetime
-import io
+import subprocess
+import sys
 import unicodedata
 import warnings
-import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from table_files import in_rounds, pairs, saved, workbook
 
 from swfjax._reading import limits
 from swfjax.tables import DataWarning, Layout, read_outcomes, write_csv
@@ -23,42 +24,6 @@ EXPECTED = [("007", 0.5), ("NA", 0.125), ("José", 0.75), ("José", 1.0)]
 SEMICOLONS = CLEAN.replace(",", ";")
 ROWS = [["José", 0.75, 2], ["007", 0.5, 1], ["NA", 0.125, 1], ["José", 1, 3]]
 HEADER = ["individual", "utility", "round"]
-
-
-def pairs(outcomes):
-    found = zip(outcomes.individuals, outcomes.utilities, strict=True)
-    return [(outcomes.names[index], utility) for index, utility in found]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, support=None, **layout):
-        path = tmp_path / "log.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_outcomes(path, support=support, layout=Layout(**layout))
-
-    return read
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    return book
-
-
-def saved(book, old=b"", new=b""):
-    """A workbook's bytes, with a change to its XML that openpyxl cannot make."""
-    first, second = io.BytesIO(), io.BytesIO()
-    book.save(first)
-    with zipfile.ZipFile(first) as source, zipfile.ZipFile(second, "w") as target:
-        assert any(old in source.read(part) for part in source.namelist())
-        for part in source.namelist():
-            target.writestr(part, source.read(part).replace(old, new))
-    return second.getvalue()
 
 
 SAME = {
@@ -191,11 +156,6 @@ def test_the_column_shows_which_mark_is_decimal(read):
         read(CLEAN + "Ada,1,1.200\n")
 
 
-def in_rounds(*rounds):
-    rows = (f'p{index},0.5,"{round_}"\n' for index, round_ in enumerate(rounds))
-    return "individual,utility,round\n" + "".join(rows)
-
-
 @pytest.mark.parametrize(
     "rounds",
     [
@@ -299,3 +259,82 @@ def test_numbers_read_alike_in_every_convention(hundredths, marks, percent):
     text = f"{hundredths / 100:,.2f}".translate(str.maketrans(",.", marks)) + "%" * percent
     outcomes = read_outcomes(pd.DataFrame({"individual": ["a"], "utility": [text]}))
     np.testing.assert_equal(outcomes.utilities, [hundredths / (10_000 if percent else 100)])
+
+
+@pytest.mark.parametrize(
+    ("content", "found"),
+    [
+        (",arm,reward\n0,north,0.5\n", "'arm', 'reward'"),
+        ("Results\n,arm,reward\na,north,yes\n", "'arm', 'reward'"),
+        (";arm;reward\n0;north;0,5\n", "'arm', 'reward'"),
+        ("arm,reward\n0,north,0.5\n", "'arm', 'reward'"),
+        (
+            saved(workbook(Log=[[None, "arm", "reward"], [0, "north", 0.5, "ok"]])),
+            "'arm', 'reward'",
+        ),
+    ],
+    ids=range(5),
+)
+def test_the_header_is_quoted_and_not_a_row_of_data(read, content, found):
+    with pytest.raises(ValueError, match=f"found {found}\\."):
+        read(content)
+
+
+def test_a_long_cell_is_read_or_called_long(read, monkeypatch):
+    usual = csv.field_size_limit()
+    noted = CLEAN.replace("round", "round,notes").replace("0.5,1", f"0.5,1,{'x' * 200_000}")
+    assert pairs(read(noted)) == EXPECTED
+    monkeypatch.setattr(limits, "MAX_CELL", 1000)
+    with pytest.raises(ValueError, match="row 3: a cell is over the size limit of 1,000 char"):
+        read(noted)
+    assert csv.field_size_limit() == usual
+
+
+def test_the_stated_row_limit_is_the_one_enforced(log_from, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_ROWS", 3)
+    three = "individual,utility\n\na,1\n\nb,0\n,\nc,1\n"
+    assert len(log_from(three).rows) == 3
+    with pytest.raises(ValueError, match="limit of 3 rows"):
+        log_from(three + "d,1\n")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("St. Ann's", "St Anns"),
+        ("Smith-Jones", "Smith–Jones"),
+        ("Łódź", "Lodz"),
+        ("Straße", "STRASSE"),
+        ("ＡＢ１", "AB1"),
+        ("ｶﾞ", "ガ"),
+        ("007", "7"),
+        ("Ann\u00adLee", "AnnLee"),
+        ("Ann_x000D_\nLee", "Ann\nLee"),
+    ],
+)
+def test_other_spellings_of_a_name_get_a_warning(names):
+    with pytest.warns(DataWarning, match="differ only"):
+        assert len(read_outcomes(pd.DataFrame({"individual": names, "utility": 1})).names) == 2
+
+
+def test_names_that_really_differ_get_no_warning():
+    names = ("1.1", "11", "1.10", "1-11", "11-1", "A+", "A", "か", "が", "?", "!", "100", "10")
+    assert read_outcomes(pd.DataFrame({"individual": names, "utility": 1})).names == names
+
+
+def test_a_workbooks_line_end_is_no_part_of_a_name(log_from):
+    assert log_from("individual,utility\nAda,1\nAda_x000D_,0\n".replace("Ada,", "Ada ,")).names == (
+        "Ada",
+    )
+
+
+def test_a_spreadsheets_error_is_no_name(read):
+    with pytest.raises(ValueError, match=r"row 3.*'#N/A' is a spreadsheet's error"):
+        read(CLEAN.replace("007", "#N/A"))
+
+
+def test_reading_imports_no_jax():
+    script = (
+        "import sys, swfjax._reading.log, swfjax._reading.rosters; sys.exit('jax' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

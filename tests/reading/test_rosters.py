@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from swfjax._reading.rosters import read_policy, read_roster
+from swfjax._reading.rosters import Roster, read_policy
 from swfjax.tables import DataWarning, Layout, read_outcomes, read_weights
 
 
@@ -61,4 +61,25 @@ def test_one_workbook_can_hold_the_log_and_the_roster(tmp_path, sheet):
         table(individual=["a"], utility=[0.5]).to_excel(book, sheet_name="Log", index=False)
         table(individual=["a", "b"]).to_excel(book, sheet_name="People", index=False)
     assert read_outcomes(path, layout=Layout(sheet=sheet)).names == ("a",)
-    assert read_roster(path, Layout(sheet=sheet)) == (("a", "b"), None)
+    assert Roster.read(path, Layout(sheet=sheet))[:2] == (("a", "b"), None)
+
+
+@pytest.mark.parametrize(
+    "cells", [[1, 0, 1], ["Yes", "no", "Y"], [True, False, None], [None, "no", None]]
+)
+def test_a_roster_says_who_is_away(cells):
+    roster = Roster.read(table(individual=[*"abc"], Available=cells), Layout())
+    assert roster.available.tolist() == [True, False, True]
+
+
+def test_availability_is_never_guessed_in_silence():
+    def available(*cells, **layout):
+        return Roster.read(table(individual=[*"ab"], available=cells), Layout(**layout)).available
+
+    assert available(None, None).all()
+    assert Roster.read(table(individual=["a"]), Layout()).available.all()
+    assert available("away", "here", words=("here", "away")).tolist() == [False, True]
+    with pytest.warns(DataWarning, match="empty 'available' as away, in 1 row"):
+        assert available("x", None).tolist() == [True, False]
+    with pytest.raises(ValueError, match=r"row 1.*'from May' is not 1 or 0"):
+        available("yes", "from May")
