@@ -97,10 +97,13 @@ def _same(name: Any, stored: Any, wanted: Any) -> bool:
             # The table follows from a and b. Whether there is one decides the draws.
             others = (stored | {"_table": there is None}, wanted | {"_table": here is None})
             return _same(None, *others)
+        case "_candidates", {"shape": there}, {"shape": here}:
+            return there == here  # Betting's even grid, whose digest depends on how JAX divides
         case "welfare_of_means", str(), str():
             return stored == wanted or math.isclose(float(stored), float(wanted), rel_tol=1.1e-4)
         case _, float(), float():
-            return math.isclose(stored, wanted, rel_tol=1e-14)
+            single = all(abs(x) < 1e38 and float(np.float32(x)) == x for x in (stored, wanted))
+            return math.isclose(stored, wanted, rel_tol=5e-7 if single else 1e-14)
         case _, list(), list():
             pairs = zip(stored, wanted, strict=False)
             return len(stored) == len(wanted) and all(_same(None, *pair) for pair in pairs)

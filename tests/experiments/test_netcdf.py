@@ -1,4 +1,3 @@
-import io
 import tracemalloc
 
 import numpy as np
@@ -16,7 +15,7 @@ TEXT = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=6
 @given(
     names=st.lists(TEXT, min_size=1, max_size=5, unique=True), note=TEXT, rounds=st.integers(1, 3)
 )
-def test_xarray_reads_what_it_would_have_written(names, note, rounds):
+def test_xarray_reads_what_it_would_have_written(tmp_path, names, note, rounds):
     values = np.random.default_rng(0).normal(size=(len(names), rounds))
     values[0, 0] = np.nan
     dims = ("name", "round")
@@ -30,12 +29,10 @@ def test_xarray_reads_what_it_would_have_written(names, note, rounds):
         {"name": np.array(names, object), "round": np.array([-np.inf, 0, 0.1])[:rounds]},
         {"version": 1, "note": note},
     )
-    file = io.BytesIO()
-    write_netcdf(dataset, file)
-    ours, theirs = (
-        xr.load_dataset(io.BytesIO(content), engine="scipy")
-        for content in (file.getvalue(), dataset.to_netcdf(engine="scipy"))
-    )
+    with (tmp_path / "ours.nc").open("wb") as file:
+        write_netcdf(dataset, file)
+    dataset.to_netcdf(tmp_path / "theirs.nc", engine="scipy")
+    ours, theirs = (xr.load_dataset(tmp_path / name) for name in ("ours.nc", "theirs.nc"))
     xr.testing.assert_identical(ours, theirs)
     xr.testing.assert_equal(ours, dataset)
     assert ours.dtypes == dataset.dtypes

@@ -74,18 +74,21 @@ def test_another_beta_is_still_another_experiment(population, tmp_path, no_compu
         sj.sweep(sj.populations.Beta(**population), k=1, out=tmp_path)
 
 
-def test_only_derived_last_bits_are_forgiven():
-    def record(table="digest", weight=0.9**40, welfare="0.12345", learners=("a", "b")):
-        return {
-            "population": {"Beta": {"a": [1.0], "_table": table}},
-            "weight_vectors": [[weight]],
-            "welfare_of_means": welfare,
-            "learner": dict.fromkeys(learners, "ucb"),
-        }
+def grid_of(size, digest):
+    return {"Betting": {"_candidates": {"shape": [size], "sha256": digest}}}
 
-    forgiven = record("another", float(np.nextafter(0.9**40, 1)), "0.12346")
-    assert differences(record(), forgiven) == ""
-    changed = record(None, 0.9**40 + 1e-12, "0.12355", ("b", "a"))
-    assert [change.split(":")[0] for change in differences(record(), changed).split("; ")] == [
-        *changed
-    ]
+
+@pytest.mark.parametrize(
+    ("name", "stored", "same", "other"),
+    [
+        ("population", *({"Beta": {"_table": table}} for table in ("digest", "another", None))),
+        ("monitor", grid_of(2000, "digest"), grid_of(2000, "another"), grid_of(3000, "digest")),
+        ("weight_vectors", [[0.9**40]], [[0.9**40 + 2e-18]], [[0.9**40 + 1e-12]]),
+        ("policy", [0.75], [0.75 + 2**-24], [0.75 + 2**-18]),
+        ("welfare_of_means", "0.12345", "0.12346", "0.12355"),
+        ("learner", {"a": 1, "b": 2}, {"a": 1, "b": 2}, {"b": 2, "a": 1}),
+    ],
+)
+def test_only_last_bits_are_forgiven(name, stored, same, other):
+    assert differences({name: stored}, {name: same}) == ""
+    assert differences({name: stored}, {name: other}).startswith(name)
