@@ -3,6 +3,7 @@
 import base64
 import importlib.resources
 import io
+import math
 import re
 import warnings
 
@@ -25,6 +26,7 @@ def render(report: Report) -> str:
     environment.filters |= {each.__name__: each for each in (down, near, percent, printable, up)}
     template = importlib.resources.files(__package__).joinpath("page.html.jinja").read_text("utf8")
     table, figures = report.individuals, {}
+    largest = table["mean"].max()  # it gets two significant digits, and the rest as many places
     if report.answers:
         table = table.join(report.answers.service.drop(columns="individual"))
     if sentences.has_outcomes(report):
@@ -39,6 +41,7 @@ def render(report: Report) -> str:
         figures=figures,
         rows=table.astype(object).where(table.notna(), None).to_dict("records"),
         guarantees=_guarantees(report),
+        places=max(1 - math.floor(math.log10(largest)), 0) if largest > 0 else 2,
         folded=len(table) >= FOLDED_FROM,
         all_overlap=table["lower"].max() <= table["upper"].min(),
     )
@@ -55,15 +58,15 @@ def _opening(report: Report) -> list[str]:
         f"{counted(len(table), 'individual')}, using {counted(table['count'].sum(), 'outcome')}"
         f"{rounds}{since}."
     ]
-    score = "welfare, an average outcome a round that allows for fairness,"
+    score = "welfare (the average outcome a round, marked down for unfairness)"
     if report.guaranteed is None:
-        lines.append(f"Nothing can be guaranteed about {score} until the log is put right.")
+        lines.append(f"This log can guarantee nothing about {score}.")
     else:
         sure = f"With {sentences.confidence(report)} confidence"
+        ceiling = f", out of a possible {up(answers.ceiling)}" if answers else ""
         lines.append(
-            f"{'If outcomes were steady' if report.drift else sure}, the best possible {score} "
-            f"{'would lie' if report.drift else 'lies'} between {down(report.lower, 3)} and "
-            f"{up(report.upper, 3)}."
+            f"{'If outcomes were steady' if report.drift else sure}, the best way of sharing "
+            f"would give a {score} between {down(report.lower)} and {up(report.upper)}{ceiling}."
         )
     lines.append(sentences.shares(report) or sentences.estimates(report)[-1])
     if verdict:
@@ -82,7 +85,8 @@ def _opening(report: Report) -> list[str]:
 def _guarantees(report: Report) -> list[str]:
     lines = [f"The best possible welfare is between {down(report.lower)} and {up(report.upper)}."]
     if report.verdict:
-        lines.append(sentences.verdict(report.verdict))
+        scope = " That speaks of the best policy, not of what was done."
+        lines.append(sentences.verdict(report.verdict) + scope * (report.verdict.status == "met"))
     return lines + sentences.proved_of_alternatives(report) + sentences.policies(report)
 
 

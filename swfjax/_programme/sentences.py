@@ -83,16 +83,16 @@ def meaning(report: Report) -> list[str]:
     """What welfare is, and in which unit."""
     settings = report.settings
     lines = [
-        "Welfare sums up what everyone gets in an average round, in the unit of the outcomes: "
-        "it is the outcome that would be just as good if everyone had it in every round.",
+        "Welfare is one score for how everyone fares, in the unit of the outcomes. It is the "
+        "outcome that would be just as good if everyone had it in every round.",
         f"It is measured by {_measure(report)}.",
     ]
     if not has_baseline(report):
         lines.append("A round without service counts as 0.")
-    if report.answers:
+    if report.answers and not has_baseline(report):
         lines.append(
-            f"If every outcome were {settings.support[1]:,.12g}, the best welfare would be "
-            f"{near(report.answers.ceiling)}."
+            f"Even if every outcome were {settings.support[1]:,.12g}, welfare could not exceed "
+            f"{up(report.answers.ceiling)}."
         )
     return lines
 
@@ -291,18 +291,22 @@ def percent(share: float) -> str:
     return "99%" if 0.99 < share < 0.9995 else f"{share:.0%}"
 
 
-def near(value: float, digits: int = 4) -> str:
-    return _rounded(value, digits, decimal.ROUND_HALF_EVEN)
+def near(value: float, places: int | None = None) -> str:
+    """A number to four significant digits, or to so many decimal places."""
+    return _rounded(value, places, decimal.ROUND_HALF_EVEN)
 
 
 # A bound is rounded outwards, so that what is printed is still true.
-def down(bound: float, digits: int = 4) -> str:
-    return _rounded(bound, digits, decimal.ROUND_FLOOR)
+def down(bound: float, places: int | None = None) -> str:
+    return _rounded(bound, places, decimal.ROUND_FLOOR)
 
 
-def up(bound: float, digits: int = 4) -> str:
-    return _rounded(bound, digits, decimal.ROUND_CEILING)
+def up(bound: float, places: int | None = None) -> str:
+    return _rounded(bound, places, decimal.ROUND_CEILING)
 
 
-def _rounded(value: float, digits: int, direction: str) -> str:
-    return f"{float(decimal.Context(digits, direction).create_decimal(f'{value:.12g}')):,.12g}"
+def _rounded(value: float, places: int | None, direction: str) -> str:
+    if places is None:
+        return f"{float(decimal.Context(4, direction).create_decimal(f'{value:.12g}')):,.12g}"
+    with decimal.localcontext(rounding=direction):
+        return f"{decimal.Decimal(f'{value:.12g}'):,.{places}f}"

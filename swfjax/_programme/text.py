@@ -49,7 +49,8 @@ def _optimum(report: Report) -> list[str]:
         )
     if report.verdict:
         lines.append(sentences.verdict(report.verdict))
-    return _section("Welfare", lines + sentences.proved_of_alternatives(report))
+    title = "Welfare, if outcomes were steady" if report.drift else "Welfare"
+    return _section(title, lines + sentences.proved_of_alternatives(report))
 
 
 def _policies(report: Report) -> list[str]:

@@ -51,8 +51,8 @@ def test_the_page_is_self_contained_and_names_stay_text(found):
     assert "estimate" in texts[0]
     assert all({"{{ 7 * 7 }} & $x$", "José 李\\x1b"} <= set(text) for text in texts[2:])
 
-    opening = re.search(r'id="opening">(.*)</p>', page)[1]
-    assert len(re.findall(r"\.( |$)", opening)) == 4
+    opening = re.search(r'id="opening">(.*?)</div>', page, re.DOTALL)[1]
+    assert len(re.findall(r"\.[ <]", opening)) == 4
     assert "WPM" not in opening
 
 
