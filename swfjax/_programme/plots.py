@@ -1,12 +1,13 @@
 """A report's figures. Individuals stay in the order of the roster, which ranks nobody."""
 
-from collections.abc import Callable
+import warnings
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from swfjax._common.style import PALETTE, panels, plain
 from swfjax._programme.report import Report
@@ -14,6 +15,8 @@ from swfjax._programme.sentences import has_baseline, printable
 
 BLUE, RED, GREEN = PALETTE[:3]
 WIDTH, HEIGHT, ROW = 5.0, 3.7, 0.135  # in inches; narrow enough to be read on a phone
+BELOW, PADDING = 0.55, 0.5  # inches under the rows of names, and shared out among them
+NAME_FONT = FontProperties(size=8)
 LABEL_SIZE = (0.3, 0.07)  # as shares of the data's width and height; closer labels would overlap
 MOST_NAMES, SAMPLE = 80, 40  # of more names than can be read, a sample is shown
 MISSING_GLYPH = "Glyph .* missing|Matplotlib currently does not support"  # a warning to ignore
@@ -30,7 +33,8 @@ def bounds(report: Report) -> Figure:
     axes.plot(time, history["upper"], color=BLUE, label="upper bound", **style)
     axes.plot(time, history["lower"], color=GREEN, label="lower bound", **style)
     if "estimate" in history:
-        axes.plot(time, history["estimate"], ":", color="black", label="estimate", **style)
+        estimate = history["estimate"].replace(0, np.nan)  # one early mean of 0 says nothing
+        axes.plot(time, estimate, ":", color="black", label="estimate", **style)
     if report.verdict:
         label = f"target: {report.verdict.status}"
         axes.axhline(report.verdict.target, color=PALETTE[3], linestyle="--", label=label)
@@ -50,32 +54,25 @@ def bounds(report: Report) -> Figure:
 
 def tradeoff(report: Report) -> Figure:
     """`frontier` above `chances`."""
-    heights = [HEIGHT, _height(report)]
-    figure, [[above], [below]] = panels(rows=2, size=(WIDTH, sum(heights) / 2))
-    above.get_gridspec().set_height_ratios(heights)
-    _frontier(above, report)
-    _chances(below, report)
+    figure, axes = _named_rows(report, above=HEIGHT)
+    _chances(axes, report)
+    top = _place(figure, 0.9, 0.15, figure.get_figheight() - HEIGHT + 0.55, HEIGHT - 0.7)
+    top.grid(color="0.92")
+    _frontier(top, report)
     return figure
 
 
 def frontier(report: Report) -> Figure:
     """What the worst off and the average individual get as q moves."""
-    return _alone(_frontier, report, HEIGHT)
+    figure, [[axes]] = panels(size=(WIDTH, HEIGHT))
+    _frontier(axes, report)
+    return figure
 
 
 def chances(report: Report) -> Figure:
     """Who would be served as q moves."""
-    return _alone(_chances, report, _height(report))
-
-
-def individuals(report: Report) -> Figure:
-    """Each individual's mean and bounds."""
-    return _alone(_intervals, report, _height(report))
-
-
-def _alone(draw: Callable[[Axes, Report], None], report: Report, height: float) -> Figure:
-    figure, [[axes]] = panels(size=(WIDTH, height))
-    draw(axes, report)
+    figure, axes = _named_rows(report)
+    _chances(axes, report)
     return figure
 
 
@@ -98,21 +95,23 @@ def _frontier(axes: Any, report: Report) -> None:
 
 
 def _chances(axes: Any, report: Report) -> None:
-    rows, powers = _named_rows(axes, report), report.allocations.columns
+    rows, powers = _shown(report), report.allocations.columns
     even = report.settings.k / len(report.individuals)
     multiples = np.log2((report.allocations.iloc[rows] / even).clip(1 / 4, 4))
     places = np.arange(len(powers) + 1) - 0.5, np.arange(len(rows) + 1) - 0.5
     mesh = axes.pcolormesh(*places, multiples, cmap="PuOr", vmin=-2, vmax=2)
     axes.set_xticks(range(len(powers)), map(_power, powers), fontsize=8)
     axes.set_xlabel("q, from fairest to highest average")
-    axes.grid(False)
-    scale = axes.figure.colorbar(mesh, location="top", aspect=30, pad=0.08 / _height(report))
+    bar = _place(axes.figure, 1.0, 0.4, BELOW + ROW * len(rows) + PADDING + 0.1, 0.12)
+    scale = axes.figure.colorbar(mesh, cax=bar, location="top")
     scale.set_label("how often served, against an even rota (estimate)", fontsize=9)
     scale.set_ticks(range(-2, 3), labels=["≤ ¼", "½", "same", "twice", "≥ 4×"])
 
 
-def _intervals(axes: Any, report: Report) -> None:
-    table = report.individuals.iloc[_named_rows(axes, report)]
+def individuals(report: Report) -> Figure:
+    """Each individual's mean and bounds."""
+    (figure, axes), table = _named_rows(report), report.individuals.iloc[_shown(report)]
+    axes.grid(color="0.92")
     kinds = [("", 0.0, BLUE, "mean")]
     if has_baseline(report):
         kinds = [("", -0.2, BLUE, "served"), ("baseline_", 0.2, GREEN, "not served")]
@@ -127,7 +126,8 @@ def _intervals(axes: Any, report: Report) -> None:
             axes.hlines(*ends, RED, linewidth=3, label="empty interval")
         axes.plot(mean, places, ".", color=colour, label=f"{label}, with its bounds")
     axes.set_xlabel("mean outcome" if has_baseline(report) else "mean outcome when served")
-    axes.figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
+    figure.legend(loc="upper center", ncols=2, frameon=False, fontsize=9)
+    return figure
 
 
 def _shown(report: Report) -> np.ndarray:
@@ -136,19 +136,33 @@ def _shown(report: Report) -> np.ndarray:
     return np.linspace(0, n - 1, n if n <= MOST_NAMES else SAMPLE).round().astype(int)
 
 
-def _named_rows(axes: Any, report: Report) -> np.ndarray:
+def _named_rows(report: Report, above: float = 0.0) -> tuple[Figure, Any]:
+    """A figure with a row for each name, under `above` inches of free space.
+
+    It is laid out by hand, as a layout engine takes seconds to measure so many labels.
+    """
     rows, n = _shown(report), len(report.individuals)
     names = [printable(name) for name in report.individuals["individual"].iloc[rows]]
-    short = [name if len(name) <= 24 else f"{name[:14]}…{name[-9:]}" for name in names]
-    axes.set_yticks(range(len(rows)), map(plain, short), fontsize=8)
+    names = [name if len(name) <= 24 else f"{name[:14]}…{name[-9:]}" for name in names]
+    with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
+        measure = text_to_path.get_text_width_height_descent
+        widest = max(measure(name, NAME_FONT, False)[0] for name in names) / 72
+    height = ROW * len(rows) + PADDING
+    figure = Figure(figsize=(WIDTH, BELOW + height + 0.7 + above), dpi=120)
+    axes = _place(figure, widest + (0.25 if len(rows) == n else 0.5), 0.15, BELOW, height)
+    axes.set_yticks(range(len(rows)), map(plain, names), fontsize=NAME_FONT.get_size())
     axes.set_ylim(len(rows) - 0.5, -0.5)
     if len(rows) < n:
         axes.set_ylabel(f"{len(rows)} of {n:,} individuals, evenly spaced down the list")
-    return rows
+    return figure, axes
 
 
-def _height(report: Report) -> float:
-    return 1.9 + ROW * len(_shown(report))
+def _place(figure: Figure, left: float, right: float, bottom: float, height: float) -> Any:
+    """Axes with these margins and this height, in inches."""
+    inches = np.array([left, bottom, WIDTH - left - right, height])
+    axes = figure.add_axes(tuple(inches / np.tile(figure.get_size_inches(), 2)), axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
 
 
 def _power(q: float) -> str:
