@@ -1,7 +1,8 @@
 """Time and peak memory of `swfjax next` and `swfjax report` on long logs.
 
 Each command runs in a process of its own, start-up included, with a warm compilation cache.
-Run `python -m benchmarks.logs` on Linux or macOS.
+Run `python -m benchmarks.logs` on Linux or macOS. With the argument `ratios` it only sets the
+default report, with its page and plots, beside one with separate betting bounds.
 """
 
 import os
@@ -17,30 +18,31 @@ INDIVIDUALS, K = 10_000, 500
 ROWS = (250_000, 500_000, 1_000_000)
 COMMANDS = {
     "next": ["next", "--seed", "0"],
+    "next --serving even": ["next", "--seed", "0", "--serving", "even"],
     # The optimum's bounds cross this target within the log, so its round is searched for.
     "report": ["report", "--q", "1", "--target", "0.006", "--json"],
 }
 
 
-def write_log(path: Path, rows: int, *, skewed: bool) -> None:
-    """Rounds of K outcomes, in which everyone appears. If skewed, one individual has half."""
+def write_log(path: Path, rows: int, *, skewed: bool, n: int = INDIVIDUALS, k: int = K) -> None:
+    """Rounds of k outcomes, in which everyone appears. If skewed, one individual has half."""
     rng = np.random.default_rng(0)
-    means = rng.uniform(0.2, 0.8, INDIVIDUALS)
+    means = rng.uniform(0.2, 0.8, n)
     with path.open("w") as file:
         file.write("individual,utility,round\n")
-        for round_ in range(rows // K):
-            others = K // 2 if skewed else K
-            served = np.zeros(K, dtype=int)
-            served[:others] = (round_ * others + np.arange(others)) % INDIVIDUALS
+        for round_ in range(rows // k):
+            others = k // 2 if skewed else k
+            served = np.zeros(k, dtype=int)
+            served[:others] = (round_ * others + np.arange(others)) % n
             utilities = rng.beta(5 * means[served], 5 * (1 - means[served]))
             lines = zip(served, utilities.tolist(), strict=True)
             file.writelines(f"site {who},{utility},{round_}\n" for who, utility in lines)
 
 
-def measure(arguments: list[str], log: Path) -> tuple[float, float]:
+def measure(arguments: list[str], log: Path, k: int = K) -> tuple[float, float]:
     """Seconds, and peak resident megabytes."""
     program = "from swfjax.cli.main import main; main()"
-    command = [sys.executable, "-c", program, *arguments, str(log), "--k", str(K)]
+    command = [sys.executable, "-c", program, *arguments, str(log), "--k", str(k)]
     environment = {**os.environ, "XDG_CACHE_HOME": str(log.parent)}
     with tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
@@ -72,5 +74,22 @@ def main() -> None:
                 print(f"| `{name}` | {shape} | {' | '.join(cells)} | {growth} |", flush=True)
 
 
+def ratios() -> None:
+    print("| Log | `report --out` | With `--confidence betting` | Ratio of times |")
+    print("|---" * 4 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        log, default = Path(folder, "log.csv"), ["report", "--out", folder]
+        for n, k, rows in [(76, 15, 780), (INDIVIDUALS, K, ROWS[-1])]:
+            commands = [default, [*default, "--confidence", "betting"]]
+            write_log(log, min(rows, ROWS[0]), skewed=False, n=n, k=k)
+            for command in commands:
+                measure(command, log, k)  # fills the cache
+            write_log(log, rows, skewed=False, n=n, k=k)
+            costs = [measure(command, log, k) for command in commands]
+            cells = [f"{seconds:.1f} s, {megabytes:.0f} MB" for seconds, megabytes in costs]
+            ratio = costs[0][0] / costs[1][0]
+            print(f"| {rows:,} rows of {n:,} | {' | '.join(cells)} | {ratio:.1f} |", flush=True)
+
+
 if __name__ == "__main__":
-    main()
+    ratios() if sys.argv[1:] == ["ratios"] else main()
