@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 SPEED = ("speed", "scaling", "sweeps")
-OTHERS = ("profile", "logs", "gradients", "learners", "inference")
+OTHERS = ("profile", "logs", "gradients", "learners", "inference", "repeats", "workbooks")
 ON_EVERY_CORE = ("sweeps", "logs")
 
 

@@ -1,6 +1,7 @@
 """Walks the rows below a header, and gathers the cells of the columns that are read."""
 
 import array
+from collections.abc import MutableSequence
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,21 @@ from swfjax._reading.messages import counted, quoted, warn
 
 def gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str, Column]:
     """The columns by their usual names. A header further down rules the rows below it."""
-    rows: list[Any] = []
+    is_file = grid.separator or grid.sheet
+    rows: MutableSequence[Any] = array.array("q") if is_file else []  # a frame has any labels
     notes = []
     gathered = {name: _Cells(header.cells[at]) for name, at in header.positions.items()}
     section = _Section(header, gathered, 0)
-    for row, cells in grid.below(header.index_):
+    for row, cells in grid.below(header.depth):
         width = len(cells)
         if width != section.width or width == 1:
             if all(map(is_blank, cells)) or cells == ["```"]:  # the end of a pasted code block
                 continue
             cells = cells + [""] * (section.width - width)
         # A header is never gathered, so a name that has been cannot be part of one.
-        is_new = section.names is not None and cells[section.names] not in section.known
-        if is_new and (pasted := _pasted_header(cells[:width], header, wanted)):
+        is_new = section.names is not None and (name := cells[section.names]) not in section.known
+        is_word = is_new and (is_blank(name) or folded(name) in wanted.known)
+        if is_word and (pasted := _pasted_header(cells[:width], header, wanted)):
             section = _Section(pasted, gathered, len(rows))
             continue
         if grid.separator and (width != section.width or width == 1):
@@ -48,7 +51,7 @@ def gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str,
             f"{source}: skipped {counted(len(notes), 'row')} with nothing in the columns "
             f"that are read, first row {notes[0]}."
         )
-    numbers = np.fromiter(rows, object if grid.separator is grid.sheet is None else int, len(rows))
+    numbers = np.fromiter(rows, int if is_file else object, len(rows))
     return {name: cells.column(source, numbers, grid.separator) for name, cells in gathered.items()}
 
 

@@ -22,7 +22,7 @@ class EmptyTableError(ValueError):
 class Header(NamedTuple):
     """A row of headers, and where in it each column that is read stands."""
 
-    index_: int  # among the top rows of its grid
+    depth: int  # how many of the top rows of its grid stand above it
     cells: list[Any]
     positions: dict[str, int]
     wide: str | None = None  # as in `Layout`
@@ -89,7 +89,7 @@ class Wanted:
         if nearest.positions or not any(map(is_number, nearest.cells)):
             return nearest
         # A row of data may be longer than its header, which is then the row of words above it.
-        above = candidates[nearest.index_]
+        above = candidates[nearest.depth]
         has_words = sum(not is_blank(cell) and not is_number(cell) for cell in above.cells) > 1
         return above if has_words and self.merit(above)[-1] * 2 > len(nearest.cells) else nearest
 

@@ -16,6 +16,7 @@ _YEAR_LAST = re.compile(r"(0?[1-9]|1[0-2])[.,]((?:19|20)\d\d?)")
 _YEAR_FIRST = re.compile(r"((?:19|20)\d\d)[.,](\d\d?)")
 _NAMED = re.compile(rf"{MONTH}[-/ ]*(['’]?)(\d\d)")
 _SHORT = re.compile(r"(\d\d?)\.(\d\d)\.?")
+_TWO_PARTS = re.compile(r"\d+\.(\d+)")
 _RUN_TOGETHER = re.compile(r"([0-3]?\d[0-3]\d|0?[1-9]|1[0-2])(?:19|20)\d\d")
 _SORTABLE = re.compile(r"(?:19|20)\d\d[0-5]\d(?:[0-3]\d)?")
 _REWRITE = "Write the rounds like 2026-10, 2026-10-31 or 2026-W40, or number them"
@@ -107,9 +108,14 @@ def _refuse_other_dates(column: Column) -> None:
     if any(re.match(r"0[1-9]|.*\.$", match[0]) for match in found):  # no number is written so
         pairs = sorted((int(match[1]), int(match[2])) for match in found)
         firsts, seconds = zip(*pairs, strict=True)
-        has_month = min(firsts + seconds) > 0 and min(max(firsts), max(seconds)) <= 12
-        if has_month and list(seconds) != sorted(seconds):
+        is_month_and_year = max(firsts) <= 12 and max(seconds) - min(seconds) <= 10
+        is_date = min(firsts + seconds) > 0 and (max(seconds) <= 12 or is_month_and_year)
+        if is_date and list(seconds) != sorted(seconds):
             raise _ambiguous(column, found[0][0], "a number, or a date with a part left out")
+    found = _all_match(_TWO_PARTS, column)
+    if {"9", "10"} <= {match[1] for match in found}:
+        cell = next(match[0] for match in found if match[1] == "10")
+        raise _ambiguous(column, cell, "a decimal number, or the tenth part of a term or year")
     found = _all_match(_RUN_TOGETHER, column)
     if any(len(match[0]) in (6, 8) for match in found) and not _all_match(_SORTABLE, column):
         raise _ambiguous(column, found[0][0], "a number, or a date that ends in its year")

@@ -32,10 +32,6 @@ class Roster(NamedTuple):
         return cls(names, weights, read_available(table["available"], layout))
 
 
-def read_roster(source: Source, layout: Layout) -> tuple[tuple[str, ...], np.ndarray | None]:
-    return Roster.read(source, layout)[:2]
-
-
 def read_weights(
     source: Source, names: Sequence[str], *, by_rank: bool = False, layout: Layout | None = None
 ) -> np.ndarray:
@@ -48,8 +44,9 @@ def read_weights(
             has n rows of `weight`, from the worst off to the best off or numbered by `rank`.
         layout: as for `read_outcomes`.
 
-    >>> read_weights(pd.DataFrame({"individual": ["b", "a"], "weight": [1, 3]}), ["a", "b"])
-    array([3., 1.])
+    Examples:
+        >>> read_weights(pd.DataFrame({"individual": ["b", "a"], "weight": [1, 3]}), ["a", "b"])
+        array([3., 1.])
     """
     layout = layout or Layout()
     if by_rank:

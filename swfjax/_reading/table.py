@@ -52,7 +52,7 @@ def read_table(
     for column, at in header.positions.items():
         spread = not column.startswith("utility")  # one outcome must not count several times
         columns[column] = grid.amended(columns[column], at, spread=spread)
-    return wide.stack(columns, header, grid.top[header.index_][0]) if header.wide else columns
+    return wide.stack(columns, header, grid.top[header.depth][0]) if header.wide else columns
 
 
 def _grids(path: Path, encoding: str | None) -> list[Grid]:

@@ -119,7 +119,7 @@ def _plainly_by_individual(header: Header, grid: Grid) -> bool:
     titles = (folded(header.cells[at]).replace("_", " ") for at in places)
     if "round" not in header.positions or len(places) < 2 or any(map(_FIELD.search, titles)):
         return False
-    rows = [dict(enumerate(cells)) for _, cells in grid.top[header.index_ + 1 :]]
+    rows = [dict(enumerate(cells)) for _, cells in grid.top[header.depth + 1 :]]
     times = [time for row in rows if not is_blank(time := row.get(header.positions["round"], ""))]
     cells = (row.get(at, "") for row in rows for at in places)
     return len(set(times)) == len(times) > 0 and all(is_missing(c) or is_number(c) for c in cells)

@@ -80,8 +80,9 @@ class _Book:
             if link in links and links[link][0] == "worksheet":
                 self.sheets[sheet.attrib["name"]] = links[link][1]
         settings = {key: value for child in root for key, value in child.items()}
-        # Programs that write formulas without working them out ask for this, or say nothing.
-        self.uncalculated = settings.get("fullCalcOnLoad") in _TRUE or "calcId" not in settings
+        # Libraries that write formulas without working them out ask for that, or say nothing.
+        self.asks_to_calculate = settings.get("fullCalcOnLoad") in _TRUE
+        self.was_calculated = root.find("{*}calcPr") is not None and not self.asks_to_calculate
         parts = {kind: part for kind, part in links.values() if part in archive.NameToInfo}
         self.strings = self._strings(parts.get("sharedStrings"))
         self.formats = self._formats(parts.get("styles"), settings.get("date1904") in _TRUE)
@@ -167,13 +168,13 @@ class _Sheet(Grid):
             np.isin(column.rows, self.zeros[position]),
             position not in self.calculated,
         )
-        if self.book.uncalculated and only_zeros:
+        if only_zeros and not self.book.was_calculated:
             problem = (
                 f"the formula was never calculated, and its 0 is a placeholder: {_RECALCULATE}"
             )
             column.require(~zeros, problem)
         # Some programs save the placeholders again without recalculating, and drop the request.
-        if (self.book.uncalculated and zeros.any()) or (only_zeros and zeros.sum() > 1):
+        if (self.book.asks_to_calculate and zeros.any()) or (only_zeros and zeros.sum() > 1):
             doubt = "the formula's result of 0, here and below, may be a placeholder. If it is,"
             warn(f"{column.error(int(zeros.argmax()), doubt)} {_RECALCULATE}.")
 

@@ -83,3 +83,9 @@ def test_availability_is_never_guessed_in_silence():
         assert available("x", None).tolist() == [True, False]
     with pytest.raises(ValueError, match=r"row 1.*'from May' is not 1 or 0"):
         available("yes", "from May")
+
+
+def test_a_row_with_words_that_are_also_headers_is_no_header(tmp_path):
+    path = tmp_path / "roster.csv"
+    path.write_text("individual,kind,status\nAda,individual,available\nBo,group,available\n")
+    assert Roster.read(path, Layout()).names == ("Ada", "Bo")
