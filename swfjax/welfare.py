@@ -112,7 +112,7 @@ def _normalised(weights: Numbers) -> Vector:
 
 @jax.jit
 def _ranked_sum(utilities: Vector, weights: Vector) -> Scalar:
-    return jnp.sum(weights * _cpu.sort(utilities))
+    return _weighted(_cpu.sort(utilities), weights).sum()
 
 
 @jax.jit
@@ -128,15 +128,15 @@ def _power_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     anchor = _anchor(utilities, weights, q)
     vanishes = anchor == 0
     anchor = jnp.where(vanishes, 1, anchor)
-    logs = _log_ratios(jnp.where(zero, anchor, utilities), anchor)
+    logs = _cpu.log(jnp.where(zero, anchor, utilities)) - _cpu.log(anchor)
     excess = _excess(logs, weights, jnp.where(vanishes, 0, q), zero & (q > 0) & ~vanishes)
     welfare = jnp.where(vanishes, 0, anchor * jnp.exp(excess))
     return check.nan_unless(~jnp.isnan(excess + q), _slope_at_zero(welfare, utilities, weights, q))
 
 
 @_cpu.stage
-def _log_ratios(utilities: Vector, anchor: Scalar) -> Vector:
-    return _cpu.log(utilities) - _cpu.log(anchor)
+def _weighted(values: Vector, weights: Vector) -> Vector:
+    return weights * values
 
 
 def _anchor(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
@@ -160,8 +160,10 @@ def _excess(offsets: Vector, weights: Vector, q: Scalar, absent: Mask) -> Scalar
     powers = jnp.where(absent, 0, jnp.exp(exponents))
     small = (jnp.abs(exponents) < SERIES_RADIUS) & ~absent
     series = offsets * exprel_near_zero(jnp.where(small, exponents, 0))
-    rise = jnp.sum(weights * jnp.where(small, series, (powers - 1) * inverse)) / weights.sum()
-    mean = jnp.sum(weights * powers) / weights.sum()
+    rise = (
+        _weighted(jnp.where(small, series, (powers - 1) * inverse), weights).sum() / weights.sum()
+    )
+    mean = _weighted(powers, weights).sum() / weights.sum()
     # mean = 1 + q·rise. Near 1 only `rise` has the digits, and near 0 only `mean`.
     near_one = mean > 0.5
     excess = jnp.where(

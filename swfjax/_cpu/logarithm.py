@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from swfjax._cpu.fence import store
 from swfjax._cpu.seam import replaced_by
 
 _MANTISSAS = np.sqrt([0.5, 2])
@@ -27,9 +28,9 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 def polynomial_log(x: Array) -> Array:
     """With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f).
 
-    It has no division, at which XLA would split the loop in two.
+    It is one flat loop between fences, and so the same code for every call.
     """
-    info = jnp.finfo(x.dtype)
+    shape, x, info = x.shape, store(x.ravel()), jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = x.view(integer)
     exponent = (bits - _MANTISSAS.astype(x.dtype).view(integer)[0]) >> info.nmant
@@ -38,7 +39,7 @@ def polynomial_log(x: Array) -> Array:
     for coefficient in coefficients:
         rest = rest * f + coefficient
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (f + f * f * rest)
-    return jnp.where(x < jnp.inf, value, x)
+    return store(jnp.where(x < jnp.inf, value, x)).reshape(shape)
 
 
 _log = replaced_by(polynomial_log)(jnp.log)

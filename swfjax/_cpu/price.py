@@ -11,6 +11,7 @@ from swfjax._cpu.fence import store
 from swfjax._cpu.sorting import locate, sort_columns
 
 _MAX_PASSES = 128
+_PRODUCT_UP_TO = 512
 
 
 class _Bracket(NamedTuple):
@@ -37,7 +38,7 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
     costs = accumulate(jnp.add, inverse, -1)
 
     def cost_and_welfare(plan: Array) -> tuple[Array, Array]:
-        return store(plan * inverse).sum(0), store(plan * weights).sum(0)
+        return _column_products(plan, inverse), _column_products(plan, weights)
 
     def improve(known: _Bracket) -> _Bracket:
         low_cost, low_welfare, high_cost, high_welfare = known.totals
@@ -48,7 +49,8 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
         plan = accumulate(larger, jnp.where(is_lifted, heights, 0), 1)
         cost, welfare = cost_and_welfare(plan)
         is_new = (low_cost < cost) & (cost < high_cost)
-        is_under, is_over = store((is_new & (cost <= k), is_new & (cost > k)))
+        side = store(jnp.where(is_new, jnp.where(cost <= k, -1, 1), 0).astype(jnp.int32))
+        is_under, is_over = side < 0, side > 0
         totals = pack(
             jnp.where(is_under, cost, low_cost),
             jnp.where(is_under, welfare, low_welfare),
@@ -57,10 +59,17 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
         )
         under = jnp.where(is_under[None], plan, known.under)
         over = jnp.where(is_over[None], plan, known.over)
-        return _Bracket(under, over, totals, (is_under | is_over).any(), known.passes + 1)
+        return _Bracket(under, over, totals, (side != 0).any(), known.passes + 1)
 
     totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(heights))
     first = _Bracket(jnp.zeros_like(heights), heights, totals, jnp.array(True), jnp.int32(0))
     last = lax.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
     index = transposed(locate(heights, means))
     return store((take(last.under.ravel(), index), take(last.over.ravel(), index)))
+
+
+def _column_products(a: Array, b: Array) -> Array:
+    """A dot product adds its terms one after another, which loses digits in a long column."""
+    if len(a) > _PRODUCT_UP_TO:
+        return store(a * b).sum(0)
+    return jnp.einsum("nr,nr->r", a, b, precision="highest")

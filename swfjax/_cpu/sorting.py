@@ -53,11 +53,13 @@ def sort_columns(values: Array) -> Array:
         own, other = after(steps[:-1], keys, rows), after(steps[:-1], keys, partners)
         return jnp.where((rows < partners)[:, None], lax.min(own, other), lax.max(own, other))
 
-    def two_steps(keys: Array, pair: Array) -> tuple[Array, None]:
-        return after(list(pair), keys, lax.iota(jnp.uint32, n)), None
+    def there_and_back(keys: Array, pairs: Array) -> tuple[Array, None]:
+        """Two loops of two steps each. A single loop would have its result copied back."""
+        there = store(after(list(pairs[0]), keys, lax.iota(jnp.uint32, n)))
+        return after(list(pairs[1]), there, lax.iota(jnp.uint32, n)), None
 
-    pairs = np.array(masks + [0] * (len(masks) % 2), np.uint32).reshape(-1, 2)
-    return store(from_ordered_integers(lax.scan(two_steps, keys, pairs)[0]))
+    fours = np.array(masks + [0] * (-len(masks) % 4), np.uint32).reshape(-1, 2, 2)
+    return store(from_ordered_integers(lax.scan(there_and_back, keys, fours)[0]))
 
 
 def locate(ordered: Array, values: Array) -> Array:

@@ -33,7 +33,7 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     served = _hand_down(store(served), matches[:_STEPS_AT_ONCE])
     for match in matches[_STEPS_AT_ONCE:]:
         served = _hand_down(store(served), [match])
-    return transposed(jnp.where(jnp.isnan(masses), 0, served[:n]))
+    return store(jnp.where(jnp.isnan(masses), 0, served[:n])).T
 
 
 def _hand_down(won: Array, matches: list[Array]) -> Array:

@@ -10,7 +10,7 @@ from jax import lax
 
 from swfjax import _checks as check
 from swfjax import _cpu
-from swfjax._types import Scalar, Vector
+from swfjax._types import Mask, Scalar, Vector
 from swfjax.oracles import gini, kolm, wpm
 from swfjax.oracles.problem import expected_utilities
 from swfjax.welfare import Welfare
@@ -43,8 +43,7 @@ def exact_policy(
     useful = eligible & _oracle(swf).adds_welfare(swf, gain)
 
     # What the useful cannot absorb is spread over the others who are eligible.
-    # The product with 0 lets this one sum notice any NaN as well.
-    capacity = lax.stop_gradient(jnp.sum(useful.astype(k.dtype) + 0 * gain * swf.weights))
+    capacity = lax.stop_gradient(_ones_where(useful, gain * swf.weights).sum())
     others = (len(means) if baseline is None else eligible.sum(dtype=k.dtype)) - capacity
     spills = (k >= capacity) & (capacity < len(means))
     budget = jnp.where(spills, capacity, k)
@@ -57,6 +56,12 @@ def exact_policy(
 @_cpu.stage
 def _gain(means: Vector, baseline: Vector | None) -> Vector:
     return means if baseline is None else means - baseline
+
+
+@_cpu.stage
+def _ones_where(mask: Mask, values: Vector) -> Vector:
+    """The mask as numbers, with NaN where the values have it, so that one sum notices both."""
+    return jnp.where(jnp.isnan(values), jnp.nan, mask.astype(values.dtype))
 
 
 @functools.partial(jax.jit, static_argnames="method")

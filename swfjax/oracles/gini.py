@@ -32,14 +32,7 @@ def policy(
         under, over = (_policy_for(plan, gain) for plan in plans)
     else:
         under, over = gini_baseline.policies_around(budget, weights, base, gain)
-
-    # Both are optimal at one price, so their mixture is optimal for what it spends.
-    step = jnp.sum(over - under)
-    part = (k - under.sum()) / jnp.where(step > 0, step, jnp.inf)
-    mixture = under + part * (over - under)
-    # Rounding error is clipped from the value alone: at a kink the derivative stays one-sided.
-    exact = jnp.where(k >= over.sum(), over, under + jnp.clip(part, 0, 1) * (over - under))
-    return lax.stop_gradient(jnp.clip(exact, 0, 1)) + (mixture - lax.stop_gradient(mixture))
+    return _mixture(under, over, k)
 
 
 @_cpu.replaced_by(_cpu.search_price, results=2)
@@ -85,6 +78,24 @@ def _as_entries_of_jvp(primals: tuple[Vector, Vector], tangents: tuple[Vector, V
     order = jnp.argsort(means)
     moved = tangents[0][order[jnp.searchsorted(means[order], copies, method="scan_unrolled")]]
     return _as_entries_of(means, copies), jnp.where(copies > 0, moved, 0)
+
+
+@jax.custom_jvp
+def _mixture(under: Vector, over: Vector, k: Scalar) -> Vector:
+    """Both policies are optimal at one price, so their mixture is optimal for what it spends."""
+    least, most = under.sum(), over.sum()
+    part = jnp.where(k > least, (k - least) / (most - least), 0)
+    return jnp.minimum(jnp.where(k >= most, over, under + part * (over - under)), 1)
+
+
+@_mixture.defjvp
+def _mixture_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    """The value is kept between the two policies. Its derivative is not, so it stays one-sided."""
+
+    def on_the_line(under: Vector, over: Vector, k: Scalar) -> Vector:
+        return under + (k - under.sum()) * inverse(jnp.sum(over - under)) * (over - under)
+
+    return _mixture(*primals), jax.jvp(on_the_line, primals, tangents)[1]
 
 
 def adds_welfare(swf: Gini, gain: Vector) -> Mask:

@@ -11,7 +11,6 @@ def positive(x: Array) -> Array:
     return jnp.where(x > 0, x, jnp.finfo(x.dtype).tiny ** 0.75)
 
 
-@_cpu.stage
 def finite_log(x: Array) -> Array:
     return _cpu.log(positive(x))
 

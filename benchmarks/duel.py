@@ -1,0 +1,78 @@
+"""Two processes that do the same work on one core at the same moment, compared by CPU time.
+
+Timings taken in turn can differ by half for the same code on a shared machine. These agree within
+a few per cent, as both sides meet the same load.
+"""
+
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+# Nothing here imports JAX or swfjax before a process has chosen its core and its copy of swfjax.
+_compiled: dict[str, Any] = {}
+
+
+@contextmanager
+def processes(*packages: Path | None) -> Iterator[Sequence[ProcessPoolExecutor]]:
+    """A process for each folder that holds a swfjax, or for this checkout's where it is None."""
+    spawn = multiprocessing.get_context("spawn")
+    with ExitStack() as stack:
+        pools = (ProcessPoolExecutor(1, spawn, _start, (package,)) for package in packages)
+        yield [stack.enter_context(pool) for pool in pools]
+
+
+def at_once(
+    sides: Sequence[ProcessPoolExecutor], work: Callable, *args: Any, **kwargs: Any
+) -> list:
+    return [task.result() for task in [side.submit(work, *args, **kwargs) for side in sides]]
+
+
+def prepare(
+    family: str, *, n: int = 50, horizon: int = 400, x64: bool = False, without: Sequence[str] = ()
+) -> float:
+    """Compile the standard batch, `without` some CPU tricks. Returns the CPU seconds it took."""
+    import jax
+
+    import swfjax as sj
+    from benchmarks.common import compile_runs
+
+    if without:
+        from swfjax._cpu.seam import SWITCHED_OFF
+
+        SWITCHED_OFF.clear()
+        SWITCHED_OFF.update(without)
+    jax.config.update("jax_enable_x64", x64)
+    population = jax.block_until_ready(sj.populations.standard(n))
+    sj.simulate  # noqa: B018 (the import is no part of the compilation)
+    jax.clear_caches()
+    start = time.process_time()
+    run, _ = compile_runs(family, 128, horizon, population)
+    _compiled.update(run=run, rounds=128 * horizon)
+    return time.process_time() - start
+
+
+def microseconds(k: int, seconds: float = 1.0) -> float:
+    """The CPU time of a round of one run, over as many prepared batches as fit the `seconds`."""
+    calls, start, end = 0, time.process_time(), time.perf_counter() + seconds
+    while not calls or time.perf_counter() < end:
+        _compiled["run"](k).block_until_ready()
+        calls += 1
+    return 1e6 * (time.process_time() - start) / (calls * _compiled["rounds"])
+
+
+def _start(package: Path | None) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    os.environ.update(JAX_PLATFORMS="cpu", JAX_ENABLE_COMPILATION_CACHE="false")
+    package = package or Path(__file__).parents[1]
+    sys.path.insert(0, str(package))
+    import swfjax
+
+    if not Path(swfjax.__file__).is_relative_to(package):
+        raise RuntimeError(f"expected the swfjax in {package}, got {swfjax.__file__}")
