@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -27,7 +28,10 @@ class Sum(NamedTuple):
 
 def exact_suffix_sums(terms: Vector) -> Vector:
     """Each term plus all after it, at twice the precision, so that large terms may cancel."""
-    return lax.associative_scan(_add_pairs, (terms, jnp.zeros_like(terms)), reverse=True)[0]
+    # This window is how `lax.cumsum` itself is written, and XLA turns both into the same scan.
+    n, zero = len(terms), np.zeros((), terms.dtype)
+    pairs = terms, jnp.zeros_like(terms)
+    return lax.reduce_window(pairs, (zero, zero), _add_pairs, (n,), (1,), [(0, n - 1)])[0]
 
 
 def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:

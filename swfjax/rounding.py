@@ -62,7 +62,10 @@ def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
 
     is_whole = jnp.minimum(masses, 1 - masses) <= slack
     served = jnp.where(is_whole, 0.5, coins[0]) < masses
-    for sure, left_first in reversed(matches):
-        is_first = jnp.stack([left_first, ~left_first])
-        served = jnp.where(sure[None], served[None] | is_first, served[None] & is_first).ravel()
-    return (served[: len(policy)] & ~jnp.isnan(masses)).astype(policy.dtype)
+    # Back from the final, each individual follows their own path through the matches.
+    index = jnp.arange(len(policy), dtype=jnp.int32)
+    for match in reversed(matches):
+        sure, left_first = (jnp.resize(outcome, len(policy)) for outcome in match)
+        is_first = left_first == (index & len(match[0]) == 0)
+        served = jnp.where(sure, served | is_first, served & is_first)
+    return (served & ~jnp.isnan(masses)).astype(policy.dtype)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -26,38 +27,35 @@ def _fill(start: Vector, width: Vector, k: Scalar) -> Vector:
     """Sort the levels at which a vessel opens or is full. Between them the mass is linear."""
     full = start + width
     rate = jnp.where(full > start, 1 / (full - start), 0)
-    jump = ((start < jnp.inf) & (full == start)).astype(k.dtype)
-    events = (start, full), (-rate, rate), (jnp.zeros_like(jump), jump)
-    levels, changes, jumps = lax.sort(tuple(map(jnp.concatenate, events)))
+    is_sudden = (full == start) & (start < jnp.inf)
+    events = jnp.stack([start, full]), jnp.stack([-rate, jnp.where(is_sudden, jnp.inf, rate)])
+    levels, changes = lax.sort(tuple(map(jnp.ravel, events)), is_stable=False)
 
     # Summed from the top, the huge rates of narrow vessels come last and cannot drown the others.
-    slopes = exact_suffix_sums(changes)[1:]
-    poured = jnp.where(slopes > 0, slopes * jnp.diff(levels), 0)
-    masses = jnp.cumsum(jnp.pad(poured, (1, 0)) + jumps)
+    slopes = exact_suffix_sums(jnp.where(jnp.isinf(changes), 0, changes))
+    poured = jnp.where(slopes > 0, slopes * jnp.diff(levels, prepend=levels[:1]), 0)
+    masses = jnp.cumsum(jnp.where(jnp.isinf(changes), poured + 1, poured))
     piece = jnp.sum(masses < k, dtype=jnp.int32)
 
     # The sums only find the piece. Its ends are evaluated afresh, each just below and just above
     # its level, and so are levels further off, in case rounding error has missed it.
-    offsets = jnp.array([-len(levels), -32, -1, 0, 1, 32, len(levels)], jnp.int32).repeat(2)
+    offsets = np.array([-len(levels), -32, -1, 0, 1, 32, len(levels)], np.int32).repeat(2)
     level = levels[jnp.clip(piece + offsets, 0, len(levels) - 1)][:, None]
-    is_above = (jnp.arange(len(offsets)) % 2 == 1)[:, None]
-    start, full, rate, jump = start[None], full[None], rate[None], jump[None]
-    shares = jnp.where(level >= full, 1, jnp.minimum((level - start) * rate, 1))
-    return _mix(
-        jnp.where(level > start, shares, jnp.where(is_above & (level == start), jump, 0)), k
-    )
+    is_above = np.resize([False, True], level.shape)
+    start, full, rate, is_sudden = start[None], full[None], rate[None], is_sudden[None]
+    is_full = jnp.where(is_above & is_sudden, level >= full, (level >= full) & (level > start))
+    return _mix(jnp.where(is_full, 1, jnp.where(level > start, (level - start) * rate, 0)), k)
 
 
 def _mix(policies: Array, k: Scalar) -> Vector:
-    """Of policies in rising order, the mixture of two neighbours that sums to k."""
-    masses = policies.sum(1)
+    """Of policies that rise from nothing, the mixture of two neighbours that sums to k."""
+    masses = policies.sum(1, keepdims=True)
+    under, over, low, high = policies[:-1], policies[1:], masses[:-1], masses[1:]
+    mixtures = under + (k - low) / (high - low) * (over - under)
     # Any level is optimal for the mass that it holds, so one this close to k needs no mixing.
     slack = jnp.minimum(4 * jnp.finfo(k.dtype).eps * k, 1e-3)
-    low = jnp.sum(masses <= k + slack, dtype=jnp.int32) - 1
-    high = jnp.minimum(low + 1, len(masses) - 1)
-    is_short = (masses[low] < k - slack) & (high > low)
-    part = jnp.where(is_short, (k - masses[low]) / (masses[high] - masses[low]), 0)
-    return jnp.minimum(policies[low] + part * (policies[high] - policies[low]), 1)
+    reached = jnp.where(high <= k + slack, over, jnp.where(low < k - slack, mixtures, 0))
+    return jnp.minimum(reached.max(0), 1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
