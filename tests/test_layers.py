@@ -1,40 +1,98 @@
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import swfjax
 
 PACKAGE = Path(swfjax.__file__).parent
-LOOP = {"learners", "simulation", "inference"}
-LOOP |= {"allocator", "serving"}
-LAYERS = dict.fromkeys(LOOP, 1) | {"_reading": 2, "_common": 3, "cli": 6, "tables": 5}
-LAYERS |= {"experiments": 4, "_programme": 4}
+# Each row imports only from itself and the rows above it.
+LAYERS = [
+    {"_types", "_compat", "_checks", "_pytree"},
+    {"_cpu"},
+    {"welfare", "oracles", "rounding", "confidence", "populations"}
+    | {"_beta_table", "_observations", "_random", "_series", "_summation"},
+    {"learners", "allocator", "serving", "inference"},
+    {"simulation"},
+    {"_reading"},
+    {"_common"},
+    {"experiments", "_programme"},
+    {"tables"},
+    {"cli"},
+]
+RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
+FILES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
-def imported_modules(path):
-    for node in ast.walk(ast.parse(path.read_text("utf8"))):
+def part(module):
+    return module.split(".")[0]
+
+
+def imports(module):
+    """The modules of swfjax that one imports."""
+    names = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text("utf8"))):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, f"{module} has a relative import"
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names |= {alias.name for alias in node.names}
+    names = {name.removeprefix("swfjax.") for name in names if name.startswith("swfjax.")}
+    return {name if name in FILES else name.rpartition(".")[0] for name in names} & set(FILES)
 
 
-def test_each_layer_imports_only_from_those_before_it():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = LAYERS.get(path.relative_to(PACKAGE).parts[0].removesuffix(".py"), 0)
-        for module in imported_modules(path):
-            if module.startswith("swfjax."):
-                assert LAYERS.get(module.split(".")[1], 0) <= own, (path.name, module)
+IMPORTS = {module: imports(module) for module in FILES}
+EDGES = {(module, other) for module in FILES for other in IMPORTS[module]}
 
 
-def test_the_simulator_loads_no_heavy_library_and_changes_no_setting():
-    script = """
+def test_each_layer_imports_only_from_those_above_it():
+    assert {part(module) for module in FILES} == set(RANK)
+    assert not {(a, b) for a, b in EDGES if RANK[part(b)] > RANK[part(a)]}
+
+
+def test_reading_knows_no_mathematics_and_studies_and_programmes_stand_side_by_side():
+    between = {(part(a), part(b)) for a, b in EDGES}
+    assert not between & {("experiments", "_programme"), ("_programme", "experiments")}
+    assert not {b for a, b in between if a == "_reading"} & set().union(*LAYERS[1:5])
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert set(TopologicalSorter(IMPORTS).static_order()) == set(FILES)
+
+
+def test_the_cpu_is_reached_only_through_its_seam():
+    assert not {(a, b) for a, b in EDGES if b.startswith("_cpu.") and part(a) != "_cpu"}
+    tuning = re.compile(
+        r"\bstore\(|\bfence|optimization_barrier|platform_dependent|xla_metadata"
+        r"|vector instruction|vectori[sz]|\bSIMD\b"
+    )
+    core = (module for module in FILES if part(module) in set().union(*LAYERS[2:5]))
+    assert not [module for module in core if tuning.search(FILES[module].read_text("utf8"))]
+
+
+@pytest.mark.parametrize(
+    ("used", "unloaded"),
+    [
+        ("sj.simulate, sj.inference", {"pandas", "xarray", "matplotlib", "typer"}),
+        ("sj.tables", {"xarray", "matplotlib", "typer"}),
+    ],
+    ids=["simulator", "tables"],
+)
+def test_an_import_loads_no_needless_library_and_changes_no_setting(used, unloaded):
+    script = f"""
 import sys, jax, optax
 before = dict(jax.config.values)
 import swfjax as sj
-sj.simulate, sj.inference
-assert not {"pandas", "xarray", "matplotlib", "typer"} & set(sys.modules)
+{used}
+assert not {unloaded} & set(sys.modules)
 sj.sweep, sj.tables
 assert before.items() <= jax.config.values.items()
 """

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,7 @@ PROBE = [0.3, -1.0, 0.5, 2.0, -0.7]
 families = pytest.mark.parametrize("family", QS)
 
 
-def ours(family, x):
+def ours(method, family, x):
     """Welfare, optimal welfare and a projection of the policy, at x = (q, k, weights, means)."""
     q, k, weights, means = x[0], x[1], x[2:7], x[7:]
     swf = (
@@ -27,8 +29,8 @@ def ours(family, x):
         if family == "gini"
         else {"wpm": sj.WPM, "kolm": sj.Kolm}[family](weights, q)
     )
-    shares = sj.allocate(swf, means, k) @ jnp.array(PROBE)
-    return jnp.stack([swf(means), sj.optimal_welfare(swf, means, k), shares])
+    shares = sj.allocate(swf, means, k, method=method) @ jnp.array(PROBE)
+    return jnp.stack([swf(means), sj.optimal_welfare(swf, means, k, method=method), shares])
 
 
 def theirs(family, x, output):
@@ -42,9 +44,9 @@ def theirs(family, x, output):
     return ref.mp.fdot(ref.policy(family, weights, q, means, k), PROBE)
 
 
-@jax.jit(static_argnums=0)
-def jacobians(family, x):
-    return tuple(mode(ours, argnums=1)(family, x) for mode in (jax.jacfwd, jax.jacrev))
+@partial(jax.jit, static_argnums=(0, 1))
+def jacobians(method, family, x):
+    return tuple(mode(ours, argnums=2)(method, family, x) for mode in (jax.jacfwd, jax.jacrev))
 
 
 def slope(family, x, output, entry, side=0, order=1):
@@ -69,22 +71,22 @@ def close(expected, dtype):
 
 @families
 @pytest.mark.parametrize("k", [0.6, 2.3, 4.1])
-def test_first_derivatives_match_high_precision(family, k, dtype):
+def test_first_derivatives_match_high_precision(method, family, k, dtype):
     for q in QS[family]:
         x = np.array([q, k, *WEIGHTS, *MEANS], dtype)
         for output in range(2 if family == "gini" else 3):
             expected = [slope(family, x, output, entry) for entry in range(12)]
-            for found in jacobians(family, x):
+            for found in jacobians(method, family, x):
                 assert np.asarray(found[output]) == close(expected, dtype), (q, output)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["wpm", "kolm"])
-def test_second_derivatives_in_q(family, dtype):
+def test_second_derivatives_in_q(method, family, dtype):
     @jax.jit
     @jax.vmap
     def curvature(x):
-        return jax.jacfwd(jax.jacrev(lambda q: ours(family, x.at[0].set(q))))(x[0])
+        return jax.jacfwd(jax.jacrev(lambda q: ours(method, family, x.at[0].set(q))))(x[0])
 
     xs = np.array([[q, 2.3, *WEIGHTS, *MEANS] for q in QS[family]], dtype)
     for x, found in zip(xs, np.asarray(curvature(xs)), strict=True):
@@ -94,14 +96,14 @@ def test_second_derivatives_in_q(family, dtype):
 
 @families
 @pytest.mark.parametrize("k", [0, 1, 2, 5])
-def test_the_derivative_in_whole_k_prices_one_more_resource(family, k, dtype):
+def test_the_derivative_in_whole_k_prices_one_more_resource(method, family, k, dtype):
     for q in QS[family]:
         x = np.array([q, k, *WEIGHTS, *MEANS], dtype)
         # Just below q = 1 welfare is smooth in k, but bends within exp(−1e12) above a whole k:
         # only a difference from below can see its derivative.
         from_below = k == 5 or (k > 0 and 0.999 < x[0] < 1)
         expected = [slope(family, x, 1, 1, side=-1 if from_below else 1), slope(family, x, 1, 0)]
-        for found in jacobians(family, x):
+        for found in jacobians(method, family, x):
             assert np.asarray(found[1])[[1, 0]] == close(expected, dtype), q
             assert np.isfinite(found).all()
 
@@ -117,36 +119,40 @@ def test_the_derivative_in_whole_k_prices_one_more_resource(family, k, dtype):
         (WEIGHTS, [1e-6, 1e6, 1, 1e-3, 1e3]),
     ],
 )
-def test_derivatives_are_finite_at_ties_and_zeros(family, weights, means, dtype):
+def test_derivatives_are_finite_at_ties_and_zeros(method, family, weights, means, dtype):
     for q in QS[family]:
         for k in (0, 1, 2.5, 4, 5):
             assert np.isfinite(
-                jacobians(family, np.array([q, k, *weights, *means], dtype))
+                jacobians(method, family, np.array([q, k, *weights, *means], dtype))
             ).all(), (q, k)
 
 
 @pytest.mark.parametrize("family", ["wpm", "kolm"])
-def test_a_zero_weight_has_its_one_sided_derivative(family, dtype):
+def test_a_zero_weight_has_its_one_sided_derivative(method, family, dtype):
     for q in (-2, 0):
         x = np.array([q, 2, 0.5, 0.3, 0.2, 0, 0, *MEANS], dtype)
         expected = [slope(family, x, 0, entry, side=1) for entry in range(2, 7)]
-        assert np.asarray(jacobians(family, x)[1][0, 2:7]) == close(expected, dtype)
+        assert np.asarray(jacobians(method, family, x)[1][0, 2:7]) == close(expected, dtype)
 
 
 @pytest.mark.parametrize("q", [-INF, -2, 1 - 1e-12, 1])
-def test_a_zero_utility_has_its_one_sided_derivative(q, float64):
+def test_a_zero_utility_has_its_one_sided_derivative(method, q, float64):
     x = np.array([q, 2, *WEIGHTS, 0, *MEANS[1:]])
-    assert jacobians("wpm", x)[1][0, 7] == pytest.approx(slope("wpm", x, 0, 7, side=1), rel=1e-6)
+    assert jacobians(method, "wpm", x)[1][0, 7] == pytest.approx(
+        slope("wpm", x, 0, 7, side=1), rel=1e-6
+    )
 
 
-def test_tied_individuals_do_not_disturb_welfare_near_the_linear_end(float64):
+def test_tied_individuals_do_not_disturb_welfare_near_the_linear_end(method, float64):
     x = np.array([-1e-12, 1.5, 2, 1, 1, 1, 4, 0.25, 0.5, 0.5, 0.3, 0.1])
     expected = [slope("kolm", x, 1, entry) for entry in (1, 10, 11)]
-    assert np.asarray(jacobians("kolm", x)[1][1])[[1, 10, 11]] == close(expected, np.float64)
+    assert np.asarray(jacobians(method, "kolm", x)[1][1])[[1, 10, 11]] == close(
+        expected, np.float64
+    )
 
 
 @pytest.mark.parametrize("swf", ["wpm", "kolm", "gini"])
-def test_derivatives_with_a_baseline_match_differences(swf, float64):
+def test_derivatives_with_a_baseline_match_differences(method, swf, float64):
     @jax.jit
     def outputs(x):
         q, k, means, base = x[0], x[1], x[2:7], x[7:]
@@ -154,7 +160,8 @@ def test_derivatives_with_a_baseline_match_differences(swf, float64):
             swf
         ]
         return jnp.append(
-            sj.allocate(made, means, k, base), sj.optimal_welfare(made, means, k, base)
+            sj.allocate(made, means, k, base, method=method),
+            sj.optimal_welfare(made, means, k, base, method=method),
         )
 
     x = np.array([-2, 1.7, *MEANS, 0.11, 0.05, 0.72, 0.13, 0.31])
@@ -162,6 +169,6 @@ def test_derivatives_with_a_baseline_match_differences(swf, float64):
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(x).T, differences, atol=1e-7)
 
 
-def test_a_bad_traced_value_has_a_nan_gradient():
-    found = jacobians("wpm", np.array([2, 1, *WEIGHTS, *MEANS], np.float32))
+def test_a_bad_traced_value_has_a_nan_gradient(method):
+    found = jacobians(method, "wpm", np.array([2, 1, *WEIGHTS, *MEANS], np.float32))
     assert np.isnan(found[1][:2, 0]).all()
