@@ -48,21 +48,8 @@ def _cell(position: Vector) -> tuple[Array, Vector]:
 def _quantiles(a: Scalar, b: Scalar) -> Float[Array, " knots"]:
     """Integrate the density of the logit, which is smooth and log-concave whatever a and b."""
     mode, deviation = jnp.log(a / b), jnp.sqrt(1 / a + 1 / b)
-    unit = jnp.minimum(deviation, 1)
-    reach = [jnp.arcsinh((8 * deviation + 16 / shape) / unit) for shape in (a, b)]
-    grid = jnp.linspace(-reach[0], reach[1], _GRID)
-    offsets = unit * jnp.sinh(grid)
-
-    def log_growth(share: Scalar, offset: Array) -> Array:
-        """ln(1 − share + share·exp(offset)), without cancellation near the mode."""
-        near = jnp.log1p(share * jnp.expm1(jnp.minimum(offset, 1)))
-        return jnp.where(
-            abs(offset) < 1, near, jnp.logaddexp(jnp.log1p(-share), jnp.log(share) + offset)
-        )
-
-    # By symmetry, work from the rarer side, whose share keeps its digits.
-    rare, side = jnp.minimum(a, b), jnp.where(a < b, offsets, -offsets)
-    density = jnp.exp(rare * side - (a + b) * log_growth(rare / (a + b), side)) * jnp.cosh(grid)
+    offsets, stretch = _grid(a, b, deviation)
+    density = _density(a, b, offsets, stretch)
     cdf = jnp.cumsum(jnp.pad(density[1:] + density[:-1], (1, 0)))
 
     half = 2 * (jnp.arange(CELLS // 2 + 1, dtype=a.dtype) / CELLS) ** 2
@@ -77,3 +64,31 @@ def _quantiles(a: Scalar, b: Scalar) -> Float[Array, " knots"]:
     bend = knots * (1 - knots)
     error = jnp.sum(mass / 6 * (a / (a + b) - knots))
     return knots + bend * jnp.clip(error / jnp.maximum(jnp.sum(mass / 6 * bend), 1e-30), -1, 1)
+
+
+@_cpu.stage
+def _grid(a: Scalar, b: Scalar, deviation: Scalar) -> tuple[Array, Array]:
+    """Offsets from the mode, which spread out towards the tails, and their relative spacing."""
+    unit = jnp.minimum(deviation, 1)
+    grid = _even_grid(*(jnp.arcsinh((8 * deviation + 16 / shape) / unit) for shape in (a, b)))
+    return unit * jnp.sinh(grid), jnp.cosh(grid)
+
+
+@_cpu.stage
+def _even_grid(below: Scalar, above: Scalar) -> Array:
+    return jnp.linspace(-below, above, _GRID)
+
+
+@_cpu.stage
+def _density(a: Scalar, b: Scalar, offsets: Array, stretch: Array) -> Array:
+    # By symmetry, work from the rarer side, whose share keeps its digits.
+    rare, side = jnp.minimum(a, b), jnp.where(a < b, offsets, -offsets)
+    return jnp.exp(rare * side - (a + b) * _log_growth(rare / (a + b), side)) * stretch
+
+
+@_cpu.stage
+def _log_growth(share: Scalar, offset: Array) -> Array:
+    """ln(1 − share + share·exp(offset)), without cancellation near the mode."""
+    near = jnp.log1p(share * jnp.expm1(jnp.minimum(offset, 1)))
+    far = jnp.logaddexp(jnp.log1p(-share), jnp.log(share) + offset)
+    return jnp.where(abs(offset) < 1, near, far)

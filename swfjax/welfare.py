@@ -110,17 +110,20 @@ def _normalised(weights: Numbers) -> Vector:
     return weights / weights.sum()
 
 
+@_cpu.subroutine
 @jax.jit
 def _ranked_sum(utilities: Vector, weights: Vector) -> Scalar:
     return _weighted(_cpu.sort(utilities), weights).sum()
 
 
+@_cpu.subroutine
 @jax.jit
 def _kolm_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     anchor = _anchor(utilities, weights, q)
     return anchor + _excess(utilities - anchor, weights, q, jnp.zeros(len(weights), bool))
 
 
+@_cpu.subroutine
 @jax.jit
 def _power_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     """The exponential of the Kolm mean of the logarithms, with care for zeros."""

@@ -37,9 +37,10 @@ def part(module):
 
 
 def imports(module):
-    """The modules of swfjax that one imports."""
-    names = set()
-    for node in ast.walk(ast.parse(FILES[module].read_text("utf8"))):
+    """The modules of swfjax that one imports when it runs."""
+    names, tree = set(), ast.parse(FILES[module].read_text("utf8"))
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{module} has a relative import"
             names |= {f"{node.module}.{alias.name}" for alias in node.names}

@@ -1,10 +1,11 @@
 """All that exists only because of XLA's CPU back end. The rest of swfjax uses just these names.
 
-`stage` and `replaced_by` are the seam. The compiler's target decides what they do, and on any but
-a CPU they leave the plain function. `python -m benchmarks.tricks` shows what each trick buys.
+`stage`, `subroutine` and `replaced_by` are the seam. The compiler's target decides what they do,
+and on any but a CPU they leave the plain function.
+`python -m benchmarks.tricks` shows what each trick buys.
 """
 
-from swfjax._cpu.fence import stage
+from swfjax._cpu.fence import stage, subroutine
 from swfjax._cpu.logarithm import log
 from swfjax._cpu.newton import newton_fill
 from swfjax._cpu.pivot import bisect_pivot
@@ -25,6 +26,7 @@ __all__ = [
     "search_price",
     "sort",
     "stage",
+    "subroutine",
     "tournament_across_runs",
     "unrolled_threefry",
 ]

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -17,12 +18,12 @@ def transposed(values: Array) -> Array:
 
 
 def pack(*rows: Array) -> Array:
-    """`jnp.stack` as one loop. XLA would compile and launch a loop for each row."""
-    row = lax.broadcasted_iota(jnp.int32, (len(rows), *rows[0].shape), 0)
+    """`jnp.stack` of vectors, as one loop. XLA would compile and launch a loop for each row."""
+    row = np.arange(len(rows))[:, None]
     packed = rows[0][None]
     for index, values in enumerate(rows[1:], 1):
         packed = jnp.where(row == index, values[None], packed)
-    return store(packed)
+    return packed
 
 
 def take(values: Array, index: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A fence that keeps XLA from fusing across it.
+"""Fences that keep XLA from fusing across them.
 
 Left alone, the CPU back end repeats cheap work inside each of its consumers, and one gather or
 concatenation stops a whole fused loop from using vector instructions.
@@ -20,8 +20,6 @@ from swfjax._cpu.seam import SWITCHED_OFF
 Arguments = ParamSpec("Arguments")
 Tree = TypeVar("Tree")
 
-_fence = Primitive("fence")
-
 
 def stage(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     """Mark a step whose result a CPU should compute once and keep. It changes no value."""
@@ -33,29 +31,54 @@ def stage(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     return call
 
 
+def subroutine(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """Mark a jitted function that a program calls in several places. A CPU keeps it as a call.
+
+    Every use is then optimised alike, and XLA compiles loops that are alike only once.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        return _mark(_keep_call, function(*args, **kwargs))
+
+    return call
+
+
 def store(tree: Tree) -> Tree:
     """The identity, with each array kept in memory."""
-    return jax.tree.map(lambda x: _fence.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
+    return _mark(_fence, tree)
 
 
-def _lower_for_cpu(context: Any, operand: Any) -> Any:
-    if "fence" in SWITCHED_OFF:
-        return [operand]
-    barrier = lax.optimization_barrier if jax.__version_info__ >= (0, 12) else _call_out_of_line
-    return mlir.lower_fun(barrier, multiple_results=False)(context, operand)
+def _mark(primitive: Primitive, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: primitive.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
-def _call_out_of_line(array: Array) -> Array:
-    """Older CPU back ends drop barriers before they fuse, but keep a call."""
-    with set_xla_metadata(inlineable="false"):
-        return _barrier(array)
+def _identity_off_the_cpu(name: str, on_cpu: Callable[[Array], Array], **how: Any) -> Primitive:
+    def lower_for_cpu(context: Any, operand: Any) -> Any:
+        if name in SWITCHED_OFF:
+            return [operand]
+        return mlir.lower_fun(on_cpu, multiple_results=False)(context, operand)
+
+    primitive = Primitive(name)
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, lambda tangent, _: tangent)
+    mlir.register_lowering(primitive, lambda _, operand: [operand], **how)
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu", **how)
+    return primitive
 
 
-_barrier = jax.jit(lax.optimization_barrier)
+def _forbid_inlining(result: Array) -> Array:
+    return set_xla_metadata(result, inlineable="false")
 
-_fence.def_impl(lambda x: x)
-_fence.def_abstract_eval(lambda x: x)
-batching.defvectorized(_fence)
-ad.defjvp(_fence, lambda tangent, _: tangent)
-mlir.register_lowering(_fence, lambda _, operand: [operand])
-mlir.register_lowering(_fence, _lower_for_cpu, platform="cpu")
+
+def _barrier(array: Array) -> Array:
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(array)
+    # Older back ends drop a barrier before they fuse, but keep a call.
+    return _forbid_inlining(jax.jit(lax.optimization_barrier)(array))
+
+
+_fence = _identity_off_the_cpu("fence", _barrier)
+_keep_call = _identity_off_the_cpu("subroutine", _forbid_inlining, cacheable=False)

@@ -26,13 +26,13 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
         return jnp.where(level <= start, 0, jnp.where(level >= full, 1, (level - start) * rate))
 
     def is_wide(known: Array) -> Array:
-        low, high, under, over, _ = known
+        low, high, under, over, _, k = known
         in_mass = over - under > 8 * limits.eps * k
         return in_mass & (high - low > 4 * limits.eps * jnp.abs(high) + limits.tiny)
 
     def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
         known, passes = state
-        low, high, under, over, guess = known
+        low, high, under, over, guess, k = known
         is_inside = (low < guess) & (guess < high) & (passes < _NEWTON_PASSES)
         level = store(jnp.where(is_inside, guess, _middle(low, high, passes)))
         mass = _total(shares(level))
@@ -48,6 +48,7 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
             jnp.where(is_low, mass, under),
             jnp.where(is_high, mass, over),
             level + (k - mass) * (1 / slope) + jnp.where(mass < k, hair, -hair),
+            k,
         )
         return known, passes + 1
 
@@ -64,8 +65,9 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
         jnp.where(k >= capacity, capacity, 0),
         jnp.where(k <= 0, 0, capacity),
         (k + _total(jnp.where(opens, start * rate, 0))) / _total(rate),
+        k,  # or XLA would compile a loop for each multiple of it, to lift out of the search
     )
-    low, high, under, over, _ = lax.while_loop(goes_on, narrow, (first, jnp.int32(0)))[0]
+    low, high, under, over, *_ = lax.while_loop(goes_on, narrow, (store(first), jnp.int32(0)))[0]
     # Filling is linear between the two levels, or it jumps there. A mixture is right for both.
     missing = store(jnp.where(over > under, (k - under) / (over - under), 0))[:, None]
     mixture = shares(low) + missing * (shares(high) - shares(low))

@@ -12,7 +12,7 @@ _REACH = 16
 
 def bisect_pivot(k: Array, values: Array) -> Array:
     """A number at most `_REACH` below the ⌈k⌉-th smallest finite value of each row."""
-    k, values = store((k, values))
+    values = store(values)
 
     def is_wide(ends: Array) -> Array:
         low, high = ends

@@ -30,7 +30,7 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
     The slope between two corners is a price, and the best plan at that price is a corner between
     them, if there is one.
     """
-    means, weights, k = transposed(means), store(weights.T), store(k)
+    means, weights = transposed(means), store(weights.T)
     heights = sort_columns(means)
     inverse = store(jnp.where(heights > 0, 1 / heights, 0))
     # Splitting equal means never gains anything, so no suffix may start among them.

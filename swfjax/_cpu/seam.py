@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 Function = Callable[..., Any]
 
-# Names of kernels, or "fence", to leave out of what is compiled next. For tests and benchmarks.
+# For benchmarks: names of kernels, "fence" or "subroutine", to leave out of what is compiled next.
 SWITCHED_OFF: set[str] = set()
 
 _choice = Primitive("plain_or_kernel")

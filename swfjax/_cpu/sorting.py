@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, take, transposed
-from swfjax._cpu.fence import store
+from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, take
+from swfjax._cpu.fence import store, subroutine
 from swfjax._cpu.seam import replaced_by
 
 _FEWEST_RUNS = 8
@@ -26,18 +26,20 @@ def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 
 def sorting_network(values: Array) -> Array:
-    return transposed(sort_columns(transposed(values)))
+    return store(sort_columns(store(values).T).T)
 
 
 _sort = replaced_by(sorting_network)(jnp.sort)
 
 
+@subroutine
+@jax.jit
 def sort_columns(values: Array) -> Array:
     """Batcher's bitonic network, whose steps are the same for every run."""
     n, runs = values.shape
     keys = as_ordered_integers(values)
     if runs < _FEWEST_RUNS:
-        return store(from_ordered_integers(lax.sort(keys, dimension=0, is_stable=False)))
+        return from_ordered_integers(lax.sort(keys, dimension=0, is_stable=False))
 
     # A step pairs row i with row i ^ mask, if there is one, and puts the smaller first.
     masks = [
@@ -59,7 +61,7 @@ def sort_columns(values: Array) -> Array:
         return after(list(pairs[1]), there, lax.iota(jnp.uint32, n)), None
 
     fours = np.array(masks + [0] * (-len(masks) % 4), np.uint32).reshape(-1, 2, 2)
-    return store(from_ordered_integers(lax.scan(there_and_back, keys, fours)[0]))
+    return from_ordered_integers(lax.scan(there_and_back, keys, jnp.asarray(fours))[0])
 
 
 def locate(ordered: Array, values: Array) -> Array:
@@ -76,4 +78,5 @@ def locate(ordered: Array, values: Array) -> Array:
         further = store(jnp.where(index + stride < n * runs, index + stride, index))
         return jnp.where(store(take(ordered.ravel(), further)) <= values, further, index), None
 
-    return lax.scan(halve, index, (stride >> np.arange(1, halvings + 1)).astype(np.uint32))[0]
+    strides = jnp.array([stride >> (j + 1) for j in range(halvings)], jnp.uint32)
+    return lax.scan(halve, index, strides)[0]

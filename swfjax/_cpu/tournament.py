@@ -1,14 +1,14 @@
 """The rounding's tournament with the runs on the last axis, so that its last steps stay wide."""
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
 from swfjax._cpu.arrays import transposed
 from swfjax._cpu.fence import store
 
-# The steps nearest the final are handed down together, in one loop.
-_STEPS_AT_ONCE = 6
+# The steps nearest the final are handed down in one loop, and the others two to a loop.
+_STEPS_AT_ONCE = 4
 
 
 def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
@@ -31,15 +31,15 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     is_whole = jnp.minimum(masses, 1 - masses) <= slack[None]
     served = (jnp.where(is_whole, 0.5, coins[:1]) < masses).astype(policy.dtype)
     served = _hand_down(store(served), matches[:_STEPS_AT_ONCE])
-    for match in matches[_STEPS_AT_ONCE:]:
-        served = _hand_down(store(served), [match])
+    for step in range(_STEPS_AT_ONCE, len(matches), 2):
+        served = _hand_down(store(served), matches[step : step + 2])
     return store(jnp.where(jnp.isnan(masses), 0, served[:n])).T
 
 
 def _hand_down(won: Array, matches: list[Array]) -> Array:
     """Who is served some steps further from the final. Each follows its own path there."""
     size = len(won) << len(matches)
-    row = lax.iota(jnp.int32, size)[:, None]
+    row = (np if size <= 64 else jnp).arange(size, dtype=np.int32)[:, None]
     served = jnp.tile(won, (size // len(won), 1)) > 0
     for match in matches:
         is_right = row & len(match) > 0

@@ -32,13 +32,13 @@ def _oracle(swf: Welfare) -> ModuleType:
     return _ORACLES[_named_oracle(swf)]
 
 
+@_cpu.subroutine
 @functools.partial(jax.jit, static_argnames="method")
-@_cpu.stage
 def exact_policy(
     swf: Any, means: Vector, k: Scalar, baseline: Vector | None, method: str
 ) -> Vector:
     """The best policy. The arrays are checked ones, and `method` is "auto", "sort" or "search"."""
-    gain = _gain(means, baseline)
+    gain = means if baseline is None else means - baseline
     eligible = jnp.ones(len(means), bool) if baseline is None else gain > 0
     useful = eligible & _oracle(swf).adds_welfare(swf, gain)
 
@@ -51,11 +51,6 @@ def exact_policy(
     spare = jnp.where(spills, (k - capacity) / jnp.maximum(others, 1), 0)
     policy = jnp.where(useful, policy, jnp.where(eligible, jnp.minimum(spare, 1), 0))
     return check.nan_unless(check.has_no_nan((capacity, k, getattr(swf, "q", None))), policy)
-
-
-@_cpu.stage
-def _gain(means: Vector, baseline: Vector | None) -> Vector:
-    return means if baseline is None else means - baseline
 
 
 @_cpu.stage

@@ -32,7 +32,9 @@ class Budget(NamedTuple):
     @classmethod
     def solved(cls, k: Array, world: World, oracle: Oracle) -> Self:
         def optimum(k: Scalar) -> Scalar:
-            return oracle.optimum(world.swf, world.population.means, k, world.baseline_means)
+            # Under vmap these means are batched with k, like a learner's, so both share their code.
+            means = jnp.asarray(world.population.means, float) + 0 * k
+            return oracle.optimum(world.swf, means, k, world.baseline_means)
 
         if k.ndim == 0:
             return cls(k, optimum(k), False)

@@ -35,7 +35,9 @@ def test_a_kernel_takes_any_nest_of_batches():
 
 def test_the_target_picks_the_form_and_only_a_cpu_gets_a_fence():
     traced = jax.jit(_cpu.stage(scaled)).trace(np.ones(3), 2.0)
-    cpu, gpu, tpu = (traced.lower(lowering_platforms=[p]).as_text() for p in ("cpu", "cuda", "tpu"))
+    cpu, gpu, tpu = (
+        traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda", "tpu")
+    )
     assert "barrier" in cpu and "negate" not in cpu
     assert all("barrier" not in text and "negate" in text for text in (gpu, tpu))
 

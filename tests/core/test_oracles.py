@@ -234,8 +234,14 @@ def test_one_compilation_serves_a_grid_of_q(method):
     assert found == pytest.approx([best("wpm", weights, q, means, 3) for q in qs], rel=1e-5)
 
 
-@pytest.mark.parametrize("with_baseline", [False, pytest.param(True, marks=pytest.mark.slow)])
-@families
+@pytest.mark.parametrize(
+    ("family", "with_baseline"),
+    [("wpm", False), ("gini", False)]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [("kolm", False), ("wpm", True), ("kolm", True)]
+    ],
+)
 def test_sorting_and_searching_agree_on_a_batch_of_hard_problems(family, with_baseline):
     rng, runs, n = np.random.default_rng(8), 2000, 37
     scales = 10 ** (rng.uniform(0, 6, (runs, 1)) * rng.uniform(-1, 1, (runs, n)))
@@ -262,7 +268,7 @@ def test_sorting_and_searching_agree_on_a_batch_of_hard_problems(family, with_ba
 def test_sorting_takes_no_loop_and_is_the_choice_off_the_cpu(family):
     def loops(method, platform):
         traced = solve.trace(method, family, np.ones(N), -2.0, np.ones(N), 3.0)
-        return "while" in traced.lower(lowering_platforms=[platform]).as_text()
+        return "while" in traced.lower(lowering_platforms=(platform,)).as_text()
 
     assert not loops("auto", "cuda") and not loops("sort", "cpu")
     assert loops("auto", "cpu") and loops("search", "cuda")
