@@ -4,9 +4,15 @@ import argparse
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 SPEED = ("speed", "scaling", "sweeps")
-OTHERS = ("profile", "logs", "gradients", "learners", "inference", "repeats", "workbooks")
+# A benchmark is any other module here that can be run.
+OTHERS = tuple(
+    path.stem
+    for path in sorted(Path(__file__).parent.glob("[a-z]*.py"))
+    if path.stem not in SPEED and '__name__ == "__main__"' in path.read_text("utf8")
+)
 ON_EVERY_CORE = ("sweeps", "logs")
 
 

@@ -57,8 +57,10 @@ def numpy_regret(rng: np.random.Generator, q: float, k: int, horizon: int) -> fl
     return regret
 
 
-def plain_jax_regret(key: jax.Array, q: jax.Array, k: jax.Array, horizon: int) -> jax.Array:
-    """`jnp.sort` and `jax.random.beta`, with systematic sampling as the cheapest rounding."""
+def plain_jax_regret(
+    key: jax.Array, q: jax.Array, k: jax.Array, draw: Callable, horizon: int
+) -> jax.Array:
+    """`jnp.sort` and the given way to `draw`, with systematic sampling as the cheapest rounding."""
     best = _welfare(jnp, _policy(jnp, MEANS, q, k), q)
 
     def one_round(state: Any, t: jax.Array) -> tuple[Any, None]:
@@ -68,7 +70,7 @@ def plain_jax_regret(key: jax.Array, q: jax.Array, k: jax.Array, horizon: int) -
         policy = jnp.where(t * k < N, warm_up, _policy(jnp, _upper(jnp, sums, counts), q, k))
         marks = jnp.floor(jnp.cumsum(policy) + jax.random.uniform(rounding))
         served = jnp.diff(marks, prepend=0)
-        utilities = LOW + (HIGH - LOW) * jax.random.beta(drawing, A, B)
+        utilities = draw(drawing)
         return (
             sums + served * utilities,
             counts + served,

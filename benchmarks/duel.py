@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 # Nothing here imports JAX or swfjax before a process has chosen its core and its copy of swfjax.
@@ -34,7 +35,12 @@ def at_once(
 
 
 def prepare(
-    family: str, *, n: int = 50, horizon: int = 400, x64: bool = False, without: Sequence[str] = ()
+    family: str,
+    *,
+    n: int = 50,
+    horizon: int = 400,
+    x64: bool = False,
+    without: Sequence[str] | None = None,
 ) -> float:
     """Compile the standard batch, `without` some CPU tricks. Returns the CPU seconds it took."""
     import jax
@@ -42,7 +48,7 @@ def prepare(
     import swfjax as sj
     from benchmarks.common import compile_runs
 
-    if without:
+    if without is not None:
         from swfjax._cpu.seam import SWITCHED_OFF
 
         SWITCHED_OFF.clear()
@@ -59,11 +65,33 @@ def prepare(
 
 def microseconds(k: int, seconds: float = 1.0) -> float:
     """The CPU time of a round of one run, over as many prepared batches as fit the `seconds`."""
+    import jax
+
     calls, start, end = 0, time.process_time(), time.perf_counter() + seconds
     while not calls or time.perf_counter() < end:
-        _compiled["run"](k).block_until_ready()
+        jax.block_until_ready(_compiled["run"](k))
         calls += 1
     return 1e6 * (time.process_time() - start) / (calls * _compiled["rounds"])
+
+
+def prepare_loop(family: str, horizon: int = 10_000) -> None:
+    """Compile the Numba yardstick in place of swfjax."""
+    import numpy as np
+
+    from benchmarks import scalar_loop
+    from benchmarks.common import FAMILIES
+
+    problem = np.random.default_rng(0), FAMILIES.index(family), *scalar_loop.standard_problem()
+    _compiled.update(
+        run=lambda k: scalar_loop.regret(*problem, -2.0, k, horizon, 0.1), rounds=horizon
+    )
+    _compiled["run"](1)
+
+
+def costs(sides: Sequence[ProcessPoolExecutor], n: int = 50) -> list[float]:
+    """Each side's microseconds for a round of one run: the geometric mean over k = n/5 and n/2."""
+    by_budget = [at_once(sides, microseconds, k) for k in (n // 5, n // 2)]
+    return [geometric_mean(own) for own in zip(*by_budget, strict=True)]
 
 
 def _start(package: Path | None) -> None:

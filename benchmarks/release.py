@@ -6,7 +6,6 @@ import subprocess
 import tarfile
 import tempfile
 from pathlib import Path
-from statistics import geometric_mean
 
 from benchmarks import duel
 
@@ -27,9 +26,8 @@ def main() -> None:
     parser.add_argument("families", nargs="*", default=FAMILIES)
     parser.add_argument("--commit", default=RELEASE)
     parser.add_argument("--n", type=int, default=50)
-    parser.add_argument("--float64", action="store_true")
     given = parser.parse_args()
-    batch = {"n": given.n, "horizon": max(20_000 // given.n, 100), "x64": given.float64}
+    batch = {"n": given.n, "horizon": max(20_000 // given.n, 100)}
 
     print_machine()
     print_header(f"Now against {given.commit}", "Time to compile", "Rounds a second")
@@ -37,8 +35,7 @@ def main() -> None:
         unpack(given.commit, Path(folder))
         for family in given.families:
             now, then = duel.at_once(sides, duel.prepare, family, **batch)
-            costs = [duel.at_once(sides, duel.microseconds, given.n // part) for part in (5, 2)]
-            ours, theirs = map(geometric_mean, zip(*costs, strict=True))
+            ours, theirs = duel.costs(sides, given.n)
             print_row(
                 family,
                 f"{now / then:.2f}× ({now:.1f} / {then:.1f} s)",

@@ -24,7 +24,7 @@ from benchmarks.common import (
 )
 from swfjax._compat import enable_x64
 
-RUNS, HORIZON, BUDGETS = 128, 10_000, (10, 25)
+RUNS, HORIZON, BUDGETS = 128, 2000, (10, 25)
 Cost = Callable[[int], float]  # from k to the microseconds that one round of one run takes
 
 
@@ -48,8 +48,10 @@ def numpy_loop(k: int) -> float:
     return 1e6 * seconds(baselines.numpy_regret, np.random.default_rng(0), -2.0, k, 2000) / 2000
 
 
-def plain_jax() -> Cost:
-    run = jax.jit(jax.vmap(partial(baselines.plain_jax_regret, horizon=200)))
+def plain_jax(population: Any) -> Cost:
+    run = jax.jit(
+        jax.vmap(partial(baselines.plain_jax_regret, draw=population.sample, horizon=200))
+    )
     q = jnp.full(RUNS, -2.0)
     return lambda k: 1e6 * seconds(run, keys(RUNS), q, 0 * q + k) / (RUNS * 200)
 
@@ -92,16 +94,18 @@ def main() -> None:
     against_the_loop("1 run", runs=1)
     tabulated = (compiled_loop(family, tabulated=True) for family in FAMILIES)
     print_row("Both draw from the table", *map(race, costs, tabulated))
-    print_row("Against plain JAX", race(costs[0], plain_jax()), "", "")
+    support, confidence = (0.1, 1), sj.confidence
+    exact = sj.populations.Beta(baselines.A, baselines.B, *support, exact=True)
+    for draws, population in (("our table", sj.populations.standard()), ("exact draws", exact)):
+        print_row(f"Against plain JAX with {draws}", race(costs[0], plain_jax(population)), "", "")
     print_row("Against a NumPy loop", race(costs[0], numpy_loop), "", "")
     print_row("Oracle alone, against cvxpy", *map(oracle_race, FAMILIES))
     print_row("Compilation", *(f"{time:.1f} s" for time in compiling))
 
-    support, confidence = (0.1, 1), sj.confidence
-    exact = sj.populations.Beta(baselines.A, baselines.B, *support, exact=True)
     variants: dict[str, dict[str, Any]] = {
         "Greedy": {"learner": sj.learners.Greedy()},
         "Thompson": {"learner": sj.learners.Thompson()},
+        "EmpiricalBayes": {"learner": sj.learners.EmpiricalBayes()},
         "UCB, EmpiricalBernstein": {
             "learner": sj.learners.UCB(confidence.EmpiricalBernstein(0.1, support))
         },
@@ -109,6 +113,7 @@ def main() -> None:
             "learner": sj.learners.UCB(confidence.Betting(0.1, support)),
             "horizon": 200,
         },
+        "Even service": {"serving": "even"},
         "Exact Beta draws": {"population": exact, "horizon": 200},
     }
     print_header("WPM, 128 runs, float32", "Against the loop's SWF-UCB")

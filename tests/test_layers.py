@@ -36,11 +36,10 @@ def part(module):
     return module.split(".")[0]
 
 
-def imports(module):
-    """The modules of swfjax that one imports when it runs."""
-    names, tree = set(), ast.parse(FILES[module].read_text("utf8"))
-    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
-    for node in ast.walk(tree):
+def imports(module, statements=ast.walk):
+    """The modules of swfjax that one imports, by default anywhere in its file."""
+    names = set()
+    for node in statements(ast.parse(FILES[module].read_text("utf8"))):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{module} has a relative import"
             names |= {f"{node.module}.{alias.name}" for alias in node.names}
@@ -50,8 +49,7 @@ def imports(module):
     return {name if name in FILES else name.rpartition(".")[0] for name in names} & set(FILES)
 
 
-IMPORTS = {module: imports(module) for module in FILES}
-EDGES = {(module, other) for module in FILES for other in IMPORTS[module]}
+EDGES = {(module, other) for module in FILES for other in imports(module)}
 
 
 def test_each_layer_imports_only_from_those_above_it():
@@ -65,8 +63,9 @@ def test_reading_knows_no_mathematics_and_studies_and_programmes_stand_side_by_s
     assert not {b for a, b in between if a == "_reading"} & set().union(*LAYERS[1:5])
 
 
-def test_no_modules_import_each_other_in_a_circle():
-    assert set(TopologicalSorter(IMPORTS).static_order()) == set(FILES)
+def test_no_modules_load_each_other_in_a_circle():
+    at_the_top = {module: imports(module, ast.iter_child_nodes) for module in FILES}
+    assert set(TopologicalSorter(at_the_top).static_order()) == set(FILES)
 
 
 def test_the_cpu_is_reached_only_through_its_seam():
