@@ -31,6 +31,7 @@ class Machine:
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
         self.environment = inherited | {
             "XDG_CACHE_HOME": str(home),
+            "JAX_PLATFORMS": "cpu",
             "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # compiling is most of these tests' time
         }
         rows = "".join(f"{i},{(i + j) / 10}\n" for i in range(1, 6) for j in range(4))
