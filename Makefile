@@ -33,7 +33,7 @@ test-newest:
 
 # Runs each notebook without saving it. Add SAVE=--inplace to store fresh outputs.
 notebooks: $(VENV)/.installed-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --NotebookClient.record_timing=False $(SAVE) notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute $(SAVE) notebooks/*.ipynb
 
 # Writes docs/api.md from the docstrings.
 reference: $(VENV)/.installed

@@ -42,7 +42,7 @@ def _write_formula(translator: HTML5Translator, node: nodes.Element) -> None:
     """Render it now, so that a bad one fails the build and a reader needs no script or network."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
     try:
-        mathml = convert(node.astext().replace("{aligned}", "{split}"), display=display)
+        mathml = convert(_respelt(node.astext()), display=display)
         if unknown := re.search(r">(\\[a-zA-Z]+)<", mathml):
             raise ValueError(f"unknown command {unknown[1]}")
         if any(len(fraction) != 2 for fraction in fromstring(mathml).findall(".//{*}mfrac")):
@@ -52,6 +52,11 @@ def _write_formula(translator: HTML5Translator, node: nodes.Element) -> None:
     except Exception as error:  # the converter's errors share no base
         logging.getLogger(__name__).warning(f"bad formula: {error!r}", location=node)
     raise nodes.SkipNode
+
+
+def _respelt(latex: str) -> str:
+    """The same formula, without two common spellings that the converter lacks."""
+    return re.sub(r"\\arg\b", r"\\operatorname{arg}", latex).replace("{aligned}", "{split}")
 
 
 def _add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
