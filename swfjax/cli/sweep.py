@@ -48,7 +48,11 @@ def command(
     horizon: Annotated[int, typer.Option(metavar="T", help="Rounds in a run.")] = 10_000,
     seeds: Annotated[int, typer.Option(metavar="N", help="Runs of each setting.")] = 16,
     baseline: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A table of outcomes without the resource.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Outcomes without the resource: its rows with served 0, or else all.",
+        ),
     ] = None,
     oracle: Annotated[
         Literal["exact", "auto", "sort", "search", "gradient"],
@@ -118,6 +122,7 @@ def command(
 
     import swfjax as sj
     from swfjax import tables
+    from swfjax._reading.log import read_log
 
     layout = tables.Layout(
         individual_column=individual_column,
@@ -132,14 +137,16 @@ def command(
         wide=wide,
     )
 
-    def read(path: Path) -> "Outcomes":
-        return tables.read_outcomes(path, support=support, layout=layout)
-
-    table = tables.example_outcomes() if outcomes is None else read(outcomes)
+    if outcomes is None:
+        table = tables.example_outcomes()
+    else:
+        table = tables.read_outcomes(outcomes, support=support, layout=layout)
     names = list(table.by_individual())
     grid["population"] = sj.populations.Empirical(_pools(table, names))
     if baseline is not None:
-        grid["baseline"] = sj.populations.Empirical(_pools(read(baseline), names))
+        log = read_log(baseline, support=support, layout=layout)
+        unserved = log.baseline if log.baseline.counts.any() else log.outcomes
+        grid["baseline"] = sj.populations.Empirical(_pools(unserved, names))
     grid["k"] = grid["k"] or _default_ks(len(names))
     grid["weights"] = _weights(weights, names, welfare, layout)
     grid["individuals"] = names

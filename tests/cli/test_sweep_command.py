@@ -137,6 +137,11 @@ def test_other_flags_reach_the_sweep(folder, monkeypatch):
     run(["sweep", "log.csv", "--baseline", "base.csv"])
     np.testing.assert_allclose(seen["baseline"].means, [0.1, 0.2, 0.3, 0.4], rtol=1e-6)
 
+    (folder / "both.csv").write_text("individual,utility,served\na,1,1\nb,.5,1\na,0,0\nb,.25,0\n")
+    run(["sweep", "both.csv", "--baseline", "both.csv"])
+    assert seen["population"].means.tolist() == [1, 0.5]
+    assert seen["baseline"].means.tolist() == [0, 0.25]
+
 
 @pytest.mark.parametrize(
     ("arguments", "named"),
