@@ -9,7 +9,8 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-slow test-oldest test-newest notebooks reference site package benchmarks
 
 demo: $(VENV)/.installed
-	$(BIN)/swfjax sweep --out results/demo
+	$(BIN)/swfjax sweep --learner ucb,bayes --weights geometric --q=-2,0.5,1 --k 5 \
+		--horizon 5000 --out results/demo-learners
 
 test: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ SEEDS, HORIZON, BUDGETS = 16, 10_000, (5, 20)
 POWERS = {"wpm": [-np.inf, -2, 0.5, 1], "kolm": [-2], "gini": [np.nan]}
 WELFARES = ("minimum", "WPM, q = −2", "WPM, q = 0.5", "WPM, q = 1", "Kolm, q = −2", "Gini")
 LEARNERS = ("bayes", "thompson", "ucb-betting", "ucb-bernstein", "ucb-range", "greedy")
-PLOTTED = 3  # the first few learners
+PLOTTED = 2  # the first few learners
 
 
 def regrets(population: Any, name: str) -> np.ndarray:
@@ -60,11 +60,12 @@ def plot(found: dict[str, dict[str, np.ndarray]], learners: list[str]) -> Figure
             gain, error = gains(regret["ucb"][0], regret[name][0])
             bars = gain * abs(np.exp(np.outer([-2, 2], error)) - 1)
             shifted = rows + 0.09 * (place - (len(learners) - 1) / 2)
-            axes.errorbar(gain, shifted, xerr=bars, fmt="os^"[place], ms=4, lw=1, label=name)
+            axes.errorbar(gain, shifted, xerr=bars, fmt="os"[place], ms=4, lw=1, label=name)
         axes.axvline(1, color="0.3", lw=1)
         axes.set(title=style.plain(title), xscale="log", xlabel="the paper's regret over ours")
         axes.xaxis.set_major_formatter("{x:g}×")
-        axes.set_yticks(range(len(WELFARES)), WELFARES if axes is grid[0, 0] else [""] * 6)
+        axes.set_yticks(range(len(WELFARES)), WELFARES)
+        axes.tick_params(labelleft=axes is grid[0, 0])
         axes.set(xlim=(0.5, 400), ylim=(len(WELFARES) - 0.5, -0.5))
         axes.grid(False, axis="y")
         for row in range(0, len(WELFARES), 2):

@@ -1,15 +1,13 @@
-"""The built-in welfare functions, weights, confidence sequences and learners, by name."""
+"""The built-in welfare functions, confidence sequences and learners, by name."""
 
 from collections.abc import Collection
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 import swfjax as sj
 
 FAMILIES = {"wpm": "WPM", "kolm": "Kolm", "gini": "Gini"}
-WEIGHT_SCHEMES = ("uniform", "geometric", "linear", "classical")
 SEQUENCES = ("stitched", "range", "bernstein", "betting", "joint")
 UCB_SEQUENCES = {
     "ucb": "stitched",
@@ -38,30 +36,6 @@ def welfare(family: str, weights: Any, q: Any = None) -> Any:
             raise ValueError(GINI_HAS_NO_Q)
         return sj.Gini(weights)
     return (sj.WPM if family == "wpm" else sj.Kolm)(weights, DEFAULT_Q if q is None else q)
-
-
-def default_scheme(family: str) -> str:
-    """Uniform weights, except for Gini, which they would make utilitarian."""
-    return "classical" if family == "gini" else "uniform"
-
-
-def weights(scheme: str | None, n: int, family: str) -> np.ndarray:
-    """The `n` weights of a named scheme (None for the family's default), summing to 1.
-
-    Linear weights rise, as in the paper, except for Gini, whose weights may not.
-
-    >>> weights("classical", 4, "gini") * 16
-    array([7., 5., 3., 1.])
-    """
-    scheme = scheme or default_scheme(family)
-    require_name("weights", scheme, WEIGHT_SCHEMES)
-    raw = {
-        "uniform": np.ones(n),
-        "geometric": 0.9 ** np.arange(n),
-        "linear": np.linspace(2, 1, n) if family == "gini" else np.linspace(1, 2, n),
-        "classical": 2.0 * np.arange(n, 0, -1) - 1,
-    }[scheme]
-    return raw / raw.sum()
 
 
 def confidence(name: str, delta: Any, support: Support) -> Any:

@@ -41,7 +41,8 @@ def _final(study: Study, family: str) -> xr.DataArray:
 def _bounded(study: Study) -> Iterator[Claim]:
     """A curve that still rises may level off later, so no finite run refutes this claim."""
     for weighting, sweeps in study.long_runs.items():
-        rises, rising = {}, []
+        rises: dict[str, float] = {}
+        rising = []
         for family, results in sweeps.items():
             regret = _regret(results).mean("seed").squeeze(["weights", "q"])
             scaled = regret / regret["round"] ** 0.5

@@ -135,6 +135,8 @@ def _scale_regret(axes: Axes, regret: xr.DataArray) -> None:
     if "round" in regret.dims:
         if peaks.min() > 1e-6 * peaks.max():  # or else some curve is zero but for rounding
             axes.set_yscale("log")
+            for line in axes.lines:  # or a curve that starts at 0 would rise from the floor
+                line.set_ydata(np.ma.masked_less_equal(line.get_ydata(), 0))
     elif peaks.max() > 3 * np.median(peaks) > 0:
         axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(peaks.max() / 100)))
         axes.yaxis.set_major_formatter("{x:g}")
