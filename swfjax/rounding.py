@@ -39,7 +39,6 @@ def sum_tolerance(k: Scalar) -> Scalar:
 
 
 @jax.jit
-@_cpu.stage
 def _round(key: Key, policy: Vector) -> Mask:
     coins = uniform(key, 1 << (len(policy) - 1).bit_length())
     return _tournament(policy, coins, sum_tolerance(policy.sum())) == 1

@@ -30,7 +30,7 @@ def polynomial_log(x: Array) -> Array:
 
     It is one flat loop between fences, and so the same code for every call.
     """
-    shape, x, info = x.shape, store(x.ravel()), jnp.finfo(x.dtype)
+    shape, x, info = x.shape, store(x).ravel(), jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = x.view(integer)
     exponent = (bits - _MANTISSAS.astype(x.dtype).view(integer)[0]) >> info.nmant

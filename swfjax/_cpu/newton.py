@@ -8,6 +8,7 @@ from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, pack
 from swfjax._cpu.fence import store
 
 _NEWTON_PASSES = 24
+_PRODUCT_UP_TO = 64
 
 
 def newton_fill(start: Array, width: Array, k: Array) -> Array:
@@ -35,8 +36,9 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
         low, high, under, over, guess, k = known
         is_inside = (low < guess) & (guess < high) & (passes < _NEWTON_PASSES)
         level = store(jnp.where(is_inside, guess, _middle(low, high, passes)))
-        mass = _total(shares(level))
-        slope = _total(jnp.where((start <= level[:, None]) & (level[:, None] < full), rate, 0))
+        mass = _quick_total(shares(level))
+        is_filling = (start <= level[:, None]) & (level[:, None] < full)
+        slope = _quick_total(jnp.where(is_filling, rate, 0))
         # Any level is optimal for the mass that it holds, so one this close to k ends the search.
         slack = jnp.minimum(4 * limits.eps * k, 1e-3)
         is_low, is_high = is_wide(known) & (mass <= k + slack), is_wide(known) & (mass >= k - slack)
@@ -76,6 +78,13 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
 
 def _total(values: Array) -> Array:
     return store(values).sum(1)
+
+
+def _quick_total(values: Array) -> Array:
+    """Short rows sum faster as a product, but XLA compiles each product afresh."""
+    if values.shape[1] > _PRODUCT_UP_TO:
+        return _total(values)
+    return jnp.dot(values, jnp.ones(values.shape[1], values.dtype), precision="highest")
 
 
 def _middle(low: Array, high: Array, passes: Array) -> Array:

@@ -28,8 +28,8 @@ def bisect_pivot(k: Array, values: Array) -> Array:
             jnp.where(is_wide(ends) & enough, middle, high),
         )
 
-    low, high = values.min(1), store(jnp.where(values < jnp.inf, values, -jnp.inf)).max(1)
-    first = pack(low - 2 * jnp.finfo(k.dtype).eps * jnp.abs(low), high)
+    size = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(1)
+    first = pack(-(1 + 2 * jnp.finfo(k.dtype).eps) * size, size)
     low, high = lax.while_loop(lambda ends: is_wide(ends).any(), halve, first)
     # Large floats lie further apart than the reach. The upper end is then the value itself.
     return jnp.where(high - low > _REACH, high, low)

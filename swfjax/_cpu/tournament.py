@@ -14,7 +14,7 @@ _STEPS_AT_ONCE = 4
 def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     """`rounding._tournament`, which explains the steps."""
     n, size = policy.shape[1], coins.shape[1]
-    masses, coins = jnp.pad(transposed(policy), ((0, size - n), (0, 0))), store(coins.T)
+    masses, coins = store((jnp.pad(store(policy).T, ((0, size - n), (0, 0))), coins.T))
 
     # A match is one number: the pair's joint mass, negated if the left one comes first.
     matches: list[Array] = []
@@ -33,17 +33,20 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     served = _hand_down(store(served), matches[:_STEPS_AT_ONCE])
     for step in range(_STEPS_AT_ONCE, len(matches), 2):
         served = _hand_down(store(served), matches[step : step + 2])
-    return store(jnp.where(jnp.isnan(masses), 0, served[:n])).T
+    return transposed(jnp.where(jnp.isnan(masses), 0, served[:n]))
 
 
 def _hand_down(won: Array, matches: list[Array]) -> Array:
-    """Who is served some steps further from the final. Each follows its own path there."""
+    """Who is served some steps further from the final. Each follows its own path there.
+
+    Marks stay floats of 0 and 1: loops that mix floats and booleans run slowly.
+    """
     size = len(won) << len(matches)
     row = (np if size <= 64 else jnp).arange(size, dtype=np.int32)[:, None]
-    served = jnp.tile(won, (size // len(won), 1)) > 0
+    served = jnp.tile(won, (size // len(won), 1))
     for match in matches:
-        is_right = row & len(match) > 0
+        is_right = (row & len(match) > 0).astype(won.dtype)
         match = jnp.tile(match, (size // len(match), 1))
-        is_first = (match < 0) != is_right
-        served = jnp.where(jnp.abs(match) >= 1, served | is_first, served & is_first)
-    return served.astype(won.dtype)
+        first = jnp.where(match < 0, 1 - is_right, is_right)
+        served = jnp.where(jnp.abs(match) >= 1, served + first - served * first, served * first)
+    return served

@@ -48,7 +48,6 @@ class Stitched(Pytree):
         """Add fractional `counts` of observations and their `totals`, each of shape (n,)."""
         return state.add_sums(counts, totals)
 
-    @_cpu.stage
     def bounds(self, state: Tally) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""
         low, high = self.support or (0, jnp.inf)
