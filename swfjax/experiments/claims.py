@@ -51,7 +51,7 @@ def _bounded(study: Study) -> Iterator[Claim]:
             if ks := [str(k) for k in rise.index[rise > ROUNDING]]:
                 rising.append(f"{FAMILIES[family]} at k = {', '.join(ks)}")
         count = sum(rise > ROUNDING for rise in rises.values())
-        measured = f"{count} of {len(rises)} curves still rise"
+        measured = f"{count} of {len(rises)} curves still rising"
         if count:
             steepest = max(rises, key=rises.__getitem__)
             measured += f" ({'; '.join(rising)}), by up to {rises[steepest]:.0%} ({steepest})"

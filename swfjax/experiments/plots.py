@@ -118,7 +118,7 @@ def _draw(axes: Axes, regret: xr.DataArray, x: str, hue: str, looks: dict[str, A
         label = _label(hue, curve[hue].item())
         mean = curve.mean("seed", skipna=False).values
         margin = quantile * standard_error(curve).values
-        colour, dash, marker = looks.get(label, ("0.2", "-", "o"))
+        colour, dash, marker = looks.get(label, ("0.55", "-", "o"))
         marker = marker if len(values) <= 15 else None
         axes.plot(positions, mean, color=colour, ls=dash, marker=marker, ms=4, label=label)
         axes.fill_between(positions, mean - margin, mean + margin, color=colour, alpha=0.25, lw=0)

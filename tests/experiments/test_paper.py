@@ -65,7 +65,7 @@ def test_curves_that_still_rise_are_all_counted_and_refute_no_bound():
         "R/√T is bounded (linear weights)": "inconclusive"
     }
     assert table.measured["R/√T is bounded (linear weights)"] == (
-        "3 of 18 curves still rise (Kolm at k = 1; Gini at k = 5, 20), by up to 50% (Gini, k = 5)"
+        "3 of 18 curves still rising (Kolm at k = 1; Gini at k = 5, 20), by up to 50% (Gini, k = 5)"
     )
 
 
