@@ -64,8 +64,8 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
     totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(heights))
     first = _Bracket(jnp.zeros_like(heights), heights, totals, jnp.array(True), jnp.int32(0))
     last = lax.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
-    index = transposed(locate(heights, means))
-    return store((take(last.under.ravel(), index), take(last.over.ravel(), index)))
+    index = store(locate(heights, means))
+    return transposed(take(last.under.ravel(), index)), transposed(take(last.over.ravel(), index))
 
 
 def _column_products(a: Array, b: Array) -> Array:

@@ -70,9 +70,10 @@ def locate(ordered: Array, values: Array) -> Array:
     halvings = ((n - 1) // _PIVOTS).bit_length()
     stride = runs << halvings
     # Comparing with whole rows is cheaper than gathering, so the binary search starts late.
-    index = lax.broadcasted_iota(jnp.uint32, values.shape, 1)
+    passed = jnp.zeros(values.shape, jnp.uint32)
     for row in range(1 << halvings, n, 1 << halvings):
-        index += jnp.where(ordered[row][None] <= values, np.uint32(stride), np.uint32(0))
+        passed += (ordered[row : row + 1] <= values).astype(jnp.uint32)
+    index = stride * passed + lax.broadcasted_iota(jnp.uint32, values.shape, 1)
 
     def halve(index: Array, stride: Array) -> tuple[Array, None]:
         further = store(jnp.where(index + stride < n * runs, index + stride, index))
