@@ -38,6 +38,7 @@ def prepare(
     family: str,
     *,
     n: int = 50,
+    runs: int = 128,
     horizon: int = 400,
     x64: bool = False,
     without: Sequence[str] | None = None,
@@ -58,8 +59,8 @@ def prepare(
     sj.simulate  # noqa: B018 (the import is no part of the compilation)
     jax.clear_caches()
     start = time.process_time()
-    run, _ = compile_runs(family, 128, horizon, population)
-    _compiled.update(run=run, rounds=128 * horizon)
+    run, _ = compile_runs(family, runs, horizon, population)
+    _compiled.update(run=run, rounds=runs * horizon)
     return time.process_time() - start
 
 
@@ -86,6 +87,21 @@ def prepare_loop(family: str, horizon: int = 10_000) -> None:
         run=lambda k: scalar_loop.regret(*problem, -2.0, k, horizon, 0.1), rounds=horizon
     )
     _compiled["run"](1)
+
+
+def prepare_plain_jax(exact_draws: bool, runs: int = 128, horizon: int = 50) -> None:
+    """Compile WPM's round as one would write it without swfjax."""
+    import jax
+
+    import swfjax as sj
+    from benchmarks.baselines import HIGH, LOW, A, B, plain_jax_regret
+    from benchmarks.common import keys
+
+    draw = sj.populations.Beta(A, B, LOW, HIGH, exact=exact_draws).sample
+    batch = jax.jit(jax.vmap(lambda key, q, k: plain_jax_regret(key, q, k, draw, horizon)))
+    seeds, q = keys(runs), jax.numpy.full(runs, -2.0)
+    _compiled.update(run=lambda k: batch(seeds, q, 0 * q + k), rounds=runs * horizon)
+    jax.block_until_ready(_compiled["run"](1))
 
 
 def costs(sides: Sequence[ProcessPoolExecutor], n: int = 50) -> list[float]:

@@ -26,8 +26,10 @@ def main() -> None:
     parser.add_argument("families", nargs="*", default=FAMILIES)
     parser.add_argument("--commit", default=RELEASE)
     parser.add_argument("--n", type=int, default=50)
+    parser.add_argument("--runs", type=int, default=128)
     given = parser.parse_args()
-    batch = {"n": given.n, "horizon": max(20_000 // given.n, 100)}
+    horizon = max(2_560_000 // (given.n * given.runs), 100)
+    batch = {"n": given.n, "runs": given.runs, "horizon": horizon}
 
     print_machine()
     print_header(f"Now against {given.commit}", "Time to compile", "Rounds a second")

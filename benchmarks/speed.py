@@ -1,4 +1,4 @@
-"""Rounds a second on the standard problem, against a compiled loop, NumPy, plain JAX and cvxpy."""
+"""Rounds a second on the standard problem, against a compiled loop, NumPy and cvxpy."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,7 +14,6 @@ from benchmarks.common import (
     FAMILIES,
     compile_runs,
     geometric_mean,
-    keys,
     print_header,
     print_machine,
     print_row,
@@ -46,14 +45,6 @@ def compiled_loop(family: str, tabulated: bool = False) -> Cost:
 
 def numpy_loop(k: int) -> float:
     return 1e6 * seconds(baselines.numpy_regret, np.random.default_rng(0), -2.0, k, 2000) / 2000
-
-
-def plain_jax(population: Any) -> Cost:
-    run = jax.jit(
-        jax.vmap(partial(baselines.plain_jax_regret, draw=population.sample, horizon=200))
-    )
-    q = jnp.full(RUNS, -2.0)
-    return lambda k: 1e6 * seconds(run, keys(RUNS), q, 0 * q + k) / (RUNS * 200)
 
 
 def race(mine: Cost, theirs: Cost, budgets: Sequence[int] = BUDGETS) -> str:
@@ -96,8 +87,6 @@ def main() -> None:
     print_row("Both draw from the table", *map(race, costs, tabulated))
     support, confidence = (0.1, 1), sj.confidence
     exact = sj.populations.Beta(baselines.A, baselines.B, *support, exact=True)
-    for draws, population in (("our table", sj.populations.standard()), ("exact draws", exact)):
-        print_row(f"Against plain JAX with {draws}", race(costs[0], plain_jax(population)), "", "")
     print_row("Against a NumPy loop", race(costs[0], numpy_loop), "", "")
     print_row("Oracle alone, against cvxpy", *map(oracle_race, FAMILIES))
     print_row("Compilation", *(f"{time:.1f} s" for time in compiling))

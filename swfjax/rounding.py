@@ -64,7 +64,7 @@ def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
     # Back from the final, each individual follows their own path through the matches.
     index = jnp.arange(len(policy), dtype=jnp.int32)
     for match in reversed(matches):
-        sure, left_first = (jnp.resize(outcome, len(policy)) for outcome in match)
+        sure, left_first = (jnp.resize(outcome, policy.shape) for outcome in match)
         is_first = left_first == (index & len(match[0]) == 0)
         served = jnp.where(sure, served | is_first, served & is_first)
     return (served & ~jnp.isnan(masses)).astype(policy.dtype)

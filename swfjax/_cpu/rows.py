@@ -5,6 +5,7 @@ number of arrays with an entry for each row.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,7 +24,7 @@ def change_due_rows(step: Step) -> Step:
         rows, count = _listed(due)
 
         def change_one(place: Array, table: Array) -> Array:
-            fast = {"axis": 0, "allow_negative_indices": False}
+            fast: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
             row = lax.dynamic_index_in_dim(rows, place, keepdims=False, **fast)
             old, *rest = (lax.dynamic_slice_in_dim(x, row, 1, **fast) for x in (table, *own))
             new = step(old, jnp.ones(1, bool), header[0], *rest)
