@@ -177,7 +177,7 @@ def _warn_of_long_waits(programme: Programme, policy: np.ndarray) -> None:
     long = service.waiting * pace * policy >= LONG_WAIT
     if long.any():
         longest = int(np.argmax(service.waiting * long))
-        others = f", and {long.sum() - 1:,} more have waited long" if long.sum() > 1 else ""
+        others = f", the longest of {long.sum():,} long waits" if long.sum() > 1 else ""
         warn(
             f"{quoted(programme.log.names[longest])} has waited {service.waiting[longest]:,} "
             f'rounds{others}. A lottery is fair only on average: `serving="even"` avoids long '
@@ -189,10 +189,11 @@ def _warn_of_zeros(programme: Programme, policy: np.ndarray, learner: str) -> No
     zero = programme.observed_means()[: programme.n] == 0
     if programme.has_baseline or not zero.any() or programme.swf(1.0 * ~zero) > 0:
         return
-    favoured = policy > min(1.5 * programme.k / programme.n, 0.99)
-    if names := programme.names(zero := zero & (favoured | (learner == "greedy"))):
+    if learner != "greedy":  # which takes the 0 at its word; the others matter only if they lean
+        zero &= policy > min(1.5 * programme.k / programme.n, 0.99)
+    if names := programme.names(zero):
         warn(
             f"every outcome so far is 0 for {some(names)}, and this welfare function favours "
-            f"the worst off: they get {policy[zero].sum():.2g} of the {programme.k:,} places. "
+            f"the worst off: they get {policy[zero].sum() / programme.k:.0%} of the places. "
             "Check those rows, and whether the resource can help them."
         )

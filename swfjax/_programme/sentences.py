@@ -193,15 +193,8 @@ def estimates(report: Report) -> list[str]:
         f"{near(report.estimate)}.",
         shares(report),
     ]
-    if answers and answers.done and not answers.done.estimate and report.estimate:
-        never = answers.service["individual"][answers.service["served"] == 0].tolist()
-        lines.append(f"That is because {some(never)} went without service." if never else None)
-    if answers and not math.isnan(answers.fairness_cost):
-        lines.append(
-            f"This much fairness costs about {percent(answers.fairness_cost)} of the average "
-            "outcome, against always serving those who seem to gain most. Some of them were "
-            "lucky, so the true cost tends to be lower."
-        )
+    if answers:
+        lines += [*_of_what_was_done(report, answers), _fairness_cost(answers)]
     if answers and report.verdict and report.verdict.status == "undecided":
         lines.append(_forecast(report, answers, report.verdict.target))
     unseen = table.filter(regex="count$").eq(0).any(axis=1)
@@ -213,6 +206,28 @@ def estimates(report: Report) -> list[str]:
     if not report.estimate and (zeros := table["individual"][table["mean"] == 0].tolist()):
         lines.append(f"Every policy is estimated at 0, as every outcome is 0 for {some(zeros)}.")
     return [line for line in lines if line]
+
+
+def _of_what_was_done(report: Report, answers: Answers) -> list[str]:
+    lines, service, k = [], answers.service, report.settings.k
+    never = service["individual"][service["served"] == 0].tolist()
+    if never and answers.done and answers.done.share == 0:
+        lines.append(f"That is because {some(never)} went without service.")
+    pace = service["served"].sum() / answers.rounds
+    if report.estimate and abs(pace / k - 1) > 0.1:
+        lines.append(f"The log has {near(pace)} served a round; what was done is scaled to {k:,}.")
+    return lines
+
+
+def _fairness_cost(answers: Answers) -> str | None:
+    if math.isnan(answers.fairness_cost):
+        return None
+    cost = percent(answers.fairness_cost)
+    luck = "" if cost == "0%" else " Some of them were lucky, so the true cost tends to be lower."
+    return (
+        f"This much fairness costs about {cost} of the average outcome, against always serving "
+        f"those who seem to gain most.{luck}"
+    )
 
 
 def _forecast(report: Report, answers: Answers, target: float) -> str | None:
