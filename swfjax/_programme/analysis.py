@@ -140,7 +140,7 @@ def _analyse(
     forecast = None
     if verdict and verdict.status == "undecided" and not best.contradicted and not drift:
         forecast = questions.forecast_rounds(evidence, optimum, verdict.target)
-    tradeoff, allocations = _tradeoff(evidence, settings, estimates)
+    tradeoff, allocations = _tradeoff(evidence, settings, estimates, best)
     return Report(
         settings=settings,
         individuals=_individuals(evidence, np.asarray(best.pessimistic)),
@@ -228,11 +228,12 @@ def _policy(source: Source, names: tuple[str, ...], k: int, layout: Layout) -> n
 
 
 def _tradeoff(
-    evidence: Evidence, settings: Settings, estimates: Estimates
+    evidence: Evidence, settings: Settings, estimates: Estimates, chosen: Any
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Welfare, and the policy that is best for the observed means, across q.
 
-    Gini has no q, so it is set beside the power means with equal weights.
+    Gini has no q, so it is set beside the power means with equal weights. `chosen` has the
+    bounds at the user's own q.
     """
     programme = evidence.programme
     family, weights = settings.welfare, programme.weights
@@ -243,9 +244,11 @@ def _tradeoff(
     rows, allocations = [], {}
     for q in sorted(powers if settings.q is None else powers | {settings.q}):
         swf = catalogue.welfare(family, weights, q)
-        best = sj.inference.optimal_bounds(
-            swf, evidence.cs, evidence.now, settings.k, has_baseline=programme.has_baseline
-        )
+        best = chosen
+        if q != settings.q:
+            best = sj.inference.optimal_bounds(
+                swf, evidence.cs, evidence.now, settings.k, has_baseline=programme.has_baseline
+            )
         allocations[q] = estimates.policy(swf, settings.k)
         expected = estimates.utilities(allocations[q])
         rows.append([q, best.lower, best.upper, swf(expected), expected.mean(), expected.min()])

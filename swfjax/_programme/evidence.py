@@ -16,7 +16,7 @@ from swfjax._reading.messages import counted
 
 CONFIDENCES = ("auto", "joint", "box", "range", "bernstein", "betting")
 MOST_LOOKS = 100
-LOOKS_BUDGET = 50_000  # looks times means, where each look builds a joint region
+LOOKS_BUDGET = 40_000  # looks times means, where each look builds a joint region
 _WINNERS = {1: "first", -1: "second", 0: "undecided"}
 
 Question = Callable[[Any, Any], Any]  # of a sequence and its state, as in `swfjax.inference`
@@ -63,8 +63,9 @@ class Evidence:
         self.ends = np.arange(1, count + 1)
         if programme.observations.labels is not None:
             self.ends = self.ends[np.diff(programme.observations.rounds[:count], append=-1) != 0]
-        spaced = np.linspace(0, len(self.ends) - 1, min(looks, len(self.ends)))
-        self.looks: list[int] = self.ends[spaced.round().astype(int)].tolist()
+        if looks < MOST_LOOKS:  # looks are dear, so a bisection between two gets only three more
+            self.ends = _spaced(self.ends, 8 * (looks - 1) + 1)
+        self.looks: list[int] = _spaced(self.ends, looks).tolist()
 
     def box(self, count: int) -> Box:
         """Each mean's own interval, which needs no independence between individuals."""
@@ -88,9 +89,13 @@ class Evidence:
 
         @functools.cache
         def bounds(count: int) -> Any:
-            found = question(self.cs, self.now if count == self.count else self.after(count))
-            lower, upper, _ = self.box(count)
-            return found._replace(contradicted=bool(found.contradicted or (lower > upper).any()))
+            box = self.box(count)
+            if count:
+                found = question(self.cs, self.now if count == self.count else self.after(count))
+            else:
+                found = question(Boxed(), box)
+            empty = found.contradicted or (box.lower > box.upper).any()
+            return found._replace(contradicted=bool(empty))
 
         return bounds
 
@@ -116,6 +121,10 @@ class Evidence:
         between = self.ends[self.ends > ([0, *self.looks][look])]
         between = between[between <= self.looks[look]].tolist()
         return between[bisect.bisect_left(between, True, key=holds)]
+
+
+def _spaced(values: np.ndarray, most: int) -> np.ndarray:
+    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
 
 
 class _Separate(Evidence):
@@ -174,7 +183,7 @@ class _JointRegion(_JointBox):
     cs = _Built()
 
     def __init__(self, programme: Programme, count: int) -> None:
-        super().__init__(programme, count, np.clip(LOOKS_BUDGET // programme.size, 5, MOST_LOOKS))
+        super().__init__(programme, count, np.clip(LOOKS_BUDGET // programme.size, 4, MOST_LOOKS))
 
     def after(self, count: int) -> Any:
         return self._joint.region(self._state(count))

@@ -22,15 +22,18 @@ def answer(programme: Programme, evidence: Evidence, rounds_to_decide: int | Non
     advised = estimates.policy(swf, k)
     best = estimates.welfare(swf, advised)
 
+    assured = evidence.track_policy(advised)(evidence.count)
+
     def alternative(policy: np.ndarray) -> Alternative:
         bounds = evidence.track_policy(policy)(evidence.count)
         estimate = estimates.welfare(swf, policy)
+        apart = assured.lower > bounds.upper and not assured.contradicted  # saves a dear search
         return Alternative(
             float(bounds.lower),
             float(bounds.upper),
             estimate,
             estimate / best if best else math.nan,
-            evidence.compare(advised, policy),
+            "first" if apart else evidence.compare(advised, policy),
         )
 
     average = estimates.utilities(advised).mean()
