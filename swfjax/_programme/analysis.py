@@ -19,6 +19,7 @@ from swfjax._programme.evidence import (
     gather_evidence,
 )
 from swfjax._programme.programme import Programme, float64_on_cpu
+from swfjax._programme.replay import Boxed
 from swfjax._programme.report import Evaluation, Report, Settings, Verdict
 from swfjax._reading import rounds
 from swfjax._reading.layout import Layout
@@ -241,13 +242,15 @@ def _tradeoff(
         family, weights = "wpm", np.ones(programme.n)
     scale = settings.support[1] if family == "kolm" else 1  # Kolm's q is per unit of utility
     powers = {float(f"{q / scale:.3g}") for q in POWERS[family]}
-    rows, allocations = [], {}
+    rows, allocations, cs, state = [], {}, evidence.cs, evidence.now
+    if evidence.is_dear:
+        cs, state = Boxed(), evidence.box(evidence.count)
     for q in sorted(powers if settings.q is None else powers | {settings.q}):
         swf = catalogue.welfare(family, weights, q)
         best = chosen
         if q != settings.q:
             best = sj.inference.optimal_bounds(
-                swf, evidence.cs, evidence.now, settings.k, has_baseline=programme.has_baseline
+                swf, cs, state, settings.k, has_baseline=programme.has_baseline
             )
         allocations[q] = estimates.policy(swf, settings.k)
         expected = estimates.utilities(allocations[q])

@@ -17,6 +17,7 @@ from swfjax._reading.messages import counted
 CONFIDENCES = ("auto", "joint", "box", "range", "bernstein", "betting")
 MOST_LOOKS = 100
 LOOKS_BUDGET = 40_000  # looks times means, where each look builds a joint region
+DEAR_BELOW = 10  # looks
 _WINNERS = {1: "first", -1: "second", 0: "undecided"}
 
 Question = Callable[[Any, Any], Any]  # of a sequence and its state, as in `swfjax.inference`
@@ -53,12 +54,13 @@ class Evidence:
         cs: the sequence to give `swfjax.inference` with those states.
         ends: the numbers of outcomes at which rounds end. Without rounds, each row is one.
         looks: evenly spaced ends, the last among them, at which the past is examined.
+        is_dear: whether a question takes so long that those on the side should spare it.
     """
 
     cs: Any = Boxed()
 
     def __init__(self, programme: Programme, count: int, looks: int = MOST_LOOKS) -> None:
-        self.programme, self.count = programme, count
+        self.programme, self.count, self.is_dear = programme, count, looks < DEAR_BELOW
         self.means, self.utilities = (part[:count] for part in programme.observations[:2])
         self.ends = np.arange(1, count + 1)
         if programme.observations.labels is not None:

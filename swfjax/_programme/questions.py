@@ -27,13 +27,16 @@ def answer(programme: Programme, evidence: Evidence, rounds_to_decide: int | Non
     def alternative(policy: np.ndarray) -> Alternative:
         bounds = evidence.track_policy(policy)(evidence.count)
         estimate = estimates.welfare(swf, policy)
-        apart = assured.lower > bounds.upper and not assured.contradicted  # saves a dear search
+        if assured.lower > bounds.upper and not assured.contradicted:
+            comparison = "first"
+        else:
+            comparison = "undecided" if evidence.is_dear else evidence.compare(advised, policy)
         return Alternative(
             float(bounds.lower),
             float(bounds.upper),
             estimate,
             estimate / best if best else math.nan,
-            "first" if apart else evidence.compare(advised, policy),
+            comparison,
         )
 
     average = estimates.utilities(advised).mean()

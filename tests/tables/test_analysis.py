@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import swfjax as sj
 from swfjax._common import catalogue
 from swfjax._compat import enable_x64
-from swfjax._programme import replay
+from swfjax._programme import evidence, replay
 from swfjax.tables import DataWarning, Layout, report
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
@@ -353,3 +353,14 @@ def test_the_forecast_of_rounds_to_a_verdict_is_roughly_right(confidence):
     assert 0.5 < early.answers.rounds_to_decide / (decided.verdict.round - 99) < 2
     options["target"] = early.estimate
     assert "may never decide" in " ".join(str(report(log[:400], 4, **options)).split())
+
+
+def test_a_large_region_is_asked_less_and_gives_the_same_headline(monkeypatch):
+    full = report(LOG, 1, target=0.11)
+    monkeypatch.setattr(evidence, "LOOKS_BUDGET", 16)
+    thrifty = report(LOG, 1, target=0.11)
+    assert (thrifty.lower, thrifty.upper, len(thrifty.history)) == (full.lower, full.upper, 4)
+    assert thrifty.verdict.status == "met"
+    assert thrifty.verdict.round >= full.verdict.round
+    assert (thrifty.tradeoff["lower"] <= full.tradeoff["lower"] + 1e-4).all()
+    assert thrifty.answers.rota.comparison == "first"
