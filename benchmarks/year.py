@@ -1,7 +1,8 @@
 """A year of a programme, through `next_round` and `report` alone, at their default welfare.
 
-Run `python -m benchmarks.year OUTCOMES [K] [YEARS]`. Each outcome is drawn from that individual's
-rows of OUTCOMES, a table of `individual` and `utility`. The figures are medians over the years.
+Run `python -m benchmarks.year [OUTCOMES] [K] [YEARS]`. Each outcome is drawn from that individual's
+rows of OUTCOMES, a table of `individual` and `utility`, or else of the example data. The figures are
+medians over the years.
 """
 
 import sys
@@ -26,8 +27,9 @@ def play(outcomes: dict[str, np.ndarray], k: int, seed: int, **options: str) -> 
     return log
 
 
-def main(source: str, k: str = "15", years: str = "11") -> None:
-    outcomes = sj.tables.read_outcomes(source).by_individual()
+def main(source: str = "", k: str = "15", years: str = "9") -> None:
+    table = sj.tables.read_outcomes(source) if source else sj.tables.example_outcomes()
+    outcomes = table.by_individual()
     means = np.array([own.mean() for own in outcomes.values()])
     swf = sj.WPM(np.ones(len(means)), -2)
     best = float(sj.optimal_welfare(swf, means, int(k)))

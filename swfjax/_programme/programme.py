@@ -27,7 +27,11 @@ from swfjax._reading.table import EmptyTableError, Source
 @contextlib.contextmanager
 def float64_on_cpu() -> Iterator[None]:
     """Bounds need float64, which some accelerators lack and most are slow at."""
-    with enable_x64(), jax.default_device(jax.devices("cpu")[0]):
+    try:
+        device = jax.devices("cpu")[0]
+    except RuntimeError:  # the caller has started JAX with no CPU among its platforms
+        device = None
+    with enable_x64(), jax.default_device(device):
         yield
 
 

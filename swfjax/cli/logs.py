@@ -1,6 +1,8 @@
 """What `next` and `report` share: their flags, their warnings, and care for the user's files."""
 
 import contextlib
+import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -37,6 +39,12 @@ Since = Annotated[
 WeightColumn = Annotated[
     str | None, typer.Option("--weight-column", metavar="NAME", help="The column of weights.")
 ]
+
+
+def keep_to_the_cpu() -> None:
+    """Before JAX loads, so that it neither claims an accelerator's memory nor fails to find one."""
+    if "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 @contextlib.contextmanager

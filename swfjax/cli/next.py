@@ -47,6 +47,7 @@ def command(
     pasted into the log. Those never served come first. The seed goes to standard error. q is -2
     unless given.
     """
+    logs.keep_to_the_cpu()
     from swfjax import tables
     from swfjax._common.writing import save_csv
 

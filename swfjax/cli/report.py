@@ -72,6 +72,7 @@ def command(
     how an even rota and what was done compare, who waited longest, and how welfare and the
     allocation shift with q, which is -2 unless given.
     """
+    logs.keep_to_the_cpu()
     from swfjax import tables
 
     policies = policy or []

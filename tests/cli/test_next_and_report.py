@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -198,3 +199,12 @@ tables.report(log, 1, confidence="range")
 assert used == {(0, "float64")}, used
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.slow
+def test_next_runs_where_jax_is_set_to_an_accelerator(swfjax):
+    command = [sys.executable, "-c", "from swfjax.cli.main import main; main()"]
+    command += ["next", "log.csv", "--k", "2", "--learner", "fixed"]
+    environment = {**os.environ, "JAX_PLATFORMS": "tpu", "XDG_CACHE_HOME": str(Path.cwd())}
+    done = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
+    assert [row["probability"] for row in rows(done.stdout)] == ["0.5"] * 4, done.stderr

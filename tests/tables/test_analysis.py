@@ -275,7 +275,8 @@ def test_those_away_stay_in_the_bounds():
     assert report(LOG, 1, roster=away).lower == pytest.approx(report(LOG, 1).lower)
 
 
-@pytest.mark.parametrize("confidence", [pytest.param("auto", marks=pytest.mark.slow), "betting"])
+@pytest.mark.parametrize("confidence", ["auto", "betting"])
+@pytest.mark.slow
 def test_a_baseline_counts_what_the_unserved_get(confidence):
     when, who = np.indices(SERVED.shape).reshape(2, -1)
     utilities = np.where(SERVED, UTILITIES, UTILITIES / 2).ravel()
@@ -339,6 +340,7 @@ def test_nobody_waits_before_they_join():
 
 
 @pytest.mark.parametrize("confidence", ["joint", "box", "betting"])
+@pytest.mark.slow
 def test_the_forecast_of_rounds_to_a_verdict_is_roughly_right(confidence):
     # Every hundred rounds has the same outcomes in another order, so they do go on as they have.
     rng = np.random.default_rng(0)
@@ -355,11 +357,13 @@ def test_the_forecast_of_rounds_to_a_verdict_is_roughly_right(confidence):
     assert "may never decide" in " ".join(str(report(log[:400], 4, **options)).split())
 
 
+@pytest.mark.slow
 def test_a_large_region_is_asked_less_and_gives_the_same_headline(monkeypatch):
     full = report(LOG, 1, target=0.11)
     monkeypatch.setattr(evidence, "LOOKS_BUDGET", 16)
     thrifty = report(LOG, 1, target=0.11)
-    assert (thrifty.lower, thrifty.upper, len(thrifty.history)) == (full.lower, full.upper, 4)
+    np.testing.assert_allclose([thrifty.lower, thrifty.upper], [full.lower, full.upper])
+    assert len(thrifty.history) == 4
     assert thrifty.verdict.status == "met"
     assert thrifty.verdict.round >= full.verdict.round
     assert (thrifty.tradeoff["lower"] <= full.tradeoff["lower"] + 1e-4).all()

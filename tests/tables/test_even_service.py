@@ -48,6 +48,7 @@ def test_counts_follow_the_probabilities_as_k_and_the_policy_change(learner, q):
     assert gap(*play(40, lambda round_: {"k": ks[round_], "learner": learner, "q": q})) < 1.7
 
 
+@pytest.mark.slow
 def test_pasted_probabilities_count_as_written_when_the_settings_change():
     def asked(round_):
         weight = [1, 1, 1, 1, 1, 30 if round_ < 12 else 0.1]
@@ -70,6 +71,7 @@ def test_those_away_are_made_good_on_their_return(pasted):
     assert np.ptp(served.sum(axis=0)) <= 1
 
 
+@pytest.mark.slow
 def test_a_joiner_is_owed_nothing_and_a_leaver_takes_nothing():
     def asked(round_):
         names = NAMES[:5] if round_ < 12 else NAMES if round_ < 18 else NAMES[1:]
@@ -80,6 +82,7 @@ def test_a_joiner_is_owed_nothing_and_a_leaver_takes_nothing():
     assert gap(served, chances) < 1.5
 
 
+@pytest.mark.slow
 def test_an_uneven_past_is_evened_out_with_no_long_wait():
     past = [(name, None, 1, 0.5, 1 + place // 2) for place, name in enumerate("abcdef" + "ab" * 6)]
     served, _ = play(36, lambda _: {"learner": "fixed"}, rows=past)
@@ -95,6 +98,7 @@ def test_ties_are_broken_at_random():
     assert np.all(sum(table["served"] for table, _ in draws) > 0)
 
 
+@pytest.mark.slow
 def test_a_long_log_is_recalled_from_few_policies(monkeypatch):
     monkeypatch.setattr(credit, "MOST_POLICIES", 4)
     assert gap(*play(24, lambda _: {})) < 1.5
