@@ -46,6 +46,26 @@ def test_a_custom_welfare_gets_bounds_that_allow_for_its_gap():
     assert found.upper >= np.sqrt(1.5)
 
 
+@pytest.mark.parametrize(
+    ("answer", "words"),
+    [
+        ((0.1, 0.9), r"lower bounds of the confidence sequence Own must have shape \(n,\)"),
+        (
+            ([0.1, 0.1], [0.9]),
+            r"upper bounds of the confidence sequence Own must have shape \(2,\)",
+        ),
+        (0.5, r"bounds of the confidence sequence Own must be a pair"),
+    ],
+)
+def test_bounds_of_the_wrong_shape_name_the_sequence(answer, words):
+    class Own:
+        def bounds(self, state):
+            return answer
+
+    with pytest.raises(ValueError, match=words):
+        jax.eval_shape(lambda: inference.policy_bounds(MINIMUM, Own(), None, [0.5, 0.5]))
+
+
 def test_no_data_gives_no_upper_bound():
     found = inference.optimal_bounds(MINIMUM, Stitched(), Stitched().init(2), 1)
     assert (found.lower, found.upper, found.optimistic.sum()) == (0, np.inf, 1)

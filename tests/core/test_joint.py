@@ -1,5 +1,7 @@
 """`Joint` itself, held against its gamblers' wealth on the raw data, in float64."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,6 +124,31 @@ def test_bad_values_raise_or_give_nan():
     spoiled = jax.jit(cs.update)(state, jnp.ones(3, bool), jnp.array([0.5, 1.5, 0.5]))
     assert np.isnan(cs.bounds(spoiled)).tolist() == [[False, True, False]] * 2
     assert np.isnan(jax.jit(lambda delta: Joint(delta).bounds(state))(1.5)).all()
+
+
+@pytest.mark.slow
+def test_the_region_needs_independence_and_the_box_does_not():
+    cs, means = Joint(), jnp.linspace(0.3, 0.7, 20)
+
+    def step(shared, state, key):
+        choosing, drawing = jax.random.split(key)
+        served = (state.tally.mean() < means) | jax.random.bernoulli(choosing, 0.7, (20,))
+        luck = jax.random.uniform(drawing, (20,))
+        state = cs.update(state, served, jnp.where(shared, luck[0], luck) < means)
+        lower, upper = cs.bounds(state)
+        costs, allowances = priors.constraints(state, means[None], 0 * cs.delta, jnp.log(20.0))
+        outside = ((means < lower) | (means > upper)).any()
+        return state, jnp.stack([outside, (costs[0].sum(2) > allowances).any()])
+
+    @jax.jit
+    def share_missed(shared):
+        def missed(keys):
+            return jax.lax.scan(functools.partial(step, shared), cs.init(20), keys)[1].any(0)
+
+        return jax.vmap(missed)(jax.random.split(jax.random.key(0), (200, 50))).mean(0)
+
+    (box, region), (shocked_box, shocked_region) = share_missed(False), share_missed(True)
+    assert max(box, region, shocked_box) <= 0.05 and shocked_region > 0.3
 
 
 @pytest.mark.slow

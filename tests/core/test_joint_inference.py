@@ -105,19 +105,131 @@ def check_against_brute_force(family, n, has_baseline):
     assert min(gained) > 0.75 and np.mean(gained) > 0.9
 
 
-@pytest.mark.parametrize(
-    ("family", "n", "has_baseline"),
-    [
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in [
-            ("WPM", 3, False),
-            ("Kolm", 2, True),
-            ("Gini", 3, False),
-            ("WPM", 2, True),
-            ("Gini", 2, True),
-            ("Kolm", 2, False),
-        ]
-    ],
-)
+CASES = [("WPM", 3, False), ("Gini", 3, False), ("Kolm", 2, True)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "n", "has_baseline"), [*CASES, ("Gini", 2, True)])
 def test_the_dual_is_valid_and_close_to_brute_force(family, n, has_baseline):
     check_against_brute_force(family, n, has_baseline)
+
+
+@pytest.mark.slow
+def test_the_dual_is_valid_in_float64(float64):
+    check_against_brute_force("WPM", 2, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "n", "has_baseline"), CASES)
+def test_a_comparison_is_right_all_over_the_region_and_needs_no_gap(family, n, has_baseline):
+    rng, size, options = (
+        np.random.default_rng(0),
+        n * (1 + has_baseline),
+        {"has_baseline": has_baseline},
+    )
+    region = region_of([0.5, 0.7, 0.3, 0.2][:size], [400, 600, 500, 300][:size], rng)
+    points = points_of(region, {3: 25, 4: 12}[size])
+    for q in set(POWERS[family]) - {-300, -1000}:
+        swf, formula = welfare_pair(family, q, [3, 2, 1][:n])
+        decided = overlapping = certain = 0
+        for step in np.geomspace(0.003, 0.3, 15):
+            first = rng.dirichlet(np.full(n, 4))
+            second = first + step * (rng.dirichlet(np.ones(n)) - first)
+            lead = formula(utilities(first, points)) - formula(utilities(second, points))
+            verdict = int(
+                inference.compare_policies(swf, Built(), region, first, second, **options)
+            )
+            assert verdict == 0 or (verdict * lead > 0).all()
+            a, b = (
+                inference.policy_bounds(swf, Built(), region, p, **options) for p in (first, second)
+            )
+            certain += abs(np.sign(lead).mean()) == 1
+            decided += verdict != 0
+            overlapping += verdict != 0 and bool(a.lower < b.upper and b.lower < a.upper)
+        assert decided >= 0.5 * certain and overlapping >= 2, (q, decided, certain, overlapping)
+        assert inference.compare_policies(swf, Built(), region, first, first, **options) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["WPM", "Gini"])
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_rounding_only_widens_bounds_that_are_as_narrow_as_float32(family, unit):
+    rng, cs = np.random.default_rng(0), Joint(0.1, (0, unit))
+    for q in POWERS[family]:
+        means = (unit * rng.uniform(0.05, 1, 3)).astype(np.float32)
+        region = cs.region(cs.extend(cs.init(3), np.arange(3), means).times(1e9))
+        swf, formula = welfare_pair(family, q, [3, 2, 1])
+        best = inference.optimal_bounds(swf, Built(), region, 1)
+        policy = np.asarray(best.pessimistic, float)
+        fixed, truth = (
+            inference.policy_bounds(swf, Built(), region, policy),
+            formula(means * policy),
+        )
+        for found in (best, fixed):
+            assert 1 - 1e-4 < float(found.lower) / truth < 1 < float(found.upper) / truth < 1 + 1e-4
+
+
+def test_small_means_give_a_lower_bound_above_zero():
+    cs, who = Joint(), np.repeat([0, 1, 2], 125_000)
+    state = cs.extend(cs.init(3), who, np.arange(len(who)) % 1250 == 0)
+    found = inference.optimal_bounds(sj.WPM([1, 1, 1], -2), cs, state, 3)
+    assert 0.7 * 8e-4 < found.lower < 8e-4 < found.upper < 1.3 * 8e-4
+
+
+def test_an_empty_region_is_contradicted_and_decides_nothing():
+    region = region_of([0.5, 0.7, 0.3], [300] * 3, np.random.default_rng(0))
+    swf, empty = sj.WPM([1, 1, 1], -2), region._replace(costs=region.costs + 20)
+    found = inference.optimal_bounds(swf, Built(), empty, 1)
+    assert found.contradicted and inference.threshold_test(found, 0.01) == 0
+    assert inference.stop_when_certain(found, 0.01, 1).round == -1
+
+
+def test_a_welfare_function_of_ones_own_gets_the_box():
+    class Doubled(sj.WPM):
+        def __call__(self, utilities):
+            return 2 * super().__call__(utilities)
+
+    region, policy = region_of([0.5, 0.7, 0.3], [300] * 3, np.random.default_rng(0)), [1, 1, 1]
+    found = inference.policy_bounds(Doubled([1, 1, 1], 1), Built(), region, policy)
+    assert [found.lower, found.upper] == pytest.approx(2 * np.mean(region[:2], 1))
+
+
+def test_no_data_bad_values_and_derivatives():
+    cs, swf = Joint(), sj.WPM([1, 1, 1], 1)
+    found = inference.optimal_bounds(swf, cs, cs.init(3), 1)
+    assert (found.lower, found.upper, found.contradicted) == (0, pytest.approx(1 / 3), False)
+    spoiled = jax.jit(cs.update)(cs.init(3), jnp.ones(3, bool), jnp.array([0.5, 1.5, 0.5]))
+    with pytest.raises(ValueError, match="must be finite"):
+        inference.optimal_bounds(swf, cs, spoiled, 1)
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda k: inference.optimal_bounds(swf, cs, cs.init(3), k).upper)(1.0)
+
+
+def test_a_region_of_the_wrong_shape_is_named():
+    region, swf = Joint().region(Joint().init(3)), sj.WPM([1, 1, 1], 1)
+    for field in ("lower", "upper", "estimate", "knots", "costs", "allowances"):
+        wrong = region._replace(**{field: getattr(region, field)[None]})
+        with pytest.raises(
+            ValueError, match=f"the {field}.* of the confidence sequence Built must"
+        ):
+            inference.optimal_bounds(swf, Built(), wrong, 1)
+
+
+@pytest.mark.slow
+def test_a_monitor_looks_at_recorded_rounds_and_certifies_the_standard_problem_early():
+    population, swf = sj.populations.standard(), sj.WPM(0.9 ** np.arange(50), -2)
+    truth, rounds = float(sj.optimal_welfare(swf, population.means, 10)), [20, 50, 110, 300]
+
+    def watch(key, delta):
+        monitor = inference.Monitor(Joint(delta, (0.1, 1)), threshold=0.8 * truth)
+        return sj.simulate(key, swf, population, 10, 300, monitor=monitor, rounds=rounds).evidence
+
+    keys, deltas = jax.random.split(jax.random.key(0), 41), jnp.full(41, 0.1).at[0].set(2)
+    seen = jax.device_get(jax.jit(jax.vmap(watch))(keys, deltas))
+    assert np.isnan([seen.lower[0], seen.upper[0]]).all() and seen.above_at[0] == -1
+    seen = jax.tree.map(lambda x: x[1:], seen)
+    assert seen.covered.mean() >= 0.9 and not seen.contradicted.any()
+    first = np.take(rounds, np.argmax(seen.lower > 0.8 * truth, 1))
+    assert (seen.above_at == first).all() and np.median(first) <= 110
+    assert (seen.deployed_welfare > 0.8 * truth).mean() >= 0.9
+    assert np.median(seen.upper[:, -1] - seen.lower[:, -1]) < 0.12 * truth
