@@ -39,11 +39,11 @@ class _Exponential(Pytree):
 
     def terms(self, utilities: Array) -> Array:
         x = self._measured(utilities)
-        return self._weighted(jnp.where(self._linear(), x, jnp.expm1(self.q * x) / self.q))
+        return self._weighted(jnp.where(self._bends(x), jnp.expm1(self.q * x) / self.q, x))
 
     def welfare(self, total: Scalar) -> Scalar:
         x = jnp.log1p(jnp.maximum(self.q * total, -1)) / self.q
-        return self._restored(jnp.where(self._linear(), total, x))
+        return self._restored(jnp.where(self._bends(total), x, total))
 
     def slopes(self, utilities: Array) -> Array:
         return self._weighted(jnp.exp(self.q * self._measured(utilities)))
@@ -64,8 +64,8 @@ class _Exponential(Pytree):
     def _restored(self, x: Array) -> Array:
         return self.level + x
 
-    def _linear(self) -> Flag:
-        return jnp.abs(self.q) < _NEARLY_ZERO * -self.steepest()
+    def _bends(self, x: Array) -> Array:
+        return (jnp.abs(self.q * x) > _NEARLY_ZERO) | ~jnp.isfinite(self.q)
 
     def _weighted(self, values: Array) -> Array:
         weights = _along(self.weights, values)
