@@ -137,22 +137,6 @@ def families() -> None:
         print_row(family, f"{separate:,.0f}", f"{joint:,.0f}", f"{separate / joint:.1f}×")
 
 
-def comparisons() -> None:
-    population, rounds = sj.populations.standard(), looks(10, 20_000, 1.25)
-    print_header(
-        "Median rounds to show that the best policy beats an even one", "`Betting`", "`Joint`"
-    )
-    for family in FAMILIES:
-        swf, medians = welfare(family, -2.0), []
-        policies = (sj.allocate(swf, population.means, K), jnp.full(50, K / 50))
-        for name in ("betting", "joint"):
-            setting = (catalogue.confidence(name, 0.1, SUPPORT), swf, population, K, rounds)
-            even = sj.learners.Fixed(policies[1])
-            found = answers(inference.compare_policies, *setting, *policies, learner=even)
-            medians.append(median_first(rounds, found > 0))
-        print_row(family, *(f"{median:,.0f}" for median in medians))
-
-
 def widths() -> None:
     """The ratio of the median widths: its range over the looks."""
     rounds, weights = np.array([30, 100, 1000, 10_000]), [0.5, 0.3, 0.2]
@@ -325,7 +309,6 @@ def baseline_regret() -> None:
 PARTS = (
     certification,
     families,
-    comparisons,
     widths,
     picture,
     coverage,
