@@ -158,7 +158,13 @@ def _add_legend(figure: Figure, labels: list[str]) -> None:
     labels = labels[:: math.ceil(len(labels) / MOST_LEGEND_ENTRIES) or 1]
     if labels:
         handles = [lines[label] for label in labels]
-        figure.legend(handles, labels, loc="outside right center", frameon=False, handlelength=3)
+        # Older matplotlib drops a label that starts with an underscore, so the text is set after.
+        blanks = [" "] * len(labels)
+        legend = figure.legend(
+            handles, blanks, loc="outside right center", frameon=False, handlelength=3
+        )
+        for text, label in zip(legend.texts, labels, strict=True):
+            text.set_text(label)
 
 
 def _label(dim: str, value: Any) -> str:

@@ -53,12 +53,14 @@ def test_lines_too_many_to_name_are_all_drawn(results):
     assert len(figure.legends[0].texts) == 10
 
 
-@pytest.mark.filterwarnings("error")
+# Older matplotlib calls pyparsing by names that it has since deprecated.
+@pytest.mark.filterwarnings("error", "ignore:'.*' (argument is )?deprecated.* use '")
 def test_users_labels_zero_regret_and_one_seed_all_draw(results):
     odd = results.isel(seed=[0], delta=0, q=0).assign_coords(weights=[r"$\oops{$", "_hidden"])
     figure = plot_regret(odd.assign(regret=0 * odd.regret), hue="weights")
     figure.savefig(io.BytesIO())
-    assert len(figure.legends[0].texts) == 2
+    labels = [text.get_text() for text in figure.legends[0].texts]
+    assert labels == [r"\$\oops{\$ weights", "_hidden weights"]
 
 
 def test_an_unknown_dimension_is_named(results):
