@@ -1,8 +1,8 @@
 """A year of a programme, through `next_round` and `report` alone, at their default welfare.
 
 Run `python -m benchmarks.year [OUTCOMES] [K] [YEARS]`. Each outcome is drawn from that individual's
-rows of OUTCOMES, a table of `individual` and `utility`, or else of the example data. The figures are
-medians over the years.
+rows of OUTCOMES, a table of `individual` and `utility`, or else of the example data. The figures
+are medians over the years.
 """
 
 import sys

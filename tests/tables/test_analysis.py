@@ -367,4 +367,6 @@ def test_a_large_region_is_asked_less_and_gives_the_same_headline(monkeypatch):
     assert thrifty.verdict.status == "met"
     assert thrifty.verdict.round >= full.verdict.round
     assert (thrifty.tradeoff["lower"] <= full.tradeoff["lower"] + 1e-4).all()
-    assert thrifty.answers.rota.comparison == "first"
+    # Only bounds that part can now show the advice to be better, as they do under the minimum.
+    assert (full.answers.rota.comparison, thrifty.answers.rota.comparison) == ("first", "undecided")
+    assert report(LOG, 1, q=-np.inf).answers.rota.comparison == "first"
