@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,14 +37,18 @@ def polynomial_log(x: Array) -> Array:
     bits = x.view(integer)
     exponent = (bits - _MANTISSAS.astype(x.dtype).view(integer)[0]) >> info.nmant
     f = (bits - (exponent << info.nmant)).view(x.dtype) - 1
-    rest, *coefficients = _coefficients(degree=8 if info.bits == 32 else 20)
-    for coefficient in coefficients:
-        rest = rest * f + coefficient
+    # Three short chains of products, in f³, overlap where one long chain would wait on itself.
+    coefficients = _coefficients(degree=8 if info.bits == 32 else 20)
+    rest = _horner([_horner(coefficients[j::3], f * f * f) for j in range(3)], f)
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (f + f * f * rest)
     return store(jnp.where(x < jnp.inf, value, x)).reshape(shape)
 
 
 _log = replaced_by(polynomial_log)(jnp.log)
+
+
+def _horner(coefficients: Sequence[Any], x: Array) -> Array:
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)
 
 
 @functools.cache

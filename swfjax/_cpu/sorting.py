@@ -70,10 +70,11 @@ def locate(ordered: Array, values: Array) -> Array:
     halvings = ((n - 1) // _PIVOTS).bit_length()
     stride = runs << halvings
     # Comparing with whole rows is cheaper than gathering, so the binary search starts late.
-    passed = jnp.zeros(values.shape, jnp.uint32)
+    passed = jnp.zeros_like(values)
     for row in range(1 << halvings, n, 1 << halvings):
-        passed += (ordered[row : row + 1] <= values).astype(jnp.uint32)
-    index = stride * passed + lax.broadcasted_iota(jnp.uint32, values.shape, 1)
+        passed += jnp.where(ordered[row : row + 1] <= values, 1, jnp.zeros_like(values))
+    run = lax.broadcasted_iota(jnp.int32, values.shape, 1)
+    index = store((stride * store(passed).astype(jnp.int32) + run).astype(jnp.uint32))
 
     def halve(index: Array, stride: Array) -> tuple[Array, None]:
         further = store(jnp.where(index + stride < n * runs, index + stride, index))
