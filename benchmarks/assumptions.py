@@ -31,6 +31,7 @@ SHOCKS = {
     "Up to 40%": {"shock": 0.4},
     "Strong: up to 100%": {"shock": 1.0},
     "Rare: all is lost in 1 round of 25": {"wipeouts": 0.04},
+    "Rarer, 1 in 50, with outcomes that vary little": {"wipeouts": 0.02, "concentration": 50},
 }
 ROUNDS, N, K = (10, 25, 52, 400), 76, 40
 
@@ -46,6 +47,7 @@ def simulated_log(
     shock: float = 0.0,
     wipeouts: float = 0.0,
     fall: float = 0.0,
+    concentration: float = 5.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Individuals, utilities and rounds; and the true means before any fall.
 
@@ -53,7 +55,7 @@ def simulated_log(
     probability `wipeouts`.
     """
     means = rng.uniform(0.5, 0.9, n)
-    draws = rng.beta(5 * means, 5 - 5 * means, (rounds, n))
+    draws = rng.beta(concentration * means, concentration * (1 - means), (rounds, n))
     draws = 1.0 * (rng.random((rounds, n)) < means) if binary else draws
     draws *= rng.uniform(1 - shock, 1, (rounds, 1)) * (rng.random((rounds, 1)) >= wipeouts)
     draws[rounds // 2 :] *= 1 - fall

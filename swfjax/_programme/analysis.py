@@ -114,10 +114,8 @@ def _analyse(
     if settings.confidence == "auto":
         confidence, reason = choose_confidence(programme, drift is not None)
         settings = settings._replace(confidence=confidence)
-    evidence, estimates = (
-        gather_evidence(programme, settings.confidence),
-        Estimates.after(programme),
-    )
+    evidence = gather_evidence(programme, settings.confidence, drift is not None)
+    estimates = Estimates.after(programme)
     voice_doubts(programme, drift, evidence.box(evidence.count))
 
     def optimum(cs: Any, state: Any) -> Any:
@@ -172,7 +170,7 @@ def _verdict(
     def answer(count: int) -> int:
         return int(sj.inference.threshold_test(bounds(count), target))
 
-    status = answer(evidence.count)
+    status = answer(evidence.count) if evidence.decides else 0
     if status == 0 or answer(0) == status:
         return Verdict(float(target), _VERDICTS[status], None if status == 0 else 0, None)
     count = evidence.first(lambda count: answer(count) == status)

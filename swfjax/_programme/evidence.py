@@ -31,6 +31,8 @@ def choose_confidence(programme: Programme, drifts: bool) -> tuple[str, str]:
     means, utilities, _, labels = programme.observations
     if labels is None and len(means):
         return "box", "the log has no rounds, so it cannot reveal such shocks"
+    if programme.has_leavers:  # of those kept for their results, the errors do not average out
+        return "box", "that nobody left because of their results, which the log cannot show"
     shocks = find_shocks(means, utilities, programme.periods)
     if drifts:
         return "box", "outcomes have changed over time"
@@ -44,7 +46,10 @@ def choose_confidence(programme: Programme, drifts: bool) -> tuple[str, str]:
             f"the log is too short to reveal such shocks (it is worth "
             f"{counted(shocks.rounds, 'round')} for that, and {shocks.needed:,} are needed)"
         )
-    return "joint", "the log has enough rounds to reveal such shocks, and shows none"
+    return "joint", (
+        "the log has enough rounds to reveal common ones, and shows none, though one rarer than "
+        f"about 1 round in {shocks.rounds // 2:,} could be missed"
+    )
 
 
 class Evidence:
@@ -55,9 +60,11 @@ class Evidence:
         ends: the numbers of outcomes at which rounds end. Without rounds, each row is one.
         looks: evenly spaced ends, the last among them, at which the past is examined.
         is_dear: whether a question takes so long that those on the side should spare it.
+        decides: whether verdicts and comparisons may be drawn from it.
     """
 
     cs: Any = Boxed()
+    decides = True
 
     def __init__(self, programme: Programme, count: int, looks: int = MOST_LOOKS) -> None:
         self.programme, self.count, self.is_dear = programme, count, looks < DEAR_BELOW
@@ -112,7 +119,7 @@ class Evidence:
         winner = sj.inference.compare_policies(
             programme.swf, self.cs, self.now, first, second, has_baseline=programme.has_baseline
         )
-        return _WINNERS[0 if (lower > upper).any() else int(winner)]
+        return _WINNERS[0 if (lower > upper).any() or not self.decides else int(winner)]
 
     def first(self, holds: Callable[[int], bool]) -> int:
         """The end of the first round at which something holds that does now.
@@ -143,7 +150,10 @@ class _Separate(Evidence):
 
 
 class _JointBox(Evidence):
-    """The box of the joint sequence. It is intersected over the looks, so drift can empty it."""
+    """The box of the joint sequence, which is blind to order, so a sorted log cannot narrow it.
+
+    Its intersection over the looks is used only where drift has made that empty.
+    """
 
     def __init__(self, programme: Programme, count: int, looks: int = MOST_LOOKS) -> None:
         super().__init__(programme, count, looks)
@@ -151,21 +161,27 @@ class _JointBox(Evidence):
         state = self._joint.init(programme.size)
         self._states, self._boxes = {0: state}, {0: Box(*map(np.array, self._joint.bounds(state)))}
         for look in self.looks:
-            self._states[look], self._boxes[look] = self._state(look), self.box(look)
+            self._states[look], self._boxes[look] = self._state(look), self._both(look)[1]
 
     def _last_look(self, count: int) -> int:
         return max(look for look in self._boxes if look <= count)
 
     def _state(self, count: int) -> Any:
+        if count in self._states:
+            return self._states[count]
         rows = slice(self._last_look(count), count)
         return self._joint.extend(self._states[rows.start], self.means[rows], self.utilities[rows])
 
-    def box(self, count: int) -> Box:
-        if count in self._boxes:
-            return self._boxes[count]
+    def _both(self, count: int) -> tuple[Box, Box]:
+        """The box after some outcomes, and its intersection with those of the looks so far."""
         before = self._boxes[self._last_look(count)]
-        lower, upper = self._joint.bounds(self._state(count))
-        return Box(np.maximum(before.lower, lower), np.minimum(before.upper, upper))
+        lower, upper = map(np.asarray, self._joint.bounds(self._state(count)))
+        shared = Box(np.maximum(before.lower, lower), np.minimum(before.upper, upper))
+        return Box(lower, upper), shared
+
+    def box(self, count: int) -> Box:
+        own, shared = self._both(count)
+        return Box(*np.where(shared.lower > shared.upper, shared[:2], own[:2]))
 
     def foreseen(self, factor: float) -> Any:
         return Box(*self._joint.bounds(self._states[self.count].times(factor)))
@@ -194,9 +210,11 @@ class _JointRegion(_JointBox):
         return self._joint.region(self._states[self.count].times(factor))
 
 
-def gather_evidence(programme: Programme, confidence: str) -> Evidence:
+def gather_evidence(programme: Programme, confidence: str, drifts: bool) -> Evidence:
     """The evidence of a named sequence. A log that may count servings twice gives none."""
     count = 0 if programme.log.repeats else len(programme.observations.utilities)
-    if confidence in ("joint", "box"):
-        return (_JointRegion if confidence == "joint" else _JointBox)(programme, count)
-    return _Separate(programme, count, confidence)
+    if confidence not in ("joint", "box"):
+        return _Separate(programme, count, confidence)
+    evidence = (_JointRegion if confidence == "joint" else _JointBox)(programme, count)
+    evidence.decides = not drifts  # being blind to order, it would average before with after
+    return evidence

@@ -59,7 +59,7 @@ def _opening(report: Report) -> list[str]:
         f"{rounds}{since}."
     ]
     score = "welfare (the average outcome a round, marked down for unfairness)"
-    if report.guaranteed is None:
+    if not sentences.is_bounded(report):
         lines.append(f"This log can guarantee nothing about {score}.")
     else:
         sure = f"With {sentences.confidence(report)} confidence"

@@ -53,6 +53,7 @@ class Programme:
         available: (n,) who can be served in the next round.
         delta: these individuals' part of the user's delta. Leavers keep theirs, or to drop
             someone for their results would narrow all other bounds.
+        has_leavers: whether the roster leaves out anyone with an outcome.
     """
 
     log: Log
@@ -66,6 +67,7 @@ class Programme:
     delta: float
     has_baseline: bool
     since: int | float | str | None
+    has_leavers: bool
 
     @classmethod
     def read(
@@ -101,7 +103,7 @@ class Programme:
         if len(whole.rows) and not len(rows.rows):
             warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
 
-        people = None
+        people, known = None, np.isfinite(rows.utilities).sum()
         if roster is not None:
             # A column of weights that is named belongs to the file of weights, if there is one.
             plain = dataclasses.replace(layout, weight_column=None)
@@ -127,6 +129,7 @@ class Programme:
             support=(support[0], support[1]),
             delta=delta * n / len({*rows.names, *whole.names}),
             has_baseline=bool(baseline),
+            has_leavers=bool(np.isfinite(rows.utilities).sum() < known),
             since=None if since is None else rounds.label(whole.round(since)),
         )
 

@@ -27,7 +27,7 @@ def answer(programme: Programme, evidence: Evidence, rounds_to_decide: int | Non
     def alternative(policy: np.ndarray) -> Alternative:
         bounds = evidence.track_policy(policy)(evidence.count)
         estimate = estimates.welfare(swf, policy)
-        if assured.lower > bounds.upper and not assured.contradicted:
+        if assured.lower > bounds.upper and evidence.decides and not assured.contradicted:
             comparison = "first"
         else:
             comparison = "undecided" if evidence.is_dear else evidence.compare(advised, policy)

@@ -124,6 +124,7 @@ class Report:
             the `fairness_cost`, the `longest_wait`, and the `rounds_to_decide` a target.
         reason: why "auto" chose the joint region or its box.
         drift: a lasting change in outcomes: its `round`, the `outcomes` before it, and its `size`.
+            The joint region and its box then decide and guarantee nothing.
         repeats: why some rows may be counted twice. The bounds then use no outcome at all.
         since: the first round that was used, if one was given.
     """
@@ -149,7 +150,8 @@ class Report:
     @property
     def guaranteed(self) -> float | None:
         """The welfare that the safe policy is sure to reach: `lower`, or None if nothing is."""
-        return None if self.contradicted or self.repeats else self.lower
+        averaged = self.drift and self.settings.confidence in ("joint", "box")
+        return None if self.contradicted or self.repeats or averaged else self.lower
 
     def __repr__(self) -> str:
         from swfjax._programme.text import describe

@@ -53,7 +53,7 @@ def alarm(report: Report) -> str | None:
 
 def promise(report: Report) -> list[str]:
     """What the bounds assume."""
-    if report.guaranteed is None:
+    if not is_bounded(report):
         return []
     lines = [
         f"All bounds hold together with {confidence(report)} confidence, however often you look, "
@@ -63,7 +63,7 @@ def promise(report: Report) -> list[str]:
         why = f": {report.reason}" if report.reason else ", which was not checked"
         lines.append(
             "They use the joint region, which also assumes that no shock hits the individuals of "
-            f"a round together{why}."
+            f"a round together{why}. Nor may anyone have left the roster because of their results."
         )
     elif report.settings.confidence == "box":
         why = f", and {report.reason}" if report.reason else ""
@@ -156,7 +156,7 @@ def alternatives(report: Report) -> dict[str, Alternative]:
 
 
 def proved_of_alternatives(report: Report) -> list[str]:
-    if report.guaranteed is None:
+    if not is_bounded(report):
         return []
     outcomes = {
         "first": "The advised policy is better.",
@@ -231,7 +231,7 @@ def _fairness_cost(answers: Answers) -> str | None:
 
 
 def _forecast(report: Report, answers: Answers, target: float) -> str | None:
-    if report.guaranteed is None or report.drift:
+    if not is_bounded(report) or report.drift:
         return None
     if answers.rounds_to_decide:
         rounds = counted(answers.rounds_to_decide, "more round")
@@ -257,11 +257,16 @@ def longest_wait(report: Report) -> str | None:
 
 def _range(report: Report, of: Report | Evaluation) -> str:
     bounds = f"is between {down(of.lower)} and {up(of.upper)}"
-    if report.guaranteed is None:
+    if not is_bounded(report):
         bounds = "cannot be bounded"
     return (
         f"{bounds}; the estimate is {near(of.estimate)}." if has_outcomes(report) else f"{bounds}."
     )
+
+
+def is_bounded(report: Report) -> bool:
+    """Whether there are bounds to show, if only for outcomes that had been steady."""
+    return not (report.contradicted or report.repeats)
 
 
 def has_outcomes(report: Report) -> bool:

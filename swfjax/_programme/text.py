@@ -34,7 +34,7 @@ def _opening(report: Report) -> list[str]:
 
 def _optimum(report: Report) -> list[str]:
     table, lines = report.individuals, [sentences.best(report)]
-    if report.guaranteed is None:
+    if report.guaranteed is None or report.drift:
         lines.append("No policy can be called safe to deploy.")
     elif report.lower > 0:
         lines.append(
@@ -78,7 +78,7 @@ def _tradeoff(report: Report) -> list[str]:
     welfare = [["q", "lower", "upper", "estimate", "average", "worst off"]] + [
         [
             f"{q:g}",
-            *(["-", "-"] if report.guaranteed is None else [down(lower), up(upper)]),
+            *(["-", "-"] if not sentences.is_bounded(report) else [down(lower), up(upper)]),
             *map(near, rest),
         ]
         for q, lower, upper, *rest in report.tradeoff.to_numpy()

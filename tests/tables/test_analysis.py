@@ -303,6 +303,12 @@ def test_drift_is_named_and_since_leaves_the_past_out():
     assert "sorted" not in messages
     assert found.drift.size == pytest.approx(-0.7 * MEANS.mean(), abs=0.05)
     assert found.settings.confidence == "box"
+    with pytest.warns(DataWarning, match="drift"):
+        found = report(log, 1, target=0.01)
+    assert found.lower > 0.01
+    assert (found.verdict.status, found.guaranteed) == ("undecided", None)
+    assert "is safe to deploy" not in str(found)
+    assert "If outcomes were steady" in found.to_html()
 
     later = report(log, 1, since=270)
     assert later.lower == pytest.approx(report(log[log["round"] >= 270], 1).lower)
@@ -370,3 +376,20 @@ def test_a_large_region_is_asked_less_and_gives_the_same_headline(monkeypatch):
     # Only bounds that part can now show the advice to be better, as they do under the minimum.
     assert (full.answers.rota.comparison, thrifty.answers.rota.comparison) == ("first", "undecided")
     assert report(LOG, 1, q=-np.inf).answers.rota.comparison == "first"
+
+
+def test_the_region_is_not_used_once_someone_has_left():
+    log = pd.concat([LOG, pd.DataFrame({"individual": ["e"], "utility": 0.1, "round": 10})])
+    with pytest.warns(DataWarning, match="not on the roster"):
+        found = report(log, 1, roster=policy(0, 0, 0, 0))
+    assert found.settings.confidence == "box"
+    assert "left because of their results" in found.reason
+
+
+def test_sorting_a_log_without_rounds_cannot_narrow_its_bounds():
+    log = pd.DataFrame({"individual": NAMES * 40, "utility": np.arange(160) // 4 % 2})
+    options = {"q": 1, "target": 0.125, "layout": Layout(repeats="keep")}
+    with warnings.catch_warnings(action="ignore"):
+        found = report(log.sort_values("utility", ascending=False), 1, **options)
+        assert found.lower == pytest.approx(report(log, 1, **options).lower)
+    assert found.verdict.status == "undecided"
