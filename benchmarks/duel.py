@@ -1,7 +1,7 @@
 """Two processes that do the same work on one core at the same moment, compared by CPU time.
 
-Timings taken in turn can differ by half for the same code on a shared machine. These agree within
-a few per cent, as both sides meet the same load.
+Timings taken in turn can differ by half for the same code on a shared machine. Here both sides
+meet the same load.
 """
 
 import multiprocessing
