@@ -9,6 +9,7 @@ import numpy as np
 
 import swfjax as sj
 from swfjax._common import catalogue
+from swfjax._programme.estimates import Estimates
 from swfjax._programme.programme import Programme
 from swfjax._programme.replay import Box, Boxed, Replay, keep_bounds
 from swfjax._programme.steadiness import find_shocks
@@ -46,10 +47,21 @@ def choose_confidence(programme: Programme, drifts: bool) -> tuple[str, str]:
             f"the log is too short to reveal such shocks (it is worth "
             f"{counted(shocks.rounds, 'round')} for that, and {shocks.needed:,} are needed)"
         )
+    if _unseen_shock_would_matter(programme, shocks.rounds):
+        return "box", "the log is too short to rule out rare ones that would break it"
     return "joint", (
         "the log has enough rounds to reveal common ones, and shows none, though one rarer than "
         f"about 1 round in {shocks.rounds // 2:,} could be missed"
     )
+
+
+def _unseen_shock_would_matter(programme: Programme, rounds: int) -> bool:
+    """Whether rounds in which all is lost could go unseen, yet undo the region's lower bound."""
+    swf, k, cs = programme.swf, programme.k, sj.confidence.Joint(programme.delta, programme.support)
+    state = cs.extend(cs.init(programme.size), *programme.observations[:2])
+    bounds = sj.inference.optimal_bounds(swf, cs, state, k, has_baseline=programme.has_baseline)
+    rate = -np.log(programme.delta) / rounds  # any commoner are seen with probability 1 − delta
+    return bool(bounds.lower > max(1 - rate, 0) * Estimates.after(programme).optimum(swf, k))
 
 
 class Evidence:

@@ -393,3 +393,11 @@ def test_sorting_a_log_without_rounds_cannot_narrow_its_bounds():
         found = report(log.sort_values("utility", ascending=False), 1, **options)
         assert found.lower == pytest.approx(report(log, 1, **options).lower)
     assert found.verdict.status == "undecided"
+
+
+def test_the_region_is_not_used_where_an_unseen_shock_would_break_it():
+    # Calm outcomes make the region so narrow that one lost round in 25 would fall outside it.
+    utilities = np.random.default_rng(0).uniform(0.79, 0.81, 1000)
+    log = pd.DataFrame({"individual": NAMES * 250, "utility": utilities})
+    found = report(log.assign(round=log.index // 40), 1)
+    assert (found.settings.confidence, "rule out rare" in found.reason) == ("box", True)
