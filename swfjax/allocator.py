@@ -95,7 +95,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         """The state of n individuals before the first round. Its `.learner` is the learner's."""
         n = check.whole("n", n)
         learned = self.learner.init(2 * n if self.has_baseline else n)
-        warmed = jnp.int32(0 if getattr(self.learner, "warm_up", True) else n)
+        warmed = jnp.where(getattr(self.learner, "warm_up", True), 0, n).astype(jnp.int32)
         return State(learned, self.serving.init(n), warmed, n)
 
     def choose(self, key: Key | tuple[Key, Key], state: State, k: Numbers) -> tuple[State, Choice]:

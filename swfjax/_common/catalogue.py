@@ -15,7 +15,8 @@ UCB_SEQUENCES = {
     "ucb-bernstein": "bernstein",
     "ucb-betting": "betting",
 }
-LEARNERS = (*UCB_SEQUENCES, "bayes", "thompson", "greedy", "fixed")
+_WITHOUT_SETTINGS = {"bayes": "EmpiricalBayes", "thompson": "Thompson", "greedy": "Greedy"}
+LEARNERS = (*UCB_SEQUENCES, *_WITHOUT_SETTINGS, "fixed")
 DEFAULT_Q = -2.0
 GINI_HAS_NO_Q = "Gini welfare has no q: its weights alone set how egalitarian it is"
 
@@ -61,6 +62,4 @@ def learner(name: str, *, n: int, k: Any, delta: Any, support: Support) -> Any:
         return sj.learners.UCB(confidence(UCB_SEQUENCES[name], delta, support))
     if name == "fixed":
         return sj.learners.Fixed(jnp.full(n, k / n))
-    if name == "bayes":
-        return sj.learners.EmpiricalBayes()
-    return sj.learners.Thompson() if name == "thompson" else sj.learners.Greedy()
+    return getattr(sj.learners, _WITHOUT_SETTINGS[name])()

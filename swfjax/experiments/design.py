@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import math
 from collections import Counter
@@ -16,6 +17,7 @@ from swfjax import _checks as check
 from swfjax._common import catalogue
 from swfjax._common.weights import default_scheme, resolve
 from swfjax.experiments.runs import Cells, Constant, Name, Setting
+from swfjax.populations import Population
 from swfjax.simulation import recorded_rounds
 
 # Results are held in memory, and a NetCDF3 variable cannot be larger.
@@ -91,14 +93,10 @@ def design(
     individuals: Sequence[Any] | None,
 ) -> Design:
     """Check the arguments of `sweep`, which explains them."""
-    if not hasattr(population, "sample"):
-        raise ValueError(
-            f"population must be one of swfjax.populations, got {type(population).__name__}"
-        )
+    check.fits("population", population, Population, "populations.Bernoulli(probs)")
     n = len(check.vector("the population's means", population.means, check.NON_NEGATIVE))
     if baseline is not None:
-        if not hasattr(baseline, "sample"):
-            raise ValueError(f"baseline must be a population, got {type(baseline).__name__}")
+        check.fits("baseline", baseline, Population, "populations.Bernoulli(probs)")
         check.vector("the baseline's means", baseline.means, check.NON_NEGATIVE, n=n)
     recorded = tuple(recorded_rounds(horizon, rounds).tolist())
     family, swf = _family_or_function(welfare, n)
@@ -110,12 +108,12 @@ def design(
     _check_monitor(monitor, policy, threshold, threshold_share)
 
     setting = Setting(
-        family=family,
+        family=_afresh(family),
         swf=swf,
         horizon=recorded[-1],
         rounds=recorded,
         support=_support(support, population, baseline),
-        oracle=oracle,
+        oracle=_afresh(oracle),
         serving=serving,
         population=population,
         baseline=baseline,
@@ -184,6 +182,13 @@ def _family_or_function(welfare: Any, n: int) -> tuple[Any, Any]:
     if not _takes_utilities(welfare, n):
         return welfare, None
     return None, welfare if all(map(_is_array, jax.tree.leaves(welfare))) else Constant(welfare)
+
+
+def _afresh(choice: Any) -> Any:
+    """A function that JAX has not met, as the globals that it reads may have changed since."""
+    return (
+        functools.wraps(choice)(functools.partial(choice)) if inspect.isfunction(choice) else choice
+    )
 
 
 def _takes_utilities(function: Callable[..., Any], n: int) -> bool:

@@ -15,8 +15,9 @@ from jaxtyping import Array
 from swfjax._pytree import Pytree
 from swfjax._types import Flag, Scalar, Vector
 from swfjax.confidence.moments import rounding
+from swfjax.oracles.exact import family_name
 from swfjax.oracles.optimum import optimal_welfare
-from swfjax.welfare import WPM, Gini, Kolm, Welfare
+from swfjax.welfare import Welfare
 
 _NEARLY_ZERO = 1e-12
 # Welfare rises with q. Below this, in units of the level, terms would overflow to no purpose.
@@ -200,9 +201,13 @@ class _GiniFamily:
         return jnp.array(False)
 
 
-_FAMILIES = {WPM: _SmoothFamily(_Power), Kolm: _SmoothFamily(_Exponential), Gini: _GiniFamily()}
+_FAMILIES = {
+    "wpm": _SmoothFamily(_Power),
+    "kolm": _SmoothFamily(_Exponential),
+    "gini": _GiniFamily(),
+}
 
 
 def family_of(swf: Welfare) -> Any:
-    """The forms of a built-in family, or None. A subclass may compute anything, so it has none."""
-    return _FAMILIES.get(type(swf))
+    """The forms of a built-in family, or None for any other formula."""
+    return _FAMILIES.get(family_name(swf))

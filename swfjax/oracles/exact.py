@@ -19,17 +19,17 @@ _ORACLES = {"wpm": wpm, "kolm": kolm, "gini": gini}
 
 
 def has_exact_oracle(swf: Welfare) -> bool:
-    return _named_oracle(swf) in _ORACLES
+    return family_name(swf) in _ORACLES
 
 
-def _named_oracle(swf: Welfare) -> Any:
+def family_name(swf: Welfare) -> Any:
     """An oracle belongs to a formula, so only the class that supplies `__call__` can name it."""
     members = next((vars(cls) for cls in type(swf).__mro__ if "__call__" in vars(cls)), None)
     return members and members.get("_exact_oracle")
 
 
 def _oracle(swf: Welfare) -> ModuleType:
-    return _ORACLES[_named_oracle(swf)]
+    return _ORACLES[family_name(swf)]
 
 
 @_cpu.subroutine

@@ -1,6 +1,7 @@
 import inspect
 import textwrap
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,29 @@ def test_it_is_an_argument_that_jit_and_vmap_take(swf):
     assert choice.policy.shape == choice.served.shape == (3, 5)
     with pytest.raises(AttributeError, match="immutable"):
         allocator.swf = None
+
+
+class Uniform(NamedTuple):
+    warm_up: bool
+
+    def init(self, n):
+        return ()
+
+    def policy(self, key, state, oracle):
+        return jnp.full(5, 0.2)
+
+    def update(self, state, served, utilities):
+        return state
+
+
+def test_a_learner_may_keep_warm_up_as_a_field():
+    @jax.jit
+    def first(learner):
+        allocator = sj.Allocator(SWF, learner)
+        return allocator.choose(KEY, allocator.init(5), 1)[1].policy
+
+    assert first(Uniform(True)).tolist() == [1, 0, 0, 0, 0]
+    assert first(Uniform(False)) == pytest.approx([0.2] * 5)
 
 
 @pytest.mark.parametrize("k", [0.5, 6, np.nan])

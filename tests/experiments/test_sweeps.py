@@ -222,3 +222,17 @@ def test_blocks_have_one_shape_and_cover_each_run_once(shape, size):
         assert cells.shape == (size, 5)
         seen += map(tuple, cells[: block.kept])
     assert seen == list(np.ndindex(shape))
+
+
+@pytest.mark.slow
+def test_a_function_whose_closure_has_changed_is_not_served_from_a_cache():
+    def family(weights, q):
+        return sj.WPM(weights, power)
+
+    optima = []
+    for power in (1.0, 0.0):  # noqa: B007
+        results = sj.sweep(
+            sj.populations.Bernoulli([0.2, 0.8]), welfare=family, k=1, seeds=1, horizon=3
+        )
+        optima.append(results.optimal_welfare.item())
+    assert optima == pytest.approx([0.4, 0.2])

@@ -1,4 +1,4 @@
-"""Programs and folders from release 0787bea keep working. `record.py` wrote the pins under it."""
+"""Programs and folders from release 0.1.0 keep working. `record.py` wrote the pins under it."""
 
 import json
 import shutil
