@@ -167,6 +167,8 @@ def _excess(offsets: Vector, weights: Vector, q: Scalar, absent: Mask) -> Scalar
         _weighted(jnp.where(small, series, (powers - 1) * inverse), weights).sum() / weights.sum()
     )
     mean = _weighted(powers, weights).sum() / weights.sum()
+    # Rounding may leave the anchor's own offset above 0, and at a huge q its term underflows.
+    mean = jnp.where(mean < limits.tiny, limits.tiny, mean)
     # mean = 1 + q·rise. Near 1 only `rise` has the digits, and near 0 only `mean`.
     near_one = mean > 0.5
     excess = jnp.where(

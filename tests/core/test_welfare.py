@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import swfjax as sj
+from swfjax.welfare import _excess
 
 FAMILIES = {"wpm": sj.WPM, "kolm": sj.Kolm, "gini": lambda w, q: sj.Gini(np.sort(w)[::-1])}
 QS = [-np.inf, -1e30, -1e4, -3, -1e-3, -1e-9, -1e-30, 0, 1e-30, 1e-9, 1e-3, 0.5, 1 - 1e-6, 1]
@@ -42,3 +43,9 @@ def test_is_an_immutable_pytree_that_batches():
     assert jax.vmap(lambda swf: swf([2, 6]))(batch) == pytest.approx([3, 4])
     with pytest.raises(AttributeError, match="immutable"):
         batch.q = 0
+
+
+def test_an_anchor_that_is_off_by_rounding_leaves_welfare_finite(dtype):
+    offsets = np.array([np.finfo(dtype).eps, 1], dtype)
+    excess = jax.jit(_excess)(offsets, np.ones(2, dtype), dtype(-1e30), np.zeros(2, bool))
+    assert excess == pytest.approx(0, abs=float(offsets[0]))
