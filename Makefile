@@ -26,11 +26,13 @@ test-oldest:
 	bash .ci/install $(PYTHON) $(VENV)-oldest --editable ".[test]" $$($(PYTHON) .ci/lower_bounds.py)
 	$(VENV)-oldest/bin/python $(PYTEST) -m "not slow"
 
-# All the tests, with the newest of everything. The newest JAX needs Python 3.12.
+# All the tests, with the newest of everything. The newest JAX needs Python 3.12. They run in two
+# parts, since each compiled program takes memory maps, of which Linux gives a process 65,530.
 test-newest:
 	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-newest \
 		--upgrade --editable ".[test,dask,cuda-compiler]"
-	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST)
+	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m "not slow"
+	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m slow
 
 # Runs each notebook without saving it. Add SAVE=--inplace to store fresh outputs.
 notebooks: $(VENV)/.installed-notebooks

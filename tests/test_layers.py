@@ -78,6 +78,7 @@ def test_the_cpu_is_reached_only_through_its_seam():
     assert not [module for module in core if tuning.search(FILES[module].read_text("utf8"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("used", "unloaded"),
     [

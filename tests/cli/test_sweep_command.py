@@ -187,6 +187,7 @@ def test_the_scheduler_flag_says_how_to_get_dask(monkeypatch, capsys):
     assert "swfjax[dask]" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_help_loads_no_jax_and_importing_turns_no_cache_on():
     script = """
 import os, sys

@@ -21,6 +21,7 @@ def test_the_manual_shows_the_round_as_it_is():
     assert textwrap.dedent(inspect.getsource(Simulation.one_round)) in page.read_text("utf8")
 
 
+@pytest.mark.slow
 def test_a_scan_of_ones_own_repeats_simulate():
     population, allocator = sj.populations.Beta(*PARAMETERS), sj.Allocator(SWF)
 

@@ -74,6 +74,7 @@ def test_a_shift_in_the_mean_empties_the_interval(kind):
     assert (lower <= upper)[:300].all() and lower[-1] > upper[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cs", [Stitched(0.1, (0, 1)), EmpiricalBernstein(0.1), Betting(0.1, grid=200)], ids=type
 )

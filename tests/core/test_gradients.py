@@ -69,6 +69,7 @@ def close(expected, dtype):
     )
 
 
+@pytest.mark.slow
 @families
 @pytest.mark.parametrize("k", [0.6, 2.3, 4.1])
 def test_first_derivatives_match_high_precision(method, family, k, dtype):
@@ -151,6 +152,7 @@ def test_tied_individuals_do_not_disturb_welfare_near_the_linear_end(method, flo
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("swf", ["wpm", "kolm", "gini"])
 def test_derivatives_with_a_baseline_match_differences(method, swf, float64):
     @jax.jit

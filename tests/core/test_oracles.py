@@ -78,6 +78,7 @@ def test_matches_high_precision(method, family, kind, dtype):
         assert (float(welfare), reached) == (expected, expected), (q, k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_baseline", [False, True])
 @pytest.mark.parametrize(
     ("family", "qs"), [("wpm", [-INF, -2, 0, 0.5, 1]), ("kolm", [-INF, -8, -0.5, 0])]

@@ -35,9 +35,10 @@ def test_it_is_allocated_as_its_closed_form_says():
     assert policy == pytest.approx([0.25, 0.75], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "baseline"),
-    [(closure, ()), pytest.param(PowerMean, (BASELINE,), marks=pytest.mark.slow)],
+    [(closure, ()), (PowerMean, (BASELINE,))],
 )
 def test_the_envelope_gives_the_derivatives_of_the_exact_oracle(family, baseline, dtype):
     arguments = WEIGHTS, -2.0, MEANS, 2.0, *baseline

@@ -20,6 +20,7 @@ def assert_moments(population, samples):
     np.testing.assert_allclose(samples.var(1), population.variances, rtol=0.03, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_beta_passes_kolmogorov_smirnov(dtype):
     a, b = np.array([[0.5, 0.5], [0.1, 3], [4, 0.5], [1, 1], [2, 5], [0.7, 40], [300, 900]]).T
     population = Beta(a, b)

@@ -31,6 +31,7 @@ def assert_within(swf, tolerance, baseline=None):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [sj.WPM, sj.Kolm])
 def test_smooth_welfare_converges(family, dtype):
     for q in [-8, -4, -2, -0.5, 0, 0.5] if family is sj.WPM else [-8, -2, -0.5, 0]:
@@ -46,11 +47,13 @@ def test_kinked_welfare_comes_close_with_a_useful_certificate(baseline, float64)
         assert (found.gap < 0.02 * found.welfare).all()
 
 
+@pytest.mark.slow
 def test_a_baseline_spares_the_harmed(float64):
     for swf in (sj.WPM(WEIGHTS, -2), sj.Kolm(WEIGHTS, -2)):
         assert not assert_within(swf, 1e-6, BASELINE).policy[:, BASELINE >= MEANS].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.sgd(0.1, momentum=0.5)])
 def test_an_optax_optimiser_settles_at_the_optimum(optimizer, float64):
     swf = sj.WPM(WEIGHTS, -2)

@@ -29,6 +29,7 @@ def standard_runs(family, q, k):
     return jax.vmap(run)(jax.random.split(KEY, SEEDS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("k", [3, 25])
 def test_mean_regret_agrees_with_an_independent_loop(family, k):
@@ -42,6 +43,7 @@ def test_mean_regret_agrees_with_an_independent_loop(family, k):
     assert (run.counts.sum(1) == k * HORIZON).all()
 
 
+@pytest.mark.slow
 def test_regret_vanishes_where_it_must():
     for family in FAMILIES:
         for k in (0, 50):
@@ -50,6 +52,7 @@ def test_regret_vanishes_where_it_must():
     np.testing.assert_allclose(at_horizon, after_warm_up, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_minimum_is_the_same_in_both_families():
     wpm, kolm = (standard_runs(family, -np.inf, 5).regret.mean(0) for family in ("wpm", "kolm"))
     np.testing.assert_allclose(wpm, kolm, rtol=0.01)
@@ -97,6 +100,7 @@ def test_no_result_grows_with_the_horizon_and_no_value_retraces():
         assert max(leaf.size for leaf in jax.tree.leaves(run.eval_shape(*arguments))) <= 64
 
 
+@pytest.mark.slow
 def test_the_gradient_oracle_gives_the_regret_of_the_exact_one():
     exact, gradient = (
         sj.simulate(KEY, sj.WPM([5, 4, 3, 2, 1], -2), SMALL, 2, 300, oracle=oracle).regret
@@ -138,6 +142,7 @@ def test_a_users_own_parts_plug_in():
     assert run.regret[-1] == pytest.approx(3 * (4 - 1 - 3**0.5), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_with_a_baseline_regret_is_sublinear_and_only_the_harmed_are_spared():
     # The last is harmed. The one before it gains, but often looks harmed at first.
     served = sj.populations.Bernoulli([0.9, 0.7, 0.5, 0.6, 0.2])

@@ -72,6 +72,7 @@ def test_a_cpu_block_leaves_room_for_a_joint_region(monkeypatch):
     assert joint <= 8 < box
 
 
+@pytest.mark.slow
 def test_the_compiler_confirms_a_block_and_its_program_then_runs(small, results, monkeypatch):
     needed, ask = [], blocks.bytes_needed
     monkeypatch.setattr(sizing, "accelerators", lambda: sizing.Accelerators(9, GIB))

@@ -57,6 +57,7 @@ def test_pasted_probabilities_count_as_written_when_the_settings_change():
     assert gap(*play(20, asked, pasted=True)) < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pasted", [False, True])
 def test_those_away_are_made_good_on_their_return(pasted):
     def asked(round_):
