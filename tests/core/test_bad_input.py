@@ -50,7 +50,12 @@ BAD_VALUES = [
     (lambda x: Empirical([[1, x]]).means, NAN, "outcomes[0] must be finite"),
     (lambda k: simulate(k), 0.5, "k must be a whole number"),
     (lambda p: simulate(learner=sj.learners.Fixed([p, p])), 0.9, "policy must sum to k"),
-    (lambda h: simulate(learner=sj.learners.UCB(Stitched(0.1, (2, h)))), 3, "lie in the support"),
+    pytest.param(
+        lambda h: simulate(learner=sj.learners.UCB(Stitched(0.1, (2, h)))),
+        3,
+        "lie in the support",
+        marks=pytest.mark.slow,
+    ),
 ]
 
 

@@ -107,6 +107,7 @@ def plain_betting(values, n, grid):
     return np.c_[above, 1 - below]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["on", "off"])
 def test_settling_bets_in_batches_changes_no_bound(kernel, float64, monkeypatch):
     monkeypatch.setattr(
@@ -129,6 +130,7 @@ def test_settling_bets_in_batches_changes_no_bound(kernel, float64, monkeypatch)
     assert (found[..., 0] > found[..., 1]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Stitched, EmpiricalBernstein])
 def test_gradients_in_the_data_match_finite_differences(kind, float64):
     rng, cs = np.random.default_rng(0), kind(0.1, (0, 1))

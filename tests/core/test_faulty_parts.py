@@ -107,6 +107,7 @@ def test_a_failed_run_names_the_part_and_the_round(options, message):
         simulate(**options)
 
 
+@pytest.mark.slow
 def test_overspending_gives_nan_under_vmap_and_rounding_error_does_not():
     def regret(extra):
         return simulate(learner=Wayward(lambda p: p + extra))[-1]

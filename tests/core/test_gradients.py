@@ -8,6 +8,8 @@ import references as ref
 
 import swfjax as sj
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 WEIGHTS, MEANS = [0.3, 0.25, 0.2, 0.15, 0.1], [0.9, 0.35, 0.6, 0.2, 0.75]
 TOLERANCE = {np.float32: 1e-3, np.float64: 1e-6}
@@ -69,7 +71,6 @@ def close(expected, dtype):
     )
 
 
-@pytest.mark.slow
 @families
 @pytest.mark.parametrize("k", [0.6, 2.3, 4.1])
 def test_first_derivatives_match_high_precision(method, family, k, dtype):
@@ -81,7 +82,6 @@ def test_first_derivatives_match_high_precision(method, family, k, dtype):
                 assert np.asarray(found[output]) == close(expected, dtype), (q, output)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["wpm", "kolm"])
 def test_second_derivatives_in_q(method, family, dtype):
     @jax.jit
@@ -152,7 +152,6 @@ def test_tied_individuals_do_not_disturb_welfare_near_the_linear_end(method, flo
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("swf", ["wpm", "kolm", "gini"])
 def test_derivatives_with_a_baseline_match_differences(method, swf, float64):
     @jax.jit

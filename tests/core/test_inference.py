@@ -40,6 +40,7 @@ def test_a_baseline_takes_the_same_end_of_both_intervals():
     assert [best.lower, best.upper, *best.pessimistic] == pytest.approx([0.55, 0.75, 1, 0])
 
 
+@pytest.mark.slow
 def test_a_custom_welfare_gets_bounds_that_allow_for_its_gap():
     found = inference.optimal_bounds(lambda v: jnp.sqrt(v).sum(), Given(), STATE, 1)
     assert [found.lower, found.upper] == pytest.approx(np.sqrt([0.8, 1.5]), rel=1e-4)
@@ -71,6 +72,7 @@ def test_no_data_gives_no_upper_bound():
     assert (found.lower, found.upper, found.optimistic.sum()) == (0, np.inf, 1)
 
 
+@pytest.mark.slow
 def test_tests_and_comparisons_go_both_ways_under_vmap():
     bounds = inference.optimal_bounds(MINIMUM, Given(), STATE, 1)
     verdicts = jax.vmap(inference.threshold_test, (None, 0))(bounds, jnp.array([0.1, 0.2, 0.4]))

@@ -169,6 +169,7 @@ def test_rounding_only_widens_bounds_that_are_as_narrow_as_float32(family, unit)
             assert 1 - 1e-4 < float(found.lower) / truth < 1 < float(found.upper) / truth < 1 + 1e-4
 
 
+@pytest.mark.slow
 def test_small_means_give_a_lower_bound_above_zero():
     cs, who = Joint(), np.repeat([0, 1, 2], 125_000)
     state = cs.extend(cs.init(3), who, np.arange(len(who)) % 1250 == 0)
@@ -194,6 +195,7 @@ def test_a_welfare_function_of_ones_own_gets_the_box():
     assert [found.lower, found.upper] == pytest.approx(2 * np.mean(region[:2], 1))
 
 
+@pytest.mark.slow
 def test_no_data_bad_values_and_derivatives():
     cs, swf = Joint(), sj.WPM([1, 1, 1], 1)
     found = inference.optimal_bounds(swf, cs, cs.init(3), 1)

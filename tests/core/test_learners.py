@@ -24,12 +24,14 @@ def test_greedy_uses_sample_means_and_ucb_finite_upper_bounds(dtype):
     assert 0.5 < upper[0] < upper[1] < upper[2] < np.inf
 
 
+@pytest.mark.slow
 def test_thompson_is_blind_to_the_unit_of_utility(dtype):
     small, large = (estimates(Thompson(), scale * OUTCOMES) for scale in (1e-4, 1e4))
     assert (small > 0).all()
     np.testing.assert_allclose(large, 1e8 * small, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_thompson_draws_approach_the_sampling_distribution_of_the_mean():
     learner, outcomes = Thompson(), np.random.default_rng(0).normal([2, 3], [0.5, 2], (2000, 2))
     state, _ = jax.lax.scan(

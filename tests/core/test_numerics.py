@@ -17,6 +17,7 @@ def test_fold_in_is_jaxs_own():
         assert random.fold_in(key, number) == jax.random.fold_in(key, number)
 
 
+@pytest.mark.slow
 def test_uniforms_are_independent_across_indices_and_neighbouring_seeds(dtype):
     keys = jax.vmap(jax.random.key)(np.arange(20_000))
     values = np.asarray(jax.vmap(lambda key: random.uniform(key, 64))(keys))

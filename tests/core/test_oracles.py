@@ -98,6 +98,7 @@ def test_matches_a_convex_solver(method, family, qs, with_baseline, dtype):
         assert base is None or not policy[means <= base].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_baseline", [False, True])
 def test_gini_matches_a_linear_programme(method, with_baseline, dtype):
     rng = np.random.default_rng(3)
@@ -122,6 +123,7 @@ def test_gini_searches_suffixes_where_the_papers_pseudocode_does_not(method):
 entries = st.lists(st.sampled_from([0, 0, 1e-6, 0.3, 0.5, 0.5, 1, 1e6]), min_size=N, max_size=N)
 
 
+@pytest.mark.slow
 @families
 @given(entries, entries, st.none() | entries, st.integers(0, 4 * N), st.randoms())
 @settings(max_examples=80)
@@ -209,6 +211,7 @@ def test_a_million_individuals_in_float32_are_rounded_to_exactly_k(method, famil
         assert (abs(served[tenths].sum(1) - expected.sum(1)) <= 4 * deviation + 1).all()
 
 
+@pytest.mark.slow
 def test_gini_for_seventy_matches_exact_arithmetic(method, dtype):
     means = np.random.default_rng(7).uniform(0.1, 1, 70).round(2)
     weights = 0.95 ** np.arange(70)

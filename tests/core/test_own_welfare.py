@@ -93,6 +93,7 @@ class Squares(NamedTuple):
         return jnp.sum(utilities**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [MEANS, np.ones(4)], ids=["unequal", "flat at the start"])
 def test_welfare_that_is_not_concave_is_named(means):
     with pytest.warns(RuntimeWarning, match="swf must be concave"):
@@ -112,6 +113,7 @@ def best_first(swf, means, k, baseline):
     return (jnp.argsort(jnp.argsort(-means)).astype(k.dtype) < k).astype(k.dtype)
 
 
+@pytest.mark.slow
 def test_the_monitor_and_the_optimum_follow_the_users_oracle():
     monitor = sj.inference.Monitor(sj.confidence.Stitched(0.1, (0, 1)))
     population = sj.populations.Gaussian(MEANS, 0)

@@ -30,6 +30,7 @@ def test_beta_passes_kolmogorov_smirnov(dtype):
     assert_moments(population, samples)
 
 
+@pytest.mark.slow
 def test_the_beta_table_has_the_documented_accuracy(dtype):
     shapes = [0.05, 0.3, 1, 5, 100, 10_000]
     a, b = (x.ravel() for x in np.meshgrid(shapes, shapes))
@@ -47,6 +48,7 @@ def test_the_beta_table_has_the_documented_accuracy(dtype):
     assert max((below - levels).max(), (levels - above).max()) < 2e-4
 
 
+@pytest.mark.slow
 def test_exact_beta_and_its_range():
     population = Beta([0.5, 3], 2, low=2, high=5, exact=True)
     samples = draws(population, 50_000)

@@ -69,6 +69,7 @@ def test_a_users_function_matches_its_closed_form(float64):
         assert solve(k).welfare == pytest.approx(welfare, rel=1e-6) and solve(k).converged
 
 
+@pytest.mark.slow
 def test_the_gap_bounds_the_shortfall_at_every_step_of_the_history(float64):
     swf = sj.Kolm(WEIGHTS, -8)
     found = sj.projected_gradient(swf, MEANS, 10, max_steps=12, history=True)

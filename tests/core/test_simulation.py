@@ -134,6 +134,7 @@ class LastSeen(NamedTuple):
         return state, state
 
 
+@pytest.mark.slow
 def test_a_users_own_parts_plug_in():
     run = sj.simulate(
         KEY, Roots(3.0), Constant(jnp.array([1.0, 3])), 1, 50, learner=UCB(LastSeen())

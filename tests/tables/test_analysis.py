@@ -16,6 +16,8 @@ from swfjax._compat import enable_x64
 from swfjax._programme import evidence, replay
 from swfjax.tables import DataWarning, Layout, report
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
 NAMES = [*"abcd"]
@@ -276,7 +278,6 @@ def test_those_away_stay_in_the_bounds():
 
 
 @pytest.mark.parametrize("confidence", ["auto", "betting"])
-@pytest.mark.slow
 def test_a_baseline_counts_what_the_unserved_get(confidence):
     when, who = np.indices(SERVED.shape).reshape(2, -1)
     utilities = np.where(SERVED, UTILITIES, UTILITIES / 2).ravel()
@@ -346,7 +347,6 @@ def test_nobody_waits_before_they_join():
 
 
 @pytest.mark.parametrize("confidence", ["joint", "box", "betting"])
-@pytest.mark.slow
 def test_the_forecast_of_rounds_to_a_verdict_is_roughly_right(confidence):
     # Every hundred rounds has the same outcomes in another order, so they do go on as they have.
     rng = np.random.default_rng(0)
@@ -363,7 +363,6 @@ def test_the_forecast_of_rounds_to_a_verdict_is_roughly_right(confidence):
     assert "may never decide" in " ".join(str(report(log[:400], 4, **options)).split())
 
 
-@pytest.mark.slow
 def test_a_large_region_is_asked_less_and_gives_the_same_headline(monkeypatch):
     full = report(LOG, 1, target=0.11)
     monkeypatch.setattr(evidence, "LOOKS_BUDGET", 16)

@@ -27,6 +27,7 @@ def chances(*arguments, **options):
     return table.set_index("individual")["probability"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", catalogue.LEARNERS)
 def test_the_policy_is_the_learners_own(name):
     with enable_x64(True):
@@ -70,6 +71,7 @@ def test_those_with_no_weight_get_what_is_left():
     assert found.sum() == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", [pd.DataFrame(), LOG[:0], LOG[:1], LOG], ids=len)
 def test_exactly_k_are_served_with_the_printed_probabilities(log):
     people, draws = roster(NAMES, weight=[1, 8, 1, 3]), 100
@@ -86,6 +88,7 @@ def test_the_reported_seed_repeats_the_draw():
     assert len({next_round(LOG, 2).seed for _ in range(3)}) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("serving", ["lottery", "even"])
 @pytest.mark.parametrize("welfare", catalogue.FAMILIES)
 def test_those_away_get_no_place_and_the_others_share_them_all(welfare, serving):
@@ -108,6 +111,7 @@ def test_places_go_unused_when_too_few_are_available(available, serving):
     assert table["served"].tolist() == table["probability"].tolist() == available
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("serving", ["lottery", "even"])
 @pytest.mark.parametrize("q", [-2, 1])
 def test_someone_who_never_answers_gets_an_ordinary_share(q, serving):
@@ -142,6 +146,7 @@ def test_a_mean_of_zero_does_not_take_every_place(q):
     assert chances(log, 1, q=0.5, learner="greedy")["c"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("serving", ["lottery", "even"])
 def test_with_a_baseline_only_those_who_gain_are_served(serving):
     without = np.array([0.1, 0.6, 0.3, 0.95])

@@ -7,6 +7,8 @@ import pytest
 from swfjax._programme import credit
 from swfjax.tables import next_round
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
 
 NAMES = np.array([*"abcdef"])
@@ -39,7 +41,6 @@ def gap(served, chances):
     return abs(np.cumsum(served - chances, axis=0)).max()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "q"), [("ucb-betting", -2), ("thompson", -2), ("bayes", 1), ("greedy", -np.inf)]
 )
@@ -48,7 +49,6 @@ def test_counts_follow_the_probabilities_as_k_and_the_policy_change(learner, q):
     assert gap(*play(40, lambda round_: {"k": ks[round_], "learner": learner, "q": q})) < 1.7
 
 
-@pytest.mark.slow
 def test_pasted_probabilities_count_as_written_when_the_settings_change():
     def asked(round_):
         weight = [1, 1, 1, 1, 1, 30 if round_ < 12 else 0.1]
@@ -57,7 +57,6 @@ def test_pasted_probabilities_count_as_written_when_the_settings_change():
     assert gap(*play(20, asked, pasted=True)) < 1.3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("pasted", [False, True])
 def test_those_away_are_made_good_on_their_return(pasted):
     def asked(round_):
@@ -72,7 +71,6 @@ def test_those_away_are_made_good_on_their_return(pasted):
     assert np.ptp(served.sum(axis=0)) <= 1
 
 
-@pytest.mark.slow
 def test_a_joiner_is_owed_nothing_and_a_leaver_takes_nothing():
     def asked(round_):
         names = NAMES[:5] if round_ < 12 else NAMES if round_ < 18 else NAMES[1:]
@@ -83,7 +81,6 @@ def test_a_joiner_is_owed_nothing_and_a_leaver_takes_nothing():
     assert gap(served, chances) < 1.5
 
 
-@pytest.mark.slow
 def test_an_uneven_past_is_evened_out_with_no_long_wait():
     past = [(name, None, 1, 0.5, 1 + place // 2) for place, name in enumerate("abcdef" + "ab" * 6)]
     served, _ = play(36, lambda _: {"learner": "fixed"}, rows=past)
@@ -99,7 +96,6 @@ def test_ties_are_broken_at_random():
     assert np.all(sum(table["served"] for table, _ in draws) > 0)
 
 
-@pytest.mark.slow
 def test_a_long_log_is_recalled_from_few_policies(monkeypatch):
     monkeypatch.setattr(credit, "MOST_POLICIES", 4)
     assert gap(*play(24, lambda _: {})) < 1.5
