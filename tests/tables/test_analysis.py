@@ -16,9 +16,7 @@ from swfjax._compat import enable_x64
 from swfjax._programme import evidence, replay
 from swfjax.tables import DataWarning, Layout, report
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")]
 
 NAMES = [*"abcd"]
 MEANS = np.array([0.3, 0.4, 0.6, 0.8])

@@ -7,9 +7,7 @@ import pytest
 from swfjax._programme import credit
 from swfjax.tables import next_round
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")]
 
 NAMES = np.array([*"abcdef"])
 MEANS = np.linspace(0.25, 0.85, 6)
