@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 import swfjax as sj
 
 
-@jax.jit(static_argnums=1)
+@partial(jax.jit, static_argnums=1)
 def draws(policy, count):
     keys = jax.random.split(jax.random.key(0), count)
     return jax.vmap(sj.dependent_round, (0, None))(keys, policy)

@@ -1,4 +1,5 @@
 import re
+from functools import partial
 from typing import NamedTuple
 
 import chex
@@ -20,7 +21,7 @@ SEEDS, HORIZON = 64, 2000
 SMALL = sj.populations.Beta([1, 2, 3, 4, 5], 2)
 
 
-@jax.jit(static_argnums=0)
+@partial(jax.jit, static_argnums=0)
 def standard_runs(family, q, k):
     def run(key):
         swf = FAMILIES[family](WEIGHTS.tolist(), q)
