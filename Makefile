@@ -19,7 +19,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
-	$(BIN)/python $(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) -m slow --numprocesses 3
 
 # The quick tests, with every dependency at its lower bound.
 test-oldest:
@@ -27,12 +27,12 @@ test-oldest:
 	$(VENV)-oldest/bin/python $(PYTEST) -m "not slow"
 
 # All the tests, with the newest of everything. The newest JAX needs Python 3.12. They run in two
-# parts, since each compiled program takes memory maps, of which Linux gives a process 65,530.
+# parts, over several processes: each compiled program takes memory maps, and Linux allows 65,530.
 test-newest:
 	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-newest \
 		--upgrade --editable ".[test,dask,cuda-compiler]"
 	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m "not slow"
-	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m slow
+	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m slow --numprocesses 3
 
 # Runs each notebook without saving it. Add SAVE=--inplace to store fresh outputs.
 notebooks: $(VENV)/.installed-notebooks

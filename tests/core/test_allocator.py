@@ -40,6 +40,7 @@ def test_a_scan_of_ones_own_repeats_simulate():
     np.testing.assert_allclose(cs.bounds(state.learner), cs.bounds(run.state), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_called_by_hand_it_warms_up_and_then_follows_the_closed_form():
     allocator = sj.Allocator(sj.WPM([1, 1, 1], -np.inf), sj.learners.Greedy())
     state, served = allocator.init(3), []
@@ -51,6 +52,7 @@ def test_called_by_hand_it_warms_up_and_then_follows_the_closed_form():
     assert allocator.choose(KEY, state, 1)[1].policy == pytest.approx([0.5, 0.25, 0.25])
 
 
+@pytest.mark.slow
 def test_with_a_baseline_the_unserved_teach_it_whom_to_spare():
     allocator = sj.Allocator(sj.WPM([1, 1, 1], 1), sj.learners.Greedy(), has_baseline=True)
     state, treated, untreated = allocator.init(3), np.array([0.9, 0.5, 0.2]), [0.8, 0.1, 0.6]

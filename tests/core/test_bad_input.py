@@ -105,6 +105,7 @@ def test_a_monitored_policy_must_fit_the_budget():
         simulate(monitor=sj.inference.Monitor(Stitched(), policy=[1, 1]))
 
 
+@pytest.mark.slow
 def test_welfare_that_is_infinite_at_zero_is_named():
     with pytest.raises(ValueError, match="swf must be finite, even where a utility is 0"):
         sj.projected_gradient(lambda v: jax.numpy.log(v).sum(), [0.5, 0], 1)

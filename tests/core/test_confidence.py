@@ -30,6 +30,7 @@ def path(cs, values):
     return jax.lax.scan(step, cs.init(1), values)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONFSEQ)
 def test_matches_confseq_on_any_support(kind, dtype):
     for low, high in [(0, 1), (-3, 5)]:
@@ -45,6 +46,7 @@ def test_a_coarse_betting_grid_rounds_outwards():
     np.testing.assert_allclose(found[19::20], [[0.4, 0.9], [0.45, 0.9]], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("support", "sigma"), [(None, 1), ((0, 100), 50)])
 def test_stitched_is_the_papers_formula_with_delta_shared_out(support, sigma, dtype):
     cs, count = Stitched(0.1, support), 400

@@ -55,6 +55,7 @@ def test_log_matches_numpy(dtype):
     np.testing.assert_allclose(_cpu.log(x), np.log(x.astype(np.longdouble)), 2.5 * limits.eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("runs", "n"), [(8, 1), (9, 7), (3, 50), (8, 64), (8, 65), (8, 3000)])
 def test_sorting_and_locating_match_numpy(runs, n, dtype):
     values = np.random.default_rng(n).integers(-n, n, (runs, n)).astype(dtype)

@@ -22,6 +22,7 @@ class Given(NamedTuple):
 STATE = ([0.2, 0.6], [0.5, 1.0])
 
 
+@pytest.mark.slow
 def test_the_lifting_theorem_in_closed_form(dtype):
     minimum = sj.WPM([1, 1], -np.inf)
     found = inference.optimal_bounds(minimum, Given(), STATE, 1)

@@ -43,6 +43,7 @@ def log_wealth(sample, mean, stakes):
     return np.log1p(np.outer(stakes, sample - mean)).sum(1)
 
 
+@pytest.mark.slow
 def test_gamblers_are_rich_at_the_ends_of_the_box_and_not_far_inside(dtype):
     ranks = np.arange(64)
     fractions, shares = np.minimum(1.3 / 1.7**ranks, 0.97), 4 / ((ranks + 4) * (ranks + 5))
@@ -60,6 +61,7 @@ def test_gamblers_are_rich_at_the_ends_of_the_box_and_not_far_inside(dtype):
                 assert wealth < np.log(120)
 
 
+@pytest.mark.slow
 def test_costs_never_exceed_the_log_wealth_between_knots(dtype):
     abstaining, shares = priors._priors()
     np.testing.assert_allclose(abstaining + shares.sum(1), 1)
@@ -85,6 +87,7 @@ def test_costs_never_exceed_the_log_wealth_between_knots(dtype):
                 assert ([np.interp(mean, knots, cost) for cost in costs] <= exact + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_a_log_at_once_is_the_same_as_round_by_round(dtype):
     rng, cs = np.random.default_rng(2), Joint(0.1, (-3, 5))
     served, values = rng.random((5000, 3)) < [0, 0.1, 0.9], rng.uniform(-3, 5, (5000, 3))

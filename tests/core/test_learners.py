@@ -18,6 +18,7 @@ def estimates(learner, outcomes, key=KEYS[0]):
     return learner.policy(key, state, lambda means: means)
 
 
+@pytest.mark.slow
 def test_greedy_uses_sample_means_and_ucb_finite_upper_bounds(dtype):
     assert estimates(Greedy(), OUTCOMES).tolist() == pytest.approx([0.5, 0.8, 0])
     upper = estimates(UCB(), OUTCOMES)

@@ -66,6 +66,7 @@ def test_small_terms_survive_large_ones_that_cancel(dtype):
     assert jax.jit(exact_suffix_sums)(terms)[:2].tolist() == [0.4375, 0.1875]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "unsafe_rbg"])
 def test_vmap_gives_the_draws_that_a_loop_gives(kind):
     keys = jax.random.split(jax.random.key(0, impl=kind), 3)

@@ -30,6 +30,7 @@ def slopes(family, *arguments):
     return jax.value_and_grad(best, range(len(arguments)))(*arguments)
 
 
+@pytest.mark.slow
 def test_it_is_allocated_as_its_closed_form_says():
     policy = sj.allocate(PowerMean(np.ones(2), 0.5), [0.2, 0.6], 1)
     assert policy == pytest.approx([0.25, 0.75], abs=1e-3)
@@ -123,6 +124,7 @@ def test_the_monitor_and_the_optimum_follow_the_users_oracle():
     assert found.deployed.tolist() == [0, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_poor_oracle_cannot_lower_the_upper_bound():
     cs, swf = sj.confidence.Stitched(0.1, (0, 1)), sj.WPM(WEIGHTS, 1)
     poor = sj.inference.optimal_bounds(swf, cs, cs.init(4), 1, oracle=lambda *_: np.full(4, 0.25))

@@ -62,6 +62,7 @@ def test_an_optax_optimiser_settles_at_the_optimum(optimizer, float64):
     assert found.welfare == pytest.approx(float(sj.optimal_welfare(swf, MEANS, 25)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_function_matches_its_closed_form(float64):
     solve = jax.jit(lambda k: sj.projected_gradient(lambda v: jnp.sqrt(v).sum(), [0, 1, 3], k))
     assert solve(1).policy == pytest.approx([0, 0.25, 0.75], abs=1e-5)

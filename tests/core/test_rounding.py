@@ -15,6 +15,7 @@ def draws(policy, count):
     return jax.vmap(sj.dependent_round, (0, None))(keys, policy)
 
 
+@pytest.mark.slow
 def test_marginals_and_negative_correlation(dtype):
     policy, count = np.array([0.3, 1, 0.9, 0, 0.05, 0.5, 0.75, 0.001, 0.499, 0.6, 0.4]), 400_000
     served = np.asarray(draws(policy, count), float)
@@ -29,6 +30,7 @@ def test_marginals_and_negative_correlation(dtype):
 shares = st.sampled_from([0, 1, 1e-9, 1 - 6e-8, 0.1, 1 / 3, 0.5]) | st.floats(0, 1)
 
 
+@pytest.mark.slow
 @given(st.lists(shares, min_size=49, max_size=49))
 @settings(max_examples=60)
 def test_exactly_k_and_never_against_a_certainty(dtype, entries):

@@ -72,6 +72,7 @@ def test_float32_agrees_with_float64_over_the_papers_longest_horizon():
     np.testing.assert_allclose(narrow, wide, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_scheduled_trajectory_explains_its_regret_and_counts():
     weights, schedule = [5, 4, 3, 2, 1], np.array([2, 0, 2, 3] + [1, 0, 5, 2] * 9)
     run = sj.simulate(

@@ -11,6 +11,7 @@ from swfjax.experiments.storage import Folder
 TEXT = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=6)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     names=st.lists(TEXT, min_size=1, max_size=5, unique=True), note=TEXT, rounds=st.integers(1, 3)

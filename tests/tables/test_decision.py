@@ -103,6 +103,7 @@ def test_those_away_get_no_place_and_the_others_share_them_all(welfare, serving)
     assert (table["served"].sum(), table["served"][1]) == (2, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("serving", ["lottery", "even"])
 @pytest.mark.parametrize("available", [[0, 0, 0, 0], [0, 0, 1, 0]])
 def test_places_go_unused_when_too_few_are_available(available, serving):
