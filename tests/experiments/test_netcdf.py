@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
