@@ -1,11 +1,12 @@
 """All that exists only because of XLA's CPU back end. The rest of swfjax uses just these names.
 
-`stage`, `subroutine` and `replaced_by` are the seam. The compiler's target decides what they do,
-and on any but a CPU they leave the plain function.
+`stage`, `subroutine`, `replaced_by` and `runs_last` are the seam. The compiler's target decides
+what they do, and on any but a CPU they leave the plain function.
 `python -m benchmarks.tricks` shows what each trick buys.
 """
 
 from swfjax._cpu.fence import stage, subroutine
+from swfjax._cpu.layout import runs_last
 from swfjax._cpu.logarithm import log
 from swfjax._cpu.newton import newton_fill
 from swfjax._cpu.pivot import bisect_pivot
@@ -23,6 +24,7 @@ __all__ = [
     "newton_fill",
     "read_due_rows",
     "replaced_by",
+    "runs_last",
     "search_price",
     "sort",
     "stage",

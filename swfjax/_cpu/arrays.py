@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,8 +15,17 @@ from swfjax._cpu.fence import store
 _RADIX = 4
 
 
-def transposed(values: Array) -> Array:
-    return store(store(values).T)
+def on_columns(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a kernel the runs on the last axis, however they come."""
+
+    def turned(tree: Any, axis: int) -> Any:
+        return store(jax.tree.map(jnp.transpose, store(tree)) if axis else tree)
+
+    def call(*arrays: Array, axis: int) -> Any:
+        return turned(kernel(*turned(arrays, axis)), axis)
+
+    call.__name__ = kernel.__name__
+    return call
 
 
 def pack(*rows: Array) -> Array:

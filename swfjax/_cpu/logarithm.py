@@ -27,7 +27,7 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return log(*primals), tangents[0] / primals[0]
 
 
-def polynomial_log(x: Array) -> Array:
+def polynomial_log(x: Array, axis: int) -> Array:
     """With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f).
 
     It is one flat loop between fences, and so the same code for every call.

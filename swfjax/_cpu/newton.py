@@ -11,7 +11,7 @@ _NEWTON_PASSES = 24
 _PRODUCT_UP_TO = 64
 
 
-def newton_fill(start: Array, width: Array, k: Array) -> Array:
+def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
     """Close in on the level until only rounding error is left.
 
     The mass is piecewise linear in the level, so Newton's method lands on it as soon as it finds
@@ -22,8 +22,11 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
     start, full, k = store((start, store(start) + width, k))
     rate = store(jnp.where(full > start, 1 / (full - start), 0))
 
+    def total(values: Array) -> Array:
+        return store(values).sum(axis)
+
     def shares(level: Array) -> Array:
-        level = level[:, None]
+        level = jnp.expand_dims(level, axis)
         return jnp.where(level <= start, 0, jnp.where(level >= full, 1, (level - start) * rate))
 
     def is_wide(known: Array) -> Array:
@@ -36,9 +39,9 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
         low, high, under, over, guess, k = known
         is_inside = (low < guess) & (guess < high) & (passes < _NEWTON_PASSES)
         level = store(jnp.where(is_inside, guess, _middle(low, high, passes)))
-        mass = _quick_total(shares(level))
-        is_filling = (start <= level[:, None]) & (level[:, None] < full)
-        slope = _quick_total(jnp.where(is_filling, rate, 0))
+        mass = total(shares(level))
+        is_filling = (start <= jnp.expand_dims(level, axis)) & (jnp.expand_dims(level, axis) < full)
+        slope = total(jnp.where(is_filling, rate, 0))
         # Any level is optimal for the mass that it holds, so one this close to k ends the search.
         slack = jnp.minimum(4 * limits.eps * k, 1e-3)
         is_low, is_high = is_wide(known) & (mass <= k + slack), is_wide(known) & (mass >= k - slack)
@@ -58,33 +61,22 @@ def newton_fill(start: Array, width: Array, k: Array) -> Array:
         return is_wide(state[0]).any() & (state[1] < _NEWTON_PASSES + limits.bits)
 
     opens = start < jnp.inf
-    low, high = start.min(1), store(jnp.where(opens, full, limits.min)).max(1)
+    low, high = start.min(axis), store(jnp.where(opens, full, limits.min)).max(axis)
     high += 2 * limits.eps * jnp.abs(high) + limits.tiny
-    capacity = _total(opens.astype(k.dtype))
+    capacity = total(opens.astype(k.dtype))
     first = pack(
         jnp.where(k >= capacity, high, low),
         jnp.where(k <= 0, low, high),
         jnp.where(k >= capacity, capacity, 0),
         jnp.where(k <= 0, 0, capacity),
-        (k + _total(jnp.where(opens, start * rate, 0))) / _total(rate),
+        (k + total(jnp.where(opens, start * rate, 0))) / total(rate),
         k,  # or XLA would compile a loop for each multiple of it, to lift out of the search
     )
     low, high, under, over, *_ = lax.while_loop(goes_on, narrow, (store(first), jnp.int32(0)))[0]
     # Filling is linear between the two levels, or it jumps there. A mixture is right for both.
-    missing = store(jnp.where(over > under, (k - under) / (over - under), 0))[:, None]
+    missing = jnp.expand_dims(store(jnp.where(over > under, (k - under) / (over - under), 0)), axis)
     mixture = shares(low) + missing * (shares(high) - shares(low))
     return store(jnp.where(mixture > 1, 1, mixture))
-
-
-def _total(values: Array) -> Array:
-    return store(values).sum(1)
-
-
-def _quick_total(values: Array) -> Array:
-    """Short rows sum faster as a product, but XLA compiles each product afresh."""
-    if values.shape[1] > _PRODUCT_UP_TO:
-        return _total(values)
-    return jnp.dot(values, jnp.ones(values.shape[1], values.dtype), precision="highest")
 
 
 def _middle(low: Array, high: Array, passes: Array) -> Array:

@@ -10,7 +10,7 @@ from swfjax._cpu.fence import store
 _REACH = 16
 
 
-def bisect_pivot(k: Array, values: Array) -> Array:
+def bisect_pivot(k: Array, values: Array, axis: int) -> Array:
     """A number at most `_REACH` below the ⌈k⌉-th smallest finite value of each row."""
     values = store(values)
 
@@ -22,13 +22,13 @@ def bisect_pivot(k: Array, values: Array) -> Array:
     def halve(ends: Array) -> Array:
         low, high = ends
         middle = low / 2 + high / 2
-        enough = store((values <= middle[:, None]).astype(k.dtype)).sum(1) >= k
+        enough = store((values <= jnp.expand_dims(middle, axis)).astype(k.dtype)).sum(axis) >= k
         return pack(
             jnp.where(is_wide(ends) & ~enough, middle, low),
             jnp.where(is_wide(ends) & enough, middle, high),
         )
 
-    size = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(1)
+    size = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(axis)
     first = pack(-(1 + 2 * jnp.finfo(k.dtype).eps) * size, size)
     low, high = lax.while_loop(lambda ends: is_wide(ends).any(), halve, first)
     # Large floats lie further apart than the reach. The upper end is then the value itself.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import accumulate, larger, pack, shift, take, transposed
+from swfjax._cpu.arrays import accumulate, larger, on_columns, pack, shift, take
 from swfjax._cpu.fence import store
 from swfjax._cpu.sorting import locate, sort_columns
 
@@ -24,13 +24,13 @@ class _Bracket(NamedTuple):
     passes: Array
 
 
+@on_columns
 def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
     """Adjacent corners of the curve of welfare against cost, one on either side of k.
 
     The slope between two corners is a price, and the best plan at that price is a corner between
     them, if there is one.
     """
-    means, weights = transposed(means), store(weights.T)
     heights = sort_columns(means)
     inverse = store(jnp.where(heights > 0, 1 / heights, 0))
     # Splitting equal means never gains anything, so no suffix may start among them.
@@ -65,7 +65,7 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
     first = _Bracket(jnp.zeros_like(heights), heights, totals, jnp.array(True), jnp.int32(0))
     last = lax.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
     index = store(locate(heights, means))
-    return transposed(take(last.under.ravel(), index)), transposed(take(last.over.ravel(), index))
+    return take(last.under.ravel(), index), take(last.over.ravel(), index)
 
 
 def _column_products(a: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 """Steps that concern a few rows of a large table, done without reading the others.
 
 Their arguments end with `due`, a header for the columns that is the same in every run, and any
-number of arrays with an entry for each row.
+number of arrays with an entry for each row. Runs that hold tables are always in front.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _CHUNK = 256  # rows whose pages stay in the address cache from one look-up to t
 def change_due_rows(step: Step) -> Step:
     """The kernel of `step(table, due, header, *by_row)`, which changes only rows that are due."""
 
-    def due_rows(table: Array, due: Array, header: Array, *by_row: Array) -> Array:
+    def due_rows(table: Array, due: Array, header: Array, *by_row: Array, axis: int) -> Array:
         table, due, *own = _end_to_end(table, due, *by_row)
         rows, count = _listed(due)
 
@@ -38,7 +38,9 @@ def change_due_rows(step: Step) -> Step:
 def read_due_rows(read: Step) -> Step:
     """The kernel that replaces the values that are due by `read(table, rows, header, *by_row)`."""
 
-    def due_values(values: Array, table: Array, due: Array, header: Array, *by_row: Array) -> Array:
+    def due_values(
+        values: Array, table: Array, due: Array, header: Array, *by_row: Array, axis: int
+    ) -> Array:
         values, table, due, *own = _end_to_end(values, table, due, *by_row)
         rows, count = _listed(due)
         size = min(_CHUNK, len(rows))

@@ -1,8 +1,9 @@
 """The choice between a plain function and its kernel, made when the target is known.
 
 A kernel computes what the plain function does, for a whole batch of runs: each of its arguments
-and results has one more axis, in front. So it can lay the runs out as it likes, and stop a loop
-when all are done. `lax.platform_dependent` could offer neither, and would trace both forms.
+and results has one more axis. Its keyword `axis` is that of a run's own entries: 1 if the runs are
+in front, and 0 if they are last. So it can lay them out as it likes, and stop a loop when all are
+done. `lax.platform_dependent` could offer neither, and would trace both forms.
 """
 
 import functools
@@ -18,7 +19,7 @@ from jaxtyping import Array
 
 Function = Callable[..., Any]
 
-# For benchmarks: names of kernels, "fence" or "subroutine", to leave out of what is compiled next.
+# For benchmarks: names of kernels, or of the other decorators, to leave out from now on.
 SWITCHED_OFF: set[str] = set()
 
 _choice = Primitive("plain_or_kernel")
@@ -32,7 +33,7 @@ def replaced_by(kernel: Function, results: int = 1) -> Callable[[Function], Func
     The function gains a keyword, `method`: "sort" is always the function as written, and
     "search" always the kernel.
     """
-    compiled = jax.jit(kernel)
+    compiled = jax.jit(kernel, static_argnames="axis")
 
     def decorate(plain: Function) -> Function:
         @functools.wraps(plain)
@@ -48,6 +49,11 @@ def replaced_by(kernel: Function, results: int = 1) -> Callable[[Function], Func
     return decorate
 
 
+def kernel_to_use(*, plain: Function | None, kernel: Function, **_: Any) -> Function | None:
+    """A CPU's answer to a choice with these options."""
+    return None if plain and kernel.__name__ in SWITCHED_OFF else kernel
+
+
 def _lower(
     context: Any,
     *operands: Any,
@@ -61,8 +67,8 @@ def _lower(
 
     def run(*arrays: Array) -> list[Array]:
         rows = [x.reshape(math.prod(batch), *x.shape[axes:]) for x in arrays]
-        if plain is None or (on_cpu and kernel.__name__ not in SWITCHED_OFF):
-            found = kernel(*rows) if math.prod(batch) else [rows[0]] * results
+        if plain is None or (on_cpu and kernel_to_use(plain=plain, kernel=kernel)):
+            found = kernel(*rows, axis=1) if math.prod(batch) else [rows[0]] * results
         else:
             found = jax.vmap(plain)(*rows)
         return [x.reshape(arrays[0].shape) for x in jax.tree.leaves(found)]

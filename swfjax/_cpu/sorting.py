@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, take
+from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, on_columns, take
 from swfjax._cpu.fence import store, subroutine
 from swfjax._cpu.seam import replaced_by
 
@@ -25,8 +25,9 @@ def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return sort(*primals), tangents[0][jnp.argsort(primals[0])]
 
 
+@on_columns
 def sorting_network(values: Array) -> Array:
-    return store(sort_columns(store(values).T).T)
+    return sort_columns(values)
 
 
 _sort = replaced_by(sorting_network)(jnp.sort)

@@ -11,9 +11,9 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
-def unrolled_threefry(keys: Array, counters: Array) -> Array:
+def unrolled_threefry(keys: Array, counters: Array, axis: int) -> Array:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), on (0, counter)."""
-    return _cipher(keys.T, counters).T
+    return _cipher(keys.T, counters).T if axis else _cipher(keys, counters)
 
 
 @subroutine

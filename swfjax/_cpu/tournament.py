@@ -4,17 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import transposed
+from swfjax._cpu.arrays import on_columns
 from swfjax._cpu.fence import store
 
 # The steps nearest the final are handed down in one loop, and the others two to a loop.
 _STEPS_AT_ONCE = 4
 
 
+@on_columns
 def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     """`rounding._tournament`, which explains the steps."""
-    n, size = policy.shape[1], coins.shape[1]
-    masses, coins = store((jnp.pad(store(policy).T, ((0, size - n), (0, 0))), coins.T))
+    n, size = len(policy), len(coins)
+    masses = jnp.pad(policy, ((0, size - n), (0, 0)))
 
     # A match is one number: the pair's joint mass, negated if the left one comes first.
     matches: list[Array] = []
@@ -33,7 +34,7 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     served = _hand_down(store(served), matches[:_STEPS_AT_ONCE])
     for step in range(_STEPS_AT_ONCE, len(matches), 2):
         served = _hand_down(store(served), matches[step : step + 2])
-    return transposed(jnp.where(jnp.isnan(masses), 0, served[:n]))
+    return jnp.where(jnp.isnan(masses), 0, served[:n])
 
 
 def _hand_down(won: Array, matches: list[Array]) -> Array:

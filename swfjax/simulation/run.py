@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from swfjax import _checks as check
+from swfjax import _cpu
 from swfjax._pytree import jit_if_possible
 from swfjax._random import as_threefry, fold_in
 from swfjax._types import Key, Numbers
@@ -117,6 +118,7 @@ class _Parts(NamedTuple):
 
 
 @jit_if_possible("horizon", "trajectory")
+@_cpu.runs_last
 def _run(swf: Welfare, parts: _Parts, *, horizon: int, trajectory: bool) -> Run:
     """`swf` is here to prevent caching if it is a plain function, whose globals may change."""
     run = parts.assembled(trajectory).run(horizon)

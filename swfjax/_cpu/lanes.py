@@ -1,0 +1,122 @@
+"""`jax.vmap`, but with the runs on the last axis of every array, one in each vector lane.
+
+JAX keeps moving a batch's axis to the front. Each loop then runs along the individuals: sums go
+across the lanes, short rows leave remainders, and the kernels transpose what they are given.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Var
+from jaxtyping import Array
+
+from swfjax._cpu.jaxprs import body_of, carry_of, settled
+from swfjax._cpu.seam import kernel_to_use
+
+# A step that is neither here nor in `Lanes._step` is left to `jax.vmap`, and may only be slower.
+_ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "xor", "not"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "square", "pow", "integer_pow", "erf_inv"),
+    *("round", "floor", "ceil", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
+    *("convert_element_type", "stop_gradient", "fence", "subroutine"),
+}
+
+
+class Lanes:
+    """Evaluates the program of one run for many. What varies has one axis more than it says."""
+
+    def __init__(self, runs: int) -> None:
+        self._runs = runs
+        self._calls: dict[Any, Callable[..., list[Any]]] = {}
+
+    def evaluate(self, closed: Any, *inputs: Any) -> list[Any]:
+        jaxpr = closed.jaxpr
+        values = dict(zip(jaxpr.constvars + jaxpr.invars, [*closed.consts, *inputs], strict=True))
+
+        def read(atoms: list[Any]) -> list[Any]:
+            return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
+
+        for step in jaxpr.eqns:
+            with step.ctx.manager:
+                results = self._step(step, read(step.invars))
+            values.update(zip(step.outvars, jax.tree.leaves(results), strict=True))
+        return read(jaxpr.outvars)
+
+    def _step(self, step: Any, given: list[Any]) -> Any:
+        name, options = step.primitive.name, step.params
+        bind = functools.partial(step.primitive.bind, **options)
+        varies = [_rank(x) > atom.aval.ndim for x, atom in zip(given, step.invars, strict=True)]
+        if name == "custom_jvp_call":
+            return self.evaluate(body_of(step), *given)
+        if not any(varies):
+            return bind(*given)
+
+        first, shape = given[0], step.outvars[0].aval.shape
+        spread = functools.partial(self._spread, given, step.invars)
+        if name in _ELEMENTWISE:
+            return bind(*spread(shape))
+        if name in ("reshape", "squeeze") and (name == "squeeze" or not options["dimensions"]):
+            return first.reshape(*shape, self._runs)
+        if name == "broadcast_in_dim":
+            axes = (*options["broadcast_dimensions"], len(shape))
+            return lax.broadcast_in_dim(first, (*shape, self._runs), axes)
+        if name == "dynamic_slice" and not any(varies[1:]):
+            return bind(*given, jnp.zeros_like(given[1]), slice_sizes=(*shape, self._runs))
+        if name == "dynamic_update_slice" and not any(varies[2:]):
+            return bind(*spread()[:2], *given[2:], jnp.zeros_like(given[2]))
+        if name == "gather" and not varies[0] and _reads_single_entries(options):
+            return bind(first, jnp.swapaxes(given[1], -1, -2))
+        if name == "plain_or_kernel" and (kernel := kernel_to_use(**options)):
+            if not options["axes"]:
+                return kernel(*spread(), axis=0)
+        if name == "jit":
+            return self._call(body_of(step), options["name"])(*given)
+        if name == "scan":
+            return self._scan(step, given, varies)
+        return jax.vmap(bind, tuple(-1 if flag else None for flag in varies), -1)(*given)
+
+    def _spread(self, given: list[Any], atoms: list[Any], shape: Any = None) -> list[Array]:
+        """The values with a lane for every run, and with one `shape` if that is given."""
+
+        def one(x: Any, own: tuple[int, ...]) -> Array:
+            full = (*(own if shape is None else shape), self._runs)
+            axes = (*range(len(own)), len(full) - 1)[: _rank(x)]
+            return x if getattr(x, "shape", ()) == full else lax.broadcast_in_dim(x, full, axes)
+
+        return [one(x, atom.aval.shape) for x, atom in zip(given, atoms, strict=True)]
+
+    def _call(self, body: Any, name: str) -> Callable[..., list[Any]]:
+        """One function for all uses, so that it is traced once and can be a `subroutine`."""
+        if body not in self._calls:
+            function: Any = functools.partial(self.evaluate, body)
+            function.__name__ = name
+            self._calls[body] = jax.jit(function)
+        return self._calls[body]
+
+    def _scan(self, scan: Any, given: list[Any], varies: list[bool]) -> Any:
+        body, carry = body_of(scan), carry_of(scan)
+        carried = settled(scan, varies)[carry]
+
+        def widened(values: list[Any]) -> list[Any]:
+            wide = self._spread(values, scan.invars[carry])
+            return [a if flag else b for a, b, flag in zip(wide, values, carried, strict=True)]
+
+        def once(state: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = self.evaluate(body, *given[: carry.start], *state, *slices)
+            return widened(results[: len(state)]), results[len(state) :]
+
+        how = {key: scan.params[key] for key in ("length", "reverse", "unroll")}
+        return lax.scan(once, widened(given[carry]), given[carry.stop :], **how)
+
+
+def _rank(x: Any) -> int:
+    return getattr(x, "ndim", 0)
+
+
+def _reads_single_entries(gather: dict[str, Any]) -> bool:
+    return not gather["dimension_numbers"].offset_dims
