@@ -140,7 +140,7 @@ def nan_unless(ok: Any, tree: Tree) -> Tree:
 
 
 def has_no_nan(tree: Any) -> Flag:
-    flags = [~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree) if _is_float(leaf)]
+    flags = [~jnp.isnan(jnp.abs(x).sum()) for x in jax.tree.leaves(tree) if _is_float(x)]
     return functools.reduce(operator.and_, flags, jnp.array(True))
 
 

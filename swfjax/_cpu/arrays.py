@@ -52,6 +52,10 @@ def larger(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
+def smaller(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)
+
+
 def accumulate(combine: Callable[[Array, Array], Array], values: Array, step: int) -> Array:
     """Running sums or maxima of rows, from the first if `step` is 1 and the last if it is −1.
 

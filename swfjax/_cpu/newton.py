@@ -1,32 +1,47 @@
 """Water-filling by Newton's method, which costs a CPU a few O(n) passes and no sort."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, pack
 from swfjax._cpu.fence import store
+from swfjax._cpu.folds import any_run, fold
 
 _NEWTON_PASSES = 24
-_PRODUCT_UP_TO = 64
+
+
+class _Search(NamedTuple):
+    """What is `known`: levels low and high, their masses under ≤ k ≤ over, the last level, and k.
+
+    The mass and its slope are those at the last level.
+    """
+
+    known: Array
+    mass: Array
+    slope: Array
+    passes: Array
 
 
 def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
     """Close in on the level until only rounding error is left.
 
     The mass is piecewise linear in the level, so Newton's method lands on it as soon as it finds
-    the right piece. Bisection bounds the number of passes. The search keeps the levels `low` and
-    `high`, which hold the masses `under` ≤ k ≤ `over`, and a guess.
+    the right piece. Bisection bounds the number of passes.
     """
     limits = jnp.finfo(k.dtype)
-    start, full, k = store((start, store(start) + width, k))
+    start, k = store((start, k))
+    opens = start < jnp.inf
+    full = store(jnp.where(opens, start + width, limits.min))
     rate = store(jnp.where(full > start, 1 / (full - start), 0))
 
-    def total(values: Array) -> Array:
-        return store(values).sum(axis)
+    def for_all(values: Array) -> Array:
+        return jnp.expand_dims(values, axis)
 
     def shares(level: Array) -> Array:
-        level = jnp.expand_dims(level, axis)
+        level = for_all(level)
         return jnp.where(level <= start, 0, jnp.where(level >= full, 1, (level - start) * rate))
 
     def is_wide(known: Array) -> Array:
@@ -34,49 +49,56 @@ def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
         in_mass = over - under > 8 * limits.eps * k
         return in_mass & (high - low > 4 * limits.eps * jnp.abs(high) + limits.tiny)
 
-    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        known, passes = state
-        low, high, under, over, guess, k = known
+    def narrow(search: _Search) -> _Search:
+        (low, high, under, over, level, k), mass, slope, passes = search
+        # Aim a hair past the root, so that the other end of the bracket closes in too.
+        hair = jnp.where(passes > 0, limits.eps * jnp.maximum(k / slope, jnp.abs(level)), 0)
+        guess = level + (k - mass) / slope + jnp.where(mass < k, hair, -hair)
         is_inside = (low < guess) & (guess < high) & (passes < _NEWTON_PASSES)
         level = store(jnp.where(is_inside, guess, _middle(low, high, passes)))
-        mass = total(shares(level))
-        is_filling = (start <= jnp.expand_dims(level, axis)) & (jnp.expand_dims(level, axis) < full)
-        slope = total(jnp.where(is_filling, rate, 0))
+
+        filling = jnp.where((start <= for_all(level)) & (for_all(level) < full), rate, 0)
+        mass, slope = fold(("sum", shares(level)), ("sum", filling), axis=axis)
         # Any level is optimal for the mass that it holds, so one this close to k ends the search.
-        slack = jnp.minimum(4 * limits.eps * k, 1e-3)
-        is_low, is_high = is_wide(known) & (mass <= k + slack), is_wide(known) & (mass >= k - slack)
-        # Aim a hair past the root, so that the other end of the bracket closes in too.
-        hair = limits.eps * jnp.maximum(k * (1 / slope), jnp.abs(level))
+        slack, is_open = jnp.minimum(4 * limits.eps * k, 1e-3), is_wide(search.known)
+        is_low, is_high = is_open & (mass <= k + slack), is_open & (mass >= k - slack)
         known = pack(
             jnp.where(is_low, level, low),
             jnp.where(is_high, level, high),
             jnp.where(is_low, mass, under),
             jnp.where(is_high, mass, over),
-            level + (k - mass) * (1 / slope) + jnp.where(mass < k, hair, -hair),
+            level,
             k,
         )
-        return known, passes + 1
+        return _Search(known, mass, slope, passes + 1)
 
-    def goes_on(state: tuple[Array, Array]) -> Array:
-        return is_wide(state[0]).any() & (state[1] < _NEWTON_PASSES + limits.bits)
+    def goes_on(search: _Search) -> Array:
+        return any_run(is_wide(search.known) & (search.passes < _NEWTON_PASSES + limits.bits))
 
-    opens = start < jnp.inf
-    low, high = start.min(axis), store(jnp.where(opens, full, limits.min)).max(axis)
+    # The first step is from level 0, as if no vessel had a floor or a brim.
+    low, high, capacity, mass, slope = fold(
+        ("min", start),
+        ("max", full),
+        ("sum", opens.astype(k.dtype)),
+        ("sum", jnp.where(opens, -start * rate, 0)),
+        ("sum", rate),
+        axis=axis,
+    )
     high += 2 * limits.eps * jnp.abs(high) + limits.tiny
-    capacity = total(opens.astype(k.dtype))
-    first = pack(
+    known = pack(
         jnp.where(k >= capacity, high, low),
         jnp.where(k <= 0, low, high),
         jnp.where(k >= capacity, capacity, 0),
         jnp.where(k <= 0, 0, capacity),
-        (k + total(jnp.where(opens, start * rate, 0))) / total(rate),
+        jnp.zeros_like(k),
         k,  # or XLA would compile a loop for each multiple of it, to lift out of the search
     )
-    low, high, under, over, *_ = lax.while_loop(goes_on, narrow, (store(first), jnp.int32(0)))[0]
+    first = _Search(store(known), mass, slope, jnp.int32(0))
+    low, high, under, over, *_ = lax.while_loop(goes_on, narrow, first).known
     # Filling is linear between the two levels, or it jumps there. A mixture is right for both.
-    missing = jnp.expand_dims(store(jnp.where(over > under, (k - under) / (over - under), 0)), axis)
-    mixture = shares(low) + missing * (shares(high) - shares(low))
-    return store(jnp.where(mixture > 1, 1, mixture))
+    added = for_all(k - under) * (shares(high) - shares(low)) / for_all(over - under)
+    mixture = shares(low) + jnp.where(for_all(over > under), added, 0)
+    return jnp.where(mixture > 1, 1, mixture)
 
 
 def _middle(low: Array, high: Array, passes: Array) -> Array:

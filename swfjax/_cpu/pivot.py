@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from swfjax._cpu.arrays import pack
 from swfjax._cpu.fence import store
+from swfjax._cpu.folds import any_run
 
 _REACH = 16
 
@@ -30,6 +31,6 @@ def bisect_pivot(k: Array, values: Array, axis: int) -> Array:
 
     size = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(axis)
     first = pack(-(1 + 2 * jnp.finfo(k.dtype).eps) * size, size)
-    low, high = lax.while_loop(lambda ends: is_wide(ends).any(), halve, first)
+    low, high = lax.while_loop(lambda ends: any_run(is_wide(ends)), halve, first)
     # Large floats lie further apart than the reach. The upper end is then the value itself.
     return jnp.where(high - low > _REACH, high, low)

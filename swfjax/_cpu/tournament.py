@@ -1,5 +1,6 @@
 """The rounding's tournament with the runs on the last axis, so that its last steps stay wide."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,6 +13,7 @@ _STEPS_AT_ONCE = 4
 
 
 @on_columns
+@jax.disable_jit()
 def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     """`rounding._tournament`, which explains the steps."""
     n, size = len(policy), len(coins)
