@@ -1,6 +1,5 @@
 """What the kernels share. Most hold the runs on the last axis, where vector instructions work."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +10,6 @@ from jax import lax
 from jaxtyping import Array
 
 from swfjax._cpu.fence import store
-
-_RADIX = 4
 
 
 def on_columns(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,7 +41,8 @@ def take(values: Array, index: Array) -> Array:
 
 def shift(values: Array, places: int) -> Array:
     """Move rows to higher indices, or to lower ones if negative, with zeros coming in."""
-    return lax.pad(values, jnp.zeros((), values.dtype), [(places, -places, 0), (0, 0, 0)])
+    padding = [(0, 0, 0)] * (values.ndim - 2) + [(places, -places, 0), (0, 0, 0)]
+    return lax.pad(values, np.zeros((), values.dtype), padding)
 
 
 def larger(a: Array, b: Array) -> Array:
@@ -54,19 +52,6 @@ def larger(a: Array, b: Array) -> Array:
 
 def smaller(a: Array, b: Array) -> Array:
     return jnp.where(a < b, a, b)
-
-
-def accumulate(combine: Callable[[Array, Array], Array], values: Array, step: int) -> Array:
-    """Running sums or maxima of rows, from the first if `step` is 1 and the last if it is −1.
-
-    Each pass multiplies the reach by `_RADIX`. XLA's cumulative operations take far longer.
-    """
-    values = store(values)
-    while abs(step) < len(values):
-        reach = [step * j for j in range(1, _RADIX) if abs(step * j) < len(values)]
-        values = store(functools.reduce(combine, (shift(values, by) for by in reach), values))
-        step *= _RADIX
-    return values
 
 
 def as_ordered_integers(floats: Array) -> Array:

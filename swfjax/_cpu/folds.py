@@ -4,6 +4,7 @@ XLA hands a lone reduction to a library, so its terms must be written out first.
 it compiles itself, and if that spans few rows, LLVM unrolls them and works across the runs.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import larger, smaller
+from swfjax._cpu.arrays import larger, shift, smaller
 from swfjax._cpu.fence import store
 
 _ROWS_AT_ONCE = (8, 7, 6, 5)
 _LAST_ROWS = 16
+_RADIX = 4
 _KINDS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
     "sum": (lax.add, 0),
     "min": (smaller, np.inf),
@@ -41,6 +43,26 @@ def fold(*parts: tuple[str, Array], axis: int = 0) -> list[Array]:
         rows = [jnp.reshape(x, (-1, size, x.shape[1])) for x in rows]
         rows = store(lax.reduce(rows, neutral, combine, (1,)))
     return lax.reduce(rows, neutral, combine, (0,))
+
+
+def accumulate(combine: Callable[[Array, Array], Array], values: Array, step: int) -> Array:
+    """Running sums or maxima of rows, from the first if `step` is 1 and the last if it is −1.
+
+    Each pass multiplies the reach by `_RADIX`. XLA's cumulative operations take far longer.
+    """
+    values = store(values)
+    n, runs = values.shape
+    if n > _RADIX**3 and runs > 1:
+        blocks = jnp.pad(values, ((0, -n % _RADIX), (0, 0))).reshape(-1, _RADIX, runs)
+        totals = functools.reduce(combine, (blocks[:, j] for j in range(_RADIX)))
+        before = shift(accumulate(combine, totals, step), step)[:, None]
+        within = (shift(blocks, step * j) for j in range(_RADIX))
+        return store(functools.reduce(combine, within, before).reshape(-1, runs)[:n])
+    while abs(step) < len(values):
+        reach = [step * j for j in range(1, _RADIX) if abs(step * j) < len(values)]
+        values = store(functools.reduce(combine, (shift(values, by) for by in reach), values))
+        step *= _RADIX
+    return values
 
 
 def any_run(flags: Array) -> Array:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import accumulate, larger, on_columns, pack, shift, take
+from swfjax._cpu.arrays import larger, on_columns, pack, shift, take
 from swfjax._cpu.fence import store
+from swfjax._cpu.folds import accumulate, any_run, fold
 from swfjax._cpu.sorting import locate, sort_columns
 
 _MAX_PASSES = 128
-_PRODUCT_UP_TO = 512
 
 
 class _Bracket(NamedTuple):
@@ -37,8 +37,8 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
     gains = store(jnp.where(heights > shift(heights, 1), accumulate(jnp.add, weights, -1), -1))
     costs = accumulate(jnp.add, inverse, -1)
 
-    def cost_and_welfare(plan: Array) -> tuple[Array, Array]:
-        return _column_products(plan, inverse), _column_products(plan, weights)
+    def cost_and_welfare(plan: Array) -> list[Array]:
+        return fold(("sum", plan * inverse), ("sum", plan * weights))
 
     def improve(known: _Bracket) -> _Bracket:
         low_cost, low_welfare, high_cost, high_welfare = known.totals
@@ -59,17 +59,10 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
         )
         under = jnp.where(is_under[None], plan, known.under)
         over = jnp.where(is_over[None], plan, known.over)
-        return _Bracket(under, over, totals, (side != 0).any(), known.passes + 1)
+        return _Bracket(under, over, totals, any_run(side != 0), known.passes + 1)
 
     totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(heights))
     first = _Bracket(jnp.zeros_like(heights), heights, totals, jnp.array(True), jnp.int32(0))
     last = lax.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
     index = store(locate(heights, means))
     return take(last.under.ravel(), index), take(last.over.ravel(), index)
-
-
-def _column_products(a: Array, b: Array) -> Array:
-    """A dot product adds its terms one after another, which loses digits in a long column."""
-    if len(a) > _PRODUCT_UP_TO:
-        return store(a * b).sum(0)
-    return jnp.einsum("nr,nr->r", a, b, precision="highest")
