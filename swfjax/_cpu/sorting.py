@@ -71,15 +71,18 @@ def locate(ordered: Array, values: Array) -> Array:
     halvings = ((n - 1) // _PIVOTS).bit_length()
     stride = runs << halvings
     # Comparing with whole rows is cheaper than gathering, so the binary search starts late.
-    passed = jnp.zeros_like(values)
-    for row in range(1 << halvings, n, 1 << halvings):
-        passed += jnp.where(ordered[row : row + 1] <= values, 1, jnp.zeros_like(values))
-    run = lax.broadcasted_iota(jnp.int32, values.shape, 1)
-    index = store((stride * store(passed).astype(jnp.int32) + run).astype(jnp.uint32))
+    rows = [jnp.broadcast_to(ordered[r : r + 1], values.shape) for r in range(0, n, 1 << halvings)]
+    index = lax.broadcasted_iota(jnp.uint32, values.shape, 1)
+    for half in (1 << bit for bit in reversed(range((len(rows) - 1).bit_length()))):
+        is_past = rows[half] <= values
+        upper = rows[half:] + [jnp.full_like(values, jnp.nan)] * half
+        rows = [lax.select(is_past, b, a) for a, b in zip(rows[:half], upper, strict=False)]
+        index = lax.select(is_past, index + half * stride, index)
+    index = store(index)
 
     def halve(index: Array, stride: Array) -> tuple[Array, None]:
-        further = store(jnp.where(index + stride < n * runs, index + stride, index))
-        return jnp.where(store(take(ordered.ravel(), further)) <= values, further, index), None
+        further = jnp.where(index + stride < n * runs, index + stride, index)
+        return jnp.where(take(ordered.ravel(), further) <= values, further, index), None
 
     strides = jnp.array([stride >> (j + 1) for j in range(halvings)], jnp.uint32)
     return lax.scan(halve, index, strides)[0]
