@@ -128,7 +128,8 @@ def _kolm_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
 def _power_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     """The exponential of the Kolm mean of the logarithms, with care for zeros."""
     zero = utilities == 0
-    anchor = _anchor(utilities, weights, q)
+    sign = jnp.where(q > 0, -1, 1).astype(utilities.dtype)
+    anchor = sign * _anchor(sign * utilities, weights, q)
     vanishes = anchor == 0
     anchor = jnp.where(vanishes, 1, anchor)
     logs = _cpu.log(jnp.where(zero, anchor, utilities)) - _cpu.log(anchor)
@@ -143,10 +144,9 @@ def _weighted(values: Vector, weights: Vector) -> Vector:
 
 
 def _anchor(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
-    """The utility with the largest term in the mean. Measured from it, no term overflows."""
-    sign = jnp.where(q > 0, -1, 1).astype(utilities.dtype)
+    """The least utility that counts. For q ≤ 0 its term is the largest, so none overflows."""
     counted = (weights > 0) | (q == -jnp.inf)
-    anchor = sign * jnp.min(jnp.where(counted, sign * utilities, jnp.inf))
+    anchor = jnp.min(jnp.where(counted, utilities, jnp.inf))
     # A finite q gives the same mean from any anchor; at −inf the anchor is the answer.
     return jnp.where(q == -jnp.inf, anchor, lax.stop_gradient(anchor))
 
