@@ -6,7 +6,6 @@ draw interpolates between two of them.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -41,7 +40,7 @@ def _position(uniforms: Vector) -> Vector:
 def _cell(position: Vector) -> tuple[Array, Vector]:
     """The knot before each position, counted through the whole table, and how far past it is."""
     cell = jnp.minimum(position.astype(jnp.int32), CELLS - 1)
-    index = cell + np.arange(len(position), dtype=np.int32) * (CELLS + 1)
+    index = cell + jnp.arange(len(position), dtype=jnp.int32) * (CELLS + 1)
     return index.astype(jnp.uint32), position - cell.astype(position.dtype)
 
 

@@ -41,9 +41,11 @@ class Lanes:
         def read(atoms: list[Any]) -> list[Any]:
             return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
 
+        kept = {step.invars[0] for step in jaxpr.eqns if step.primitive.name == "subroutine"}
         for step in jaxpr.eqns:
+            run = self._call if kept.intersection(step.outvars) else self._step
             with step.ctx.manager:
-                results = self._step(step, read(step.invars))
+                results = run(step, read(step.invars))
             values.update(zip(step.outvars, jax.tree.leaves(results), strict=True))
         return read(jaxpr.outvars)
 
@@ -51,7 +53,7 @@ class Lanes:
         name, options = step.primitive.name, step.params
         bind = functools.partial(step.primitive.bind, **options)
         varies = [_rank(x) > atom.aval.ndim for x, atom in zip(given, step.invars, strict=True)]
-        if name == "custom_jvp_call":
+        if name in ("jit", "custom_jvp_call"):
             return self.evaluate(body_of(step), *given)
         if not any(varies):
             return bind(*given)
@@ -74,8 +76,6 @@ class Lanes:
         if name == "plain_or_kernel" and (kernel := kernel_to_use(**options)):
             if not options["axes"]:
                 return kernel(*spread(), axis=0)
-        if name == "jit":
-            return self._call(body_of(step), options["name"])(*given)
         if name == "scan":
             return self._scan(step, given, varies)
         return jax.vmap(bind, tuple(-1 if flag else None for flag in varies), -1)(*given)
@@ -90,13 +90,11 @@ class Lanes:
 
         return [one(x, atom.aval.shape) for x, atom in zip(given, atoms, strict=True)]
 
-    def _call(self, body: Any, name: str) -> Callable[..., list[Any]]:
-        """One function for all uses, so that it is traced once and can be a `subroutine`."""
-        if body not in self._calls:
-            function: Any = functools.partial(self.evaluate, body)
-            function.__name__ = name
-            self._calls[body] = jax.jit(function)
-        return self._calls[body]
+    def _call(self, step: Any, given: list[Any]) -> list[Any]:
+        """A subroutine stays one function for all its uses."""
+        if (body := body_of(step)) not in self._calls:
+            self._calls[body] = jax.jit(functools.partial(self.evaluate, body))
+        return self._calls[body](*given)
 
     def _scan(self, scan: Any, given: list[Any], varies: list[bool]) -> Any:
         body, carry = body_of(scan), carry_of(scan)

@@ -96,8 +96,8 @@ def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
     first = _Search(store(known), mass, slope, jnp.int32(0))
     low, high, under, over, *_ = lax.while_loop(goes_on, narrow, first).known
     # Filling is linear between the two levels, or it jumps there. A mixture is right for both.
-    added = for_all(k - under) * (shares(high) - shares(low)) / for_all(over - under)
-    mixture = shares(low) + jnp.where(for_all(over > under), added, 0)
+    missing = store(jnp.where(over > under, (k - under) / (over - under), 0))
+    mixture = shares(low) + for_all(missing) * (shares(high) - shares(low))
     return jnp.where(mixture > 1, 1, mixture)
 
 
