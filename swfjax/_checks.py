@@ -140,6 +140,7 @@ def nan_unless(ok: Any, tree: Tree) -> Tree:
 
 
 def has_no_nan(tree: Any) -> Flag:
+    # Magnitudes sum to NaN only if one is NaN, and a sum compiles faster than `any`.
     flags = [~jnp.isnan(jnp.abs(x).sum()) for x in jax.tree.leaves(tree) if _is_float(x)]
     return functools.reduce(operator.and_, flags, jnp.array(True))
 

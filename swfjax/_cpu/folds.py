@@ -1,7 +1,8 @@
-"""Several sums or extremes in one loop, together with the work that makes their terms.
+"""Sums and extremes over the individuals: several in one loop, and running ones.
 
 XLA hands a lone reduction to a library, so its terms must be written out first. A joint reduction
-it compiles itself, and if that spans few rows, LLVM unrolls them and works across the runs.
+it compiles itself, with the work that makes the terms. If that spans only a few rows, LLVM unrolls
+them and works across the runs.
 """
 
 import functools
@@ -14,41 +15,58 @@ from jaxtyping import Array
 
 from swfjax._cpu.arrays import larger, shift, smaller
 from swfjax._cpu.fence import store
+from swfjax._cpu.seam import SWITCHED_OFF
 
-_ROWS_AT_ONCE = (8, 7, 6, 5)
-_LAST_ROWS = 16
-_RADIX = 4
-_KINDS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
+Combine = Callable[[Array, Array], Array]
+
+_KINDS: dict[str, tuple[Combine, float]] = {
     "sum": (lax.add, 0),
     "min": (smaller, np.inf),
     "max": (larger, -np.inf),
 }
+_ROWS_AT_ONCE = (8, 7, 6, 5)
+_LAST_ROWS = 16
+_PRODUCT_UP_TO = 64
+_RADIX = 4
 
 
 def fold(*parts: tuple[str, Array], axis: int = 0) -> list[Array]:
     """The "sum", "min" or "max" of each of two or more arrays. An extreme may pass over NaN."""
-    if axis:
-        return [getattr(store(terms), kind)(axis) for kind, terms in parts]
-    kinds, arrays = zip(*parts, strict=True)
+    if axis or "fold" in SWITCHED_OFF:
+        return [_fold_one(kind, terms, axis) for kind, terms in parts]
+    rows = [terms for _, terms in parts]
     neutral = [np.array(_KINDS[kind][1], terms.dtype) for kind, terms in parts]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
-        return [_KINDS[kind][0](a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
+        return [_KINDS[kind][0](a, b) for (kind, _), a, b in zip(parts, left, right, strict=True)]
 
-    rows = list(arrays)
     while (n := len(rows[0])) > _LAST_ROWS:
         size = min(_ROWS_AT_ONCE, key=lambda size: -n % size)
         padding = [(0, -n % size, 0), (0, 0, 0)]
         rows = [lax.pad(x, zero, padding) for x, zero in zip(rows, neutral, strict=True)]
-        rows = [jnp.reshape(x, (-1, size, x.shape[1])) for x in rows]
+        rows = [x.reshape(-1, size, x.shape[1]) for x in rows]
         rows = store(lax.reduce(rows, neutral, combine, (1,)))
     return lax.reduce(rows, neutral, combine, (0,))
 
 
-def accumulate(combine: Callable[[Array, Array], Array], values: Array, step: int) -> Array:
+def _fold_one(kind: str, terms: Array, axis: int) -> Array:
+    if kind == "sum" and axis and terms.shape[1] <= _PRODUCT_UP_TO:
+        return jnp.dot(terms, jnp.ones(terms.shape[1], terms.dtype), precision="highest")
+    return getattr(store(terms), kind)(axis)
+
+
+def any_run(flags: Array) -> Array:
+    """`flags.any()`, as a joint reduction. XLA would make three loops of a lone one."""
+    pair = flags, ~flags
+    some, none = lax.reduce(pair, (False, True), lambda a, b: (a[0] | b[0], a[1] & b[1]), (0,))
+    return some & ~none
+
+
+def accumulate(combine: Combine, values: Array, step: int) -> Array:
     """Running sums or maxima of rows, from the first if `step` is 1 and the last if it is −1.
 
-    Each pass multiplies the reach by `_RADIX`. XLA's cumulative operations take far longer.
+    Each pass multiplies the reach by `_RADIX`. Long columns go by blocks, which keeps the work
+    linear. XLA's cumulative operations take far longer.
     """
     values = store(values)
     n, runs = values.shape
@@ -58,15 +76,8 @@ def accumulate(combine: Callable[[Array, Array], Array], values: Array, step: in
         before = shift(accumulate(combine, totals, step), step)[:, None]
         within = (shift(blocks, step * j) for j in range(_RADIX))
         return store(functools.reduce(combine, within, before).reshape(-1, runs)[:n])
-    while abs(step) < len(values):
-        reach = [step * j for j in range(1, _RADIX) if abs(step * j) < len(values)]
+    while abs(step) < n:
+        reach = [step * j for j in range(1, _RADIX) if abs(step * j) < n]
         values = store(functools.reduce(combine, (shift(values, by) for by in reach), values))
         step *= _RADIX
     return values
-
-
-def any_run(flags: Array) -> Array:
-    """`flags.any()` as one loop, where XLA would make three."""
-    pair = flags, ~flags
-    some, none = lax.reduce(pair, (False, True), lambda a, b: (a[0] | b[0], a[1] & b[1]), (0,))
-    return some & ~none

@@ -10,12 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Var
 from jaxtyping import Array
 
 from swfjax._cpu.jaxprs import body_of, carry_of, settled
-from swfjax._cpu.seam import kernel_to_use
+from swfjax._cpu.seam import uses_kernel
 
 # A step that is neither here nor in `Lanes._step` is left to `jax.vmap`, and may only be slower.
 _ELEMENTWISE = {
@@ -41,11 +42,11 @@ class Lanes:
         def read(atoms: list[Any]) -> list[Any]:
             return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
 
-        kept = {step.invars[0] for step in jaxpr.eqns if step.primitive.name == "subroutine"}
+        kept = {id(step.invars[0]) for step in jaxpr.eqns if step.primitive.name == "subroutine"}
         for step in jaxpr.eqns:
-            run = self._call if kept.intersection(step.outvars) else self._step
+            is_kept = step.primitive.name == "jit" and kept & set(map(id, step.outvars))
             with step.ctx.manager:
-                results = run(step, read(step.invars))
+                results = (self._call if is_kept else self._step)(step, read(step.invars))
             values.update(zip(step.outvars, jax.tree.leaves(results), strict=True))
         return read(jaxpr.outvars)
 
@@ -67,15 +68,14 @@ class Lanes:
         if name == "broadcast_in_dim":
             axes = (*options["broadcast_dimensions"], len(shape))
             return lax.broadcast_in_dim(first, (*shape, self._runs), axes)
-        if name == "dynamic_slice" and not any(varies[1:]):
-            return bind(*given, jnp.zeros_like(given[1]), slice_sizes=(*shape, self._runs))
-        if name == "dynamic_update_slice" and not any(varies[2:]):
-            return bind(*spread()[:2], *given[2:], jnp.zeros_like(given[2]))
-        if name == "gather" and not varies[0] and _reads_single_entries(options):
+        if name == "dynamic_slice" and varies[1:] == [False]:
+            return bind(*given, _zero_like(step.invars[1]), slice_sizes=(*shape, self._runs))
+        if name == "dynamic_update_slice" and varies[2:] == [False]:
+            return bind(*spread()[:2], given[2], _zero_like(step.invars[2]))
+        if name == "gather" and not varies[0] and not options["dimension_numbers"].offset_dims:
             return bind(first, jnp.swapaxes(given[1], -1, -2))
-        if name == "plain_or_kernel" and (kernel := kernel_to_use(**options)):
-            if not options["axes"]:
-                return kernel(*spread(), axis=0)
+        if name == "plain_or_kernel" and not options["axes"] and uses_kernel(**options):
+            return options["kernel"](*spread(), axis=0)
         if name == "scan":
             return self._scan(step, given, varies)
         return jax.vmap(bind, tuple(-1 if flag else None for flag in varies), -1)(*given)
@@ -116,5 +116,5 @@ def _rank(x: Any) -> int:
     return getattr(x, "ndim", 0)
 
 
-def _reads_single_entries(gather: dict[str, Any]) -> bool:
-    return not gather["dimension_numbers"].offset_dims
+def _zero_like(index: Any) -> Any:
+    return np.zeros((), index.aval.dtype)

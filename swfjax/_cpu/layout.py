@@ -11,14 +11,21 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from swfjax._cpu.jaxprs import Flags, is_understood, steps_of, varying_results, varying_variables
+from swfjax._cpu.jaxprs import (
+    Flags,
+    among,
+    is_understood,
+    steps_of,
+    varying_results,
+    varying_variables,
+)
 from swfjax._cpu.lanes import Lanes
 from swfjax._cpu.seam import SWITCHED_OFF
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # LLVM unrolls a shorter loop over the runs whole, and then fails to use vector instructions.
-_FEWEST_RUNS = 33
+_FEWEST_RUNS = 32
 # Nested batches become one, so what only some of them map is copied for the others.
 _LARGEST_COPY = 4096
 
@@ -35,7 +42,7 @@ def runs_last(function: Function) -> Function:
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        if not all(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if not all(map(_is_traced, leaves)):
             return function(*args, **static)
         trace = jax.make_jaxpr(functools.partial(function, **static), return_shape=True)
         closed, shapes = trace(*args)
@@ -92,10 +99,9 @@ def _suits_lanes(jaxpr: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...]) 
     by_input = list(zip(*mapped, strict=True))
     copied = (v for v, flags in zip(jaxpr.invars, by_input, strict=True) if len(set(flags)) > 1)
     varying: Any = varying_variables(jaxpr, list(map(any, by_input)))
-    used = (v for step in steps_of(jaxpr) for v in step.invars if v.__hash__ and v in varying)
-    return all(v.aval.size <= _LARGEST_COPY for v in copied) and all(
-        v.aval.size == max(v.aval.shape, default=1) for v in used
-    )
+    used = (v for step in steps_of(jaxpr) for v in step.invars if among(varying, [v])[0])
+    has_tables = any(v.aval.shape[1:] not in ((), (1,)) for v in used)
+    return not has_tables and all(v.aval.size <= _LARGEST_COPY for v in copied)
 
 
 def _in_front(flags: Flags) -> list[int | None]:

@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 Function = Callable[..., Any]
 
-# For benchmarks: names of kernels, or of the other decorators, to leave out from now on.
+# For benchmarks: the names of tricks to leave out of what is compiled next.
 SWITCHED_OFF: set[str] = set()
 
 _choice = Primitive("plain_or_kernel")
@@ -49,9 +49,9 @@ def replaced_by(kernel: Function, results: int = 1) -> Callable[[Function], Func
     return decorate
 
 
-def kernel_to_use(*, plain: Function | None, kernel: Function, **_: Any) -> Function | None:
+def uses_kernel(*, plain: Function | None, kernel: Function, **_: Any) -> bool:
     """A CPU's answer to a choice with these options."""
-    return None if plain and kernel.__name__ in SWITCHED_OFF else kernel
+    return plain is None or kernel.__name__ not in SWITCHED_OFF
 
 
 def _lower(
@@ -67,7 +67,7 @@ def _lower(
 
     def run(*arrays: Array) -> list[Array]:
         rows = [x.reshape(math.prod(batch), *x.shape[axes:]) for x in arrays]
-        if plain is None or (on_cpu and kernel_to_use(plain=plain, kernel=kernel)):
+        if plain is None or (on_cpu and uses_kernel(plain=plain, kernel=kernel)):
             found = kernel(*rows, axis=1) if math.prod(batch) else [rows[0]] * results
         else:
             found = jax.vmap(plain)(*rows)

@@ -18,7 +18,7 @@ def unrolled_threefry(keys: Array, counters: Array, axis: int) -> Array:
 
 @subroutine
 @jax.jit
-@jax.disable_jit()
+@jax.disable_jit()  # traces its many operators faster
 def _cipher(keys: Array, counters: Array) -> Array:
     first, second = keys
     schedule = (first, second, first ^ second ^ jnp.uint32(_PARITY))

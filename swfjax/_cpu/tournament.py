@@ -13,7 +13,7 @@ _STEPS_AT_ONCE = 4
 
 
 @on_columns
-@jax.disable_jit()
+@jax.disable_jit()  # or each operator is traced as a function of its own, anew for each shape
 def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     """`rounding._tournament`, which explains the steps."""
     n, size = len(policy), len(coins)

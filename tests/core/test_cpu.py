@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 
 from swfjax import _cpu
+from swfjax._cpu.arrays import larger
+from swfjax._cpu.folds import accumulate, any_run, fold
 from swfjax._cpu.sorting import locate
 from swfjax._random import _fold_in
 from swfjax.rounding import _tournament
 
 
-def scaled_rows(values, factors):
-    return values * factors[:, None]
+def scaled_rows(values, factors, axis):
+    return values * jnp.expand_dims(factors, axis)
 
 
 @_cpu.replaced_by(scaled_rows)
@@ -62,6 +64,23 @@ def test_sorting_and_locating_match_numpy(runs, n, dtype):
     ordered = np.asarray(jax.jit(jax.vmap(_cpu.sort))(values))
     assert (ordered == np.sort(values)).all()
     assert (ordered.T.ravel()[jax.jit(locate)(ordered.T, values.T)] == values.T).all()
+
+
+@pytest.mark.parametrize("n", [1, 16, 53, 500])
+def test_folds_and_running_totals_match_numpy(n):
+    values = np.random.default_rng(n).integers(1, 10_000, (n, 3)).astype(np.float32)
+
+    @jax.jit
+    def ours(x):
+        parts = ("sum", x), ("min", x), ("max", -x)
+        across = fold(*((kind, terms.T) for kind, terms in parts), axis=1)
+        return *fold(*parts), *across, accumulate(jnp.add, x, -1), accumulate(larger, x, 1)
+
+    folded = values.sum(0), values.min(0), -values.min(0)
+    running = values[::-1].cumsum(0)[::-1], np.maximum.accumulate(values)
+    for found, expected in zip(ours(values), (*folded, *folded, *running), strict=True):
+        np.testing.assert_array_equal(found, expected)
+    assert any_run(jnp.arange(n) == n - 1) and not any_run(jnp.zeros(n, bool))
 
 
 @pytest.mark.parametrize(("n", "size"), [(1, 1), (5, 8), (50, 64), (200, 256)])
