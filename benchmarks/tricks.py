@@ -9,11 +9,13 @@ from benchmarks import duel
 TRICKS = {
     "fence": "WPM",
     "subroutine": "WPM",
+    "runs_last": "WPM",
     "newton_fill": "WPM",
     "bisect_pivot": "WPM",
     "polynomial_log": "WPM",
     "unrolled_threefry": "WPM",
     "tournament_across_runs": "WPM",
+    "fold": "Kolm",
     "search_price": "Gini",
     "sorting_network": "Gini",
 }

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import Var, jaxprs_in_params
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
 Flags = tuple[bool, ...]
 
@@ -16,35 +17,35 @@ def body_of(step: Any) -> Any:
     return step.params.get(_BODIES.get(step.primitive.name))
 
 
-def steps_of(jaxpr: Any) -> Iterator[Any]:
+def _steps_of(jaxpr: Any) -> Iterator[Any]:
     """Its steps, and those of all that it calls or scans."""
     for step in jaxpr.eqns:
         yield step
         if (body := body_of(step)) is not None:
-            yield from steps_of(body.jaxpr)
+            yield from _steps_of(body.jaxpr)
 
 
 def is_understood(jaxpr: Any) -> bool:
     """Whether it is free of side effects, and of loops and branches other than scans."""
-    others = (step for step in steps_of(jaxpr) if body_of(step) is None)
-    return not jaxpr.effects and not any(list(jaxprs_in_params(step.params)) for step in others)
+    options = jax.tree.leaves([step.params for step in _steps_of(jaxpr) if body_of(step) is None])
+    return not jaxpr.effects and not any(isinstance(x, Jaxpr | ClosedJaxpr) for x in options)
 
 
-def varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Var]:
+def _varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Var]:
     """Those that depend on the flagged inputs, here and in all that it calls or scans."""
     found = {var for var, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
     inside: set[Var] = set()
     for step in jaxpr.eqns:
-        if not any(given := among(found, step.invars)):
+        if not any(given := _among(found, step.invars)):
             continue
         if (body := body_of(step)) is None:
             found.update(step.outvars)
             continue
         is_scan = step.primitive.name == "scan"
-        within = varying_variables(body.jaxpr, settled(step, given) if is_scan else given)
-        results = list(among(within, body.jaxpr.outvars))
+        within = _varying_variables(body.jaxpr, settled(step, given) if is_scan else given)
+        results = list(_among(within, body.jaxpr.outvars))
         if is_scan:
-            carried = among(within, body.jaxpr.invars[carry_of(step)])
+            carried = _among(within, body.jaxpr.invars[carry_of(step)])
             results[: len(carried)] = carried
         found.update(var for var, varies in zip(step.outvars, results, strict=True) if varies)
         inside |= within
@@ -52,7 +53,14 @@ def varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Var]:
 
 
 def varying_results(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
-    return among(varying_variables(jaxpr, inputs), jaxpr.outvars)
+    return _among(_varying_variables(jaxpr, inputs), jaxpr.outvars)
+
+
+def varying_operands(jaxpr: Any, inputs: Sequence[bool]) -> list[Any]:
+    """The variables that depend on the flagged inputs, and that some step reads."""
+    varying = _varying_variables(jaxpr, inputs)
+    atoms = (atom for step in _steps_of(jaxpr) for atom in step.invars)
+    return [atom for atom in atoms if isinstance(atom, Var) and atom in varying]
 
 
 def settled(scan: Any, inputs: Sequence[bool]) -> Flags:
@@ -75,5 +83,5 @@ def carry_of(scan: Any) -> slice:
     return slice(end - unsliced(scan.outvars, body.outvars), end)
 
 
-def among(variables: set[Var], atoms: Sequence[Any]) -> Flags:
+def _among(variables: set[Var], atoms: Sequence[Any]) -> Flags:
     return tuple(isinstance(atom, Var) and atom in variables for atom in atoms)

@@ -11,14 +11,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from swfjax._cpu.jaxprs import (
-    Flags,
-    among,
-    is_understood,
-    steps_of,
-    varying_results,
-    varying_variables,
-)
+from swfjax._cpu.jaxprs import Flags, is_understood, varying_operands, varying_results
 from swfjax._cpu.lanes import Lanes
 from swfjax._cpu.seam import SWITCHED_OFF
 
@@ -93,14 +86,13 @@ def _on_a_cpu(
 
 
 def _suits_lanes(jaxpr: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...]) -> bool:
-    """Enough runs, none with a table of its own to work on, whose rows suit vector loops better."""
+    """Whether there are enough runs, and each works only on numbers and vectors of its own."""
     if math.prod(sizes) < _FEWEST_RUNS:
         return False
     by_input = list(zip(*mapped, strict=True))
     copied = (v for v, flags in zip(jaxpr.invars, by_input, strict=True) if len(set(flags)) > 1)
-    varying: Any = varying_variables(jaxpr, list(map(any, by_input)))
-    used = (v for step in steps_of(jaxpr) for v in step.invars if among(varying, [v])[0])
-    has_tables = any(v.aval.shape[1:] not in ((), (1,)) for v in used)
+    operands = varying_operands(jaxpr, list(map(any, by_input)))
+    has_tables = any(v.aval.shape[1:] not in ((), (1,)) for v in operands)
     return not has_tables and all(v.aval.size <= _LARGEST_COPY for v in copied)
 
 

@@ -35,7 +35,7 @@ def policy_welfare(swf: Welfare, policy: Vector, means: Vector, baseline: Vector
 def observations(served: Mask, utilities: Vector, has_baseline: bool) -> tuple[Mask, Vector]:
     """Which of the tracked means a round has sampled, and their values, with NaN for the rest."""
     if has_baseline:
-        served, utilities = jnp.concatenate([served, ~served]), jnp.tile(utilities, 2)
+        served, utilities = jnp.concatenate([served, ~served]), jnp.concatenate([utilities] * 2)
     return served, jnp.where(served, utilities, jnp.nan)
 
 

@@ -29,7 +29,7 @@ def assorted(values, rate, table):
 
     first = jnp.int32(0), jnp.zeros(N), jnp.zeros(()), jnp.zeros(len(table))
     (t, *carried), peaks = lax.scan(step, first, table, reverse=True)
-    others = jnp.sort(values)[::-1].cumsum(), values[values.argmax()], jnp.tile(values, 2)
+    others = jnp.sort(values)[::-1].cumsum(), values[values.argmax()], jnp.pad(values, 2)
     return t, 2 * table, rate + table, *carried, peaks, *others, jnp.ones(N) @ values
 
 
@@ -37,9 +37,9 @@ def in_lanes(function):
     return jax.jit(_cpu.runs_last(function))
 
 
-def uses_lanes(function, *arguments, platform="cpu"):
+def uses_lanes(function, *arguments, platform="cpu", shape=N):
     text = jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
-    return f"tensor<{N}x{RUNS}x" in text
+    return f"tensor<{shape}x{RUNS}x" in text
 
 
 def assert_close(ours, theirs, **tolerance):
@@ -162,7 +162,7 @@ def test_a_run_in_a_batch_is_the_run_alone(case, float64):
 
     given = jax.random.split(jax.random.key(0), RUNS), -3 * RATES, 1.0 + np.arange(RUNS) % 3
     given[1][-1] = 2  # a bad q, whose NaN must stay in its own run
-    assert uses_lanes(jax.vmap(run), *given)
+    assert uses_lanes(jax.vmap(run), *given, shape=f"30x{N}")
     batch, alone = jax.jit(jax.vmap(run))(*given), jax.jit(run)
     for index in range(RUNS):
         one = jax.tree.map(lambda x, index=index: x[index], (batch, given))
