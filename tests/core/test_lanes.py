@@ -139,10 +139,8 @@ CASES = {
     "kolm, even": lambda: {"family": sj.Kolm, "serving": "even"},
     "gini": lambda: {"family": lambda weights, q: sj.Gini(weights)},
     "thompson": lambda: {"learner": sj.learners.Thompson()},
-    "bayes, baseline": lambda: {
-        "learner": sj.learners.EmpiricalBayes(),
-        "baseline": sj.populations.Gaussian(np.full(N, 0.2), 0.1),
-    },
+    "bayes": lambda: {"learner": sj.learners.EmpiricalBayes()},
+    "baseline": lambda: {"baseline": sj.populations.Gaussian(np.full(N, 0.2), 0.1)},
     "schedule": lambda: {"schedule": np.arange(30.0) % 3},
     "monitor": lambda: {"monitor": sj.inference.Monitor(sj.confidence.Stitched(support=(0, 1)))},
     "empirical": lambda: {"population": sj.populations.Empirical(list(VALUES.T))},
