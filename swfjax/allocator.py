@@ -168,4 +168,5 @@ class _RoundOracle:
 def _round_robin(first: Count, k: Scalar, n: int) -> Vector:
     """The warm-up policy, which serves the k individuals from `first` on, wrapping round."""
     place = jnp.arange(n, dtype=jnp.int32) - first
-    return jnp.clip(k - jnp.where(place < 0, place + n, place).astype(k.dtype), 0, 1)
+    in_turn = jnp.where(place < 0, place + n, place).astype(k.dtype) < k
+    return in_turn.astype(k.dtype) + 0 * k  # a bad k is NaN

@@ -16,7 +16,9 @@ def on_columns(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Give a kernel the runs on the last axis, however they come."""
 
     def turned(tree: Any, axis: int) -> Any:
-        return jax.tree.map(lambda x: store(store(x).T if axis else x) if x.ndim > 1 else x, tree)
+        return jax.tree.map(
+            lambda x: store(store(x).T if axis == 1 else x) if x.ndim > 1 else x, tree
+        )
 
     def call(*arrays: Array, axis: int) -> Any:
         return turned(kernel(*turned(arrays, axis)), axis)

@@ -1,6 +1,6 @@
 """Sums and extremes over the individuals: several in one loop, and running ones.
 
-XLA hands a lone reduction to a library, so its terms must be written out first. A joint reduction
+XLA hands a lone reduction to YNNPACK, so its terms must be written out first. A joint reduction
 it compiles itself, with the work that makes the terms. If that spans only a few rows, LLVM unrolls
 them and works across the runs.
 """
@@ -24,21 +24,21 @@ _KINDS: dict[str, tuple[Combine, float]] = {
     "min": (smaller, np.inf),
     "max": (larger, -np.inf),
 }
-_ROWS_AT_ONCE = (8, 7, 6, 5)
-_LAST_ROWS = 16
-_PRODUCT_UP_TO = 64
+_ROWS_AT_ONCE = (8, 7, 6, 5)  # a pass takes whichever needs the least padding
+_LAST_ROWS = 16  # so few are finished in one pass
+_PRODUCT_UP_TO = 64  # with the runs in front, rows this short sum faster as a product
 _RADIX = 4
 
 
 def fold(*parts: tuple[str, Array], axis: int = 0) -> list[Array]:
     """The "sum", "min" or "max" of each of two or more arrays. An extreme may pass over NaN."""
-    if axis or "fold" in SWITCHED_OFF:
+    if axis == 1 or "fold" in SWITCHED_OFF:
         return [_fold_one(kind, terms, axis) for kind, terms in parts]
-    rows = [terms for _, terms in parts]
+    kinds, rows = [kind for kind, _ in parts], [terms for _, terms in parts]
     neutral = [np.array(_KINDS[kind][1], terms.dtype) for kind, terms in parts]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
-        return [_KINDS[kind][0](a, b) for (kind, _), a, b in zip(parts, left, right, strict=True)]
+        return [_KINDS[kind][0](a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
 
     while (n := len(rows[0])) > _LAST_ROWS:
         size = min(_ROWS_AT_ONCE, key=lambda size: -n % size)
@@ -50,13 +50,13 @@ def fold(*parts: tuple[str, Array], axis: int = 0) -> list[Array]:
 
 
 def _fold_one(kind: str, terms: Array, axis: int) -> Array:
-    if kind == "sum" and axis and terms.shape[1] <= _PRODUCT_UP_TO:
+    if kind == "sum" and axis == 1 and terms.shape[1] <= _PRODUCT_UP_TO:
         return jnp.dot(terms, jnp.ones(terms.shape[1], terms.dtype), precision="highest")
     return getattr(store(terms), kind)(axis)
 
 
 def any_run(flags: Array) -> Array:
-    """`flags.any()`, as a joint reduction. XLA would make three loops of a lone one."""
+    """`flags.any()`, asked in two ways to make it joint. XLA makes three loops of a lone one."""
     pair = flags, ~flags
     some, none = lax.reduce(pair, (False, True), lambda a, b: (a[0] | b[0], a[1] & b[1]), (0,))
     return some & ~none

@@ -1,4 +1,4 @@
-"""Questions about a traced program: what it calls, and which results differ from run to run."""
+"""Questions about a traced program: what it calls, and which values differ from run to run."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
 Flags = tuple[bool, ...]
 
-# The primitives that hold a program and are understood here, with the parameter that holds it.
+# The primitives whose inner program is followed here, with the parameter that holds it.
 _BODIES = {"jit": "jaxpr", "scan": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -17,35 +17,34 @@ def body_of(step: Any) -> Any:
     return step.params.get(_BODIES.get(step.primitive.name))
 
 
-def _steps_of(jaxpr: Any) -> Iterator[Any]:
-    """Its steps, and those of all that it calls or scans."""
-    for step in jaxpr.eqns:
-        yield step
-        if (body := body_of(step)) is not None:
-            yield from _steps_of(body.jaxpr)
-
-
-def is_understood(jaxpr: Any) -> bool:
-    """Whether it is free of side effects, and of loops and branches other than scans."""
+def has_only_plain_steps(jaxpr: Any) -> bool:
+    """No side effect, no loop or branch but scans, and nothing that JAX has yet to expand."""
+    if jaxpr.effects or getattr(jaxpr, "is_high", False):
+        return False
     options = jax.tree.leaves([step.params for step in _steps_of(jaxpr) if body_of(step) is None])
-    return not jaxpr.effects and not any(isinstance(x, Jaxpr | ClosedJaxpr) for x in options)
+    return not any(isinstance(option, Jaxpr | ClosedJaxpr) for option in options)
 
 
-def _varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Var]:
-    """Those that depend on the flagged inputs, here and in all that it calls or scans."""
+def operands_of(jaxpr: Any) -> set[Any]:
+    """The variables that some step reads, here or in what it calls or scans."""
+    return {atom for step in _steps_of(jaxpr) for atom in step.invars if isinstance(atom, Var)}
+
+
+def varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Any]:
+    """Those that depend on the flagged inputs, here or in what it calls or scans."""
     found = {var for var, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
     inside: set[Var] = set()
     for step in jaxpr.eqns:
-        if not any(given := _among(found, step.invars)):
+        if not any(given := _flag(step.invars, found)):
             continue
         if (body := body_of(step)) is None:
             found.update(step.outvars)
             continue
         is_scan = step.primitive.name == "scan"
-        within = _varying_variables(body.jaxpr, settled(step, given) if is_scan else given)
-        results = list(_among(within, body.jaxpr.outvars))
+        within = varying_variables(body.jaxpr, varying_in_scan(step, given) if is_scan else given)
+        results = list(_flag(body.jaxpr.outvars, within))
         if is_scan:
-            carried = _among(within, body.jaxpr.invars[carry_of(step)])
+            carried = _flag(body.jaxpr.invars[carry_of(step)], within)
             results[: len(carried)] = carried
         found.update(var for var, varies in zip(step.outvars, results, strict=True) if varies)
         inside |= within
@@ -53,35 +52,37 @@ def _varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Var]:
 
 
 def varying_results(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
-    return _among(_varying_variables(jaxpr, inputs), jaxpr.outvars)
+    return _flag(jaxpr.outvars, varying_variables(jaxpr, inputs))
 
 
-def varying_operands(jaxpr: Any, inputs: Sequence[bool]) -> list[Any]:
-    """The variables that depend on the flagged inputs, and that some step reads."""
-    varying = _varying_variables(jaxpr, inputs)
-    atoms = (atom for step in _steps_of(jaxpr) for atom in step.invars)
-    return [atom for atom in atoms if isinstance(atom, Var) and atom in varying]
-
-
-def settled(scan: Any, inputs: Sequence[bool]) -> Flags:
+def varying_in_scan(scan: Any, inputs: Sequence[bool]) -> Flags:
     """Which inputs of a scan's body vary, once its carry has gone round often enough."""
     carry, flags = carry_of(scan), list(inputs)
     results = varying_results(body_of(scan).jaxpr, inputs)
     flags[carry] = [before or after for before, after in zip(flags[carry], results, strict=False)]
-    return tuple(flags) if flags == list(inputs) else settled(scan, flags)
+    return tuple(flags) if flags == list(inputs) else varying_in_scan(scan, flags)
 
 
 def carry_of(scan: Any) -> slice:
-    """Where the carry is among a scan's inputs: after the constants, and before what it slices."""
+    """Where the carry is among a scan's inputs: after the constants, and before what it slices.
+
+    Ranks tell, in every version of JAX. The parameters that say so are private.
+    """
     body = body_of(scan).jaxpr
 
-    def unsliced(outer: list[Var], inner: list[Var]) -> int:
-        pairs: Any = zip(outer, inner, strict=True)
-        return sum(whole.aval.ndim == part.aval.ndim for whole, part in pairs)
+    def unsliced(outer: list[Any], inner: list[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     end = unsliced(scan.invars, body.invars)
     return slice(end - unsliced(scan.outvars, body.outvars), end)
 
 
-def _among(variables: set[Var], atoms: Sequence[Any]) -> Flags:
+def _steps_of(jaxpr: Any) -> Iterator[Any]:
+    for step in jaxpr.eqns:
+        yield step
+        if (body := body_of(step)) is not None:
+            yield from _steps_of(body.jaxpr)
+
+
+def _flag(atoms: Sequence[Any], variables: set[Var]) -> Flags:
     return tuple(isinstance(atom, Var) and atom in variables for atom in atoms)

@@ -15,10 +15,9 @@ from jax import lax
 from jax.extend.core import Var
 from jaxtyping import Array
 
-from swfjax._cpu.jaxprs import body_of, carry_of, settled
+from swfjax._cpu.jaxprs import body_of, carry_of, varying_in_scan
 from swfjax._cpu.seam import uses_kernel
 
-# A step that is neither here nor in `Lanes._step` is left to `jax.vmap`, and may only be slower.
 _ELEMENTWISE = {
     *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "xor", "not"),
@@ -26,10 +25,18 @@ _ELEMENTWISE = {
     *("round", "floor", "ceil", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
     *("convert_element_type", "stop_gradient", "fence", "subroutine"),
 }
+# These count their axes from the front, so one more at the back changes nothing.
+_ALONG_AN_AXIS = {
+    *("reduce_sum", "reduce_min", "reduce_max", "reduce_and", "reduce_or", "argmin", "argmax"),
+    *("cumsum", "concatenate", "rev"),
+}
 
 
 class Lanes:
-    """Evaluates the program of one run for many. What varies has one axis more than it says."""
+    """Evaluates the program of one run for many.
+
+    A value that differs between runs has an extra last axis, beyond its shape in the program.
+    """
 
     def __init__(self, runs: int) -> None:
         self._runs = runs
@@ -42,11 +49,12 @@ class Lanes:
         def read(atoms: list[Any]) -> list[Any]:
             return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
 
-        kept = {id(step.invars[0]) for step in jaxpr.eqns if step.primitive.name == "subroutine"}
-        for step in jaxpr.eqns:
-            is_kept = step.primitive.name == "jit" and kept & set(map(id, step.outvars))
+        # A call is inlined, unless `subroutine` marks its result.
+        marked = {id(step.invars[0]) for step in jaxpr.eqns if step.primitive.name == "subroutine"}
+        for step in (step for step in jaxpr.eqns if step.outvars):
+            stays_a_call = step.primitive.name == "jit" and marked & set(map(id, step.outvars))
             with step.ctx.manager:
-                results = (self._call if is_kept else self._step)(step, read(step.invars))
+                results = (self._call if stays_a_call else self._step)(step, read(step.invars))
             values.update(zip(step.outvars, jax.tree.leaves(results), strict=True))
         return read(jaxpr.outvars)
 
@@ -61,16 +69,20 @@ class Lanes:
 
         first, shape = given[0], step.outvars[0].aval.shape
         spread = functools.partial(self._spread, given, step.invars)
-        if name in _ELEMENTWISE:
+        if name in _ELEMENTWISE or (name == "bitcast_convert_type" and first.shape[:-1] == shape):
             return bind(*spread(shape))
+        if name in _ALONG_AN_AXIS:
+            return bind(*spread())
+        if name == "slice" and options["strides"] is None:
+            return first[tuple(map(slice, options["start_indices"], options["limit_indices"]))]
         if name in ("reshape", "squeeze") and (name == "squeeze" or not options["dimensions"]):
             return first.reshape(*shape, self._runs)
         if name == "broadcast_in_dim":
             axes = (*options["broadcast_dimensions"], len(shape))
             return lax.broadcast_in_dim(first, (*shape, self._runs), axes)
-        if name == "dynamic_slice" and varies[1:] == [False]:
+        if name == "dynamic_slice" and len(shape) == 1 and not varies[1]:
             return bind(*given, _zero_like(step.invars[1]), slice_sizes=(*shape, self._runs))
-        if name == "dynamic_update_slice" and varies[2:] == [False]:
+        if name == "dynamic_update_slice" and len(shape) == 1 and not varies[2]:
             return bind(*spread()[:2], given[2], _zero_like(step.invars[2]))
         if name == "gather" and not varies[0] and not options["dimension_numbers"].offset_dims:
             return bind(first, jnp.swapaxes(given[1], -1, -2))
@@ -78,7 +90,9 @@ class Lanes:
             return options["kernel"](*spread(), axis=0)
         if name == "scan":
             return self._scan(step, given, varies)
-        return jax.vmap(bind, tuple(-1 if flag else None for flag in varies), -1)(*given)
+        # Any other step is left to JAX, with the runs in front, where its rules expect them.
+        given = [jnp.moveaxis(x, -1, 0) if f else x for x, f in zip(given, varies, strict=True)]
+        return jax.vmap(bind, tuple(0 if flag else None for flag in varies), -1)(*given)
 
     def _spread(self, given: list[Any], atoms: list[Any], shape: Any = None) -> list[Array]:
         """The values with a lane for every run, and with one `shape` if that is given."""
@@ -98,7 +112,7 @@ class Lanes:
 
     def _scan(self, scan: Any, given: list[Any], varies: list[bool]) -> Any:
         body, carry = body_of(scan), carry_of(scan)
-        carried = settled(scan, varies)[carry]
+        carried = varying_in_scan(scan, varies)[carry]
 
         def widened(values: list[Any]) -> list[Any]:
             wide = self._spread(values, scan.invars[carry])

@@ -1,5 +1,6 @@
 """The choice of how to lay out a batch of whole runs, made when its size and target are known."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -11,7 +12,8 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from swfjax._cpu.jaxprs import Flags, is_understood, varying_operands, varying_results
+from swfjax._cpu import jaxprs
+from swfjax._cpu.jaxprs import Flags, varying_results
 from swfjax._cpu.lanes import Lanes
 from swfjax._cpu.seam import SWITCHED_OFF
 
@@ -19,11 +21,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # LLVM unrolls a shorter loop over the runs whole, and then fails to use vector instructions.
 _FEWEST_RUNS = 32
-# Nested batches become one, so what only some of them map is copied for the others.
-_LARGEST_COPY = 4096
 
-_batch = Primitive("runs_last")
-_batch.multiple_results = True
+# It runs a `program` under nested vmaps, the outermost first. For each of them, `mapped` flags the
+# inputs that it maps, and `sizes` has its length. Their axes are in front of inputs and results.
+_runs_last = Primitive("runs_last")
+_runs_last.multiple_results = True
 
 
 def runs_last(function: Function) -> Function:
@@ -39,8 +41,8 @@ def runs_last(function: Function) -> Function:
             return function(*args, **static)
         trace = jax.make_jaxpr(functools.partial(function, **static), return_shape=True)
         closed, shapes = trace(*args)
-        if is_understood(closed.jaxpr) and not any(map(_is_traced, closed.consts)):
-            results = _batch.bind(*leaves, program=closed, mapped=(), sizes=())
+        if jaxprs.has_only_plain_steps(closed.jaxpr) and not any(map(_is_traced, closed.consts)):
+            results = _runs_last.bind(*leaves, program=closed, mapped=(), sizes=())
         else:
             results = jaxpr_as_fun(closed)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -52,12 +54,11 @@ def _is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
-# `mapped` says which inputs each vmap maps, the outermost first, and `sizes` how long each is.
 def _runs_first(*inputs: Array, program: ClosedJaxpr, mapped: tuple[Flags, ...], **_: Any) -> Any:
     function = jaxpr_as_fun(program)
     for flags in reversed(mapped):
         results = varying_results(program.jaxpr, flags)
-        function = jax.vmap(function, tuple(_in_front(flags)), _in_front(results))
+        function = jax.vmap(function, tuple(_as_axes(flags)), _as_axes(results))
     return function(*inputs)
 
 
@@ -86,17 +87,20 @@ def _on_a_cpu(
 
 
 def _suits_lanes(jaxpr: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...]) -> bool:
-    """Whether there are enough runs, and each works only on numbers and vectors of its own."""
-    if math.prod(sizes) < _FEWEST_RUNS:
+    if not all(isinstance(size, int) for size in sizes) or math.prod(sizes) < _FEWEST_RUNS:
         return False
-    by_input = list(zip(*mapped, strict=True))
-    copied = (v for v, flags in zip(jaxpr.invars, by_input, strict=True) if len(set(flags)) > 1)
-    operands = varying_operands(jaxpr, list(map(any, by_input)))
-    has_tables = any(v.aval.shape[1:] not in ((), (1,)) for v in operands)
-    return not has_tables and all(v.aval.size <= _LARGEST_COPY for v in copied)
+    by_level = [jaxprs.varying_variables(jaxpr, flags) for flags in mapped]
+    in_some, in_all = set.union(*by_level), set.intersection(*by_level)
+    # A run that works on a matrix of its own, such as a grid of bets, has long rows already.
+    has_matrix = any(
+        v.aval.shape[1:] not in ((), (1,)) for v in in_some & jaxprs.operands_of(jaxpr)
+    )
+    # Nested batches become one, so what varies in only some of them is copied for the others.
+    largest = max((v.aval.size for v in in_all), default=0)
+    return not has_matrix and all(v.aval.size <= largest for v in in_some)
 
 
-def _in_front(flags: Flags) -> list[int | None]:
+def _as_axes(flags: Flags) -> list[int | None]:
     return [0 if flag else None for flag in flags]
 
 
@@ -115,9 +119,9 @@ def _add_batch_axis(
 ) -> tuple[Any, Any]:
     flags, pairs = tuple(axis is not None for axis in axes), zip(inputs, axes, strict=True)
     inputs = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    sizes = (len(inputs[flags.index(True)]), *sizes)
-    results = _batch.bind(*inputs, program=program, mapped=(flags, *mapped), sizes=sizes)
-    return results, _in_front(varying_results(program.jaxpr, flags))
+    sizes = (inputs[flags.index(True)].shape[0], *sizes)
+    results = _runs_last.bind(*inputs, program=program, mapped=(flags, *mapped), sizes=sizes)
+    return results, _as_axes(varying_results(program.jaxpr, flags))
 
 
 def _differentiate(primals: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
@@ -129,9 +133,21 @@ def _differentiate(primals: Any, tangents: Any, **options: Any) -> tuple[Any, An
     return jax.jvp(run, ({i: primals[i] for i in moving},), (moving,))
 
 
-_batch.def_impl(_runs_first)
-_batch.def_abstract_eval(_describe_results)
-batching.primitive_batchers[_batch] = _add_batch_axis
-ad.primitive_jvps[_batch] = _differentiate
-mlir.register_lowering(_batch, mlir.lower_fun(_runs_first))
-mlir.register_lowering(_batch, mlir.lower_fun(_on_a_cpu), platform="cpu")
+def _check(*given: Any, **options: Any) -> Any:
+    count = len(options["program"].in_avals)
+    (*context, error, enabled), inputs = given[:-count], given[-count:]  # newer JAX adds a context
+    program = jax.make_jaxpr(functools.partial(_runs_first, **options))(*inputs)
+    return checkify.checkify_jaxpr(*context, program, enabled, error, *inputs)
+
+
+_runs_last.def_impl(_runs_first)
+_runs_last.def_abstract_eval(_describe_results)
+batching.primitive_batchers[_runs_last] = _add_batch_axis
+ad.primitive_jvps[_runs_last] = _differentiate
+mlir.register_lowering(_runs_last, mlir.lower_fun(_runs_first))
+mlir.register_lowering(_runs_last, mlir.lower_fun(_on_a_cpu), platform="cpu")
+# Or `checkify` would find no fault in users' parts. JAX has no public place for such a rule.
+with contextlib.suppress(ImportError, AttributeError):
+    from jax._src import checkify
+
+    checkify.error_checks[_runs_last] = _check

@@ -14,9 +14,10 @@ _NEWTON_PASSES = 24
 
 
 class _Search(NamedTuple):
-    """What is `known`: levels low and high, their masses under ≤ k ≤ over, the last level, and k.
+    """`known` has the rows low, high, under, over, level and k.
 
-    The mass and its slope are those at the last level.
+    The levels low and high hold the masses under ≤ k ≤ over. The last level tried had this `mass`
+    and `slope`.
     """
 
     known: Array
@@ -75,7 +76,7 @@ def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
     def goes_on(search: _Search) -> Array:
         return any_run(is_wide(search.known) & (search.passes < _NEWTON_PASSES + limits.bits))
 
-    # The first step is from level 0, as if no vessel had a floor or a brim.
+    # The first step is from level 0, as if shares were not held between 0 and 1.
     low, high, capacity, mass, slope = fold(
         ("min", start),
         ("max", full),

@@ -70,7 +70,8 @@ def locate(ordered: Array, values: Array) -> Array:
     n, runs = ordered.shape
     halvings = ((n - 1) // _PIVOTS).bit_length()
     stride = runs << halvings
-    # Comparing with whole rows is cheaper than gathering, so the binary search starts late.
+    # Gathering is slow, so the first steps of the binary search select among whole rows instead.
+    # Each keeps one half of those that are left, and no value passes the NaN beyond the last.
     rows = [jnp.broadcast_to(ordered[r : r + 1], values.shape) for r in range(0, n, 1 << halvings)]
     index = lax.broadcasted_iota(jnp.uint32, values.shape, 1)
     for half in (1 << bit for bit in reversed(range((len(rows) - 1).bit_length()))):

@@ -13,7 +13,7 @@ _PARITY = 0x1BD11BDA
 
 def unrolled_threefry(keys: Array, counters: Array, axis: int) -> Array:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), on (0, counter)."""
-    return _cipher(keys.T, counters).T if axis else _cipher(keys, counters)
+    return _cipher(keys.T, counters).T if axis == 1 else _cipher(keys, counters)
 
 
 @subroutine

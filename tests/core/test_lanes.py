@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
+from jax import export, lax
+from jax.experimental import checkify
 
 import swfjax as sj
 from swfjax import _cpu
@@ -108,6 +109,55 @@ def test_side_effects_and_captured_tracers_are_kept():
     jax.effects_barrier()
     assert len(seen) == RUNS
     np.testing.assert_allclose(jax.vmap(scaled)(VALUES, RATES), VALUES * RATES[:, None], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.searchsorted(TABLE.cumsum(), x),
+        lambda x: lax.bitcast_convert_type((99 * x[:2]).astype(jnp.uint16), jnp.uint32),
+        lambda x: (lax.scan(lambda *_: (None, None), None, x), x[::2])[1],
+    ],
+    ids=["a step that JAX expands late", "a widening cast", "a scan without results"],
+)
+def test_rare_steps_work_alone_and_in_a_batch(function):
+    assert_close(in_lanes(function)(VALUES[0]), jax.jit(function)(VALUES[0]))
+    assert_close(*(jax.vmap(f)(VALUES) for f in (in_lanes(function), jax.jit(function))))
+
+
+def test_nested_batches_do_not_copy_what_is_large():
+    def nest(size):
+        def look_up(values, rate):
+            return (rate * jnp.arange(float(size))).cumsum()[values.astype(jnp.int32)]
+
+        return jax.vmap(jax.vmap(in_lanes(look_up), (0, None)), (None, 0))
+
+    given = VALUES[: RUNS // 4], RATES[:4]
+    assert uses_lanes(nest(N), *given) and not uses_lanes(nest(1000), *given)
+
+
+def test_checkify_sees_inside():
+    beyond = jax.vmap(in_lanes(lambda values: values[(9 * values[0]).astype(jnp.int32)]))
+    checked = checkify.checkify(beyond, checkify.index_checks)
+    assert "out-of-bounds" in checked(VALUES)[0].get()
+    assert checked(VALUES / 9)[0].get() is None
+
+
+def test_a_batch_of_unknown_size_is_exported():
+    shape = jax.ShapeDtypeStruct(export.symbolic_shape(f"runs, {N}"), jnp.float32)
+    exported = export.export(jax.jit(jax.vmap(in_lanes(jnp.cumsum))))(shape)
+    np.testing.assert_allclose(exported.call(VALUES), VALUES.cumsum(1), 1e-6)
+
+
+@pytest.mark.parametrize("family", [partial(sj.WPM, q=-2), sj.Gini], ids=["wpm", "gini"])
+def test_no_tracer_leaks(family):
+    def run(key):
+        return sj.simulate(key, family([3, 2, 1]), population, 1, 5).regret
+
+    population = sj.populations.Bernoulli([0.3, 0.6, 0.9])
+    keys = jax.random.split(jax.random.key(0), RUNS)
+    with jax.checking_leaks():
+        assert uses_lanes(jax.vmap(run), keys, shape=3)
 
 
 @pytest.mark.parametrize("n", [pytest.param(7, marks=pytest.mark.slow), 53])

@@ -48,6 +48,15 @@ def test_it_differentiates_in_weights_means_and_delta(family, float64):
     assert np.all(both(x)[1] != 0)
 
 
+@pytest.mark.slow
+def test_the_warm_up_has_no_slope_in_k():
+    def regret(k):
+        swf, population = sj.WPM([1, 1, 1], 0.5), sj.populations.Bernoulli([0.3, 0.6, 0.9])
+        return sj.simulate(KEY, swf, population, k, 6, relaxed=True).regret[-1]
+
+    assert jax.grad(regret)(1.0) == pytest.approx(0.613878, rel=1e-4)  # as 0.1.0 gave
+
+
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, lambda f: jax.grad(jax.jit(f))])
 def test_the_sampled_simulator_refuses_and_names_the_remedy(derivative):
     with pytest.raises(TypeError, match="relaxed=True"):
