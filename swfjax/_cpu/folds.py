@@ -57,9 +57,12 @@ def _fold_one(kind: str, terms: Array, axis: int) -> Array:
 
 def any_run(flags: Array) -> Array:
     """`flags.any()`, asked in two ways to make it joint. XLA makes three loops of a lone one."""
-    pair = flags, ~flags
-    some, none = lax.reduce(pair, (False, True), lambda a, b: (a[0] | b[0], a[1] & b[1]), (0,))
-    return some & ~none
+
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        none = a[1] & b[1]
+        return a[0] | b[0] | ~none, none
+
+    return lax.reduce((flags, ~flags), (False, True), combine, (0,))[0]
 
 
 def accumulate(combine: Combine, values: Array, step: int) -> Array:
