@@ -12,6 +12,11 @@ from jaxtyping import Array
 from swfjax._cpu.fence import store
 
 
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Trace loop-free code faster: JAX would trace each operator as a function, for each shape."""
+    return jax.disable_jit()(function)
+
+
 def on_columns(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Give a kernel the runs on the last axis, however they come."""
 
@@ -27,6 +32,7 @@ def on_columns(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+@inline
 def pack(*rows: Array) -> Array:
     """`jnp.stack` of vectors, as one loop. XLA would compile and launch a loop for each row."""
     row = np.arange(len(rows))[:, None]

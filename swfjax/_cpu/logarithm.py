@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from swfjax._cpu.arrays import inline
 from swfjax._cpu.fence import store
 from swfjax._cpu.seam import replaced_by
 
@@ -27,6 +28,7 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return log(*primals), tangents[0] / primals[0]
 
 
+@inline
 def polynomial_log(x: Array, axis: int) -> Array:
     """With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f).
 

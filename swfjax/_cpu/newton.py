@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, pack
+from swfjax._cpu.arrays import as_ordered_integers, from_ordered_integers, inline, pack
 from swfjax._cpu.fence import store
 from swfjax._cpu.folds import any_run, fold
 
@@ -41,15 +41,18 @@ def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
     def for_all(values: Array) -> Array:
         return jnp.expand_dims(values, axis)
 
+    @inline
     def shares(level: Array) -> Array:
         level = for_all(level)
         return jnp.where(level <= start, 0, jnp.where(level >= full, 1, (level - start) * rate))
 
+    @inline
     def is_wide(known: Array) -> Array:
         low, high, under, over, _, k = known
         in_mass = over - under > 8 * limits.eps * k
         return in_mass & (high - low > 4 * limits.eps * jnp.abs(high) + limits.tiny)
 
+    @inline
     def narrow(search: _Search) -> _Search:
         (low, high, under, over, level, k), mass, slope, passes = search
         # Aim a hair past the root, so that the other end of the bracket closes in too.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import pack
+from swfjax._cpu.arrays import inline, pack
 from swfjax._cpu.fence import store
 from swfjax._cpu.folds import any_run
 
@@ -15,11 +15,13 @@ def bisect_pivot(k: Array, values: Array, axis: int) -> Array:
     """A number at most `_REACH` below the ⌈k⌉-th smallest finite value of each row."""
     values = store(values)
 
+    @inline
     def is_wide(ends: Array) -> Array:
         low, high = ends
         middle = low / 2 + high / 2
         return (high - low > _REACH) & (low < middle) & (middle < high)
 
+    @inline
     def halve(ends: Array) -> Array:
         low, high = ends
         middle = low / 2 + high / 2

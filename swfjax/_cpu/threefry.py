@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from swfjax._cpu.arrays import pack
+from swfjax._cpu.arrays import inline, pack
 from swfjax._cpu.fence import subroutine
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -18,7 +18,7 @@ def unrolled_threefry(keys: Array, counters: Array, axis: int) -> Array:
 
 @subroutine
 @jax.jit
-@jax.disable_jit()  # traces its many operators faster
+@inline
 def _cipher(keys: Array, counters: Array) -> Array:
     first, second = keys
     schedule = (first, second, first ^ second ^ jnp.uint32(_PARITY))

@@ -83,7 +83,9 @@ def test_folds_and_running_totals_match_numpy(n):
     assert any_run(jnp.arange(n) == n - 1) and not any_run(jnp.zeros(n, bool))
 
 
-@pytest.mark.parametrize(("n", "size"), [(1, 1), (5, 8), (50, 64), (200, 256)])
+@pytest.mark.parametrize(
+    ("n", "size"), [(1, 1), (2, 2), (3, 4), (5, 8), (13, 16), (50, 64), (200, 256)]
+)
 def test_both_tournaments_serve_the_same_individuals(n, size):
     rng = np.random.default_rng(n)
     policies = rng.uniform(-0.2, 1.2, (200, n)).clip(0, 1)
