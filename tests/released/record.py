@@ -1,4 +1,8 @@
-"""What a release offers and computes. Run under that release, this script writes the pins."""
+"""What a release offers and computes.
+
+Run under a release, from `tests/`, `python -m released.record` writes its pins into a folder named
+for its version. Version 0.1.0 is commit 0787bea, and 0.2.0 is a3543dd.
+"""
 
 import dataclasses
 import inspect
@@ -10,6 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 import typer
+from experiments.stored_sweeps import interrupted
 
 import swfjax as sj
 from swfjax.cli.main import app
@@ -100,6 +105,39 @@ def reported():
     return {"welfare": [found.lower, found.estimate, found.upper], "ends": found.individuals.upper}
 
 
+def own_loop():
+    allocator, population = sj.Allocator(sj.Kolm(WEIGHTS, -2), serving="even"), beta()
+
+    def one_round(state, keys):
+        state, choice = allocator.choose(keys[0], state, 2)
+        return allocator.observe(state, choice.served, population.sample(keys[1])), choice
+
+    keys = jax.random.split(jax.random.key(5), (12, 2))
+    return jax.lax.scan(one_round, allocator.init(5), keys)[1]._asdict()
+
+
+def policies():
+    means, baseline = [0.3, 0.9, 0.5, 0.2, 0.7], [0.1, 0.2, 0.6, 0.0, 0.3]
+    families = sj.WPM(WEIGHTS, -2), sj.Kolm(WEIGHTS, -2), sj.Gini(WEIGHTS)
+    return {
+        f"{type(swf).__name__} by {method}": [
+            sj.allocate(swf, means, 1.5, without, method=method) for without in (None, baseline)
+        ]
+        for swf in families
+        for method in ("sort", "search")
+    }
+
+
+def even_decision():
+    table = sj.tables.next_round(LOG, 2, learner="bayes", serving="even", seed=11).table
+    return {column: table[column] for column in ("probability", "served")}
+
+
+def joint_report():
+    found = sj.tables.report(LOG, 2, confidence="joint")
+    return {"welfare": [found.lower, found.estimate, found.upper], "ends": found.individuals.upper}
+
+
 SEEDED = {
     "draws": draws,
     "paper": lambda: simulated(sj.WPM(WEIGHTS, -2), beta()),
@@ -118,6 +156,16 @@ SEEDED = {
     "relaxed": lambda: simulated(sj.WPM(WEIGHTS, -2), beta(), relaxed=True),
     "next": decisions,
     "report": reported,
+    "own loop": own_loop,
+    "policies": policies,
+    "bayes served evenly": lambda: simulated(
+        sj.WPM(WEIGHTS, -2), beta(), learner=sj.learners.EmpiricalBayes(), serving="even"
+    ),
+    "joint monitor": lambda: simulated(
+        sj.WPM(WEIGHTS, -2), beta(), monitor=sj.inference.Monitor(sj.confidence.Joint())
+    ),
+    "next served evenly": even_decision,
+    "joint report": joint_report,
 }
 
 
@@ -126,22 +174,28 @@ def stored_sweep(out):
     return sj.sweep(beta(), q=[-2, 0], k=2, learner=learners, seeds=2, horizon=30, out=out)
 
 
-def _write(name, content):
+def even_sweep(out):
+    """Four blocks, with the parts that came after 0.1.0."""
+    learners = {"bayes": "bayes", "own": sj.learners.UCB(sj.confidence.Joint())}
+    grid = {"q": [-2, 0], "k": 2, "learner": learners, "seeds": 2, "horizon": 30}
+    return sj.sweep(beta(), **grid, serving="even", block_size=2, workers=1, out=out)
+
+
+def _write(path, content):
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    (HERE / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _rounded(found):
+    return {part: np.asarray(values, float).round(7).tolist() for part, values in found.items()}
 
 
 if __name__ == "__main__":
-    _write("names.json", {name: offer(name) for name in public_names()})
-    _write("flags.json", flags())
-    results = {name: compute() for name, compute in SEEDED.items()}
-    _write(
-        "results.json",
-        {
-            name: {
-                part: np.asarray(values, float).round(7).tolist() for part, values in found.items()
-            }
-            for name, found in results.items()
-        },
-    )
-    stored_sweep(HERE / "sweep")
+    pins = HERE / sj.__version__
+    pins.mkdir()
+    _write(pins / "names.json", {name: offer(name) for name in public_names()})
+    _write(pins / "flags.json", flags())
+    _write(pins / "results.json", {name: _rounded(compute()) for name, compute in SEEDED.items()})
+    even_sweep(pins / "sweep")
+    with interrupted(blocks=3):
+        even_sweep(pins / "unfinished")

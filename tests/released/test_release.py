@@ -1,4 +1,4 @@
-"""Programs and folders from release 0.1.0 keep working. `record.py` wrote the pins under it."""
+"""Programs and folders from each release keep working. `record.py` wrote the pins under it."""
 
 import json
 import shutil
@@ -8,12 +8,22 @@ import pytest
 import xarray as xr
 from released import record
 
+# Each release, with the call that made its finished sweep.
+RELEASES = {"0.1.0": record.stored_sweep, "0.2.0": record.even_sweep}
 
-def pinned(name):
-    return json.loads((record.HERE / f"{name}.json").read_text())
+
+def pinned(release, kind):
+    return json.loads((record.HERE / release / f"{kind}.json").read_text())
 
 
-@pytest.mark.parametrize(("name", "then"), pinned("names").items(), ids=list(pinned("names")))
+@pytest.mark.parametrize(
+    ("name", "then"),
+    [
+        pytest.param(name, then, id=f"{release} {name}")
+        for release in RELEASES
+        for name, then in pinned(release, "names").items()
+    ],
+)
 def test_a_released_name_takes_the_same_calls(name, then):
     now = record.offer(name)
     assert now["fields"] == then["fields"]
@@ -33,9 +43,10 @@ def test_a_released_name_takes_the_same_calls(name, then):
     assert None not in defaults.values(), "a new parameter needs a default"
 
 
-def test_released_flags_remain():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_flags_remain(release):
     now = record.flags()
-    for command, flags in pinned("flags").items():
+    for command, flags in pinned(release, "flags").items():
         assert set(flags) <= set(now[command])
 
 
@@ -48,18 +59,33 @@ def test_released_flags_remain():
 )
 def test_a_seed_gives_the_released_results(name):
     now = record.SEEDED[name]()
-    for part, then in pinned("results")[name].items():
-        np.testing.assert_allclose(np.asarray(now[part], float), then, 1e-4, 2e-6, err_msg=part)
+    released = [results[name] for each in RELEASES if name in (results := pinned(each, "results"))]
+    assert released
+    for found in released:
+        for part, then in found.items():
+            np.testing.assert_allclose(np.asarray(now[part], float), then, 1e-4, 2e-6, err_msg=part)
 
 
-def test_a_stored_sweep_loads_whole_and_unchanged(tmp_path):
-    folder = shutil.copytree(record.HERE / "sweep", tmp_path / "sweep")
+@pytest.mark.parametrize(("release", "sweep"), RELEASES.items(), ids=list(RELEASES))
+def test_a_stored_sweep_loads_whole_and_unchanged(release, sweep, tmp_path):
+    folder = shutil.copytree(record.HERE / release / "sweep", tmp_path / "sweep")
     stored = (folder / "results.nc").read_bytes()
-    xr.testing.assert_identical(record.stored_sweep(folder), xr.load_dataset(folder / "results.nc"))
+    xr.testing.assert_identical(sweep(folder), xr.load_dataset(folder / "results.nc"))
     assert (folder / "results.nc").read_bytes() == stored
 
 
 @pytest.mark.slow
-def test_a_stored_sweep_is_what_the_same_call_computes():
-    stored = xr.load_dataset(record.HERE / "sweep" / "results.nc")
-    xr.testing.assert_allclose(record.stored_sweep(None), stored, rtol=1e-4)
+@pytest.mark.parametrize(("release", "sweep"), RELEASES.items(), ids=list(RELEASES))
+def test_a_stored_sweep_is_what_the_same_call_computes(release, sweep):
+    stored = xr.load_dataset(record.HERE / release / "sweep" / "results.nc")
+    xr.testing.assert_allclose(sweep(None), stored, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_unfinished_sweep_resumes_to_the_finished_one(tmp_path):
+    folder = shutil.copytree(record.HERE / "0.2.0" / "unfinished", tmp_path / "sweep")
+    assert len(list(folder.glob("results.blocks/*.npz"))) == 3
+    finished = xr.load_dataset(record.HERE / "0.2.0" / "sweep" / "results.nc")
+    resumed = record.even_sweep(folder)
+    xr.testing.assert_allclose(resumed, finished, rtol=1e-4)
+    np.testing.assert_array_equal(resumed.regret[0], finished.regret[0])
