@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 import swfjax as sj
-from swfjax._programme.doubts import find_drift
-from swfjax._programme.evidence import choose_confidence
+from swfjax._programme.checks.drift_and_shocks import find_change
+from swfjax._programme.checks.log_warnings import find_drift
 from swfjax._programme.programme import Programme, float64_on_cpu
 from swfjax._programme.replay import Box, Boxed
-from swfjax._programme.steadiness import find_change
+from swfjax._programme.report.building.guarantees import choose_confidence
 
 DRIFTS = {
     "Steady": {},

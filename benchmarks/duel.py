@@ -50,7 +50,7 @@ def prepare(
     from benchmarks.common import compile_runs
 
     if without is not None:
-        from swfjax._cpu.seam import SWITCHED_OFF
+        from swfjax._cpu.replacement import SWITCHED_OFF
 
         SWITCHED_OFF.clear()
         SWITCHED_OFF.update(without)

@@ -17,9 +17,9 @@ from jax import lax
 import swfjax as sj
 from benchmarks.common import FAMILIES, keys, print_header, print_row, rounded, seconds, welfare
 from swfjax import inference
-from swfjax._common import catalogue, style
-from swfjax._cpu import seam
-from swfjax.confidence.region import constraints
+from swfjax._common import catalogue, plot_style
+from swfjax._cpu import replacement
+from swfjax.confidence.joint.region import constraints
 
 K, RUNS, SUPPORT = 10, 32, (0.1, 1)
 TITLES = {
@@ -167,12 +167,12 @@ def widths() -> None:
 def picture() -> None:
     swf, population = welfare("WPM", -2.0), sj.populations.standard()
     rounds, optimum = looks(10, 10_000, 1.3), float(sj.optimal_welfare(swf, population.means, K))
-    figure, grid = style.panels(size=(7, 3.6))
+    figure, grid = plot_style.panels(size=(7, 3.6))
     axes = grid[0, 0]
     for name, colour in (
         ("stitched", "0.6"),
-        ("betting", style.PALETTE[1]),
-        ("joint", style.PALETTE[0]),
+        ("betting", plot_style.PALETTE[1]),
+        ("joint", plot_style.PALETTE[0]),
     ):
         cs = catalogue.confidence(name, 0.1, SUPPORT)
         found = np.median(answers(both_bounds, cs, swf, population, K, rounds, K), 0) / optimum
@@ -271,12 +271,12 @@ def costs() -> None:
         run = jax.vmap(
             lambda key: sj.simulate(key, swf, population, K, 500, learner=learner).regret
         )
-        seam.SWITCHED_OFF.update(off)
+        replacement.SWITCHED_OFF.update(off)
         try:
             jax.clear_caches()
             return seconds(jax.jit(run), keys(128), repeats=2) / (128 * 500) * 1e6
         finally:
-            seam.SWITCHED_OFF.difference_update(off)
+            replacement.SWITCHED_OFF.difference_update(off)
 
     print_header("`UCB` on", "µs a round", "Against the paper's")
     taken = {TITLES[name]: microseconds(name) for name in ("stitched", "betting", "joint")}

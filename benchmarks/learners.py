@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import swfjax as sj
 from benchmarks.common import geometric_mean, keys, print_header, print_row
-from swfjax._common import catalogue, style, weights
+from swfjax._common import catalogue, plot_style, weights
 
 SEEDS, HORIZON, BUDGETS = 16, 10_000, (5, 20)
 POWERS = {"wpm": [-np.inf, -2, 0.5, 1], "kolm": [-2], "gini": [np.nan]}
@@ -53,7 +53,7 @@ def gains(paper: np.ndarray, ours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def plot(found: dict[str, dict[str, np.ndarray]], learners: list[str]) -> Figure:
     """A panel a population, a row a welfare function, and a colour a learner."""
-    figure, grid = style.panels(1, len(found), size=(3.9, 4.2))
+    figure, grid = plot_style.panels(1, len(found), size=(3.9, 4.2))
     rows = (np.arange(len(WELFARES))[:, None] + [-0.2, 0.2]).ravel()
     for axes, (title, regret) in zip(grid.flat, found.items(), strict=True):
         for place, name in enumerate(learners):
@@ -62,7 +62,7 @@ def plot(found: dict[str, dict[str, np.ndarray]], learners: list[str]) -> Figure
             shifted = rows + 0.09 * (place - (len(learners) - 1) / 2)
             axes.errorbar(gain, shifted, xerr=bars, fmt="os"[place], ms=4, lw=1, label=name)
         axes.axvline(1, color="0.3", lw=1)
-        axes.set(title=style.plain(title), xscale="log", xlabel="the paper's regret over ours")
+        axes.set(title=plot_style.plain(title), xscale="log", xlabel="the paper's regret over ours")
         axes.xaxis.set_major_formatter("{x:g}×")
         axes.set_yticks(range(len(WELFARES)), WELFARES)
         axes.tick_params(labelleft=axes is grid[0, 0])

@@ -18,7 +18,7 @@ from benchmarks.common import (
     welfare,
 )
 from swfjax._cpu.fence import store
-from swfjax._random import fold_in
+from swfjax._numerics.random import fold_in
 
 RUNS, REPEATS = 128, 3000
 

@@ -21,7 +21,7 @@ from benchmarks.common import (
     seconds,
     welfare,
 )
-from swfjax._compat import enable_x64
+from swfjax._base.jax_names import enable_x64
 
 RUNS, HORIZON, BUDGETS = 128, 2000, (10, 25)
 Cost = Callable[[int], float]  # from k to the microseconds that one round of one run takes

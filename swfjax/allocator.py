@@ -7,14 +7,14 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from swfjax import _checks as check
 from swfjax import _cpu
-from swfjax._observations import checked_observations
-from swfjax._pytree import Pytree
-from swfjax._random import fold_in
-from swfjax._types import Count, Key, Mask, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.observations import checked_observations
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Count, Key, Mask, Numbers, Scalar, Vector
+from swfjax._numerics.random import fold_in
 from swfjax.learners import UCB, Learner
-from swfjax.oracles.choice import Oracle, resolve_oracle
+from swfjax.oracles.by_name import Oracle, resolve_oracle
 from swfjax.oracles.problem import checked_policy, observations, split_means
 from swfjax.serving import SERVINGS
 from swfjax.welfare import Welfare

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from swfjax import _beta_table as beta_table
-from swfjax import _checks as check
 from swfjax import _cpu
-from swfjax._pytree import Pytree
-from swfjax._random import below, normal, uniform
-from swfjax._types import Key, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Key, Numbers, Scalar, Vector
+from swfjax._numerics import beta_table
+from swfjax._numerics.random import below, normal, uniform
 
 __all__ = ["Bernoulli", "Beta", "Empirical", "Gaussian", "Population", "standard"]
 

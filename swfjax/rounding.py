@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from swfjax import _checks as check
 from swfjax import _cpu
-from swfjax._random import as_threefry, uniform
-from swfjax._types import Key, Mask, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
+from swfjax._cpu import kernels
+from swfjax._numerics.random import as_threefry, uniform
 
 __all__ = ["dependent_round"]
 
@@ -44,7 +45,7 @@ def _round(key: Key, policy: Vector) -> Mask:
     return _tournament(policy, coins, sum_tolerance(policy.sum())) == 1
 
 
-@_cpu.replaced_by(_cpu.tournament_across_runs)
+@_cpu.replaced_by(kernels.tournament_across_runs)
 def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
     """Round all disjoint pairs at once, then the pairs of survivors: log₂ n steps in all."""
     masses = jnp.pad(policy, (0, len(coins) - len(policy)))

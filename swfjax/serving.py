@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
 from swfjax import _cpu
-from swfjax._random import as_threefry, uniform
-from swfjax._types import Key, Mask, Scalar, Vector
+from swfjax._base.types import Key, Mask, Scalar, Vector
+from swfjax._cpu import kernels
+from swfjax._numerics.random import as_threefry, uniform
 from swfjax.rounding import dependent_round, sum_tolerance
 
 # Credits this close count as tied, as rounding error may be all that parts them.
@@ -75,7 +76,7 @@ def _with_ties_broken(key: Key, credit: Vector) -> Vector:
 def _largest(values: Vector, k: Scalar | int) -> Mask:
     """Exactly k of them, and of equal ones the first."""
     k = jnp.asarray(k).astype(jnp.int32)
-    least = _cpu.sort(values)[jnp.minimum(len(values) - k, len(values) - 1)]
+    least = kernels.sort(values)[jnp.minimum(len(values) - k, len(values) - 1)]
     above, tied = values > least, values == least
     return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= k - above.sum(dtype=jnp.int32)))
 

@@ -1,11 +1,11 @@
 """Users' own tables: read a log of outcomes, decide the next round, and report on it."""
 
 from swfjax._common.writing import write_csv
-from swfjax._programme.analysis import report
-from swfjax._programme.decision import Decision, next_round
-from swfjax._programme.report import Report
+from swfjax._programme.next.decision import Decision, next_round
+from swfjax._programme.report.building.assembly import report
+from swfjax._programme.report.result import Report
 from swfjax._reading.layout import Layout
-from swfjax._reading.log import example_outcomes, read_outcomes
+from swfjax._reading.logs import example_outcomes, read_outcomes
 from swfjax._reading.messages import DataWarning
 from swfjax._reading.outcomes import Outcomes
 from swfjax._reading.rosters import read_weights

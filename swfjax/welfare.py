@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from swfjax import _checks as check
 from swfjax import _cpu
-from swfjax._pytree import Pytree
-from swfjax._series import SERIES_RADIUS, exprel_near_zero, logrel
-from swfjax._types import Mask, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Mask, Numbers, Scalar, Vector
+from swfjax._cpu import kernels
+from swfjax._numerics.series import SERIES_RADIUS, exprel_near_zero, logrel
 
 __all__ = ["WPM", "Gini", "Kolm", "Welfare"]
 
@@ -113,7 +114,7 @@ def _normalised(weights: Numbers) -> Vector:
 @_cpu.subroutine
 @jax.jit
 def _ranked_sum(utilities: Vector, weights: Vector) -> Scalar:
-    return _weighted(_cpu.sort(utilities), weights).sum()
+    return _weighted(kernels.sort(utilities), weights).sum()
 
 
 @_cpu.subroutine
@@ -132,7 +133,7 @@ def _power_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     anchor = sign * _anchor(sign * utilities, weights, q)
     vanishes = anchor == 0
     anchor = jnp.where(vanishes, 1, anchor)
-    logs = _cpu.log(jnp.where(zero, anchor, utilities)) - _cpu.log(anchor)
+    logs = kernels.log(jnp.where(zero, anchor, utilities)) - kernels.log(anchor)
     excess = _excess(logs, weights, jnp.where(vanishes, 0, q), zero & (q > 0) & ~vanishes)
     welfare = jnp.where(vanishes, 0, anchor * jnp.exp(excess))
     return check.nan_unless(~jnp.isnan(excess + q), _slope_at_zero(welfare, utilities, weights, q))

@@ -1,10 +1,19 @@
 import gc
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from swfjax._compat import enable_x64
+from swfjax._base.jax_names import enable_x64
+
+# The tests of the mathematics and the simulator, which `-m core` selects.
+CORE = (
+    *("_base", "_cpu", "_numerics", "confidence", "inference", "learners", "oracles", "simulation"),
+    *("test_allocator.py", "test_populations.py", "test_rounding.py", "test_serving.py"),
+    "test_welfare.py",
+)
 
 settings.register_profile(
     "seeded",
@@ -30,3 +39,26 @@ def dtype(request):
 def float64():
     with enable_x64(True):
         yield
+
+
+@pytest.fixture(params=["search", pytest.param("sort", marks=pytest.mark.slow)])
+def method(request):
+    """Runs a test with each exact method."""
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def no_silent_promotion_in_the_core(request):
+    if not request.node.get_closest_marker("core"):
+        yield
+        return
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    core = [Path(__file__).with_name(name) for name in CORE]
+    for item in items:
+        if any(item.path.is_relative_to(place) for place in core):
+            item.add_marker(pytest.mark.core)

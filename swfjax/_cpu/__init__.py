@@ -1,34 +1,12 @@
-"""All that exists only because of XLA's CPU back end. The rest of swfjax uses just these names.
+"""All that exists only because of XLA's CPU back end.
 
-`stage`, `subroutine`, `replaced_by` and `runs_last` are the seam. The compiler's target decides
-what they do, and on any but a CPU they leave the plain function.
+These names are the seam. The compiler's target decides what they do, and on any but a CPU they
+leave the plain function. `kernels` holds the faster forms that a CPU alone runs.
 `python -m benchmarks.tricks` shows what each trick buys.
 """
 
-from swfjax._cpu.fence import stage, subroutine
-from swfjax._cpu.layout import runs_last
-from swfjax._cpu.logarithm import log
-from swfjax._cpu.newton import newton_fill
-from swfjax._cpu.pivot import bisect_pivot
-from swfjax._cpu.price import search_price
-from swfjax._cpu.rows import change_due_rows, read_due_rows
-from swfjax._cpu.seam import replaced_by
-from swfjax._cpu.sorting import sort
-from swfjax._cpu.threefry import unrolled_threefry
-from swfjax._cpu.tournament import tournament_across_runs
+from swfjax._cpu.batch_layout import runs_last
+from swfjax._cpu.fence import stage, store, subroutine
+from swfjax._cpu.replacement import SWITCHED_OFF, replaced_by
 
-__all__ = [
-    "bisect_pivot",
-    "change_due_rows",
-    "log",
-    "newton_fill",
-    "read_due_rows",
-    "replaced_by",
-    "runs_last",
-    "search_price",
-    "sort",
-    "stage",
-    "subroutine",
-    "tournament_across_runs",
-    "unrolled_threefry",
-]
+__all__ = ["SWITCHED_OFF", "replaced_by", "runs_last", "stage", "store", "subroutine"]

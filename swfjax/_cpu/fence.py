@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from swfjax._cpu.seam import SWITCHED_OFF
+from swfjax._cpu.replacement import SWITCHED_OFF
 
 Arguments = ParamSpec("Arguments")
 Tree = TypeVar("Tree")

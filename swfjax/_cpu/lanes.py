@@ -16,7 +16,7 @@ from jax.extend.core import Var
 from jaxtyping import Array
 
 from swfjax._cpu.jaxprs import body_of, carry_of, varying_in_scan
-from swfjax._cpu.seam import uses_kernel
+from swfjax._cpu.replacement import uses_kernel
 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),

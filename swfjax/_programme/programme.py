@@ -11,17 +11,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+from swfjax._base.jax_names import enable_x64
 from swfjax._common import catalogue
 from swfjax._common.weights import resolve
-from swfjax._compat import enable_x64
-from swfjax._programme.service import Service, number_rounds
-from swfjax._reading import rounds
+from swfjax._programme.attendance import Service, number_rounds
+from swfjax._reading.cells import round_labels
+from swfjax._reading.cells.names import warn_of_lookalikes
 from swfjax._reading.layout import Layout
-from swfjax._reading.log import Log, read_log
+from swfjax._reading.logs import Log, read_log
 from swfjax._reading.messages import counted, some, warn
-from swfjax._reading.names import warn_of_lookalikes
 from swfjax._reading.rosters import Roster
-from swfjax._reading.table import EmptyTableError, Source
+from swfjax._reading.tables.opening import EmptyTableError, Source
 
 
 @contextlib.contextmanager
@@ -130,7 +130,7 @@ class Programme:
             delta=delta * n / len({*rows.names, *whole.names}),
             has_baseline=bool(baseline),
             has_leavers=bool(np.isfinite(rows.utilities).sum() < known),
-            since=None if since is None else rounds.label(whole.round(since)),
+            since=None if since is None else round_labels.label(whole.round(since)),
         )
 
     @property

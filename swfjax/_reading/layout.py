@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from swfjax._reading.columns import folded
+from swfjax._reading.cells.columns import folded
 
 _CHOICES = {
     "decimal": (".", ","),

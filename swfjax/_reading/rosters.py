@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from swfjax._reading.answers import read_available
-from swfjax._reading.columns import Column
+from swfjax._reading.cells.columns import Column
+from swfjax._reading.cells.names import read_names
+from swfjax._reading.cells.numbers import read_numbers
+from swfjax._reading.cells.yes_no import read_available
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import some, warn
-from swfjax._reading.names import read_names
-from swfjax._reading.numbers import read_numbers
-from swfjax._reading.table import Source, read_table
+from swfjax._reading.tables.opening import Source, read_table
 
 
 class Roster(NamedTuple):

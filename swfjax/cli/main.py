@@ -10,9 +10,10 @@ from typing import Any
 
 import typer
 
-from swfjax.cli import cache, compare, paper, report, sweep
-from swfjax.cli import next as next_round
-from swfjax.cli.flags import as_flags
+from swfjax.cli import compile_cache
+from swfjax.cli.commands import compare, paper, report, sweep
+from swfjax.cli.commands import next as next_round
+from swfjax.cli.flag_names import as_flags
 
 INTERRUPTED = 130  # what a shell reports after Ctrl-C
 # The class just below Exception: Click's in older versions of Typer, and its own in newer ones.
@@ -37,7 +38,7 @@ def run(arguments: Sequence[str]) -> int:
     """Run one command line in this process, and return its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("always", cache.UNREADABLE)
+            warnings.filterwarnings("always", compile_cache.UNREADABLE)
             warnings.showwarning = _warn
             status = app(list(arguments) or ["--help"], prog_name="swfjax", standalone_mode=False)
     except _UsageError as error:
@@ -56,7 +57,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     """Run the command line of this process, and exit with its status."""
-    cache.turn_on()
+    compile_cache.turn_on()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page has no √ or μ
     status = run(sys.argv[1:])
@@ -72,7 +73,7 @@ def _say(message: str) -> None:
 
 
 def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not cache.heal(str(message)):
+    if not compile_cache.heal(str(message)):
         _say(f"warning: {message}")
 
 

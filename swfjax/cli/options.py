@@ -9,6 +9,8 @@ from typing import Annotated, Literal
 
 import typer
 
+from swfjax._common import catalogue
+
 Welfare = Annotated[
     Literal["wpm", "kolm", "gini"],
     typer.Option("--welfare", case_sensitive=False, help="The family of welfare functions."),
@@ -39,9 +41,7 @@ Range = Annotated[
 _DELTA = "The chance that any confidence bound fails."
 Delta = Annotated[float, typer.Option("--delta", metavar="DELTA", help=_DELTA)]
 DeltaList = Annotated[str, typer.Option("--delta", metavar="DELTA,...", help=_DELTA)]
-_LEARNERS = (
-    "ucb (the paper's), ucb-range, ucb-bernstein, ucb-betting, bayes, thompson, greedy or fixed."
-)
+_LEARNERS = f"{catalogue.described(catalogue.LEARNERS)}."
 Learner = Annotated[str, typer.Option("--learner", metavar="NAME", help=_LEARNERS)]
 LearnerList = Annotated[str, typer.Option("--learner", metavar="NAME,...", help=_LEARNERS)]
 Serving = Annotated[

@@ -2,12 +2,13 @@
 
 import jax.numpy as jnp
 
-from swfjax import _checks as check
-from swfjax import _cpu
-from swfjax._observations import Tally, checked_observations
-from swfjax._pytree import Pytree
-from swfjax._types import Numbers, Scalar, Vector
-from swfjax.confidence.protocol import Support, checked_delta, checked_support
+from swfjax._base import checks as check
+from swfjax._base.observations import checked_observations
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Numbers, Scalar, Vector
+from swfjax._cpu import kernels
+from swfjax._numerics.tally import Tally
+from swfjax.confidence.sequence_protocol import Support, checked_delta, checked_support
 
 
 class Stitched(Pytree):
@@ -55,7 +56,7 @@ class Stitched(Pytree):
         count = jnp.maximum(state.count, 1).astype(state.total.value.dtype)
         # The boundary covers both sides only from n/δ = 1.2 up.
         risk = jnp.log(5.2 * jnp.maximum(len(count) / self.delta, 1.2))
-        radius = 1.7 * scale * jnp.sqrt((risk + _cpu.log(_cpu.log(2 * count))) / count)
+        radius = 1.7 * scale * jnp.sqrt((risk + kernels.log(kernels.log(2 * count))) / count)
         radius += jnp.where(state.count > 0, 0, jnp.inf)
         mean = state.mean()
         return jnp.clip(mean - radius, low, high), jnp.clip(mean + radius, low, high)

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from swfjax import _checks as check
-from swfjax._observations import as_means
-from swfjax._types import Count, Flag, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.observations import as_means
+from swfjax._base.types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence, Region
-from swfjax.inference import searches
-from swfjax.inference.dual import is_empty
-from swfjax.inference.separable import family_of
-from swfjax.oracles.choice import resolve_oracle
+from swfjax.inference.over_region import floors_and_ceilings
+from swfjax.inference.over_region.lagrange_dual import is_empty
+from swfjax.inference.over_region.separable_forms import family_of
+from swfjax.oracles.by_name import resolve_oracle
 from swfjax.oracles.problem import policy_welfare, split_means
 from swfjax.welfare import Welfare
 
@@ -90,8 +90,10 @@ def optimal_bounds(
         return box
     box = check.forbid_derivative(box, _NO_DERIVATIVE)
     problem = (swf, known.region, check.scalar("k", k), optimistic, box.upper)
-    floor, policy = searches.floor_of_optimum(*problem, oracle=oracle, has_baseline=has_baseline)
-    ceiling = searches.ceiling_of_optimum(*problem, has_baseline=has_baseline)
+    floor, policy = floors_and_ceilings.floor_of_optimum(
+        *problem, oracle=oracle, has_baseline=has_baseline
+    )
+    ceiling = floors_and_ceilings.ceiling_of_optimum(*problem, has_baseline=has_baseline)
     return _narrowed(box, known.region, floor, policy, ceiling)
 
 
@@ -128,7 +130,7 @@ def compare_policies(
         if known.region is None:
             return apart
         rivals = (ours.pessimistic, theirs.pessimistic, theirs.upper)
-        ahead = searches.is_better(swf, known.region, *rivals, has_baseline=has_baseline)
+        ahead = floors_and_ceilings.is_better(swf, known.region, *rivals, has_baseline=has_baseline)
         return apart | (ahead & ~jnp.isnan(ours.lower + theirs.upper))
 
     return _verdict(beats(a, b), beats(b, a), a.contradicted)
@@ -170,7 +172,7 @@ def _policy_bounds(swf: Welfare, known: _Known, policy: Vector, has_baseline: bo
     box = check.forbid_derivative(box, _NO_DERIVATIVE)
     floor, ceiling = (
         search(swf, known.region, policy, box.upper, has_baseline=has_baseline)
-        for search in (searches.floor_of_policy, searches.ceiling_of_policy)
+        for search in (floors_and_ceilings.floor_of_policy, floors_and_ceilings.ceiling_of_policy)
     )
     return _narrowed(box, known.region, floor, policy, ceiling)
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from swfjax import _checks as check
-from swfjax._pytree import Pytree
-from swfjax._types import Count, Flag, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from swfjax import _checks as check
-from swfjax._types import Count, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.types import Count, Numbers, Scalar, Vector
 from swfjax.inference.bounds import Bounds, threshold_test
 
 

@@ -3,7 +3,7 @@
 from swfjax.learners.empirical_bayes import EmpiricalBayes
 from swfjax.learners.fixed import Fixed
 from swfjax.learners.greedy import Greedy
-from swfjax.learners.protocol import Learner
+from swfjax.learners.learner_protocol import Learner
 from swfjax.learners.thompson import Thompson
 from swfjax.learners.ucb import UCB
 

@@ -5,10 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from swfjax._pytree import Pytree
-from swfjax._types import Key, Numbers, Scalar, Vector
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Key, Numbers, Scalar, Vector
+from swfjax.learners.learner_protocol import Oracle
 from swfjax.learners.moments import Moments
-from swfjax.learners.protocol import Oracle
 
 _POOLED = 20  # the observations at which someone's own data count as much as the population's
 _STARVED = 3  # someone is starved if hope would serve them over this many times as often

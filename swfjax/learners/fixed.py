@@ -1,9 +1,9 @@
 """A policy that never changes, in the shape of a learner."""
 
-from swfjax import _checks as check
-from swfjax._pytree import Pytree
-from swfjax._types import Key, Mask, Numbers, Vector
-from swfjax.learners.protocol import Oracle
+from swfjax._base import checks as check
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Key, Mask, Numbers, Vector
+from swfjax.learners.learner_protocol import Oracle
 
 
 class Fixed(Pytree):

@@ -1,10 +1,11 @@
 """The learner that trusts its sample means."""
 
-from swfjax import _checks as check
-from swfjax._observations import Tally, as_means, checked_observations
-from swfjax._pytree import Pytree
-from swfjax._types import Key, Numbers, Vector
-from swfjax.learners.protocol import Oracle
+from swfjax._base import checks as check
+from swfjax._base.observations import as_means, checked_observations
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Key, Numbers, Vector
+from swfjax._numerics.tally import Tally
+from swfjax.learners.learner_protocol import Oracle
 
 
 class Greedy(Pytree):

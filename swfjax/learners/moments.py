@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from swfjax import _checks as check
-from swfjax._observations import Tally, checked_observations
-from swfjax._types import Numbers, Vector
+from swfjax._base import checks as check
+from swfjax._base.observations import checked_observations
+from swfjax._base.types import Numbers, Vector
+from swfjax._numerics.tally import Tally
 
 
 class Moments(NamedTuple):

@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
-from swfjax._observations import as_means
-from swfjax._pytree import Pytree
-from swfjax._random import normal
-from swfjax._types import Key, Numbers, Vector
+from swfjax._base.observations import as_means
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Key, Numbers, Vector
+from swfjax._numerics.random import normal
+from swfjax.learners.learner_protocol import Oracle
 from swfjax.learners.moments import Moments
-from swfjax.learners.protocol import Oracle
 
 
 class Thompson(Pytree):

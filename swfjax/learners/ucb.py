@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from swfjax import _checks as check
-from swfjax._observations import as_means
-from swfjax._pytree import Pytree
-from swfjax._types import Key, Mask, Vector
+from swfjax._base import checks as check
+from swfjax._base.observations import as_means
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Key, Mask, Vector
 from swfjax.confidence import ConfidenceSequence, Stitched
-from swfjax.learners.protocol import Oracle
+from swfjax.learners.learner_protocol import Oracle
 
 
 class UCB(Pytree):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from swfjax import _checks as check
 from swfjax import _cpu
-from swfjax._types import Mask, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.types import Mask, Scalar, Vector
 from swfjax.oracles import gini, kolm, wpm
 from swfjax.oracles.problem import expected_utilities
 from swfjax.welfare import Welfare

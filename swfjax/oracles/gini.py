@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from swfjax import _cpu
-from swfjax._types import Flag, Mask, Scalar, Vector
+from swfjax._base.types import Flag, Mask, Scalar, Vector
 from swfjax.oracles import gini_baseline
-from swfjax.oracles.limits import inverse
+from swfjax.oracles.safe_arithmetic import inverse
+from swfjax.oracles.search.price import search_price
 from swfjax.welfare import Gini
 
 # The loop-free form holds n × n matrices: at this n, 256 kB each for a run in float32.
@@ -35,7 +36,7 @@ def policy(
     return _mixture(under, over, k)
 
 
-@_cpu.replaced_by(_cpu.search_price, results=2)
+@_cpu.replaced_by(search_price, results=2)
 def _plans_around(means: Vector, weights: Vector, k: Scalar) -> tuple[Vector, Vector]:
     """The plans on either side of k. Each layer goes to a suffix of the ascending means."""
     heights = jnp.sort(means)

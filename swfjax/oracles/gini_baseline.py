@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._types import Count, Flag, Scalar, Vector
-from swfjax.oracles.limits import inverse
+from swfjax._base.types import Count, Flag, Scalar, Vector
+from swfjax.oracles.safe_arithmetic import inverse
 
 _MAX_PASSES = 128
 

@@ -6,8 +6,8 @@ so |q|·v − log(w·gain) is level among them.
 
 import jax.numpy as jnp
 
-from swfjax._types import Flag, Mask, Scalar, Vector
-from swfjax.oracles.limits import finite_log, inverse, positive
+from swfjax._base.types import Flag, Mask, Scalar, Vector
+from swfjax.oracles.safe_arithmetic import finite_log, inverse, positive
 from swfjax.oracles.water_filling import water_fill
 from swfjax.welfare import Kolm
 

@@ -2,10 +2,10 @@
 
 from typing import Any, Literal, get_args
 
-from swfjax import _checks as check
-from swfjax._types import Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax.oracles.exact import exact_policy, exact_welfare, has_exact_oracle
-from swfjax.oracles.gradient import gradient_policy, gradient_welfare
+from swfjax.oracles.gradient.solver import gradient_policy, gradient_welfare
 from swfjax.oracles.problem import checked_problem
 from swfjax.welfare import Welfare
 

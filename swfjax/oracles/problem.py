@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from swfjax import _checks as check
-from swfjax._types import Mask, Numbers, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.types import Mask, Numbers, Scalar, Vector
 from swfjax.rounding import sum_tolerance
 from swfjax.welfare import Welfare
 

@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array
 
 from swfjax import _cpu
-from swfjax._summation import exact_suffix_sums
-from swfjax._types import Mask, Scalar, Vector
+from swfjax._base.types import Mask, Scalar, Vector
+from swfjax._numerics.summation import exact_suffix_sums
+from swfjax.oracles.search.newton import newton_fill
 
 
 def water_fill(start: Vector, width: Vector, k: Scalar, method: str = "auto") -> Vector:
@@ -22,7 +23,7 @@ def water_fill(start: Vector, width: Vector, k: Scalar, method: str = "auto") ->
     return _water_fill(start, width, jnp.asarray(k, start.dtype), method)
 
 
-@_cpu.replaced_by(_cpu.newton_fill)
+@_cpu.replaced_by(newton_fill)
 def _fill(start: Vector, width: Vector, k: Scalar) -> Vector:
     """Sort the levels at which a vessel opens or is full. Between them the mass is linear."""
     full = start + width

@@ -9,8 +9,9 @@ import math
 import jax.numpy as jnp
 
 from swfjax import _cpu
-from swfjax._types import Flag, Mask, Scalar, Vector
-from swfjax.oracles.limits import finite_log, inverse, positive
+from swfjax._base.types import Flag, Mask, Scalar, Vector
+from swfjax.oracles.safe_arithmetic import finite_log, inverse, positive
+from swfjax.oracles.search.pivot import bisect_pivot
 from swfjax.oracles.water_filling import water_fill
 from swfjax.welfare import WPM
 
@@ -37,7 +38,7 @@ def policy(
     return water_fill(jnp.where(useful, start, jnp.inf), width, k, method)
 
 
-@_cpu.replaced_by(_cpu.bisect_pivot)
+@_cpu.replaced_by(bisect_pivot)
 def _kth_smallest(k: Scalar, values: Vector) -> Scalar:
     return jnp.sort(values)[jnp.maximum(jnp.ceil(k).astype(jnp.int32) - 1, 0)]
 

@@ -2,6 +2,6 @@
 
 from swfjax.simulation.clock import recorded_rounds
 from swfjax.simulation.records import Run
-from swfjax.simulation.run import simulate
+from swfjax.simulation.setup import simulate
 
 __all__ = ["Run", "recorded_rounds", "simulate"]

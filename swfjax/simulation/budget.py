@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax import _checks as check
-from swfjax._types import Count, Numbers, Scalar
-from swfjax.oracles.choice import Oracle
+from swfjax._base import checks as check
+from swfjax._base.types import Count, Numbers, Scalar
+from swfjax.oracles.by_name import Oracle
 from swfjax.simulation.world import World
 
 

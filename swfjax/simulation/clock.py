@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from swfjax import _checks as check
-from swfjax._types import Count, Flag, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.types import Count, Flag, Scalar, Vector
 
 _DEFAULT_POINTS = 64
 

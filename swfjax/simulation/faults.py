@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from swfjax import _checks as check
-from swfjax._types import Flag
+from swfjax._base import checks as check
+from swfjax._base.types import Flag
 from swfjax.simulation.rounds import Carry, Simulation
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num
 
-from swfjax import _checks as check
-from swfjax._summation import Sum
+from swfjax._base import checks as check
+from swfjax._numerics.summation import Sum
 from swfjax.inference import Evidence
 from swfjax.simulation.clock import Round
 from swfjax.simulation.world import World

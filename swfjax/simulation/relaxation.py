@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from swfjax import _checks as check
-from swfjax._random import normal
-from swfjax._types import Key, Vector
+from swfjax._base import checks as check
+from swfjax._base.types import Key, Vector
+from swfjax._numerics.random import normal
 from swfjax.allocator import Allocator, State
 from swfjax.simulation.world import World
 

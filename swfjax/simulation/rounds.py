@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array
 
-from swfjax._random import fold_in
-from swfjax._types import Key
+from swfjax._base.types import Key
+from swfjax._numerics.random import fold_in
 from swfjax.allocator import Allocator, State
 from swfjax.simulation.budget import Budget
 from swfjax.simulation.clock import Clock, Round

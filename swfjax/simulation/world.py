@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from swfjax import _checks as check
-from swfjax._pytree import Pytree
-from swfjax._random import fold_in
-from swfjax._types import Key, Mask, Scalar, Vector
+from swfjax._base import checks as check
+from swfjax._base.pytree import Pytree
+from swfjax._base.types import Key, Mask, Scalar, Vector
+from swfjax._numerics.random import fold_in
 from swfjax.oracles.problem import checked_problem, policy_welfare
 from swfjax.populations import Population
 from swfjax.welfare import Welfare

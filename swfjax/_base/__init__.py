@@ -1,0 +1,1 @@
+"""What every other module stands on: types, checks of input, pytrees and JAX's moved names."""

@@ -1,0 +1,38 @@
+"""One round's observations, checked, and estimates of means as the oracles take them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from swfjax._base import checks as check
+from swfjax._base.types import Mask, Numbers, Scalar, Vector
+
+
+def checked_observations(
+    served: Numbers, utilities: Numbers, n: int, support: tuple[Scalar, Scalar] | None = None
+) -> tuple[Mask, Vector]:
+    """A mask and the utilities, which must be finite and within `support` where served."""
+    mask: Any = jnp.asarray(served) if check.is_traced(served) else np.asarray(served)
+    if mask.shape != (n,):
+        raise ValueError(f"served must have shape ({n},), got shape {mask.shape}")
+    if mask.dtype != bool:
+        marks = check.vector("served", mask, ("be True or False", lambda s: (s == 0) | (s == 1)))
+        mask = marks != 0
+        utilities = check.nan_unless(~jnp.isnan(marks), check.as_floats("utilities", utilities))
+
+    if support is None:
+        words, holds = check.FINITE
+    elif check.is_traced(support):
+        words, holds = "lie in the support", lambda u: (u >= support[0]) & (u <= support[1])
+    else:
+        low, high = np.asarray(support)
+        words, holds = f"lie in the support [{low:g}, {high:g}]", lambda u: (u >= low) & (u <= high)
+    rule = (f"{words} where served", lambda u: holds(u) | ~mask)
+    return jnp.asarray(mask), check.vector("utilities", utilities, rule, n=n)
+
+
+def as_means(estimates: Vector) -> Vector:
+    """Estimates as the oracles take them: at least 0, and huge in place of unbounded."""
+    huge = jnp.finfo(estimates.dtype).eps ** -2
+    return jnp.where(estimates < 0, 0, jnp.where(estimates == jnp.inf, huge, estimates))

@@ -1,0 +1,69 @@
+"""Sorting many runs at once. XLA's own sort compares one pair at a time, through a call."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from swfjax._cpu import store, subroutine
+from swfjax._numerics.batches import as_ordered_integers, from_ordered_integers, take
+
+_FEWEST_RUNS = 8
+_PIVOTS = 32
+
+
+@subroutine
+@jax.jit
+def sort_columns(values: Array) -> Array:
+    """Batcher's bitonic network, whose steps are the same for every run."""
+    n, runs = values.shape
+    keys = as_ordered_integers(values)
+    if runs < _FEWEST_RUNS:
+        return from_ordered_integers(lax.sort(keys, dimension=0, is_stable=False))
+
+    # A step pairs row i with row i ^ mask, if there is one, and puts the smaller first.
+    masks = [
+        mask
+        for merge in range((n - 1).bit_length())
+        for mask in (2 ** (merge + 1) - 1, *(2**bit for bit in reversed(range(merge))))
+    ]
+
+    def after(steps: list[Array], keys: Array, rows: Array) -> Array:
+        if not steps:
+            return take(keys, rows)
+        partners = jnp.where(rows ^ steps[-1] < n, rows ^ steps[-1], rows)
+        own, other = after(steps[:-1], keys, rows), after(steps[:-1], keys, partners)
+        return jnp.where((rows < partners)[:, None], lax.min(own, other), lax.max(own, other))
+
+    def there_and_back(keys: Array, pairs: Array) -> tuple[Array, None]:
+        """Two loops of two steps each. A single loop would have its result copied back."""
+        there = store(after(list(pairs[0]), keys, lax.iota(jnp.uint32, n)))
+        return after(list(pairs[1]), there, lax.iota(jnp.uint32, n)), None
+
+    fours = np.array(masks + [0] * (-len(masks) % 4), np.uint32).reshape(-1, 2, 2)
+    return from_ordered_integers(lax.scan(there_and_back, keys, jnp.asarray(fours))[0])
+
+
+def locate(ordered: Array, values: Array) -> Array:
+    """Where each value stands in its sorted column, as an index into `ordered.ravel()`."""
+    n, runs = ordered.shape
+    halvings = ((n - 1) // _PIVOTS).bit_length()
+    stride = runs << halvings
+    # Gathering is slow, so the first steps of the binary search select among whole rows instead.
+    # Each keeps one half of those that are left, and no value passes the NaN beyond the last.
+    rows = [jnp.broadcast_to(ordered[r : r + 1], values.shape) for r in range(0, n, 1 << halvings)]
+    index = lax.broadcasted_iota(jnp.uint32, values.shape, 1)
+    for half in (1 << bit for bit in reversed(range((len(rows) - 1).bit_length()))):
+        is_past = rows[half] <= values
+        upper = rows[half:] + [jnp.full_like(values, jnp.nan)] * half
+        rows = [lax.select(is_past, b, a) for a, b in zip(rows[:half], upper, strict=False)]
+        index = lax.select(is_past, index + half * stride, index)
+    index = store(index)
+
+    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+        further = jnp.where(index + stride < n * runs, index + stride, index)
+        return jnp.where(take(ordered.ravel(), further) <= values, further, index), None
+
+    strides = jnp.array([stride >> (j + 1) for j in range(halvings)], jnp.uint32)
+    return lax.scan(halve, index, strides)[0]

@@ -1,0 +1,90 @@
+"""Who was served in which round, and what follows from that alone: joining, waits and silence."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+
+from swfjax._programme.replay import Timeline
+from swfjax._reading.logs import Log
+
+TRIES = 2  # servings that may go unanswered before someone loses their priority
+
+
+def number_rounds(log: Log, k: int) -> np.ndarray:
+    """(r,) each row's round, counted from 0. Where the log names none, k servings make a round."""
+    dated = np.zeros(len(log.served), bool) if log.rounds is None else ~np.isnan(log.rounds)
+    numbers = np.zeros(len(dated), int)
+    if log.rounds is not None:
+        numbers[dated] = np.unique(log.rounds[dated], return_inverse=True)[1]
+    last = numbers[dated].max(initial=-1)
+    numbers[~dated] = np.maximum(last + 1 + (np.cumsum(log.served[~dated]) - 1) // k, 0)
+    return numbers
+
+
+class Service:
+    """The s servings of a log, pending ones included, in order of time.
+
+    Attributes:
+        individuals: (s,) who was served.
+        rounds: (s,) in which round, counted from 0.
+        length: the number of rounds so far.
+        counts: (n,) how often each individual was served.
+    """
+
+    def __init__(self, log: Log, rounds: np.ndarray) -> None:
+        self._log, self._row_rounds = log, rounds
+        self.individuals, self.rounds = log.individuals[log.served], rounds[log.served]
+        self.length = int(rounds.max(initial=-1)) + 1
+        self.counts = np.bincount(self.individuals, minlength=len(log.names))
+        self._timeline = Timeline(self.individuals, len(log.names))
+
+    @functools.cached_property
+    def joined(self) -> np.ndarray:
+        """(n,) the round from which each individual could have been served.
+
+        A roster has no past. But newcomers come first, so whoever is not yet in the log was not
+        there when somebody else was last served again.
+        """
+        first_row, first_serving = np.full((2, len(self.counts)), self.length)
+        np.minimum.at(first_row, self._log.individuals, self._row_rounds)
+        np.minimum.at(first_serving, self.individuals, self.rounds)
+        again = np.append(-1, self.rounds[self.rounds > first_serving[self.individuals]])
+        return again[np.searchsorted(again, first_row) - 1] + 1
+
+    @functools.cached_property
+    def is_timed(self) -> bool:
+        """Whether rounds mean anything: not if the log has none, and goes person by person."""
+        runs = np.count_nonzero(np.diff(self.individuals)) + 1
+        by_person = runs == np.count_nonzero(self.counts) < len(self.individuals)
+        return self._log.rounds is not None or not by_person
+
+    @functools.cached_property
+    def waiting(self) -> np.ndarray:
+        """(n,) for how many rounds each individual has now gone unserved."""
+        last = self.joined - 1
+        np.maximum.at(last, self.individuals, self.rounds)
+        return self.length - 1 - last
+
+    @functools.cached_property
+    def longest_waits(self) -> np.ndarray:
+        """(n,) the most rounds in a row that each individual went unserved."""
+        before = pd.Series(self.rounds).groupby(self.individuals).shift().to_numpy()
+        before = np.where(np.isnan(before), self.joined[self.individuals] - 1, before)
+        longest = self.waiting.copy()
+        np.maximum.at(longest, self.individuals, (self.rounds - before - 1).astype(int))
+        return longest
+
+    def silent(self, round_: int) -> np.ndarray:
+        """(n,) whose outcomes had stopped coming by the start of a round."""
+        return self._fell_silent[self._timeline.latest(int(np.searchsorted(self.rounds, round_)))]
+
+    @functools.cached_property
+    def _fell_silent(self) -> np.ndarray:
+        """After each serving, in the timeline's order. Each answer earns `TRIES` more tries."""
+        order = self._timeline.order
+        who = self.individuals[order]
+        pending = pd.Series(np.isnan(self._log.utilities[self._log.served])[order])
+        answers = (~pending).groupby(who).cumsum()
+        unanswered = pending.groupby([who, answers]).cumsum()
+        return np.append(False, unanswered >= TRIES * (1 + answers))

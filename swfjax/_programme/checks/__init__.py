@@ -1,0 +1,1 @@
+"""Checks of what the bounds and the advice assume of a log."""

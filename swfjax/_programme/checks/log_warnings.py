@@ -1,0 +1,114 @@
+"""Warnings that `next_round` and `report` share, about a log that was read without fault."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from swfjax._programme.checks.drift_and_shocks import find_change
+from swfjax._programme.checks.row_order import looks_sorted
+from swfjax._programme.programme import Programme
+from swfjax._programme.replay import Box
+from swfjax._reading.cells import round_labels
+from swfjax._reading.messages import counted, quoted, some, warn
+
+MOST_NAMED = 5
+
+
+class Drift(NamedTuple):
+    """A lasting change in outcomes.
+
+    Attributes:
+        round: the round near which it began, if the log has rounds.
+        outcomes: how many outcomes came before it.
+        size: how far the same individuals' outcomes moved, on average.
+    """
+
+    round: int | float | str | None
+    outcomes: int
+    size: float
+
+    def __str__(self) -> str:
+        when = f"outcome {self.outcomes + 1:,}" if self.round is None else f"round {self.round}"
+        return f"{'rose' if self.size > 0 else 'fell'} by about {abs(self.size):.2g} near {when}"
+
+
+def find_drift(programme: Programme) -> Drift | None:
+    means, utilities, _, labels = programme.observations
+    change = find_change(means, utilities, programme.periods)
+    if change is None or not programme.service.is_timed:
+        return None
+    if labels is None:  # then the order may be that of a sort, which has its own warning
+        return None if looks_sorted(means, utilities) else Drift(None, *change)
+    return Drift(round_labels.label(labels[change.start]), *change)
+
+
+def voice_doubts(programme: Programme, drift: Drift | None, box: Box | None) -> None:
+    """Warn of all that deserves a look. `box` has the bounds on the means, if any were made."""
+    log = programme.log
+    if programme.support[1] == 100 and 0 < programme.observations.utilities.max(initial=0) <= 1:
+        warn("`support` ends at 100, but no utility is above 1. A cell with 75% is read as 0.75.")
+    unserved = int(np.sum(~log.served & ~np.isnan(log.utilities)))
+    if unserved and not programme.has_baseline:
+        warn(
+            f"{log.source} has {counted(unserved, 'outcome')} of individuals who were not served. "
+            "Not being served counts as 0 unless you give `baseline=True`, which uses them."
+        )
+    if programme.has_baseline and not unserved and programme.counts.any():
+        warn(f"`baseline` needs rows with served = 0 and a utility, and {log.source} has none.")
+    _warn_of_silence(programme)
+    _warn_if_sorted(programme)
+    _warn_of_change(programme, drift, box)
+
+
+def _warn_of_silence(programme: Programme) -> None:
+    service = programme.service
+    silent = np.flatnonzero(service.silent(service.length))
+    listed = [
+        f"{quoted(programme.log.names[index])} (served {service.counts[index]:,} times, "
+        f"{counted(programme.counts[index], 'outcome')})"
+        for index in silent[np.argsort(-service.counts[silent], kind="stable")][:MOST_NAMED]
+    ]
+    if listed:
+        more = f" and {len(silent) - len(listed):,} more" if len(silent) > len(listed) else ""
+        warn(
+            f"outcomes are not coming back for {', '.join(listed)}{more}. They get an ordinary "
+            "share of the places until one does."
+        )
+
+
+def _warn_of_change(programme: Programme, drift: Drift | None, box: Box | None) -> None:
+    """One warning for all signs that an individual's outcomes do not share one distribution."""
+    signs = []
+    if box is not None and (empty := programme.names(box.lower > box.upper)):
+        signs.append(
+            f"the interval became empty for {some(empty)}: no single mean fits their outcomes. "
+            "They may drift over time, depend on each other or be out of order, and the bounds "
+            "guarantee nothing."
+        )
+    if drift:
+        cure = f"`since={drift.round!r}`"
+        if drift.round is None:
+            cure = "With a round column, `since`"
+        signs.append(
+            f"{'O' if signs else 'o'}utcomes drift: they {drift}, so what was learnt before may "
+            f"no longer hold. {cure} leaves out the earlier rounds, but a start that is picked "
+            "after seeing the outcomes makes the stated confidence approximate."
+        )
+    if signs:
+        warn(" ".join(signs))
+
+
+def _warn_if_sorted(programme: Programme) -> None:
+    means, utilities, numbers, labels = programme.observations
+    where, cure = "", "restore it, or add a round column"
+    if labels is not None:
+        # Rounds restore the order, except among one individual's outcomes of one round.
+        groups = numbers * programme.size + means
+        _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        means, utilities = group[sizes[group] > 1], utilities[sizes[group] > 1]
+        where, cure = " within rounds", "restore it"
+    if looks_sorted(means, utilities):
+        warn(
+            f"{programme.log.source} looks sorted by utility{where}. The bounds hold only for "
+            f"outcomes in the order in which they happened: {cure}."
+        )

@@ -1,0 +1,1 @@
+"""Whom to serve in the next round."""

@@ -1,0 +1,1 @@
+"""A report on a programme: its result, building it, and showing it."""

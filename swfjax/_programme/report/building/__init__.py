@@ -1,0 +1,1 @@
+"""Working out a report from a log."""

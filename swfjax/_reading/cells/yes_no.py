@@ -1,0 +1,99 @@
+"""Cells that say yes or no: as utilities, and in the columns `served` and `available`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from swfjax._reading.cells.columns import Column, folded, is_missing
+from swfjax._reading.cells.numbers import is_number, read_numbers, readings
+from swfjax._reading.layout import Layout
+from swfjax._reading.messages import counted, quoted, warn
+
+_WORDS = dict.fromkeys(("yes", "y", "true"), 1) | dict.fromkeys(("no", "n", "false"), 0)
+_TICKS = dict.fromkeys(("x", "✓", "✔", "t"), 1) | {"f": 0}  # x could as well mean a bad outcome
+_MOST_SPELLINGS = 100  # a column with more different cells holds no yes and no
+_OTHER_WORDS = "name them with `words`, the one for 1 first"
+
+
+def read_utilities(column: Column, layout: Layout) -> np.ndarray:
+    """Each row's number, with NaN for a missing one, and with yes and no as 1 and 0."""
+    if len(column.cells) > _MOST_SPELLINGS and not layout.words:
+        return read_numbers(column, layout.decimal)
+    words = _WORDS | _own_words(layout)
+    cells = [words.get(folded(cell), cell) for cell in column.cells]
+    are_two = len({folded(cell) for cell in cells if not is_missing(cell)}) <= 2
+    advice = f". If two words stand for 1 and 0, {_OTHER_WORDS}" if are_two else ""
+    values = read_numbers(dataclasses.replace(column, cells=cells), layout.decimal, advice=advice)
+    if layout.words or np.isin(values[~np.isnan(values)], (0, 1)).all():
+        return values
+    return read_numbers(column, layout.decimal)  # among scores, "no" may mean that there is none
+
+
+def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndarray:
+    """Which rows are servings. `observed` marks those that have a utility."""
+    answers = _answers(column, layout)
+    other = np.isnan(answers) & ~column.where(is_missing)
+    if other.any() and not (answers == 0).any() and _is_other_data(column):
+        warn(f"{column.source}: left out the column {quoted(column.header)}, which is not 1 or 0.")
+        return np.ones(len(answers), dtype=bool)
+    _require_answers(column, answers)
+    # Rows above the first answer are from before the log had this column.
+    answered = ~np.isnan(answers)
+    empty = ~answered & np.logical_or.accumulate(answered)
+    if (answers == 0).any() or not answered.any():
+        unserved = answers == 0
+    else:  # only ticks: an empty cell says no, unless ticking was given up
+        given_up = answered[0] & ~np.logical_or.accumulate(answered[::-1])[::-1]
+        doubtful = "the cell is empty, but the row has a utility: write 1 if it was a serving, or 0"
+        column.require(~(empty & observed & ~given_up), doubtful)
+        unserved = ~answered & ~observed
+    if (assumed := empty & ~unserved).any():
+        warn(
+            f"{column.source}: counted {counted(assumed.sum(), 'row')} with an empty "
+            f"{quoted(column.header)} as served, first row {column.rows[assumed][0]}."
+        )
+    return ~unserved
+
+
+def read_available(column: Column, layout: Layout) -> np.ndarray:
+    """Who can be served. An empty cell says yes, unless the column only ticks those who can."""
+    answers = _answers(column, layout)
+    _require_answers(column, answers)
+    if (answers == 0).any() or np.isnan(answers).all():
+        return answers != 0
+    if (empty := np.isnan(answers)).any():
+        warn(
+            f"{column.source}: took an empty {quoted(column.header)} as away, in "
+            f"{counted(empty.sum(), 'row')}, because the other rows all say yes."
+        )
+    return ~empty
+
+
+def _own_words(layout: Layout) -> dict[str, int]:
+    return dict(zip(map(folded, layout.words or ()), (1, 0), strict=False))
+
+
+def _answers(column: Column, layout: Layout) -> np.ndarray:
+    """1 or 0 for each row, and NaN for anything else."""
+    words = _WORDS | _TICKS | _own_words(layout)
+
+    def answer(cell: Any) -> float:
+        plain = [value for value in readings(cell) if value in (0, 1)]
+        return plain[0] if plain else words.get(folded(cell), np.nan)
+
+    return np.array(column.parse(answer), dtype=float)[column.codes]
+
+
+def _require_answers(column: Column, answers: np.ndarray) -> None:
+    column.require(
+        ~np.isnan(answers) | column.where(is_missing),
+        f"{{}} is not 1 or 0, or yes or no. If two other words stand for those, {_OTHER_WORDS}; "
+        "if the column means something else, rename it",
+    )
+
+
+def _is_other_data(column: Column) -> bool:
+    """Amounts, dates or notes, and not yes and no in another language."""
+    cells = [cell for cell in column.cells if not is_missing(cell)]
+    return all(map(is_number, cells)) or len({*map(folded, cells)}) > 2

@@ -1,0 +1,1 @@
+"""Text files, workbooks and data frames, each as a grid of cells."""

@@ -1,0 +1,59 @@
+"""`swfjax compare`: cross-check the sorting, searching and gradient oracles."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from swfjax.cli import options
+
+
+def command(
+    welfare: Annotated[
+        str, typer.Option(metavar="NAME,...", help="The families to check.")
+    ] = "wpm,kolm,gini",
+    problems: Annotated[int, typer.Option(metavar="N", help="Problems for each family.")] = 16,
+    n: Annotated[int, typer.Option("--n", metavar="N", help="Individuals in a problem.")] = 50,
+    seed: Annotated[int, typer.Option(metavar="S", help="Decides the problems.")] = 0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path(
+        "results/compare"
+    ),
+) -> None:
+    """Cross-check the sorting, searching and gradient oracles on random problems.
+
+    Prints how far apart sort and search are and how far short the gradient oracle falls, all
+    relative to optimal welfare, and the microseconds for one problem. Writes compare.csv and
+    compare.png, and fails if the oracles contradict each other.
+    """
+    import pandas as pd
+
+    from swfjax._common.writing import save_csv
+    from swfjax.cli import text_tables
+    from swfjax.experiments import oracle_comparison, regret_plots
+
+    families = options.words(welfare.lower())
+    results = oracle_comparison.compare_oracles(welfare=families, problems=problems, n=n, seed=seed)
+    table = pd.DataFrame(
+        {
+            "welfare": results["welfare"],
+            "sort vs search": oracle_comparison.disagreement(results).max("problem"),
+            "median shortfall": results["shortfall"].median("problem"),
+            "worst shortfall": results["shortfall"].max("problem"),
+            "worst gap": results["gap"].max("problem"),
+            "converged": results["converged"].sum("problem"),
+            "agree": results["agrees"].sum("problem"),
+            **{
+                f"{name} us": 1e6 * results["seconds"].sel(oracle=name)
+                for name in oracle_comparison.COMPARED
+            },
+        }
+    )
+    typer.echo(f"{oracle_comparison.describe(results)}\n\n{text_tables.as_text(table)}")
+
+    out.mkdir(parents=True, exist_ok=True)
+    rows = results.drop_dims("oracle").to_dataframe(["welfare", "problem"]).reset_index()
+    save_csv(rows, out / "compare.csv")
+    regret_plots.save(oracle_comparison.plot_comparison(results), out / "compare.png")
+    typer.echo(f"\nWrote compare.csv and compare.png in {out}", err=True)
+    if disagreements := int((~rows["agrees"]).sum()):
+        raise ValueError(f"the oracles disagree on {disagreements} problem(s): see compare.csv")

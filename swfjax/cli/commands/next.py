@@ -1,0 +1,95 @@
+"""`swfjax next`: whom to serve in the next round."""
+
+import io
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from swfjax.cli import options, programme_options
+
+
+def command(
+    log: programme_options.Log,
+    k: programme_options.K,
+    roster: programme_options.Roster = None,
+    welfare: options.Welfare = "wpm",
+    q: options.Q = None,
+    weights: options.Weights = None,
+    learner: options.Learner = "ucb-betting",
+    serving: options.Serving = "lottery",
+    support: options.Range = (0.0, 1.0),
+    delta: options.Delta = 0.1,
+    baseline: programme_options.Baseline = False,
+    since: programme_options.Since = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Repeats a draw. [default: a fresh one]")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the CSV here, marked as UTF-8 for spreadsheets."),
+    ] = None,
+    individual_column: options.IndividualColumn = None,
+    utility_column: options.UtilityColumn = None,
+    round_column: options.RoundColumn = None,
+    weight_column: programme_options.WeightColumn = None,
+    encoding: options.Encoding = None,
+    decimal: options.DecimalMark = None,
+    sheet: options.Sheet = None,
+    date_order: options.DateOrder = None,
+    repeats: options.Repeats = None,
+    words: options.Words = None,
+    wide: options.Wide = None,
+) -> None:
+    """Choose whom to serve next, from a log of outcomes.
+
+    Prints CSV with each individual's probability, and served = 1 for k of them. The rows can be
+    pasted into the log. Those never served come first. The seed goes to standard error. q is -2
+    unless given.
+    """
+    programme_options.keep_to_the_cpu()
+    from swfjax import tables
+    from swfjax._common.writing import save_csv
+
+    programme_options.protect([log, roster, weights], [out] if out else [])
+    layout = tables.Layout(
+        individual_column=individual_column,
+        utility_column=utility_column,
+        round_column=round_column,
+        weight_column=weight_column,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+        date_order=date_order,
+        repeats=repeats,
+        words=words,
+        wide=wide,
+    )
+    with programme_options.held_warnings():
+        table, seed = tables.next_round(
+            log,
+            k,
+            roster=roster,
+            welfare=welfare,
+            q=q,
+            weights=weights,
+            learner=learner.lower(),
+            serving=serving,
+            support=support or (0.0, 1.0),
+            delta=delta,
+            baseline=baseline,
+            since=since,
+            seed=seed,
+            layout=layout,
+        )
+        table = table.astype({"served": int}).round(12)
+        if out:
+            save_csv(table, out, encoding="utf-8-sig")
+    if not out:
+        text = io.StringIO()
+        tables.write_csv(table, text)
+        typer.echo(text.getvalue().encode(), nl=False)  # UTF-8 whatever the terminal's locale
+    served = table["served"].sum()
+    typer.echo(
+        f"Serving {served:,} of {len(table):,}. Repeat this draw with --seed {seed}", err=True
+    )

@@ -1,0 +1,48 @@
+"""`swfjax paper`: every experiment of the paper, its figures, and a check of its claims."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from swfjax.cli import options
+from swfjax.cli.cluster import executor_at
+
+
+def command(
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="The output folder. [default: results/paper, or paper-quick]"
+        ),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Use short horizons and fewer seeds.")
+    ] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run the paper's experiments, draw its six figures, and check its claims.
+
+    The paper is arXiv:2602.01400. After an interruption, the same command resumes.
+    """
+    from swfjax._common.writing import save_csv, write_atomically
+    from swfjax.cli import text_tables
+    from swfjax.experiments import regret_plots
+    from swfjax.experiments.paper import claims, study
+
+    out = out or Path("results", "paper-quick" if quick else "paper")
+    scale = study.QUICK if quick else study.FULL
+    with executor_at(scheduler) as executor:
+        results = study.run_study(out, scale, workers=workers, executor=executor)
+    for name, figure in study.figures(results).items():
+        regret_plots.save(figure, out / name)
+
+    table = claims.assess(results)
+    text = text_tables.as_markdown(table)
+    if quick:
+        text += "\nThese verdicts are from a quick run, too short to judge the paper by.\n"
+    save_csv(table, out / "claims.csv")
+    write_atomically(out / "claims.md", text.encode())
+    typer.echo(text, nl=False)
+    typer.echo(f"\nWrote six figures, claims.md, claims.csv and the sweeps in {out}", err=True)

@@ -1,0 +1,87 @@
+"""The state of `Joint`, and the least favourable data that could lie behind it."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from swfjax._base import checks as check
+from swfjax._base.types import Numbers, Vector
+from swfjax._numerics.summation import Sum
+from swfjax._numerics.tally import Tally
+
+
+def rounding(like: Array) -> float:
+    """The relative error allowed for in each step. It is always spent on widening a bound."""
+    return max(100 * float(jnp.finfo(like.dtype).eps), 1e-9)
+
+
+class TwoPoints(NamedTuple):
+    """Data at two values only: `behind` short of the mean, and `ahead` past it."""
+
+    mean: Vector
+    behind: Vector
+    ahead: Vector
+    count_behind: Vector
+    count_ahead: Vector
+
+
+class Summaries(NamedTuple):
+    """Each individual's count, sum, sum of squares and extremes, on a scale from 0 to 1."""
+
+    tally: Tally
+    squares: Sum
+    least: Vector
+    most: Vector
+
+    @classmethod
+    def empty(cls, n: int) -> Self:
+        return cls(Tally.empty(n), Sum.zeros(n), jnp.ones(n), jnp.zeros(n))
+
+    @jax.jit
+    def add(
+        self, count: Array, total: Vector, squares: Vector, least: Vector, most: Vector
+    ) -> "Summaries":
+        return Summaries(
+            self.tally.add_sums(count, total),
+            self.squares.add(squares),
+            jnp.minimum(self.least, least),
+            jnp.maximum(self.most, most),
+        )
+
+    def times(self, factor: Numbers) -> "Summaries":
+        """As if there were `factor` times as much of the same data: a forecast, not evidence."""
+        factor = check.scalar("factor", factor, check.POSITIVE)
+        sums = (self.tally, self.squares)
+        tally, squares = jax.tree.map(lambda x: factor * x.astype(factor.dtype), sums)
+        return self._replace(tally=tally, squares=squares)
+
+    def summary(self) -> tuple[Vector, Vector, Vector]:
+        """Counts, means and variances. The variances are rounded up."""
+        count = self.tally.count.astype(self.least.dtype)
+        mean, square = (
+            total.value / jnp.where(count > 0, count, 1)
+            for total in (self.tally.total, self.squares)
+        )
+        variance = jnp.maximum(square - mean**2, 0) + rounding(mean) * square
+        return count, mean, variance + jnp.finfo(mean.dtype).tiny
+
+    def worst_case(self, sign: int) -> TwoPoints:
+        """Of all data with these moments, that on which a bet in this direction wins least.
+
+        It has one point at the extreme that the gambler fears. For data with one or two distinct
+        values it is the data itself.
+        """
+        count, mean, variance = self.summary()
+        mean, feared = (
+            jnp.minimum(value * (1 - sign * rounding(mean)), 1)
+            for value in (mean, self.least if sign > 0 else self.most)
+        )
+        behind = jnp.maximum(sign * (mean - feared), 0)
+        ahead = jnp.minimum(variance / behind, 1 - mean if sign > 0 else mean)
+        span = behind + ahead
+        count_behind = count * jnp.where(span > 0, ahead / span, 1)
+        return TwoPoints(
+            mean, behind, ahead, count_behind, count * jnp.where(span > 0, behind / span, 0)
+        )

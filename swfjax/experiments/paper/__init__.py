@@ -1,0 +1,1 @@
+"""The paper's experiments, and a check of its claims."""

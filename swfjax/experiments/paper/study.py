@@ -1,0 +1,107 @@
+"""The experiments of Pardeshi, Foubert and Singh (arXiv:2602.01400), and their six figures."""
+
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import swfjax as sj
+from swfjax._common.catalogue import FAMILIES
+from swfjax.experiments.regret_plots import plot_regret
+from swfjax.experiments.sweeping.sweep import sweep
+
+N = 50
+WEIGHTINGS = ("geometric", "linear")
+HORIZON_KS = (1, 5, 10, 20, 30, 40)
+GRID_KS = (1, *range(5, N + 1, 5))
+_KOLM_QS = (-np.inf, -8, -4, -2, -1, -0.5, 0)
+GRID_QS = {"wpm": (*_KOLM_QS, 0.5, 1), "kolm": _KOLM_QS, "gini": None}
+
+
+class Scale(NamedTuple):
+    """How long the experiments run."""
+
+    seeds: int
+    first_round: int  # the long runs are recorded at each doubling of this
+    long_horizons: dict[str, int]
+    grid_horizon: int
+    block_size: int | None
+
+
+FULL = Scale(5, 1000, {"geometric": 256_000, "linear": 128_000}, 10_000, None)
+# All sweeps of a family have one shape here, and so share one compilation.
+QUICK = Scale(3, N, {"geometric": 1600, "linear": 1600}, 1600, 24)
+
+
+class Study(NamedTuple):
+    """The sweeps of the paper."""
+
+    long_runs: dict[str, dict[str, xr.Dataset]]  # by weighting, then family; q = -2
+    grids: dict[str, xr.Dataset]  # by family; both weightings, every q and k
+
+
+def run_study(
+    out: Path, scale: Scale, *, workers: int | None = None, executor: Executor | None = None
+) -> Study:
+    """Run or resume every sweep, each in its own folder under `out`."""
+
+    def run(name: str, **grid: Any) -> xr.Dataset:
+        return sweep(
+            sj.populations.standard(N),
+            seeds=scale.seeds,
+            out=out / name,
+            workers=workers,
+            executor=executor,
+            block_size=scale.block_size,
+            progress=name,
+            **grid,
+        )
+
+    grids = {
+        family: run(
+            f"{family}-grid",
+            welfare=family,
+            weights=WEIGHTINGS,
+            q=GRID_QS[family],
+            k=GRID_KS,
+            horizon=scale.grid_horizon,
+            rounds=_doublings(N, scale.grid_horizon),  # warm-up is over by round N, whatever k
+        )
+        for family in FAMILIES
+    }
+    long_runs = {
+        weighting: {
+            family: run(
+                f"{family}-{weighting}-long",
+                welfare=family,
+                weights=weighting,
+                k=HORIZON_KS,
+                horizon=horizon,
+                rounds=_doublings(scale.first_round, horizon),
+            )
+            for family in FAMILIES
+        }
+        for weighting, horizon in scale.long_horizons.items()
+    }
+    return Study(long_runs, grids)
+
+
+def figures(study: Study) -> dict[str, Figure]:
+    """Regret against T, q and k for each weighting, by file name."""
+    drawn = {}
+    for weighting in WEIGHTINGS:
+        long_runs = list(study.long_runs[weighting].values())
+        wpm, kolm, gini = (study.grids[family].sel(weights=weighting) for family in FAMILIES)
+        drawn[f"horizon-{weighting}.png"] = plot_regret(long_runs, hue="k", normalise=True)
+        # Six budgets are enough here, as the figure against k shows every cell.
+        few = [grid.sel(k=list(HORIZON_KS)) for grid in (wpm, kolm)]
+        drawn[f"q-{weighting}.png"] = plot_regret(few, x="q", hue="k")
+        drawn[f"k-{weighting}.png"] = plot_regret([wpm, kolm, gini], x="k", hue="q")
+    return drawn
+
+
+def _doublings(first: int, last: int) -> list[int]:
+    return [first << step for step in range((last // first).bit_length())]

@@ -1,0 +1,1 @@
+"""Bounds on welfare over a joint region of means."""

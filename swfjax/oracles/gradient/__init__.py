@@ -1,0 +1,1 @@
+"""The gradient oracle, which serves any monotone concave welfare function."""

@@ -1,0 +1,99 @@
+"""`swfjax paper` and `swfjax compare`."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from swfjax.cli.main import run
+from swfjax.experiments import oracle_comparison
+from swfjax.experiments.paper import study
+from swfjax.oracles.gradient.solver import Solution
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.mark.slow
+def test_paper_writes_six_figures_and_its_verdicts(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(
+        study, "QUICK", study.Scale(2, 50, {"geometric": 100, "linear": 100}, 100, 24)
+    )
+    assert run(["paper", "--quick", "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert printed == (tmp_path / "claims.md").read_text("utf-8")
+    assert len(list(tmp_path.glob("*.png"))) == 6
+    verdicts = pd.read_csv(tmp_path / "claims.csv", index_col="claim").verdict
+    assert all(f"| {claim} |" in printed for claim in verdicts.index)
+    # These two are theorems, and so hold at any horizon.
+    assert verdicts["Regret is zero at k = n"] == "holds"
+    assert verdicts["Nash welfare has no regret after warm-up"] == "holds"
+    gini = xr.load_dataset(tmp_path / "gini-grid/results.nc")
+    assert np.isnan(gini.q).all()
+    assert (gini.weight.diff("individual") < 0).all()
+
+    assert run(["paper", "--out", str(tmp_path)]) == 1
+    assert "different experiment (horizon: 100 there, 10000 here" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_compare_finds_that_the_oracles_agree(tmp_path, capsys):
+    flags = ["--welfare", "kolm", "--problems", "5", "--n", "4", "--out", str(tmp_path)]
+    assert run(["compare", *flags]) == 0
+    rows = pd.read_csv(tmp_path / "compare.csv")
+    assert rows.q.tolist() == [-np.inf, -8, -2, -0.5, 0]
+    assert rows.shortfall.between(-1e-5, 1e-3).all()
+    assert (rows.shortfall <= rows.gap + 1e-5).all()
+    np.testing.assert_allclose(rows["sort"], rows["search"], rtol=1e-5)
+    assert rows.exact.equals(rows["search"])
+    family, *_, sort_time, search_time, gradient_time = (
+        capsys.readouterr().out.splitlines()[-1].split()
+    )
+    assert family == "kolm"
+    assert min(map(float, (sort_time, search_time, gradient_time))) > 0
+    assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_compare_fails_when_an_oracle_is_wrong(tmp_path, monkeypatch, capsys):
+    def overconfident(swf, means, k):
+        return Solution(k / 4 + 0 * means, swf(means * k / 4), 0.0, 1, True, None)
+
+    monkeypatch.setattr("swfjax.oracles.projected_gradient", overconfident)
+    flags = ["--welfare", "gini", "--problems", "5", "--n", "4", "--out", str(tmp_path)]
+    assert run(["compare", *flags]) == 1
+    assert "the oracles disagree on" in capsys.readouterr().err
+
+
+def test_compare_keeps_its_labels_and_notices_a_wrong_sort(monkeypatch):
+    def even_lottery(swf, means, k, method="auto"):
+        return (0.999 if method == "sort" else 1) * k / 4 + 0 * means
+
+    def certain(swf, means, k):
+        policy = even_lottery(swf, means, k)
+        return Solution(policy, swf(means * policy), 0.0, 1, True, None)
+
+    monkeypatch.setattr("swfjax.oracles.allocate", even_lottery)
+    monkeypatch.setattr("swfjax.oracles.projected_gradient", certain)
+    monkeypatch.setattr(oracle_comparison, "_MOST_PAIRS", 2 * 4**2)  # so that sorting goes in parts
+    found = oracle_comparison.compare_oracles(welfare="gini", problems=5, n=4)
+    assert found.oracle.values.tolist() == ["exact", "gradient", "sort", "search"]
+    assert found.seconds.sel(oracle="exact") == found.seconds.sel(oracle="search")
+    np.testing.assert_allclose(oracle_comparison.disagreement(found), 1e-3, rtol=1e-3)
+    assert not found.shortfall.any()
+    assert not found.agrees.any()
+
+
+@pytest.mark.parametrize(
+    "flags", ["--welfare nash", "--n 1", "--problems 0", "--seed -1", "--problems 1000000000"]
+)
+def test_compare_refuses_bad_arguments_in_one_line(flags, capsys):
+    assert run(["compare", *flags.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert flags.split()[0].lstrip("-") in line

@@ -1,0 +1,210 @@
+"""`swfjax next` and `swfjax report`, as an analyst runs them."""
+
+import csv
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pytest
+import typer
+
+from swfjax.cli.flag_names import FLAGS
+from swfjax.cli.main import app, run
+
+NAMES = ["=SUM(A1)", "007", "José 李", r"$\frac$ 5"]
+
+
+@pytest.fixture
+def swfjax(tmp_path, monkeypatch, capsys):
+    """Runs a command line beside a log, and returns its output and its messages."""
+    monkeypatch.chdir(tmp_path)
+    utilities = np.random.default_rng(0).uniform(0, 0.2, (300, 4)) + np.array([0.2, 0.4, 0.6, 0.8])
+    rows = (f"{NAMES[who]},{u:.3f},{t + 1}\n" for (t, who), u in np.ndenumerate(utilities))
+    write("log.csv", "individual,utility,round\n" + "".join(rows))
+
+    def swfjax(line, status=0):
+        assert run(line.split()) == status
+        return capsys.readouterr()
+
+    return swfjax
+
+
+def write(name, text, encoding="utf-8"):
+    Path(name).write_text(text, encoding=encoding)
+
+
+def rows(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def test_next_prints_a_draw_that_its_seed_repeats(swfjax):
+    before = Path("log.csv").read_bytes()
+    out, err = swfjax("next log.csv --k 2 --q -1 --learner thompson")
+    assert [row["individual"] for row in rows(out)] == ["'=SUM(A1)", *NAMES[1:]]
+    assert sorted(row["served"] for row in rows(out)) == [*"0011"]
+    assert sum(float(row["probability"]) for row in rows(out)) == pytest.approx(2)
+    again = f"next log.csv --k 2 --q=-1 --learner thompson --seed {err.split()[-1]}"
+    assert swfjax(again).out == out
+    assert swfjax(f"{again} --out next.csv").out == ""
+    assert Path("next.csv").read_bytes() == out.encode("utf-8-sig")
+    assert Path("log.csv").read_bytes() == before
+
+
+def test_from_day_one_the_names_printed_can_be_pasted_back(swfjax):
+    write("roster.csv", "\n".join(["individual", *NAMES]))
+    write("log.csv", "")
+    log, seen = "individual,utility\n", []
+    for _ in range(2):
+        out, _ = swfjax("next log.csv --k 2 --roster roster.csv")
+        served = [row["individual"] for row in rows(out) if row["served"] == "1"]
+        seen += served
+        write("log.csv", log := log + "".join(f"{name},0.5\n" for name in served))
+    assert len(set(seen)) == 4
+    out, err = swfjax("report log.csv --k 2 --roster roster.csv --json")
+    assert {row["individual"]: row["count"] for row in json.loads(out)["individuals"]} == (
+        dict.fromkeys(NAMES, 1)
+    )
+    assert err == ""
+
+
+def test_flags_describe_an_unusual_file(swfjax):
+    write("odd.txt", "Кто;Балл;Дата\nАня;1,500;03/04/2026\nЯн;7;04/03/2026\n", "cp1251")
+    write("roster.csv", "individual,need\nАня,1\nЯн,3\n")
+    flags = (
+        "odd.txt --k 1 --range 0 10 --individual-column кто --utility-column балл "
+        "--round-column дата --encoding cp1251 --decimal , --date-order dmy "
+        "--roster roster.csv --weight-column need"
+    )
+    means = [row["mean"] for row in json.loads(swfjax(f"report {flags} --json").out)["individuals"]]
+    assert means == [1.5, 7]
+    assert [row["probability"] for row in rows(swfjax(f"next {flags} --q 0").out)] == [
+        "0.25",
+        "0.75",
+    ]
+
+
+def test_report_writes_plots_and_a_safe_policy_that_it_can_evaluate(swfjax):
+    out, err = swfjax("report log.csv --k 2 --target 0.2 --out results")
+    assert "The target of 0.2 is met. That was first shown in round" in out
+    assert "warning" not in err
+    for name in ("bounds", "tradeoff", "individuals"):
+        assert matplotlib.image.imread(f"results/{name}.png").std() > 0
+    assert "José 李" in Path("results/report.html").read_text(encoding="utf-8")
+    assert "'=SUM(A1)" in Path("results/safe_policy.csv").read_text(encoding="utf-8")
+
+    write("two.csv", "individual;probability\n=SUM(A1);1\n007;100%\n")
+    out, _ = swfjax("report log.csv --k 2 --policy results/safe_policy.csv --policy two.csv --json")
+    summary = json.loads(out)
+    assert summary["policies"][0]["lower"] == pytest.approx(summary["guaranteed_welfare"])
+    assert summary["comparison"] == "first"
+
+
+def test_warnings_go_to_standard_error_and_into_the_json(swfjax):
+    write("log.csv", Path("log.csv").read_text("utf-8") + "007,,301\n")
+    out, err = swfjax("report log.csv --k 2 --json")
+    summary = json.loads(out)
+    assert (summary["outcomes"], summary["pending"]) == (1200, 1)
+    assert [f"swfjax: warning: {message}" for message in summary["warnings"]] == err.splitlines()
+    assert "1 pending outcome" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("next missing.csv --k 1", "missing.csv: No such file"),
+        ("next log.csv --k 9", "--k"),
+        ("report log.csv --k 1 --range 0 0.5", "log.csv, row 4, column 'utility'"),
+        ("report log.csv --k 1 --range -1 1", "--range 0 2"),
+        ("report log.csv --k 1 --welfare kolm --q 0.5", "at most 0"),
+        ("next log.csv --k 1 --out ./log.csv", "would overwrite"),
+        ("report log.csv --k 1 --policy safe_policy.csv --out .", "would overwrite"),
+        ("report log.csv --k 1 --since soon", "--since"),
+    ],
+)
+def test_a_failure_is_one_line_and_changes_nothing(swfjax, line, message):
+    write("log.csv", before := Path("log.csv").read_text("utf-8") + "007,,301\n")
+    write("safe_policy.csv", "mine")
+    out, err = swfjax(line, status=1)
+    assert (out, len(err.splitlines())) == ("", 1)
+    assert message in err
+    assert Path("log.csv").read_text("utf-8") == before
+    assert Path("safe_policy.csv").read_text() == "mine"
+
+
+def test_the_output_of_next_is_pasted_straight_into_the_log(swfjax):
+    write("roster.csv", "\n".join(["individual", *NAMES]))
+    write("log.csv", log := "individual,probability,served,utility,round\n")
+    for week in range(1, 7):
+        out, err = swfjax("next log.csv --k 2 --roster roster.csv --serving even")
+        assert "pending" not in err
+        lines = out.splitlines()[1:]
+        log += "".join(
+            f"{line},{0.9 - week / 50 if line[-1] == '1' else ''},{week}\n" for line in lines
+        )
+        write("log.csv", log)
+    summary = json.loads(swfjax("report log.csv --k 2 --json").out)
+    assert [row["count"] for row in summary["individuals"]] == [3] * 4
+    assert summary["answers"]["longest_wait"]["rounds"] <= 2
+    assert json.loads(swfjax("report log.csv --k 2 --json --since 5").out)["outcomes"] == 4
+
+
+def test_warnings_name_flags(swfjax):
+    write("log.csv", "individual,served,utility\nAda,1,0.8\nBo,0,0.2\n")
+    out, err = swfjax("report log.csv --k 1 --json")
+    assert "give --baseline," in err
+    assert "give --baseline," in json.loads(out)["warnings"][0]
+    out, err = swfjax("report log.csv --k 1 --json --baseline")
+    assert json.loads(out)["individuals"][1]["baseline_mean"] == 0.2
+
+
+def test_a_failed_write_leaves_the_earlier_file(swfjax, monkeypatch):
+    def full(descriptor):
+        raise OSError("no space left on device")
+
+    write("next.csv", "last week's")
+    monkeypatch.setattr("os.fsync", full)
+    swfjax("next log.csv --k 2 --out next.csv", status=1)
+    assert Path("next.csv").read_text() == "last week's"
+
+
+def test_every_argument_that_becomes_a_flag_has_one():
+    commands = typer.main.get_command(app).commands.values()
+    flags = {flag for command in commands for option in command.params for flag in option.opts}
+    assert set(FLAGS.values()) <= flags
+
+
+@pytest.mark.slow
+def test_the_commands_run_on_the_cpu_and_load_no_plotting_library():
+    script = """
+import sys, jax, pandas as pd
+jax.config.update("jax_num_cpu_devices", 2)
+from swfjax import tables
+assert not {"xarray", "matplotlib"} & set(sys.modules)
+jax.config.update("jax_default_device", jax.devices()[1])  # stands in for an accelerator
+
+import swfjax as sj
+used, Stitched = set(), sj.confidence.Stitched
+def noting(*arguments):
+    used.add((jax.numpy.zeros(1).device.id, jax.numpy.zeros(1).dtype.name))
+    return Stitched(*arguments)
+sj.confidence.Stitched = noting
+log = pd.DataFrame({"individual": ["a", "b"], "utility": 0.5})
+tables.next_round(log, 1, learner="ucb")
+tables.report(log, 1, confidence="range")
+assert used == {(0, "float64")}, used
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.slow
+def test_next_runs_where_jax_is_set_to_an_accelerator(swfjax):
+    command = [sys.executable, "-c", "from swfjax.cli.main import main; main()"]
+    command += ["next", "log.csv", "--k", "2", "--learner", "fixed"]
+    environment = {**os.environ, "JAX_PLATFORMS": "tpu", "XDG_CACHE_HOME": str(Path.cwd())}
+    done = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
+    assert [row["probability"] for row in rows(done.stdout)] == ["0.5"] * 4, done.stderr

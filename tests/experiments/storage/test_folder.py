@@ -1,0 +1,198 @@
+import errno
+import json
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import swfjax as sj
+from swfjax._base.jax_names import enable_x64
+from swfjax.experiments import plot_regret, summarise
+from swfjax.experiments.storage.folder import Folder
+from swfjax.experiments.sweeping import blocks
+
+STORED = Path(__file__).with_name("format_1.nc")
+
+
+class Counting(ThreadPoolExecutor):
+    """Counts the blocks that it is asked to compute."""
+
+    blocks = 0
+
+    def submit(self, function, *args):
+        self.blocks += function is blocks.compute
+        return super().submit(function, *args)
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def stop_at_write(number, error, small, out):
+    """Run a sweep whose n-th write fails. The first is its description, the last its results."""
+    calls = iter(range(1, 100))
+
+    def fsync(_):
+        if next(calls) == number:
+            raise error
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(type(error)) as raised:
+        patch.setattr(os, "fsync", fsync)
+        sj.sweep(**small, out=out)
+    return raised.value
+
+
+def test_results_open_with_plain_xarray_and_record_their_origin(small, results, tmp_path):
+    names = ["007", "Zoë", "=1+1", "東京", "NA", "a b"]
+    returned = sj.sweep(**small, individuals=names, out=tmp_path)
+    with xr.open_dataset(tmp_path / "results.nc") as opened:
+        xr.testing.assert_identical(opened, returned)
+    assert list(contents(tmp_path)) == ["results.nc"]
+    assert returned.individual.values.tolist() == names
+    np.testing.assert_array_equal(returned.regret, results.regret)
+    assert returned.attrs["format_version"] == 1
+    assert returned.attrs["jax_version"] == jax.__version__
+    assert (returned.attrs["precision"], returned.attrs["device"]) == ("float32", "cpu")
+    configuration = json.loads(returned.attrs["configuration"])
+    assert configuration["q"] == ["-inf", -2, 0.5]
+    assert configuration["population"]["Bernoulli"]["means"][0] == pytest.approx(0.3)
+
+
+def test_a_finished_sweep_is_loaded_and_not_run(small, results, tmp_path):
+    sj.sweep(**small, out=tmp_path)
+    with Counting() as executor:
+        xr.testing.assert_identical(sj.sweep(**small, out=tmp_path, executor=executor), results)
+    assert executor.blocks == 0
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+@pytest.mark.parametrize(("write", "remaining"), [(1, 9), (2, 9), (6, 5), (11, 0)])
+def test_resuming_computes_only_what_is_missing(small, results, tmp_path, error, write, remaining):
+    raised = stop_at_write(write, error, small, tmp_path)
+    assert isinstance(raised, KeyboardInterrupt) or str(tmp_path) in raised.filename
+    assert not any(name.endswith((".nc", ".partial")) for name in contents(tmp_path))
+    with Counting() as executor:
+        resumed = sj.sweep(**small, out=tmp_path, executor=executor)
+    assert executor.blocks == remaining
+    xr.testing.assert_identical(resumed, results)
+
+
+def test_damaged_blocks_are_computed_again(small, results, tmp_path):
+    stop_at_write(11, KeyboardInterrupt(), small, tmp_path)
+    empty, cut, flipped, *_ = sorted(tmp_path.glob("*/*.npz"))
+    empty.write_bytes(b"")
+    cut.write_bytes(cut.read_bytes()[:300])
+    altered = bytearray(flipped.read_bytes())
+    altered[220] ^= 1
+    flipped.write_bytes(altered)
+    with Counting() as executor:
+        xr.testing.assert_identical(sj.sweep(**small, out=tmp_path, executor=executor), results)
+    assert executor.blocks == 3
+
+
+@pytest.mark.filterwarnings("ignore:`delta` cannot reach")
+@pytest.mark.parametrize("finished", [True, False])
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"k": [1, 2]}, r"k: \[1, 3\] there, \[1, 2\] here"),
+        ({"horizon": 61}, "horizon: 60 there, 61 here"),
+        ({"learner": "greedy"}, "learner"),
+        ({"oracle": "sort"}, "oracle"),
+        ({"serving": "even"}, "serving"),
+        ({"learner": {"ucb": sj.learners.UCB(sj.confidence.Stitched(0.2))}}, "learner"),
+        ({"weights": {"uniform": np.ones(6), "geometric": np.arange(6)}}, "weight_vectors"),
+        ({"population": sj.populations.Bernoulli(np.full(6, 0.5))}, "population"),
+    ],
+)
+def test_a_different_experiment_is_refused(small, tmp_path, finished, change, named):
+    if finished:
+        sj.sweep(**small, out=tmp_path)
+    else:
+        stop_at_write(5, KeyboardInterrupt(), small, tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"different experiment .*{named}"):
+        sj.sweep(**small | change, out=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_blocks_of_another_precision_size_or_device_are_not_mixed_in(small, tmp_path, monkeypatch):
+    stop_at_write(5, KeyboardInterrupt(), small, tmp_path)
+    before = contents(tmp_path)
+    with enable_x64(), pytest.raises(ValueError, match='precision: "float32" there'):
+        sj.sweep(**small, out=tmp_path)
+    with pytest.raises(ValueError, match=r'block_sizes: {"ucb": 8} there, {"ucb": 4} here'):
+        sj.sweep(**small | {"block_size": 4}, out=tmp_path)
+    elsewhere = blocks.environment() | {"device": "A100"}
+    monkeypatch.setattr(blocks, "environment", lambda: elsewhere)
+    with pytest.raises(ValueError, match='device: "cpu" there, "A100" here'):
+        sj.sweep(**small, out=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_block_size_binds_only_once_a_block_has_finished(small, results, tmp_path):
+    def out_of_memory(*_):
+        raise MemoryError
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(blocks, "compute", out_of_memory)
+        sj.sweep(**small | {"block_size": 72}, out=tmp_path)
+    xr.testing.assert_identical(sj.sweep(**small, out=tmp_path), results)
+
+
+@pytest.mark.parametrize("content", [b"", b"my notes", b"CDF\x02\x00", "foreign"])
+def test_someone_elses_results_file_is_left_alone(small, tmp_path, content):
+    if content == "foreign":
+        content = bytes(xr.Dataset({"rain": ("day", [1.0])}).to_netcdf(engine="scipy"))
+    (tmp_path / "results.nc").write_bytes(content)
+    with pytest.raises(ValueError, match="not a sweep's result"):
+        sj.sweep(**small, out=tmp_path)
+    assert contents(tmp_path) == {"results.nc": content}
+
+
+def test_a_folder_in_use_is_refused(small, tmp_path):
+    with Folder(tmp_path, {}).locked(), pytest.raises(OSError, match="another sweep is running"):
+        sj.sweep(**small, out=tmp_path)
+    assert contents(tmp_path) == {}
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_flock_a_stale_lock_is_named(small, results, tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with Folder(tmp_path, {}).locked():
+        (lock,) = tmp_path.iterdir()
+        with pytest.raises(OSError, match=f"another sweep is running.* remove {lock}$"):
+            sj.sweep(**small, out=tmp_path)
+    lock.touch()  # as a killed process leaves it
+    with pytest.raises(OSError, match=f"killed there: if so, remove {lock}$"):
+        sj.sweep(**small, out=tmp_path)
+    lock.unlink()
+    xr.testing.assert_identical(sj.sweep(**small, out=tmp_path), results)
+    assert not lock.exists()
+
+
+def test_a_result_stored_in_format_1_still_serves(small, tmp_path):
+    stored = xr.load_dataset(STORED)
+    assert stored.attrs["format_version"] == 1
+    assert stored.regret.dims == ("learner", "weights", "delta", "q", "k", "seed", "round")
+    assert stored.q.values.tolist() == [-np.inf, -2]
+    assert stored.covered.dtype == bool
+    assert (stored.counts.sum("individual") == 200 * stored.k).all()
+    table = summarise(stored)
+    np.testing.assert_allclose(table.regret, stored.regret[..., -1].mean("seed").values.flat, 1e-6)
+    assert {"coverage", "error_rate", "power"} <= set(table)
+    assert len(plot_regret(stored).axes) == 2
+
+    shutil.copy(STORED, tmp_path / "results.nc")
+    grid = {"q": [-np.inf, -2], "k": [1, 3], "seeds": 2, "horizon": 200, "rounds": [20]}
+    again = sj.sweep(small["population"], **grid, monitor="range", threshold=0.05, out=tmp_path)
+    xr.testing.assert_identical(again, stored)

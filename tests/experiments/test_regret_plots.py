@@ -1,0 +1,68 @@
+import io
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from swfjax._common.plot_style import PALETTE
+from swfjax.experiments import plot_regret
+
+
+def test_lines_are_means_and_bands_are_t_intervals(results):
+    chosen = results.sel(weights="uniform", delta=0.1)
+    figure = plot_regret(chosen, normalise=True)
+    assert [axes.get_title() for axes in figure.axes] == [
+        f"WPM, uniform weights, k = {k}" for k in (1, 3)
+    ]
+    labels = [text.get_text() for text in figure.legends[0].texts]
+    assert labels == ["q = −∞", "q = −2", "q = 0.5"]
+
+    values = chosen.regret.sel(q=-2, k=3).values[0].astype(float) / np.sqrt([10, 30, 60])
+    axes = figure.axes[1]
+    np.testing.assert_allclose(axes.lines[1].get_ydata(), values.mean(0))
+    band = axes.collections[1].get_paths()[0].vertices
+    edges = np.unique(band[band[:, 0] == 60, 1])
+    last = values[:, -1]
+    np.testing.assert_allclose(edges, stats.t.interval(0.95, 2, last.mean(), stats.sem(last)))
+
+
+def test_regret_against_q_has_a_place_for_minus_infinity(results):
+    axes = plot_regret(results.isel(weights=0, delta=0), x="q").axes[0]
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["−∞", "−2", "0.5"]
+    assert axes.get_ylabel() == "cumulative regret at T = 60"
+
+
+def test_too_many_panels_are_cut_short_and_say_so(results):
+    figure = plot_regret([results, results])
+    assert len(figure.axes) == 12
+    assert "first 12 of 16 panels" in figure.get_supxlabel()
+
+
+@pytest.mark.parametrize("count", [8, 11, 14])
+def test_many_lines_each_have_a_colour_and_dash_of_their_own_in_the_legend(results, count):
+    many = results.isel(weights=0, delta=0, q=0, k=[0] * count).assign_coords(k=range(count))
+    lines = plot_regret(many).legends[0].get_lines()
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == count
+    assert {line.get_color() for line in lines} <= set(PALETTE)
+
+
+def test_lines_too_many_to_name_are_all_drawn(results):
+    many = results.isel(weights=0, delta=0, q=0, k=[0] * 30).assign_coords(k=range(30))
+    figure = plot_regret(many)
+    assert len({tuple(line.get_color()) for line in figure.axes[0].lines}) == 30
+    assert len(figure.legends[0].texts) == 10
+
+
+# Older matplotlib calls pyparsing by names that it has since deprecated.
+@pytest.mark.filterwarnings("error", "ignore:'.*' (argument is )?deprecated.* use '")
+def test_users_labels_zero_regret_and_one_seed_all_draw(results):
+    odd = results.isel(seed=[0], delta=0, q=0).assign_coords(weights=[r"$\oops{$", "_hidden"])
+    figure = plot_regret(odd.assign(regret=0 * odd.regret), hue="weights")
+    figure.savefig(io.BytesIO())
+    labels = [text.get_text() for text in figure.legends[0].texts]
+    assert labels == [r"\$\oops{\$ weights", "_hidden weights"]
+
+
+def test_an_unknown_dimension_is_named(results):
+    with pytest.raises(ValueError, match="hue must be one of"):
+        plot_regret(results, x="k", hue="k")
