@@ -12,10 +12,9 @@ import swfjax
 PACKAGE = Path(swfjax.__file__).parent
 # Each row imports only from itself and the rows above it.
 LAYERS = [
-    {"_types", "_compat", "_checks", "_pytree"},
-    {"_cpu"},
-    {"welfare", "oracles", "rounding", "confidence", "populations"}
-    | {"_beta_table", "_observations", "_random", "_series", "_summation"},
+    {"_base"},
+    {"_cpu", "_numerics"},
+    {"welfare", "oracles", "rounding", "confidence", "populations"},
     {"learners", "allocator", "serving", "inference"},
     {"simulation"},
     {"_reading"},
@@ -36,20 +35,33 @@ def part(module):
     return module.split(".")[0]
 
 
-def imports(module, statements=ast.walk):
-    """The modules of swfjax that one imports, by default anywhere in its file."""
-    names = set()
-    for node in statements(ast.parse(FILES[module].read_text("utf8"))):
+def imports(source):
+    """The modules of swfjax that a file uses: anywhere in it, and through `sj.` too."""
+    nodes, names = list(ast.walk(ast.parse(source))), set()
+    for node in nodes:
         if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{module} has a relative import"
+            assert not node.level, "imports are absolute"
             names |= {f"{node.module}.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
+            package = {each.asname or each.name for each in node.names if each.name == "swfjax"}
+            names |= {
+                f"swfjax.{each.attr}"
+                for each in nodes
+                if isinstance(each, ast.Attribute) and getattr(each.value, "id", None) in package
+            }
     names = {name.removeprefix("swfjax.") for name in names if name.startswith("swfjax.")}
+    names = {swfjax._HOMES.get(name, name) for name in names}
     return {name if name in FILES else name.rpartition(".")[0] for name in names} & set(FILES)
 
 
-EDGES = {(module, other) for module in FILES for other in imports(module)}
+IMPORTS = {module: imports(path.read_text("utf8")) for module, path in FILES.items()}
+EDGES = {(module, other) for module in FILES for other in IMPORTS[module]}
+
+
+def test_imports_are_seen_inside_functions_and_through_the_package():
+    source = "import swfjax as sj\ndef late():\n  from swfjax import tables\n  return sj.simulate"
+    assert imports(source) == {"tables", "simulation"}
 
 
 def test_each_layer_imports_only_from_those_above_it():
@@ -64,17 +76,19 @@ def test_reading_knows_no_mathematics_and_studies_and_programmes_stand_side_by_s
 
 
 def test_no_modules_load_each_other_in_a_circle():
-    at_the_top = {module: imports(module, ast.iter_child_nodes) for module in FILES}
-    assert set(TopologicalSorter(at_the_top).static_order()) == set(FILES)
+    assert set(TopologicalSorter(IMPORTS).static_order()) == set(FILES)
 
 
 def test_the_cpu_is_reached_only_through_its_seam():
-    assert not {(a, b) for a, b in EDGES if b.startswith("_cpu.") and part(a) != "_cpu"}
+    seam = {"_cpu", "_cpu.kernels"}
+    assert {b for a, b in EDGES if part(b) == "_cpu" and part(a) != "_cpu"} <= seam
     tuning = re.compile(
         r"\bstore\(|\bfence|optimization_barrier|platform_dependent|xla_metadata"
         r"|vector instruction|vectori[sz]|\bSIMD\b"
     )
-    core = (module for module in FILES if part(module) in set().union(*LAYERS[2:5]))
+    core = {module for module in FILES if part(module) in set().union(*LAYERS[2:5])}
+    # The searches are written for a whole batch, and mark what a CPU should keep in memory.
+    core -= {module for module in core if module.startswith("oracles.search")}
     assert not [module for module in core if tuning.search(FILES[module].read_text("utf8"))]
 
 

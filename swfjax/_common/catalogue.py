@@ -1,26 +1,81 @@
-"""The built-in welfare functions, confidence sequences and learners, by name."""
+"""The built-in welfare functions, confidence sequences and learners, by name.
 
-from collections.abc import Collection
-from typing import Any
+`sweep`, `next_round` and the commands take their choices and their help from these tables. Reading
+them imports no JAX, so that help is instant.
+"""
 
-import jax.numpy as jnp
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import swfjax as sj
 
-FAMILIES = {"wpm": "WPM", "kolm": "Kolm", "gini": "Gini"}
-SEQUENCES = ("stitched", "range", "bernstein", "betting", "joint")
-UCB_SEQUENCES = {
-    "ucb": "stitched",
-    "ucb-range": "range",
-    "ucb-bernstein": "bernstein",
-    "ucb-betting": "betting",
-}
-_WITHOUT_SETTINGS = {"bayes": "EmpiricalBayes", "thompson": "Thompson", "greedy": "Greedy"}
-LEARNERS = (*UCB_SEQUENCES, *_WITHOUT_SETTINGS, "fixed")
+Support = tuple[float, float] | None
+
 DEFAULT_Q = -2.0
 GINI_HAS_NO_Q = "Gini welfare has no q: its weights alone set how egalitarian it is"
 
-Support = tuple[float, float] | None
+# The name of each family's class.
+FAMILIES = {"wpm": "WPM", "kolm": "Kolm", "gini": "Gini"}
+
+
+class Given(NamedTuple):
+    """What a part may be built from, traced or not. Only learners are given `n` and `k`."""
+
+    delta: Any
+    support: Any
+    n: int = 0
+    k: Any = None
+
+
+class Entry(NamedTuple):
+    """A part: a few words for the help, how to build it, and whether that takes a support."""
+
+    summary: str
+    build: Callable[[Given], Any]
+    needs_support: bool = False
+
+
+SEQUENCES = {
+    "stitched": Entry("the paper's", lambda given: sj.confidence.Stitched(given.delta)),
+    "range": Entry(
+        "the paper's, scaled to the range",
+        lambda given: sj.confidence.Stitched(given.delta, given.support),
+        needs_support=True,
+    ),
+    "bernstein": Entry(
+        "adapts to the variance",
+        lambda given: sj.confidence.EmpiricalBernstein(given.delta, given.support),
+        needs_support=True,
+    ),
+    "betting": Entry(
+        "the narrowest for each mean",
+        lambda given: sj.confidence.Betting(given.delta, given.support),
+        needs_support=True,
+    ),
+    "joint": Entry(
+        "bounds the means together",
+        lambda given: sj.confidence.Joint(given.delta, given.support),
+        needs_support=True,
+    ),
+}
+
+
+def _optimist(sequence: str) -> Callable[[Given], Any]:
+    return lambda given: sj.learners.UCB(confidence(sequence, given.delta, given.support))
+
+
+LEARNERS = {
+    "ucb": Entry("the paper's", _optimist("stitched")),
+    "ucb-range": Entry("the paper's, scaled to the range", _optimist("range")),
+    "ucb-bernstein": Entry("optimism that adapts to the variance", _optimist("bernstein")),
+    "ucb-betting": Entry("optimism with the narrowest bounds", _optimist("betting")),
+    "bayes": Entry("empirical Bayes", lambda _: sj.learners.EmpiricalBayes()),
+    "thompson": Entry("Thompson sampling", lambda _: sj.learners.Thompson()),
+    "greedy": Entry("trusts the observed means", lambda _: sj.learners.Greedy()),
+    "fixed": Entry(
+        "everyone equally often", lambda given: sj.learners.Fixed([given.k / given.n] * given.n)
+    ),
+}
 
 
 def require_name(kind: str, name: str, names: Collection[str]) -> None:
@@ -29,37 +84,33 @@ def require_name(kind: str, name: str, names: Collection[str]) -> None:
         raise ValueError(f"{kind} must be one of {', '.join(names)}, not {name!r}")
 
 
+def described(table: Mapping[str, Entry]) -> str:
+    """A table's names with their summaries, for a command's help."""
+    return ", ".join(f"{name} ({entry.summary})" for name, entry in table.items())
+
+
 def welfare(family: str, weights: Any, q: Any = None) -> Any:
     """The welfare function of a family. `q` defaults to -2, and Gini takes none."""
     require_name("welfare", family, FAMILIES)
-    if family == "gini":
-        if q is not None:
-            raise ValueError(GINI_HAS_NO_Q)
-        return sj.Gini(weights)
-    return (sj.WPM if family == "wpm" else sj.Kolm)(weights, DEFAULT_Q if q is None else q)
+    build = getattr(sj, FAMILIES[family])
+    if family != "gini":
+        return build(weights, DEFAULT_Q if q is None else q)
+    if q is not None:
+        raise ValueError(GINI_HAS_NO_Q)
+    return build(weights)
 
 
 def confidence(name: str, delta: Any, support: Support) -> Any:
-    """A confidence sequence. All but the paper's, "stitched", need the utilities' range."""
+    """A confidence sequence."""
     require_name("confidence", name, SEQUENCES)
-    if name == "stitched":
-        return sj.confidence.Stitched(delta)
-    if support is None:
+    if SEQUENCES[name].needs_support and support is None:
         raise ValueError(
             f"the {name} confidence sequence needs `support`, the least and greatest utility"
         )
-    if name == "range":
-        return sj.confidence.Stitched(delta, support)
-    if name == "bernstein":
-        return sj.confidence.EmpiricalBernstein(delta, support)
-    return (sj.confidence.Betting if name == "betting" else sj.confidence.Joint)(delta, support)
+    return SEQUENCES[name].build(Given(delta, support))
 
 
 def learner(name: str, *, n: int, k: Any, delta: Any, support: Support) -> Any:
-    """A learner for `n` individuals. "fixed" serves each with probability k/n."""
+    """A learner for `n` individuals, of whom `k` are served a round."""
     require_name("learner", name, LEARNERS)
-    if name in UCB_SEQUENCES:
-        return sj.learners.UCB(confidence(UCB_SEQUENCES[name], delta, support))
-    if name == "fixed":
-        return sj.learners.Fixed(jnp.full(n, k / n))
-    return getattr(sj.learners, _WITHOUT_SETTINGS[name])()
+    return LEARNERS[name].build(Given(delta, support, n, k))
