@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from swfjax._base import checks as check
-from swfjax._base.types import Mask, Numbers, Scalar, Vector
+from swfjax._base.types import Flag, Mask, Numbers, Scalar, Vector
+from swfjax.oracles.limits import Limits
 from swfjax.rounding import sum_tolerance
 from swfjax.welfare import Welfare
 
@@ -49,18 +50,34 @@ def split_means(means: Vector, has_baseline: bool) -> tuple[Vector, Vector | Non
     return means[:n], means[n:]
 
 
-def checked_policy(author: str, policy: Any, n: int, k: Scalar) -> Vector:
-    """A policy from a user's part, which may not gain by serving anyone twice, or too many.
+def checked_policy(
+    author: str, policy: Any, n: int, k: Scalar, *, limits: Limits | None = None
+) -> Vector:
+    """A policy from a user's part, which may not serve anyone twice, or too many, or break limits.
 
     Rounding error is forgiven, and taken off.
     """
     name = f"the policy of {author}"
-    within = ("lie in [0, 1]", lambda p: (p >= -_FORGIVEN) & (p <= 1 + _FORGIVEN))
-    policy = check.require(name, check.shaped(name, policy, (n,)), within)
-    policy = jnp.where(policy < 0, 0, jnp.where(policy > 1, 1, policy))
+    floor, cap = (0, 1) if limits is None else limits
+    rules = [("lie in [0, 1]", lambda p: (p >= -_FORGIVEN) & (p <= 1 + _FORGIVEN))]
+    if limits is not None:
+        rules.append(("be at least the floor of `limits`", lambda p: floor - _FORGIVEN <= p))
+        rules.append(("be at most the cap of `limits`", lambda p: cap + _FORGIVEN >= p))
+    policy = check.require(name, check.shaped(name, policy, (n,)), *rules)
+    policy = jnp.where(policy < floor, floor, jnp.where(policy > cap, cap, policy))
+
     spent = policy.sum()
     affordable = spent <= k + _FORGIVEN * jnp.maximum(k, 1)
     if not check.is_traced(affordable) and not affordable:
         raise ValueError(f"{name} must sum to at most k = {k:g}, got a sum of {spent:g}")
     over = spent > k + sum_tolerance(k)
-    return check.nan_unless(affordable, policy * jnp.where(over, k / jnp.where(over, spent, 1), 1))
+    if limits is None:
+        return check.nan_unless(affordable, policy * _share_kept(over, k, spent))
+    # Only what lies above the floors can be taken off.
+    owed = limits.floor.sum()
+    trimmed = floor + (policy - floor) * _share_kept(over, jnp.maximum(k - owed, 0), spent - owed)
+    return check.nan_unless(affordable, jnp.where(over, trimmed, policy))
+
+
+def _share_kept(over: Flag, budget: Scalar, spent: Scalar) -> Scalar:
+    return jnp.where(over, budget / jnp.where(over, spent, 1), 1)
