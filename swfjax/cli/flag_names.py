@@ -2,13 +2,14 @@
 
 import re
 
+from swfjax.cli.layout_flags import FIELDS
+
 _ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`")
 _NAMESAKES = """
-    baseline confidence date_order decimal delta encoding horizon individual_column k learner
-    monitor oracle out probability_column q repeats roster round_column scheduler seed seeds
-    serving sheet since target utility_column weight_column weights welfare wide words workers
+    baseline confidence delta horizon k learner monitor oracle out q roster scheduler seed seeds
+    serving since target weights welfare workers
 """
-FLAGS = {name: f"--{name.replace('_', '-')}" for name in _NAMESAKES.split()}
+FLAGS = {name: f"--{name.replace('_', '-')}" for name in (*_NAMESAKES.split(), *FIELDS)}
 FLAGS |= {"support": "--range", "policies": "--policy"}
 
 

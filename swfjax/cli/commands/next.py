@@ -2,13 +2,17 @@
 
 import io
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from swfjax.cli import options, programme_options
+from swfjax.cli import layout_flags, options, programme_options
+
+if TYPE_CHECKING:
+    from swfjax.tables import Layout
 
 
+@layout_flags.added(without=["probability_column"])
 def command(
     log: programme_options.Log,
     k: programme_options.K,
@@ -29,17 +33,8 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="Write the CSV here, marked as UTF-8 for spreadsheets."),
     ] = None,
-    individual_column: options.IndividualColumn = None,
-    utility_column: options.UtilityColumn = None,
-    round_column: options.RoundColumn = None,
-    weight_column: programme_options.WeightColumn = None,
-    encoding: options.Encoding = None,
-    decimal: options.DecimalMark = None,
-    sheet: options.Sheet = None,
-    date_order: options.DateOrder = None,
-    repeats: options.Repeats = None,
-    words: options.Words = None,
-    wide: options.Wide = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Choose whom to serve next, from a log of outcomes.
 
@@ -52,19 +47,6 @@ def command(
     from swfjax._common.writing import save_csv
 
     programme_options.protect([log, roster, weights], [out] if out else [])
-    layout = tables.Layout(
-        individual_column=individual_column,
-        utility_column=utility_column,
-        round_column=round_column,
-        weight_column=weight_column,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-        date_order=date_order,
-        repeats=repeats,
-        words=words,
-        wide=wide,
-    )
     with programme_options.held_warnings():
         table, seed = tables.next_round(
             log,

@@ -1,0 +1,70 @@
+"""The flags that say how to read a table: one for each field of `Layout`, declared once."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from typing import Annotated, Any, Literal, TypeAlias
+
+import typer
+
+Command: TypeAlias = Callable[..., None]
+
+
+def _text(metavar: str, help_: str) -> Any:
+    return Annotated[str | None, typer.Option(metavar=metavar, help=help_)]
+
+
+def _choice(choices: Any, help_: str) -> Any:
+    return Annotated[choices | None, typer.Option(case_sensitive=False, help=help_)]
+
+
+FIELDS = {
+    "individual_column": _text("NAME", "The column naming individuals."),
+    "utility_column": _text("NAME", "The column of utilities."),
+    "round_column": _text("NAME", "The column of rounds or dates."),
+    "weight_column": _text("NAME", "The column of weights."),
+    "probability_column": _text("NAME", "A policy's column of probabilities."),
+    "encoding": _text("NAME", "The file's text encoding, such as cp1252."),
+    "decimal": _text("MARK", "The decimal mark: . or ,"),
+    "sheet": _text("NAME", "The sheet of a workbook to read."),
+    "date_order": _choice(Literal["dmy", "mdy", "ymd"], "How to read a date like 03/04/05."),
+    "repeats": _choice(Literal["keep", "drop"], "What to do with rows that repeat others."),
+    "words": Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="ONE ZERO", help="Two words to read as 1 and 0, such as pass fail."),
+    ],
+    "wide": _choice(
+        Literal["rounds", "individuals"],
+        "What each column of utilities stands for, in a table with several.",
+    ),
+}
+
+
+def added(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Give a command these flags, and hand it their values as one argument, `layout`.
+
+    `without` names the fields that mean nothing to the command.
+    """
+    flags = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag)
+        for name, flag in FIELDS.items()
+        if name not in without
+    ]
+
+    def decorate(command: Command) -> Command:
+        def with_flags(**arguments: Any) -> None:
+            from swfjax._reading.layout import Layout  # not before now, so that help is instant
+
+            values = {flag.name: arguments.pop(flag.name) for flag in flags}
+            given = {name: value for name, value in values.items() if value is not None}
+            command(**arguments, layout=Layout(**given))
+
+        # Typer finds a command's flags in its signature and annotations.
+        own = inspect.signature(command).parameters.values()
+        parameters = [*(each for each in own if each.name != "layout"), *flags]
+        functools.update_wrapper(with_flags, command)
+        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_flags
+
+    return decorate
