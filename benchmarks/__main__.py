@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SPEED = ("speed", "scaling", "sweeps")
+SPEED = ("yardstick", "scaling", "sweeps")
 # A benchmark is any other module here that can be run.
 OTHERS = tuple(
     path.stem

@@ -1,7 +1,6 @@
-"""What one would write without swfjax: SWF-UCB for WPM in NumPy and plain JAX, and cvxpy."""
+"""What one would write without swfjax: SWF-UCB for WPM in plain JAX, and cvxpy."""
 
 from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import jax
@@ -16,73 +15,49 @@ MEANS = LOW + (HIGH - LOW) * A / (A + B)
 N = len(MEANS)
 
 
-def _policy(xp: Any, means: Any, q: Any, k: Any) -> Any:
+def _policy(means: jax.Array, q: jax.Array, k: jax.Array) -> jax.Array:
     rates = (WEIGHTS * means**q) ** (1 / (1 - q))
-    ascending = xp.sort(rates)
-    levels = (k - xp.arange(N - 1, -1, -1)) / xp.cumsum(ascending)
-    return xp.minimum(levels.max() * rates, 1)
+    ascending = jnp.sort(rates)
+    levels = (k - jnp.arange(N - 1, -1, -1)) / jnp.cumsum(ascending)
+    return jnp.minimum(levels.max() * rates, 1)
 
 
-def _welfare(xp: Any, policy: Any, q: Any) -> Any:
-    return (WEIGHTS * xp.maximum(MEANS * policy, 1e-15) ** q).sum() ** (1 / q)
+def _welfare(policy: jax.Array, q: jax.Array) -> jax.Array:
+    return (WEIGHTS * jnp.maximum(MEANS * policy, 1e-15) ** q).sum() ** (1 / q)
 
 
-def _upper(xp: Any, sums: Any, counts: Any) -> Any:
-    counts = xp.maximum(counts, 1)
-    return sums / counts + 1.7 * xp.sqrt((np.log(52 * N) + xp.log(xp.log(2 * counts))) / counts)
-
-
-def numpy_regret(rng: np.random.Generator, q: float, k: int, horizon: int) -> float:
-    """Arrays for the oracle and the update, and a Python loop for the pairwise rounding."""
-    best, regret = _welfare(np, _policy(np, MEANS, q, k), q), 0.0
-    sums, counts = np.zeros(N), np.zeros(N)
-    for t in range(horizon):
-        if t * k < N:
-            policy = 1.0 * ((np.arange(N) - t * k) % N < k)
-        else:
-            policy = _policy(np, _upper(np, sums, counts), q, k)
-        served, holder, held = [], 0, 0.0
-        for i, (p, coin) in enumerate(zip(policy.tolist(), rng.random(N).tolist(), strict=True)):
-            held += p
-            if held < 1:
-                holder = i if coin * held < p else holder
-            else:
-                takes_over = coin * (2 - held) < 1 - p
-                served.append(holder if takes_over else i)
-                holder, held = i if takes_over else holder, held - 1
-        served = [*served, holder][:k]
-        sums[served] += LOW + (HIGH - LOW) * rng.beta(A[served], B[served])
-        counts[served] += 1
-        regret += best - _welfare(np, policy, q)
-    return regret
+def _upper(sums: jax.Array, counts: jax.Array) -> jax.Array:
+    counts = jnp.maximum(counts, 1)
+    return sums / counts + 1.7 * jnp.sqrt((np.log(52 * N) + jnp.log(jnp.log(2 * counts))) / counts)
 
 
 def plain_jax_regret(
     key: jax.Array, q: jax.Array, k: jax.Array, draw: Callable, horizon: int
 ) -> jax.Array:
     """`jnp.sort` and the given way to `draw`, with systematic sampling as the cheapest rounding."""
-    best = _welfare(jnp, _policy(jnp, MEANS, q, k), q)
+    best = _welfare(_policy(MEANS, q, k), q)
 
-    def one_round(state: Any, t: jax.Array) -> tuple[Any, None]:
+    def one_round(state: tuple, t: jax.Array) -> tuple[tuple, None]:
         sums, counts, regret = state
         rounding, drawing = jax.random.split(jax.random.fold_in(key, t))
         warm_up = (jnp.arange(N) - t * k) % N < k
-        policy = jnp.where(t * k < N, warm_up, _policy(jnp, _upper(jnp, sums, counts), q, k))
+        policy = jnp.where(t * k < N, warm_up, _policy(_upper(sums, counts), q, k))
         marks = jnp.floor(jnp.cumsum(policy) + jax.random.uniform(rounding))
         served = jnp.diff(marks, prepend=0)
         utilities = draw(drawing)
         return (
             sums + served * utilities,
             counts + served,
-            regret + best - _welfare(jnp, policy, q),
+            regret + best - _welfare(policy, q),
         ), None
 
     return jax.lax.scan(one_round, (jnp.zeros(N), jnp.zeros(N), 0.0), jnp.arange(horizon))[0][2]
 
 
-def cvxpy_oracle(family: str, k: int) -> Callable[[np.ndarray], float]:
-    """A Clarabel solve at q = −2, of a problem that is built once with the means as a parameter."""
-    policy, utilities, means = cp.Variable(N), cp.Variable(N), cp.Parameter(N, nonneg=True)
+def cvxpy_oracle(family: str) -> Callable[[np.ndarray, int], float]:
+    """A Clarabel solve at q = −2, of a problem that is built once for any means and k."""
+    policy, utilities = cp.Variable(N), cp.Variable(N)
+    means, k = cp.Parameter(N, nonneg=True), cp.Parameter(nonneg=True)
     if family == "WPM":
         goal = -WEIGHTS @ cp.power(utilities, -2)
     elif family == "Kolm":
@@ -92,8 +67,8 @@ def cvxpy_oracle(family: str, k: int) -> Callable[[np.ndarray], float]:
     feasible = [policy >= 0, policy <= 1, cp.sum(policy) == k]
     problem = cp.Problem(cp.Maximize(goal), [*feasible, utilities == cp.multiply(means, policy)])
 
-    def solve(values: np.ndarray) -> float:
-        means.value = values
+    def solve(values: np.ndarray, budget: int) -> float:
+        means.value, k.value = values, budget
         return problem.solve(cp.CLARABEL)
 
     return solve

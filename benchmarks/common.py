@@ -33,17 +33,22 @@ def keys(runs: int) -> jax.Array:
 def compile_runs(
     family: str, runs: int, horizon: int, population: Any = None, **options: Any
 ) -> tuple[Callable[[float], Any], float]:
-    """Plain `jit(vmap(simulate))` with q and k given for each run, and its compilation time."""
+    """Plain `jit(vmap(simulate))` as a function of k, and the seconds that it took to compile.
+
+    q and k are given for each run. A single run has no `vmap`.
+    """
     # Its table is built in the background, which must not count as time in the rounds.
     population = jax.block_until_ready(population or sj.populations.standard())
     n = len(population.means)
 
-    def run(key: jax.Array, q: jax.Array, k: jax.Array) -> jax.Array:
-        return sj.simulate(key, welfare(family, q, n), population, k, horizon, **options).regret
+    def run(key: jax.Array, q: jax.Array, k: jax.Array) -> Any:
+        found = sj.simulate(key, welfare(family, q, n), population, k, horizon, **options)
+        return found.regret, found.evidence
 
-    start, q, seeds = time.perf_counter(), jnp.full(runs, -2.0, float), keys(runs)
-    compiled = jax.jit(jax.vmap(run)).lower(seeds, q, q).compile()
-    return lambda k: compiled(seeds, q, jnp.full(runs, k, q.dtype)), time.perf_counter() - start
+    batch, seeds = (run, keys(1)[0]) if runs == 1 else (jax.vmap(run), keys(runs))
+    start, q = time.perf_counter(), jnp.full(seeds.shape, -2.0, float)
+    compiled = jax.jit(batch).lower(seeds, q, q).compile()
+    return lambda k: compiled(seeds, q, np.full(q.shape, k, q.dtype)), time.perf_counter() - start
 
 
 def seconds(work: Callable[..., Any], *arguments: Any, repeats: int = 3) -> float:

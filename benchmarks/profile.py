@@ -17,7 +17,7 @@ from benchmarks.common import (
     seconds,
     welfare,
 )
-from swfjax._cpu.fence import store
+from swfjax._cpu import store
 from swfjax._numerics.random import fold_in
 
 RUNS, REPEATS = 128, 3000
@@ -41,10 +41,8 @@ def stages(family: str) -> dict[str, float]:
     state = jax.vmap(lambda key: sj.simulate(key, swf, population, 10, 3000).state)(keys(RUNS))
     upper = jax.vmap(cs.bounds)(state)[1]
     policy = jax.vmap(lambda means: sj.allocate(swf, means, 10))(upper)
-    served, seeds = (
-        jax.vmap(sj.dependent_round)(keys(RUNS), policy),
-        jax.random.key_data(keys(RUNS)),
-    )
+    served = jax.vmap(sj.dependent_round)(keys(RUNS), policy)
+    seeds = jax.random.key_data(keys(RUNS))
     whole, _ = compile_runs(family, RUNS, REPEATS)
     return {
         "Upper bounds": microseconds(lambda state: cs.bounds(state)[1], state),

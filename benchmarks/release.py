@@ -1,4 +1,4 @@
-"""Compilation and rounds a second against an earlier commit, by default release 0.1.0."""
+"""Compilation and rounds a second against an earlier commit, by default the last release."""
 
 import argparse
 import io
@@ -8,41 +8,41 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import duel
+from benchmarks.common import FAMILIES, print_header, print_machine, print_row
 
-RELEASE = "0787bea"
+RELEASE = "a3543dd"
 
 
 def unpack(commit: str, folder: Path) -> None:
-    command = ["git", "archive", commit, "swfjax"]
-    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    archive = subprocess.check_output(["git", "archive", commit, "swfjax"], cwd=duel.CHECKOUT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
 
 
 def main() -> None:
-    from benchmarks.common import FAMILIES, print_header, print_machine, print_row
-
     parser = argparse.ArgumentParser(prog="python -m benchmarks.release", description=__doc__)
-    parser.add_argument("families", nargs="*", default=FAMILIES)
+    parser.add_argument("cases", nargs="*", default=FAMILIES, help="such as WPM or Gini+baseline")
     parser.add_argument("--commit", default=RELEASE)
     parser.add_argument("--n", type=int, default=50)
-    parser.add_argument("--runs", type=int, default=128)
+    parser.add_argument("--runs", type=int, default=128, help="1 is a single run, without vmap")
+    parser.add_argument("--horizon", type=int, help="by default 400 for the standard batch")
     given = parser.parse_args()
-    horizon = max(2_560_000 // (given.n * given.runs), 100)
+    horizon = given.horizon or max(2_560_000 // (given.n * max(given.runs, 8)), 100)
     batch = {"n": given.n, "runs": given.runs, "horizon": horizon}
 
     print_machine()
     print_header(f"Now against {given.commit}", "Time to compile", "Rounds a second")
-    with tempfile.TemporaryDirectory() as folder, duel.processes(None, Path(folder)) as sides:
+    with tempfile.TemporaryDirectory() as folder:
         unpack(given.commit, Path(folder))
-        for family in given.families:
-            now, then = duel.at_once(sides, duel.prepare, family, **batch)
-            ours, theirs = duel.costs(sides, given.n)
-            print_row(
-                family,
-                f"{now / then:.2f}× ({now:.1f} / {then:.1f} s)",
-                f"{theirs / ours:.2f}× ({ours:.2f} / {theirs:.2f} µs)",
-            )
+        with duel.processes(None, Path(folder)) as sides:
+            for case in given.cases:
+                now, then = duel.at_once(sides, duel.prepare, case, **batch)
+                ours, theirs = duel.costs(sides, given.n)
+                print_row(
+                    case,
+                    f"{now / then:.2f}× ({now:.1f} / {then:.1f} s)",
+                    f"{theirs / ours:.2f}× ({ours:.2f} / {theirs:.2f} µs)",
+                )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import argparse
 from itertools import groupby
 
 from benchmarks import duel
+from benchmarks.common import print_header, print_machine, print_row
 
 # Each trick, under a family whose round uses it.
 TRICKS = {
@@ -22,8 +23,6 @@ TRICKS = {
 
 
 def main() -> None:
-    from benchmarks.common import print_header, print_machine, print_row
-
     parser = argparse.ArgumentParser(prog="python -m benchmarks.tricks", description=__doc__)
     parser.add_argument("tricks", nargs="*", default=TRICKS, help=", ".join(TRICKS))
     tricks = parser.parse_args().tricks

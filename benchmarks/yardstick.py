@@ -1,22 +1,112 @@
-"""The standard batch against the Numba loop, side by side, so that a busy machine does no harm."""
+"""swfjax against what one would write without it: a Numba loop, plain JAX and cvxpy."""
 
-from benchmarks import duel
+import argparse
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import swfjax as sj
+from benchmarks import baselines, duel, scalar_loop
+from benchmarks.common import (
+    FAMILIES,
+    keys,
+    print_header,
+    print_machine,
+    print_row,
+    rounded,
+    welfare,
+)
+
+Q, DELTA = -2.0, 0.1
+Preparation = Callable[[], object]
+
+
+def prepare_loop(family: str, tabulated: bool = False, horizon: int = 10_000) -> None:
+    rng, (a, b, weights) = np.random.default_rng(0), scalar_loop.standard_problem()
+    if tabulated:
+        rng = baselines.TableSampler(rng, np.array(sj.populations.standard()._table, float))
+        a, b = baselines.row_coded()
+
+    def run(k: int) -> float:
+        return scalar_loop.regret(rng, FAMILIES.index(family), a, b, weights, Q, k, horizon, DELTA)
+
+    _enter_once_compiled(run, horizon)
+
+
+def prepare_plain_jax(exact_draws: bool, runs: int = 128, horizon: int = 50) -> None:
+    shapes = baselines.A, baselines.B, baselines.LOW, baselines.HIGH
+    draw = sj.populations.Beta(*shapes, exact=exact_draws).sample
+    batch = jax.jit(jax.vmap(partial(baselines.plain_jax_regret, draw=draw, horizon=horizon)))
+    seeds, q = keys(runs), jnp.full(runs, Q)
+    _enter_once_compiled(lambda k: batch(seeds, q, jnp.full_like(q, k)), runs * horizon)
+
+
+def prepare_our_oracle(family: str, problems: int = 1024) -> None:
+    batch = jax.jit(jax.vmap(lambda means, q, k: sj.allocate(welfare(family, q), means, k)))
+    means, q = jnp.asarray(_random_means(problems)), jnp.full(problems, Q)
+    _enter_once_compiled(lambda k: batch(means, q, jnp.full_like(q, k)), problems)
+
+
+def prepare_cvxpy(family: str, problems: int = 10) -> None:
+    means, solve = _random_means(problems), baselines.cvxpy_oracle(family)
+    _enter_once_compiled(lambda k: [solve(row, k) for row in means], problems)
+
+
+def _random_means(problems: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.1, 1, (problems, 50))
+
+
+def _enter_once_compiled(run: Callable[[int], object], rounds: int) -> None:
+    jax.block_until_ready(run(1))
+    duel.enter(run, rounds)
+
+
+def race(
+    sides: Sequence[duel.Side],
+    ours: Preparation | None,
+    theirs: Preparation | None,
+    budgets: Sequence[int] = (),
+) -> str:
+    """A side whose preparation is None keeps its contestant."""
+    pairs = zip(sides, (ours, theirs), strict=True)
+    for task in [side.submit(prepare) for side, prepare in pairs if prepare]:
+        task.result()
+    mine, other = duel.costs(sides, budgets=budgets)
+    return f"{rounded(other / mine)}× ({rounded(mine)} / {rounded(other)} µs)"
+
+
+def races(sides: Sequence[duel.Side], family: str) -> dict[str, str]:
+    ours, loop = partial(duel.prepare, family), partial(prepare_loop, family)
+    found = {
+        "The loop, in float64": race(sides, partial(ours, x64=True), loop),
+        "The loop, with one run": race(sides, partial(ours, runs=1, horizon=6400), None),
+        "The loop, with 16 runs": race(sides, partial(ours, runs=16, horizon=1600), None),
+        "The loop": race(sides, ours, None),
+        "The loop, at k = 1": race(sides, None, None, budgets=[1]),
+        "The loop, drawing from our table": race(sides, None, partial(loop, tabulated=True)),
+    }
+    for source, exact in (("our table", False), ("`jax.random.beta`", True)):
+        plain = partial(prepare_plain_jax, exact)
+        row = f"Plain JAX, drawing from {source}"
+        found[row] = race(sides, None, plain) if family == "WPM" else ""
+    oracles = partial(prepare_our_oracle, family), partial(prepare_cvxpy, family)
+    return {**found, "cvxpy, the oracle alone": race(sides, *oracles)}
 
 
 def main() -> None:
-    from benchmarks.common import FAMILIES, print_header, print_machine, print_row
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.yardstick", description=__doc__)
+    parser.add_argument("families", nargs="*", default=FAMILIES)
+    families = parser.parse_args().families
 
     print_machine()
-    print_header("Speed-up (our time / the loop's)", "float32", "float64")
+    print_header("Speed-up (our time / theirs) against", *families)
     with duel.processes(None, None) as sides:
-        for family in FAMILIES:
-            loop, cells = sides[1].submit(duel.prepare_loop, family), []
-            for x64 in (False, True):
-                sides[0].submit(duel.prepare, family, x64=x64).result()
-                loop.result()
-                ours, theirs = duel.costs(sides)
-                cells.append(f"{theirs / ours:.2f}× ({ours:.2f} / {theirs:.2f} µs)")
-            print_row(family, *cells)
+        columns = [races(sides, family) for family in families]
+    for row in columns[0]:
+        print_row(row, *(column[row] for column in columns))
 
 
 if __name__ == "__main__":
