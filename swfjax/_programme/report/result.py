@@ -1,101 +1,18 @@
-"""The contents of a report."""
+"""The public `Report`: its findings, with the ways to show them."""
 
-import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from swfjax._programme.checks.log_warnings import Drift
+from swfjax._programme.report.findings import Findings
+from swfjax._programme.report.showing.text import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Settings(NamedTuple):
-    """What a report was asked."""
-
-    log: str
-    k: int
-    welfare: str
-    q: float | None
-    confidence: str
-    support: tuple[float, float]
-    delta: float
-
-
-class Verdict(NamedTuple):
-    """How welfare stands to a target."""
-
-    target: float
-    status: str
-    outcomes: int | None
-    round: int | float | str | None
-
-
-class Evaluation(NamedTuple):
-    """The welfare of a given policy."""
-
-    name: str
-    lower: float
-    upper: float
-    estimate: float
-    verdict: Verdict | None
-
-
-class Alternative(NamedTuple):
-    """A policy, set against the advised one, which is the best for the observed means.
-
-    Attributes:
-        lower, upper: bounds on its welfare.
-        estimate: its welfare at the observed means.
-        share: that estimate over the advised policy's.
-        comparison: which is proved better: "first" (the advised), "second" or "undecided".
-    """
-
-    lower: float
-    upper: float
-    estimate: float
-    share: float
-    comparison: str
-
-
-class Wait(NamedTuple):
-    """The most `rounds` in a row that an `individual` went unserved, and how many `others` did."""
-
-    individual: str
-    rounds: int
-    others: int
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Answers:
-    """Answers to the questions that people ask of a programme.
-
-    Attributes:
-        rounds: how many rounds the log has. If it names none, k servings count as one.
-        ceiling: the best welfare if every outcome were at the top of the range.
-        rota: serving everyone equally often.
-        done: serving each individual as often as the log shows, scaled to k a round.
-        fairness_cost: the estimated share of the highest average outcome that the advised
-            policy gives up.
-        longest_wait: None if the log has no order of time.
-        rounds_to_decide: a rough forecast for an undecided target, if one can be made.
-        service: n rows of `individual`, times `served`, `advised` probability and `longest_wait`.
-    """
-
-    rounds: int
-    ceiling: float
-    rota: Alternative
-    done: Alternative | None
-    fairness_cost: float
-    longest_wait: Wait | None
-    rounds_to_decide: int | None
-    service: pd.DataFrame
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Report:
+class Report(Findings):
     """What a log shows. `print` gives it in plain language.
 
     An estimate takes the observed means as true, and carries no guarantee. Those never observed
@@ -129,33 +46,7 @@ class Report:
         since: the first round that was used, if one was given.
     """
 
-    settings: Settings
-    individuals: pd.DataFrame
-    lower: float
-    upper: float
-    estimate: float
-    contradicted: bool
-    verdict: Verdict | None
-    policies: tuple[Evaluation, ...]
-    comparison: str | None
-    tradeoff: pd.DataFrame
-    allocations: pd.DataFrame
-    history: pd.DataFrame
-    answers: Answers | None = None
-    reason: str | None = None
-    drift: Drift | None = None
-    repeats: str | None = None
-    since: int | float | str | None = None
-
-    @property
-    def guaranteed(self) -> float | None:
-        """The welfare that the safe policy is sure to reach: `lower`, or None if nothing is."""
-        averaged = self.drift and self.settings.confidence in ("joint", "box")
-        return None if self.contradicted or self.repeats or averaged else self.lower
-
     def __repr__(self) -> str:
-        from swfjax._programme.report.showing.text import describe
-
         return describe(self)
 
     def to_dict(self) -> dict[str, Any]:

@@ -9,14 +9,14 @@ import pandas as pd
 import swfjax as sj
 from swfjax._programme.programme import Programme
 from swfjax._programme.report.building.estimates import Estimates
-from swfjax._programme.report.building.guarantees import Evidence, Question
-from swfjax._programme.report.result import Alternative, Answers, Wait
+from swfjax._programme.report.building.guarantees import LogEvidence, Question
+from swfjax._programme.report.findings import Alternative, Answers, Wait
 
 # How many times its present length the log may have to be, in steps that grow with the wait.
 GROWTH = 1 + np.geomspace(0.01, 1000, 63)
 
 
-def answer(programme: Programme, evidence: Evidence, rounds_to_decide: int | None) -> Answers:
+def answer(programme: Programme, evidence: LogEvidence, rounds_to_decide: int | None) -> Answers:
     swf, k, n, service = programme.swf, programme.k, programme.n, programme.service
     estimates = Estimates.after(programme)
     advised = estimates.policy(swf, k)
@@ -77,7 +77,7 @@ def _longest_wait(programme: Programme) -> Wait | None:
     return Wait(programme.log.names[who], int(waits[who]), tied)
 
 
-def forecast_rounds(evidence: Evidence, question: Question, target: float) -> int | None:
+def forecast_rounds(evidence: LogEvidence, question: Question, target: float) -> int | None:
     """Roughly how many more rounds would decide a target, if outcomes go on as they have.
 
     None if somebody is still unobserved, or if a log a thousand times as long would not do.

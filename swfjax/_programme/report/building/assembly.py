@@ -16,11 +16,12 @@ from swfjax._programme.report.building import alternatives
 from swfjax._programme.report.building.estimates import Estimates
 from swfjax._programme.report.building.guarantees import (
     CONFIDENCES,
-    Evidence,
+    LogEvidence,
     choose_confidence,
     gather_evidence,
 )
-from swfjax._programme.report.result import Evaluation, Report, Settings, Verdict
+from swfjax._programme.report.findings import Evaluation, Settings, Verdict
+from swfjax._programme.report.result import Report
 from swfjax._reading.cells import round_labels
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import some, warn
@@ -162,7 +163,7 @@ def _analyse(
 
 
 def _verdict(
-    evidence: Evidence, bounds: Callable[[int], Any], target: float | None
+    evidence: LogEvidence, bounds: Callable[[int], Any], target: float | None
 ) -> Verdict | None:
     if target is None:
         return None
@@ -179,7 +180,7 @@ def _verdict(
     return Verdict(float(target), _VERDICTS[status], count, label)
 
 
-def _history(evidence: Evidence, bounds: Callable[[int], Any]) -> pd.DataFrame:
+def _history(evidence: LogEvidence, bounds: Callable[[int], Any]) -> pd.DataFrame:
     programme, rows = evidence.programme, []
     for count in evidence.looks:
         at = bounds(count)
@@ -192,7 +193,7 @@ def _history(evidence: Evidence, bounds: Callable[[int], Any]) -> pd.DataFrame:
     return history
 
 
-def _individuals(evidence: Evidence, safe: np.ndarray) -> pd.DataFrame:
+def _individuals(evidence: LogEvidence, safe: np.ndarray) -> pd.DataFrame:
     programme = evidence.programme
     lower, upper, _ = evidence.box(evidence.count)
     columns = {
@@ -227,7 +228,7 @@ def _policy(source: Source, names: tuple[str, ...], k: int, layout: Layout) -> n
 
 
 def _tradeoff(
-    evidence: Evidence, settings: Settings, estimates: Estimates, chosen: Any
+    evidence: LogEvidence, settings: Settings, estimates: Estimates, chosen: Any
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Welfare, and the policy that is best for the observed means, across q.
 

@@ -64,7 +64,7 @@ def _unseen_shock_would_matter(programme: Programme, rounds: int) -> bool:
     return bool(bounds.lower > max(1 - rate, 0) * Estimates.after(programme).optimum(swf, k))
 
 
-class Evidence:
+class LogEvidence:
     """The state of a confidence sequence after any number of the first `count` outcomes.
 
     Attributes:
@@ -148,7 +148,7 @@ def _spaced(values: np.ndarray, most: int) -> np.ndarray:
     return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
 
 
-class _Separate(Evidence):
+class _Separate(LogEvidence):
     """A sequence for each mean, with delta split evenly among them."""
 
     def __init__(self, programme: Programme, count: int, name: str) -> None:
@@ -161,7 +161,7 @@ class _Separate(Evidence):
         return self._replay.after(count)
 
 
-class _JointBox(Evidence):
+class _JointBox(LogEvidence):
     """The box of the joint sequence, which is blind to order, so a sorted log cannot narrow it.
 
     Its intersection over the looks is used only where drift has made that empty.
@@ -222,7 +222,7 @@ class _JointRegion(_JointBox):
         return self._joint.region(self._states[self.count].times(factor))
 
 
-def gather_evidence(programme: Programme, confidence: str, drifts: bool) -> Evidence:
+def gather_evidence(programme: Programme, confidence: str, drifts: bool) -> LogEvidence:
     """The evidence of a named sequence. A log that may count servings twice gives none."""
     count = 0 if programme.log.repeats else len(programme.observations.utilities)
     if confidence not in ("joint", "box"):

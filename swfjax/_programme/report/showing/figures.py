@@ -10,7 +10,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from swfjax._common.plot_style import PALETTE, panels, plain
-from swfjax._programme.report.result import Report
+from swfjax._programme.report.findings import Findings
 from swfjax._programme.report.showing.sentences import has_baseline, printable
 
 BLUE, RED, GREEN = PALETTE[:3]
@@ -22,7 +22,7 @@ MOST_NAMES, SAMPLE = 80, 40  # of more names than can be read, a sample is shown
 MISSING_GLYPH = "Glyph .* missing|Matplotlib currently does not support"  # a warning to ignore
 
 
-def bounds(report: Report) -> Figure:
+def bounds(report: Findings) -> Figure:
     """The bounds on optimal welfare, and its estimate, round by round."""
     figure, [[axes]] = panels(size=(WIDTH, HEIGHT))
     history = report.history
@@ -52,7 +52,7 @@ def bounds(report: Report) -> Figure:
     return figure
 
 
-def tradeoff(report: Report) -> Figure:
+def tradeoff(report: Findings) -> Figure:
     """`frontier` above `chances`."""
     figure, axes = _named_rows(report, above=HEIGHT)
     _chances(axes, report)
@@ -62,21 +62,21 @@ def tradeoff(report: Report) -> Figure:
     return figure
 
 
-def frontier(report: Report) -> Figure:
+def frontier(report: Findings) -> Figure:
     """What the worst off and the average individual get as q moves."""
     figure, [[axes]] = panels(size=(WIDTH, HEIGHT))
     _frontier(axes, report)
     return figure
 
 
-def chances(report: Report) -> Figure:
+def chances(report: Findings) -> Figure:
     """Who would be served as q moves."""
     figure, axes = _named_rows(report)
     _chances(axes, report)
     return figure
 
 
-def _frontier(axes: Any, report: Report) -> None:
+def _frontier(axes: Any, report: Findings) -> None:
     table = report.tradeoff
     axes.plot(table["average"], table["worst_off"], marker="o", color=BLUE)
     points, chosen = table[["average", "worst_off"]].to_numpy(), table["q"] == report.settings.q
@@ -94,7 +94,7 @@ def _frontier(axes: Any, report: Report) -> None:
     axes.set(xlabel="average outcome a round (estimate)", ylabel="the worst off's (estimate)")
 
 
-def _chances(axes: Any, report: Report) -> None:
+def _chances(axes: Any, report: Findings) -> None:
     rows, powers = _shown(report), report.allocations.columns
     even = report.settings.k / len(report.individuals)
     multiples = np.log2((report.allocations.iloc[rows] / even).clip(1 / 4, 4))
@@ -108,7 +108,7 @@ def _chances(axes: Any, report: Report) -> None:
     scale.set_ticks(range(-2, 3), labels=["≤ ¼", "½", "same", "twice", "≥ 4×"])
 
 
-def individuals(report: Report) -> Figure:
+def individuals(report: Findings) -> Figure:
     """Each individual's mean and bounds."""
     (figure, axes), table = _named_rows(report), report.individuals.iloc[_shown(report)]
     axes.grid(color="0.92")
@@ -130,13 +130,13 @@ def individuals(report: Report) -> Figure:
     return figure
 
 
-def _shown(report: Report) -> np.ndarray:
+def _shown(report: Findings) -> np.ndarray:
     """The rows of the individuals that a plot names: all, or some evenly spaced."""
     n = len(report.individuals)
     return np.linspace(0, n - 1, n if n <= MOST_NAMES else SAMPLE).round().astype(int)
 
 
-def _named_rows(report: Report, above: float = 0.0) -> tuple[Figure, Any]:
+def _named_rows(report: Findings, above: float = 0.0) -> tuple[Figure, Any]:
     """A figure with a row for each name, under `above` inches of free space.
 
     It is laid out by hand, as a layout engine takes seconds to measure so many labels.

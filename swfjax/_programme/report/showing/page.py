@@ -11,7 +11,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from swfjax._programme.report.result import Report
+from swfjax._programme.report.findings import Findings
 from swfjax._programme.report.showing import figures, sentences
 from swfjax._programme.report.showing.sentences import down, near, percent, printable, up
 from swfjax._reading.messages import counted
@@ -19,7 +19,7 @@ from swfjax._reading.messages import counted
 FOLDED_FROM = 200  # individuals, from which the table starts closed
 
 
-def render(report: Report) -> str:
+def render(report: Findings) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -47,7 +47,7 @@ def render(report: Report) -> str:
     )
 
 
-def _opening(report: Report) -> list[str]:
+def _opening(report: Findings) -> list[str]:
     """The whole report in three or four sentences."""
     table, answers, verdict = report.individuals, report.answers, report.verdict
     rounds = f" over {counted(answers.rounds, 'round')}" if answers and answers.rounds else ""
@@ -82,7 +82,7 @@ def _opening(report: Report) -> list[str]:
     return lines
 
 
-def _guarantees(report: Report) -> list[str]:
+def _guarantees(report: Findings) -> list[str]:
     lines = [f"The best possible welfare is between {down(report.lower)} and {up(report.upper)}."]
     if report.verdict:
         scope = " That speaks of the best policy, not of what was done."

@@ -1,20 +1,15 @@
 """A report's findings in plain sentences, which its text and its page share."""
 
-from __future__ import annotations
-
 import decimal
 import math
 import unicodedata
-from typing import TYPE_CHECKING
 
 from swfjax._common.catalogue import FAMILIES
+from swfjax._programme.report.findings import Alternative, Answers, Evaluation, Findings, Verdict
 from swfjax._reading.messages import counted, some
 
-if TYPE_CHECKING:
-    from swfjax._programme.report.result import Alternative, Answers, Evaluation, Report, Verdict
 
-
-def facts(report: Report) -> str:
+def facts(report: Findings) -> str:
     settings, table = report.settings, report.individuals
     low, high = settings.support
     pending = f" ({table['pending'].sum():,} more pending)" if table["pending"].any() else ""
@@ -29,7 +24,7 @@ def facts(report: Report) -> str:
     )
 
 
-def alarm(report: Report) -> str | None:
+def alarm(report: Findings) -> str | None:
     """What a reader must know before believing any figure."""
     if report.repeats:
         return (
@@ -51,7 +46,7 @@ def alarm(report: Report) -> str | None:
     return None
 
 
-def promise(report: Report) -> list[str]:
+def promise(report: Findings) -> list[str]:
     """What the bounds assume."""
     if not is_bounded(report):
         return []
@@ -79,7 +74,7 @@ def promise(report: Report) -> list[str]:
     return lines
 
 
-def meaning(report: Report) -> list[str]:
+def meaning(report: Findings) -> list[str]:
     """What welfare is, and in which unit."""
     settings = report.settings
     lines = [
@@ -97,7 +92,7 @@ def meaning(report: Report) -> list[str]:
     return lines
 
 
-def _measure(report: Report) -> str:
+def _measure(report: Findings) -> str:
     family, q = report.settings.welfare, report.settings.q
     if q is None:
         return (
@@ -118,7 +113,7 @@ def _measure(report: Report) -> str:
     return f"{name}, in which a gain counts {worth}"
 
 
-def best(report: Report) -> str:
+def best(report: Findings) -> str:
     return f"The best possible welfare {_range(report, report)}"
 
 
@@ -134,7 +129,7 @@ def verdict(found: Verdict) -> str:
     return f"{answer}. That was first shown in round {found.round}, {after}."
 
 
-def policies(report: Report) -> list[str]:
+def policies(report: Findings) -> list[str]:
     lines = []
     for policy in report.policies:
         answer = f" {verdict(policy.verdict)}" if policy.verdict else ""
@@ -147,7 +142,7 @@ def policies(report: Report) -> list[str]:
     return lines
 
 
-def alternatives(report: Report) -> dict[str, Alternative]:
+def alternatives(report: Findings) -> dict[str, Alternative]:
     """The policies that the advised one is set against, by what a sentence calls them."""
     if report.answers is None or not has_outcomes(report):
         return {}
@@ -155,7 +150,7 @@ def alternatives(report: Report) -> dict[str, Alternative]:
     return {name: policy for name, policy in named.items() if policy}
 
 
-def proved_of_alternatives(report: Report) -> list[str]:
+def proved_of_alternatives(report: Findings) -> list[str]:
     if not is_bounded(report):
         return []
     outcomes = {
@@ -170,7 +165,7 @@ def proved_of_alternatives(report: Report) -> list[str]:
     ]
 
 
-def shares(report: Report) -> str | None:
+def shares(report: Findings) -> str | None:
     """How near a rota, and what was done, come to the best."""
     if not alternatives(report) or not report.estimate or report.answers is None:
         return None
@@ -183,7 +178,7 @@ def shares(report: Report) -> str | None:
     )
 
 
-def estimates(report: Report) -> list[str]:
+def estimates(report: Findings) -> list[str]:
     """Answers that take the observed means as true."""
     if not has_outcomes(report):
         return ["There is nothing to estimate from until outcomes arrive."]
@@ -208,7 +203,7 @@ def estimates(report: Report) -> list[str]:
     return [line for line in lines if line]
 
 
-def _of_what_was_done(report: Report, answers: Answers) -> list[str]:
+def _of_what_was_done(report: Findings, answers: Answers) -> list[str]:
     lines, service, k = [], answers.service, report.settings.k
     never = service["individual"][service["served"] == 0].tolist()
     if never and answers.done and answers.done.share == 0:
@@ -230,7 +225,7 @@ def _fairness_cost(answers: Answers) -> str | None:
     )
 
 
-def _forecast(report: Report, answers: Answers, target: float) -> str | None:
+def _forecast(report: Findings, answers: Answers, target: float) -> str | None:
     if not is_bounded(report) or report.drift:
         return None
     if answers.rounds_to_decide:
@@ -242,7 +237,7 @@ def _forecast(report: Report, answers: Answers, target: float) -> str | None:
     return "The target is so near the estimate that more rounds may never decide it."
 
 
-def longest_wait(report: Report) -> str | None:
+def longest_wait(report: Findings) -> str | None:
     wait = report.answers and report.answers.longest_wait
     if not wait:
         return None
@@ -255,7 +250,7 @@ def longest_wait(report: Report) -> str | None:
     )
 
 
-def _range(report: Report, of: Report | Evaluation) -> str:
+def _range(report: Findings, of: Findings | Evaluation) -> str:
     bounds = f"is between {down(of.lower)} and {up(of.upper)}"
     if not is_bounded(report):
         bounds = "cannot be bounded"
@@ -264,31 +259,31 @@ def _range(report: Report, of: Report | Evaluation) -> str:
     )
 
 
-def is_bounded(report: Report) -> bool:
+def is_bounded(report: Findings) -> bool:
     """Whether there are bounds to show, if only for outcomes that had been steady."""
     return not (report.contradicted or report.repeats)
 
 
-def has_outcomes(report: Report) -> bool:
+def has_outcomes(report: Findings) -> bool:
     return bool(report.individuals["count"].any())
 
 
-def has_baseline(report: Report) -> bool:
+def has_baseline(report: Findings) -> bool:
     return "baseline_mean" in report.individuals
 
 
-def empty_intervals(report: Report) -> list[bool]:
+def empty_intervals(report: Findings) -> list[bool]:
     """Whose interval is empty, with the resource or without."""
     lower, upper = (report.individuals.filter(like=end).to_numpy() for end in ("lower", "upper"))
     return (lower > upper).any(axis=1).tolist()
 
 
-def welfare_name(report: Report) -> str:
+def welfare_name(report: Findings) -> str:
     family, q = FAMILIES[report.settings.welfare], report.settings.q
     return family if q is None else f"{family}, q = {q:g}"
 
 
-def confidence(report: Report) -> str:
+def confidence(report: Findings) -> str:
     return f"{100 * (1 - report.settings.delta):.10g}%"
 
 

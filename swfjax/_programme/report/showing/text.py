@@ -1,28 +1,23 @@
 """A report as text for a terminal."""
 
-from __future__ import annotations
-
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
+from swfjax._programme.report.findings import Findings
 from swfjax._programme.report.showing import sentences
 from swfjax._programme.report.showing.sentences import down, near, printable, up
 from swfjax._reading.messages import some
-
-if TYPE_CHECKING:
-    from swfjax._programme.report.result import Report
 
 WIDTH = 96
 MOVERS = 3  # how many of those who gain most with q, and who lose most, are shown
 
 
-def describe(report: Report) -> str:
+def describe(report: Findings) -> str:
     sections = [_opening, _optimum, _policies, _answers, _tradeoff, _individuals]
     return "\n\n".join(part for section in sections for part in section(report))
 
 
-def _opening(report: Report) -> list[str]:
+def _opening(report: Findings) -> list[str]:
     paragraphs = [
         sentences.facts(report),
         sentences.alarm(report),
@@ -32,7 +27,7 @@ def _opening(report: Report) -> list[str]:
     return [_paragraph(text) for text in paragraphs if text]
 
 
-def _optimum(report: Report) -> list[str]:
+def _optimum(report: Findings) -> list[str]:
     table, lines = report.individuals, [sentences.best(report)]
     if report.guaranteed is None or report.drift:
         lines.append("No policy can be called safe to deploy.")
@@ -53,11 +48,11 @@ def _optimum(report: Report) -> list[str]:
     return _section(title, lines + sentences.proved_of_alternatives(report))
 
 
-def _policies(report: Report) -> list[str]:
+def _policies(report: Findings) -> list[str]:
     return _section("Policies", sentences.policies(report))
 
 
-def _answers(report: Report) -> list[str]:
+def _answers(report: Findings) -> list[str]:
     wait = sentences.longest_wait(report)
     return [
         *_section("Estimates, with no guarantee", sentences.estimates(report)),
@@ -65,7 +60,7 @@ def _answers(report: Report) -> list[str]:
     ]
 
 
-def _tradeoff(report: Report) -> list[str]:
+def _tradeoff(report: Findings) -> list[str]:
     if not sentences.has_outcomes(report):
         return []
     lines = [
@@ -96,7 +91,7 @@ def _tradeoff(report: Report) -> list[str]:
     return [*_section(title, lines), _table(welfare), f"  {heading}:", _table(chances)]
 
 
-def _individuals(report: Report) -> list[str]:
+def _individuals(report: Findings) -> list[str]:
     def measured(mean: float, lower: float, upper: float) -> list[str]:
         bounds = ["empty", "empty"] if lower > upper else [down(lower), up(upper)]
         return ["-" if math.isnan(mean) else near(mean), *bounds]
