@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from swfjax.cli import options, programme_options
+from swfjax.cli import layout_flags, options, programme_options
 
 if TYPE_CHECKING:
-    from swfjax.tables import Report
+    from swfjax.tables import Layout, Report
 
 PLOTS = ("bounds.png", "tradeoff.png", "individuals.png")
 PAGE, SAFE_POLICY = "report.html", "safe_policy.csv"
 
 
+@layout_flags.added()
 def command(
     log: programme_options.Log,
     k: programme_options.K,
@@ -51,20 +52,8 @@ def command(
         Path | None,
         typer.Option(metavar="DIR", help="Also write report.html, plots and the safe policy here."),
     ] = None,
-    individual_column: options.IndividualColumn = None,
-    utility_column: options.UtilityColumn = None,
-    round_column: options.RoundColumn = None,
-    weight_column: programme_options.WeightColumn = None,
-    probability_column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="A policy's column of probabilities.")
-    ] = None,
-    encoding: options.Encoding = None,
-    decimal: options.DecimalMark = None,
-    sheet: options.Sheet = None,
-    date_order: options.DateOrder = None,
-    repeats: options.Repeats = None,
-    words: options.Words = None,
-    wide: options.Wide = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Report what a log of outcomes proves about welfare.
 
@@ -80,20 +69,6 @@ def command(
         programme_options.protect(
             [log, roster, weights, *policies], [out / f for f in (PAGE, *PLOTS, SAFE_POLICY)]
         )
-    layout = tables.Layout(
-        individual_column=individual_column,
-        utility_column=utility_column,
-        round_column=round_column,
-        weight_column=weight_column,
-        probability_column=probability_column,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-        date_order=date_order,
-        repeats=repeats,
-        words=words,
-        wide=wide,
-    )
     with programme_options.held_warnings() as messages:
         found = tables.report(
             log,
