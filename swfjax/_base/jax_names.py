@@ -1,10 +1,27 @@
 """What JAX has moved between the versions that swfjax supports."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import jax
+from jax import lax
 
 if hasattr(jax, "enable_x64"):
     enable_x64 = jax.enable_x64
 else:
     from jax.experimental import enable_x64  # type: ignore[attr-defined, no-redef]
 
-__all__ = ["enable_x64"]
+__all__ = ["cast_to_varying", "enable_x64", "varying_axes"]
+
+
+def varying_axes(array_type: Any) -> frozenset[Hashable]:
+    """The mesh axes along which an array of this type may differ, inside `jax.shard_map`."""
+    if hasattr(array_type, "manual_axis_type"):
+        return array_type.manual_axis_type.varying
+    return getattr(array_type, "vma", frozenset())
+
+
+def cast_to_varying(array: Any, axes: tuple[Hashable, ...]) -> jax.Array:
+    if hasattr(lax, "pcast"):
+        return lax.pcast(array, axes, to="varying")
+    return lax.pvary(array, axes)  # type: ignore[attr-defined]
