@@ -48,7 +48,7 @@ def require(name: str, value: Any, *rules: Rule) -> Array:
             value = nan_unless(ok, value)
         elif not np.all(ok):
             bad = tuple(np.argwhere(~np.broadcast_to(ok, value.shape))[0])
-            where = f" at index {bad[0]}" if bad else ""
+            where = f" at index {', '.join(map(str, bad))}" if bad else ""
             raise ValueError(f"{name} must {words}, got {value[bad]!s}{where}")
     return jnp.asarray(value)
 

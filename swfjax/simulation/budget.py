@@ -1,6 +1,7 @@
 """Each round's number of resources, with the best welfare that it allows."""
 
-from typing import NamedTuple, Self
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,26 +24,40 @@ def checked_budgets(k: Numbers, n: int, horizon: int) -> Array:
 
 
 class Budget(NamedTuple):
-    """A constant k or a schedule. The optimum is solved for each round or each k, if fewer."""
+    """A constant k or a schedule, and the best welfare that it allows.
+
+    `optima` are solved before the run: for each round or for each k, whichever are fewer. A world
+    that changes has none, and is solved as the rounds come.
+    """
 
     k: Array
-    optima: Array
-    by_round: bool
+    world: World
+    oracle: Oracle
+    optima: Array | None = None
 
-    @classmethod
-    def solved(cls, k: Array, world: World, oracle: Oracle) -> Self:
-        def optimum(k: Scalar) -> Scalar:
-            # Under vmap these means are batched with k, like a learner's, so both share their code.
-            means = jnp.asarray(world.population.means, float) + 0 * k
-            return oracle.optimum(world.swf, means, k, world.baseline_means)
-
-        if k.ndim == 0:
-            return cls(k, optimum(k), False)
-        by_round = len(k) <= world.n
-        solved = k if by_round else jnp.arange(world.n + 1, dtype=k.dtype)
-        return cls(k, lax.map(optimum, solved), by_round)
+    def solved(self) -> "Budget":
+        if self.world.changes:
+            return self
+        optimum = functools.partial(self._optimum, self.world)
+        if self.k.ndim == 0:
+            return self._replace(optima=optimum(self.k))
+        every_k = jnp.arange(self.world.n + 1, dtype=self.k.dtype)
+        return self._replace(optima=lax.map(optimum, self.k if self._is_short else every_k))
 
     def at(self, t: Count) -> tuple[Scalar, Scalar]:
+        """Round t's k and optimal welfare."""
+        k = self.k[t] if self.k.ndim else self.k
+        if self.optima is None:
+            return k, self._optimum(self.world.at(t), k)
         if self.k.ndim == 0:
-            return self.k, self.optima
-        return self.k[t], self.optima[t if self.by_round else self.k[t].astype(jnp.int32)]
+            return k, self.optima
+        return k, self.optima[t if self._is_short else k.astype(jnp.int32)]
+
+    @property
+    def _is_short(self) -> bool:
+        return len(self.k) <= self.world.n
+
+    def _optimum(self, world: World, k: Scalar) -> Scalar:
+        # Under vmap these means are batched with k, like a learner's, so both share their code.
+        means = jnp.asarray(world.population.means, float) + 0 * k
+        return self.oracle.optimum(world.swf, means, k, world.baseline_means)

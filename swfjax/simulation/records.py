@@ -44,7 +44,7 @@ class Regret(NamedTuple):
         return Sum.zeros(), jnp.zeros(self.slots)
 
     def update(self, state: tuple[Sum, Array], now: Round) -> tuple[Sum, Array]:
-        welfare = self.world.welfare(now.policy)
+        welfare = self.world.at(now.clock.t).welfare(now.policy)
         if not check.is_traced(welfare) and not jnp.isfinite(welfare):
             raise ValueError(
                 f"{check.named('welfare function', self.world.swf)} must be finite, even where a "

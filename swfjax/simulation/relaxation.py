@@ -16,6 +16,7 @@ from swfjax._base import checks as check
 from swfjax._base.types import Key, Vector
 from swfjax._numerics.random import normal
 from swfjax.allocator import Allocator, State
+from swfjax.populations.population_protocol import changes
 from swfjax.simulation.world import World
 
 
@@ -27,7 +28,7 @@ class RelaxedWorld(World):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         for part in self.parts.values():
-            if not hasattr(part, "variances"):
+            if not hasattr(part, "variances") and not changes(part):
                 raise ValueError(f"{type(part).__name__} must have .variances when relaxed=True")
 
     def draw(self, key: Key, served: Vector) -> Any:

@@ -34,7 +34,7 @@ class Simulation(NamedTuple):
         k, optimum = self.budget.at(clock.t)
 
         state, choice = self.allocator.choose((choosing, rounding), state, k)
-        utilities = self.world.draw(drawing, choice.served)
+        utilities = self.world.at(clock.t).draw(drawing, choice.served)
         state = self.allocator.observe(state, choice.served, utilities)
 
         now = Round(clock, clock.is_recorded(self.recorded), k, optimum, *choice, utilities)

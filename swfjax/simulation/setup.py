@@ -112,7 +112,7 @@ class _Parts(NamedTuple):
         if self.monitor is not None:
             recorders["evidence"] = Watch(self.monitor, world, oracle, slots)
         records = Records(recorders, ("policy", "served") if trajectory else ())
-        budget = Budget.solved(self.budgets, world, oracle)
+        budget = Budget(self.budgets, world, oracle).solved()
         streams = [fold_in(self.key, use) for use in range(3)]
         return Simulation(self.allocator, world, budget, records, streams, self.recorded)
 
@@ -134,6 +134,11 @@ def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) 
         raise ValueError(f"monitor must be an inference.Monitor(cs), got {monitor!r}")
     if relaxed:
         raise ValueError("monitor needs real observations, so it cannot be used with relaxed=True")
+    if world.changes:
+        raise ValueError(
+            "monitor needs means that stay constant, as its bounds assume, so it cannot be used "
+            "with a population that changes"
+        )
     if budgets.ndim:
         return monitor
     return _if_it_spends_k("the monitored policy", monitor, "policy", budgets, world)

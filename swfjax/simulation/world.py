@@ -1,17 +1,18 @@
 """What the simulator knows and the learner does not: true means, and how utilities are drawn."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import lax
 
 from swfjax._base import checks as check
 from swfjax._base.pytree import Pytree
-from swfjax._base.types import Key, Mask, Scalar, Vector
+from swfjax._base.types import Count, Key, Mask, Scalar, Vector
 from swfjax._numerics.random import fold_in
 from swfjax.oracles.problem import checked_problem, policy_welfare
 from swfjax.populations import Population
+from swfjax.populations.population_protocol import changes, in_round
 from swfjax.welfare import Welfare
 
 
@@ -34,6 +35,16 @@ class World(Pytree):
     def parts(self) -> dict[str, Population]:
         without = {} if self.baseline is None else {"baseline": self.baseline}
         return {"population": self.population, **without}
+
+    @property
+    def changes(self) -> bool:
+        return any(changes(part) for part in self.parts.values())
+
+    def at(self, t: Count) -> Self:
+        """The world of round t."""
+        if not self.changes:
+            return self
+        return type(self)(self.swf, in_round(self.population, t), in_round(self.baseline, t))
 
     @property
     def n(self) -> int:

@@ -1,7 +1,7 @@
-"""Populations: the distribution of each individual's utility, which the learner does not know."""
+"""Populations whose distributions stay the same in every round."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +15,8 @@ from swfjax._base.types import Key, Numbers, Scalar, Vector
 from swfjax._numerics import beta_table
 from swfjax._numerics.random import below, normal, uniform
 
-__all__ = ["Bernoulli", "Beta", "Empirical", "Gaussian", "Population", "standard"]
-
 # A table takes 513 floats an individual.
 _TABLE_UP_TO = 2**16
-
-
-class Population(Protocol):
-    """What `simulate` needs of a population. With `relaxed=True` it also reads `.variances`."""
-
-    @property
-    def means(self) -> Vector:
-        """The mean of what `sample` draws, shape (n,), at least 0."""
-        ...
-
-    def sample(self, key: Key) -> Vector:
-        """One utility for everyone, shape (n,)."""
-        ...
 
 
 class Beta(Pytree):

@@ -1,0 +1,16 @@
+"""Populations: the distribution of each individual's utility, which the learner does not know."""
+
+from swfjax.populations.changing import Changing, Replay
+from swfjax.populations.population_protocol import Population
+from swfjax.populations.steady import Bernoulli, Beta, Empirical, Gaussian, standard
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Changing",
+    "Empirical",
+    "Gaussian",
+    "Population",
+    "Replay",
+    "standard",
+]
