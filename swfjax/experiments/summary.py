@@ -24,9 +24,9 @@ def summarise(results: xr.Dataset) -> pd.DataFrame:
     Returns:
         The cell's labels, `seeds`, `round` (the last recorded), and the mean `regret` by then
         with its `standard_error`. A monitored sweep adds the mean final `lower` and `upper`
-        bounds, `truth`, and the shares of runs whose bounds always held (`coverage`) and whose
-        data `contradicted` constant means. A threshold adds the shares that ever reached the
-        wrong conclusion (`error_rate`) and that reached the right one first (`power`), and
+        bounds, `truth`, and the shares of runs whose bounds held at every look (`coverage`)
+        and whose data `contradicted` constant means. A threshold adds the shares that ever reached
+        the wrong conclusion (`error_rate`) and that reached the right one first (`power`), and
         `median_stop`, the median round of the first conclusion (inf if half never concluded).
     """
     final = results.isel(round=-1) if "round" in results.dims else results
@@ -52,11 +52,13 @@ def _mean(values: xr.DataArray) -> xr.DataArray:
 def _test_statistics(runs: xr.Dataset) -> dict[str, xr.DataArray]:
     above, below = (runs[at].where(runs[at] >= 0, np.inf) for at in ("above_at", "below_at"))
     excess = runs["truth"] - runs["threshold"]
-    wrong = ((above < np.inf) & (excess <= 0)) | ((below < np.inf) & (excess >= 0))
-    right = ((above < below) & (excess > 0)) | ((below < above) & (excess < 0))
+    ever_above, ever_below = above < np.inf, below < np.inf
+    first_above, first_below = above < below, below < above
+    wrong = (ever_above & (excess <= 0)) | (ever_below & (excess >= 0))
+    right = (first_above & (excess > 0)) | (first_below & (excess < 0))
     return {
         "threshold": _mean(runs["threshold"]),
         "error_rate": _mean(wrong),
         "power": _mean(right),
-        "median_stop": above.where(above < below, below).median("seed"),
+        "median_stop": above.where(first_above, below).median("seed"),
     }

@@ -1,6 +1,8 @@
 """The sweeps that swfjax 0.1.0 left in `from_0.1.0/`. Run under that version, this makes them."""
 
 import contextlib
+import errno
+import io
 import itertools
 import json
 import os
@@ -62,6 +64,31 @@ def interrupted(blocks):
     """Press Ctrl-C once a sweep has written its description and so many blocks."""
     writes = itertools.chain([None] * (1 + blocks), itertools.repeat(KeyboardInterrupt))
     with mock.patch.object(os, "fsync", side_effect=writes), contextlib.suppress(KeyboardInterrupt):
+        yield
+
+
+@contextlib.contextmanager
+def read_only(folder):
+    """Refuse each change within a folder. File modes would not, where the tests run as root."""
+
+    def refusing(module, name, changes=lambda *_, **__: True):
+        allowed = getattr(module, name)
+
+        def call(path, *args, **kwargs):
+            inside = not isinstance(path, int) and Path(path).absolute().is_relative_to(folder)
+            if inside and changes(*args, **kwargs):
+                raise OSError(errno.EROFS, os.strerror(errno.EROFS), str(path))
+            return allowed(path, *args, **kwargs)
+
+        return mock.patch.object(module, name, call)
+
+    with (
+        refusing(io, "open", lambda mode="r", *_, **__: set(mode) & set("wax+")),
+        refusing(os, "open", lambda flags, *_, **__: flags & (os.O_WRONLY | os.O_RDWR)),
+        refusing(os, "mkdir"),
+        refusing(os, "rmdir"),
+        refusing(os, "unlink"),
+    ):
         yield
 
 

@@ -1,29 +1,22 @@
 """`swfjax sweep`: simulate a grid of settings on a table of outcomes."""
 
-import hashlib
-import json
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from swfjax._common import catalogue
-from swfjax.cli import options
+from swfjax.cli import layout_flags, options
 from swfjax.cli.cluster import executor_at
 
 if TYPE_CHECKING:
-    import numpy as np
-    import xarray as xr
-
-    from swfjax.tables import Layout, Outcomes
+    from swfjax.tables import Layout
 
 DEFAULT_QS = {"wpm": "-inf,-2,0,0.5", "kolm": "-inf,-8,-2,0", "gini": None}
-SUMMARY, PLOT = "summary.csv", "regret.png"
-MOST_ROWS_SHOWN = 40
 
 
+@layout_flags.added(without=["probability_column"])
 def command(
     outcomes: Annotated[
         Path | None,
@@ -90,16 +83,8 @@ def command(
         int | None,
         typer.Option(metavar="N", help="Runs in a block. Lower it to occupy very many cores."),
     ] = None,
-    individual_column: options.IndividualColumn = None,
-    utility_column: options.UtilityColumn = None,
-    round_column: options.RoundColumn = None,
-    encoding: options.Encoding = None,
-    decimal: options.DecimalMark = None,
-    sheet: options.Sheet = None,
-    date_order: options.DateOrder = None,
-    repeats: options.Repeats = None,
-    words: options.Words = None,
-    wide: options.Wide = None,
+    *,
+    layout: "Layout",
 ) -> None:
     """Simulate a grid of settings on a table of outcomes, and plot the regret.
 
@@ -127,36 +112,22 @@ def command(
 
     import swfjax as sj
     from swfjax import tables
-    from swfjax._reading.logs import read_log
-
-    layout = tables.Layout(
-        individual_column=individual_column,
-        utility_column=utility_column,
-        round_column=round_column,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-        date_order=date_order,
-        repeats=repeats,
-        words=words,
-        wide=wide,
-    )
+    from swfjax.cli import sweep_inputs, sweep_outputs
 
     if outcomes is None:
         table = tables.example_outcomes()
     else:
         table = tables.read_outcomes(outcomes, support=support, layout=layout)
     names = list(table.by_individual())
-    grid["population"] = sj.populations.Empirical(_pools(table, names))
+    grid["population"] = sweep_inputs.resampled(table, names)
     if baseline is not None:
-        log = read_log(baseline, support=support, layout=layout)
-        unserved = log.baseline if log.baseline.counts.any() else log.outcomes
-        grid["baseline"] = sj.populations.Empirical(_pools(unserved, names))
+        unserved = sweep_inputs.read_baseline(baseline, support, layout)
+        grid["baseline"] = sweep_inputs.resampled(unserved, names)
     grid["k"] = grid["k"] or _default_ks(len(names))
-    grid["weights"] = _weights(weights, names, welfare, layout)
+    grid["weights"] = sweep_inputs.weights(weights, names, welfare, layout)
     grid["individuals"] = names
-    out = out or Path("results", f"{welfare}-{_digest(grid)}")
-    _require_ours(out)
+    out = out or sweep_outputs.default_folder(grid)
+    sweep_outputs.require_ours(out)
 
     with executor_at(scheduler) as executor:
         results = sj.sweep(
@@ -167,8 +138,10 @@ def command(
             block_size=block_size,
             progress=True,
         )
-    _report(results, out, outcomes.name if outcomes else "example data (an illustration)")
-    for caveat in _caveats(table, results, monitor):
+    sweep_outputs.show(
+        results, out, outcomes.name if outcomes else "example data (an illustration)"
+    )
+    for caveat in sweep_outputs.caveats(table, results, monitor):
         warnings.warn(caveat, stacklevel=1)
 
 
@@ -182,96 +155,5 @@ def _threshold(text: str | None) -> dict[str, float]:
     return {"threshold_share": value / 100} if "%" in text else {"threshold": value}
 
 
-def _pools(table: "Outcomes", names: list[str]) -> list["np.ndarray"]:
-    """The outcomes of each name, in that order."""
-    pools = table.by_individual()
-    if not pools:
-        raise ValueError(f"{table.source} has no outcomes to simulate from")
-    for name in names:
-        if name not in pools:
-            raise ValueError(f"{table.source} has no outcome for {name!r}")
-        if pools[name].mean() < 0:
-            raise ValueError(
-                f"{table.source}: the mean utility of {name!r} is {pools[name].mean():g}, "
-                "and welfare needs means of at least 0"
-            )
-    return [pools[name] for name in names]
-
-
 def _default_ks(n: int) -> list[int]:
     return [5, 20] if n >= 40 else sorted({max(n // 8, 1), max(n // 2, 1)})
-
-
-def _weights(flag: str | None, names: list[str], welfare: str, layout: "Layout") -> Any:
-    from swfjax._common.weights import resolve, scheme_name
-
-    if flag is None:
-        return None
-    chosen: dict[str, Any] = {}
-    for word in [flag] if Path(flag).is_file() else options.words(flag):
-        if scheme := scheme_name(word):
-            chosen[scheme] = scheme
-        else:
-            label = word if Path(word).name in chosen else Path(word).name
-            chosen[label] = resolve(word, names, welfare, layout=layout)
-    return chosen
-
-
-def _digest(grid: dict[str, Any]) -> str:
-    """Eight characters that are the same for the same experiment, so that it resumes."""
-    from swfjax.experiments.storage.configuration import describe
-
-    return hashlib.sha256(json.dumps(describe(grid)).encode()).hexdigest()[:8]
-
-
-def _require_ours(out: Path) -> None:
-    """Refuse to replace a summary or plot that no sweep accounts for."""
-    from swfjax.experiments.storage.folder import RESULTS
-
-    for path in (out / SUMMARY, out / PLOT):
-        if path.exists() and not (out / RESULTS).exists():
-            raise ValueError(f"{path} would be overwritten: move it, or choose another folder")
-
-
-def _caveats(table: "Outcomes", results: "xr.Dataset", monitor: str | None) -> Iterator[str]:
-    """What could make these results mean less than they seem to."""
-    if missing := len(table.names) - results.sizes["individual"]:
-        yield f"{table.source}: {missing} of its individuals had no outcome, and were left out."
-    span = table.utilities.max() - table.utilities.min()
-    if span > 2 and ("ucb" in results["learner"] or monitor == "stitched"):
-        yield (
-            f"utilities span {span:g}, but the paper's bounds are valid only for a span up to 2. "
-            "--learner ucb-range and --monitor range scale them to the data."
-        )
-    if (results["optimal_welfare"].where(results["k"] > 0) == 0).any():
-        name = results["means"].idxmin().item()
-        yield (
-            f"the mean utility of {name!r} is 0, so at some q every policy has welfare 0 "
-            "and no regret."
-        )
-
-
-def _report(results: "xr.Dataset", out: Path, source: str) -> None:
-    from swfjax._common import plot_style
-    from swfjax._common.writing import save_csv
-    from swfjax._reading.messages import counted
-    from swfjax.cli import text_tables
-    from swfjax.experiments import plot_regret, regret_plots, summarise
-
-    summary = summarise(results)
-    save_csv(summary, out / SUMMARY)
-    heading = f"{source}, {counted(results.sizes['individual'], 'individual')}"
-    figure = plot_regret(results)
-    figure.suptitle(plot_style.plain(f"Regret on {heading}"), fontsize="medium")
-    regret_plots.save(figure, out / PLOT)
-
-    constant = [dim for dim in ("learner", "weights", "delta") if results.sizes[dim] == 1]
-    shown = summary.drop(columns=[*constant, "seeds", "round"]).dropna(axis=1, how="all")
-    settings = ", ".join(f"{dim} {summary[dim][0]}" for dim in constant)
-    typer.echo(f"{catalogue.FAMILIES[results.attrs['welfare']]} welfare on {heading}")
-    seeds, rounds = counted(summary["seeds"][0], "seed"), counted(summary["round"][0], "round")
-    typer.echo(f"Mean of {seeds} after {rounds}" + (settings and f"; {settings}"))
-    typer.echo(f"\n{text_tables.as_text(shown.head(MOST_ROWS_SHOWN))}")
-    if len(shown) > MOST_ROWS_SHOWN:
-        typer.echo(f"and {len(shown) - MOST_ROWS_SHOWN:,} more rows in {SUMMARY}")
-    typer.echo(f"\nWrote results.nc, {SUMMARY} and {PLOT} in {out}", err=True)

@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ import xarray as xr
 from swfjax._common.writing import atomically, write_atomically
 from swfjax.experiments.storage.configuration import differences
 from swfjax.experiments.storage.lock import lock
-from swfjax.experiments.storage.netcdf import write_netcdf
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"
@@ -24,13 +23,26 @@ BLOCKS = "results.blocks"
 
 
 class Folder:
-    """The folder of one experiment. Use it inside `with folder.locked():`."""
+    """The folder of one experiment."""
 
     def __init__(self, path: str | os.PathLike[str], configuration: Mapping[str, Any]) -> None:
         self.path = Path(path)
         self.configuration = configuration
         self.blocks = self.path / BLOCKS
         self._claim = self.blocks / "experiment.json"
+
+    def results(self, compute: Callable[["Folder"], xr.Dataset]) -> xr.Dataset:
+        """This experiment's results: those stored, or else what `compute(self)` gives, once stored.
+
+        `results.nc` is only ever whole, so opening it takes no lock, and no right to write.
+        """
+        if not (self.path / RESULTS).exists():
+            with self.locked():
+                if not (self.path / RESULTS).exists():  # a rival may just have finished
+                    self._store(compute(self))
+        results = self._load()
+        shutil.rmtree(self.blocks, ignore_errors=True)
+        return results
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -40,23 +52,6 @@ class Folder:
         self.path.mkdir(parents=True, exist_ok=True)
         with lock(self.path):
             yield
-
-    def finished(self) -> xr.Dataset | None:
-        """This experiment's results, if it has finished here."""
-        path = self.path / RESULTS
-        if not path.exists():
-            return None
-        try:
-            results = xr.load_dataset(path, engine="scipy")
-            version = results.attrs["format_version"]
-            stored = json.loads(results.attrs["configuration"])
-        except (ValueError, TypeError, LookupError):
-            raise ValueError(
-                f"{path} is damaged or is not a sweep's result: move it, or choose another folder"
-            ) from None
-        self._require_same_experiment(version, stored)
-        shutil.rmtree(self.blocks, ignore_errors=True)  # in case `finish` was cut short
-        return results
 
     def begun(self) -> dict[str, Any] | None:
         """How this experiment's finished blocks were computed, if there are any here."""
@@ -101,11 +96,26 @@ class Folder:
         with atomically(self._block_path(index)) as file:
             np.savez(file, **block)
 
-    def finish(self, results: xr.Dataset) -> None:
-        """Write `results.nc`, and only then discard the blocks."""
+    def _store(self, results: xr.Dataset) -> None:
         with atomically(self.path / RESULTS, scratch=self.blocks) as file:
-            write_netcdf(results, file)
-        shutil.rmtree(self.blocks)
+            # `to_netcdf` in its two steps. Each makes a copy, so the original goes in between.
+            store = xr.backends.ScipyDataStore(file, mode="w")
+            results.dump_to_store(store)
+            del results
+            store.close()
+
+    def _load(self) -> xr.Dataset:
+        path = self.path / RESULTS
+        try:
+            results = xr.load_dataset(path, engine="scipy", mmap=False)
+            version = results.attrs["format_version"]
+            stored = json.loads(results.attrs["configuration"])
+        except (ValueError, TypeError, LookupError):
+            raise ValueError(
+                f"{path} is damaged or is not a sweep's result: move it, or choose another folder"
+            ) from None
+        self._require_same_experiment(version, stored)
+        return results
 
     def _block_path(self, index: int) -> Path:
         return self.blocks / f"{index:06}.npz"

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from swfjax.experiments.sweeping import blocks
 from swfjax.experiments.sweeping.design import Design
@@ -93,11 +94,14 @@ def _bytes_a_run(design: Design, learner: str) -> int:
     made, sequence = setting.make_learner(n, delta), setting.sequence(delta)
 
     def held() -> Any:
-        watched = None if sequence is None else sequence.init(n)
+        if sequence is None:
+            return made.init(n)
+        watched = sequence.init(n)
         region = sequence.region(watched) if hasattr(sequence, "region") else None
         return made.init(n), watched, region
 
     state = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(jax.eval_shape(held)))
     copies = 2 if setting.baseline is None else 4  # old and new, for each kind of observation
     schedule = next(iter(design.k.values())).size
-    return 8 * (copies * state + _WORKING_FLOATS * n + schedule + 3 * len(setting.rounds))
+    recorded = 3 * len(setting.rounds)  # regret and two bounds
+    return np.float64().nbytes * (copies * state + _WORKING_FLOATS * n + schedule + recorded)

@@ -3,14 +3,22 @@
 import dataclasses
 import uuid
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 import swfjax as sj
 from swfjax._common import catalogue
+from swfjax.confidence import ConfidenceSequence
+from swfjax.learners import Learner
 from swfjax.oracles.by_name import resolve_oracle
+from swfjax.populations import Population
+from swfjax.welfare import Welfare
+
+# A built-in family's name, or a function from (weights, q) to a welfare function.
+Family: TypeAlias = str | Callable[[Any, Any], Welfare]
 
 
 @jax.tree_util.register_static
@@ -25,6 +33,15 @@ class Constant:
 
     value: Any = dataclasses.field(compare=False)
     identity: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
+
+
+def as_part(choice: Any) -> Any:
+    """A part or its name, in a form that passes through jit."""
+    return Name(choice) if isinstance(choice, str) else choice
+
+
+def is_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
 
 
 class Cells(NamedTuple):
@@ -48,22 +65,22 @@ class Setting:
     Welfare comes from a `family`, given each cell's weights and q, or else is the one `swf`.
     """
 
-    family: str | Callable[[Any, Any], Any] | None = dataclasses.field(metadata=_STATIC)
+    family: Family | None = dataclasses.field(metadata=_STATIC)
     horizon: int = dataclasses.field(metadata=_STATIC)
     rounds: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     oracle: Any = dataclasses.field(metadata=_STATIC)
     serving: Any = dataclasses.field(metadata=_STATIC)
     swf: Any
     support: catalogue.Support
-    population: Any
-    baseline: Any
-    learner: Any
-    monitor: Any
+    population: Population
+    baseline: Population | None
+    learner: Learner | str | None
+    monitor: ConfidenceSequence | str | None
     policy: Any
     threshold: Any
     threshold_share: Any
 
-    def welfare_function(self, weights: Any, q: Any) -> Any:
+    def welfare_function(self, weights: Any, q: Any) -> Welfare:
         if self.family is None:
             return self.swf.value if isinstance(self.swf, Constant) else self.swf
         if callable(self.family):
@@ -76,7 +93,7 @@ class Setting:
         n = len(self.population.means)
         return catalogue.learner(str(self.learner), n=n, k=k, delta=delta, support=self.support)
 
-    def sequence(self, delta: Any) -> Any:
+    def sequence(self, delta: Any) -> ConfidenceSequence | None:
         if not isinstance(self.monitor, str):
             return self.monitor
         return catalogue.confidence(str(self.monitor), delta, self.support)
@@ -92,8 +109,7 @@ def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
     if setting.threshold_share is not None:
         threshold = setting.threshold_share * optimum
     monitor = None
-    if setting.monitor is not None:
-        sequence = setting.sequence(cell.delta)
+    if (sequence := setting.sequence(cell.delta)) is not None:
         monitor = sj.inference.Monitor(sequence, threshold=threshold, policy=setting.policy)
 
     run = sj.simulate(

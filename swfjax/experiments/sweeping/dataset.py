@@ -20,7 +20,7 @@ _VARIABLES = {
     "lower": ("round", "lower bound on welfare"),
     "upper": ("round", "upper bound on welfare"),
     "truth": (None, "the welfare that is bounded"),
-    "covered": (None, "whether the bounds held in every round"),
+    "covered": (None, "whether the bounds held whenever the monitor looked"),
     "contradicted": (None, "whether an interval became empty"),
     "threshold": (None, "the welfare tested against"),
     "above_at": (None, "first round with the lower bound above the threshold, or -1"),
@@ -41,7 +41,7 @@ def as_dataset(
     for name, (last, meaning) in _VARIABLES.items():
         if name in arrays:
             values = arrays[name].reshape(-1, *design.shape, *arrays[name].shape[2:])
-            dims = (*CELL_DIMS, "seed", *filter(None, [last]))
+            dims = (*CELL_DIMS, "seed", last) if last else (*CELL_DIMS, "seed")
             variables[name] = xr.Variable(dims, values, {"long_name": meaning})
     for name in {"optimal_welfare", "truth", "threshold"} & variables.keys():
         variables[name] = variables[name].isel(learner=0, delta=0, seed=0)

@@ -5,8 +5,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,14 +14,14 @@ import numpy as np
 import swfjax as sj
 from swfjax._base import checks as check
 from swfjax._common import catalogue
-from swfjax._common.weights import default_scheme, resolve
-from swfjax.experiments.sweeping.cells import Cells, Constant, Name, Setting
+from swfjax.experiments.sweeping import axes, welfare_argument
+from swfjax.experiments.sweeping.cells import Cells, Setting, as_part, is_array
+from swfjax.learners import Learner
 from swfjax.populations import Population
 from swfjax.simulation import recorded_rounds
 
 # Results are held in memory, and a NetCDF3 variable cannot be larger.
 MOST_BYTES = 2**31
-_LARGEST_INT = 2**31 - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Design:
     """The axes of a grid, each from its labels to its values, and what all runs share."""
 
     setting: Setting  # with no learner
-    learners: dict[str, Any]
+    learners: dict[str, Learner | str]
     weights: dict[str, np.ndarray]
     delta: np.ndarray
     q: np.ndarray
@@ -56,9 +55,9 @@ class Design:
     def bytes_a_result(self) -> int:
         """The most that is kept of one run."""
         n, recorded = len(self.individuals), len(self.setting.rounds)
-        numbers = recorded + n + 1
+        numbers = recorded + n + 1  # regret, counts and the optimum
         if self.setting.monitor is not None:
-            numbers += 2 * recorded + n + 7
+            numbers += 2 * recorded + n + 7  # both bounds, the policy to deploy, and scalars
         return numbers * jax.numpy.result_type(float).itemsize
 
     def setting_of(self, learner: str) -> Setting:
@@ -71,7 +70,7 @@ class Design:
 
 
 def design(
-    population: Any,
+    population: Population,
     *,
     welfare: str | Callable[..., Any],
     q: Any,
@@ -83,7 +82,7 @@ def design(
     horizon: int,
     rounds: Sequence[int] | None,
     support: catalogue.Support,
-    baseline: Any,
+    baseline: Population | None,
     oracle: Any,
     serving: str,
     monitor: Any,
@@ -99,7 +98,7 @@ def design(
         check.fits("baseline", baseline, Population, "populations.Bernoulli(probs)")
         check.vector("the baseline's means", baseline.means, check.NON_NEGATIVE, n=n)
     recorded = tuple(recorded_rounds(horizon, rounds).tolist())
-    family, swf = _family_or_function(welfare, n)
+    family, swf = welfare_argument.understood(welfare, n)
     if family is None and (q is not None or weights is not None):
         raise ValueError(
             "`q` and `weights` cannot reach a welfare function that is already made: to sweep "
@@ -118,44 +117,26 @@ def design(
         population=population,
         baseline=baseline,
         learner=None,
-        monitor=_named(monitor),
+        monitor=as_part(monitor),
         policy=None if policy is None else check.vector("policy", policy, check.PROBABILITY, n=n),
         threshold=_optional_number("threshold", threshold),
         threshold_share=_optional_number("threshold_share", threshold_share),
     )
-    names = _individuals(individuals, n)
+    names = axes.individual_axis(individuals, n)
     checked = Design(
         setting=jax.device_get(setting),
-        learners=_learners(learner),
-        weights=_weights(weights, names, family),
-        delta=_numbers("delta", delta),
-        q=_powers(q, family),
-        k=_budgets(k, n, setting.horizon),
-        seeds=_seeds(seeds),
+        learners=axes.learner_axis(learner),
+        weights=axes.weights_axis(weights, names, family),
+        delta=axes.number_axis("delta", delta),
+        q=axes.q_axis(q, family),
+        k=axes.k_axis(k, n, setting.horizon),
+        seeds=axes.seed_axis(seeds),
         individuals=names,
     )
     _check_size(checked)
     _check_parts(checked)
+    _check_schedules(checked)
     return checked
-
-
-def _distinct(name: str, labels: Sequence[Any]) -> None:
-    if not len(labels):
-        raise ValueError(f"{name} must have at least one value")
-    label, count = Counter(labels).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{name} must not repeat a value, got {label!r} {count} times")
-
-
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        numbers = np.atleast_1d(np.asarray(values, float))
-    except (TypeError, ValueError, OverflowError):
-        numbers = np.array([np.nan])
-    if numbers.ndim != 1 or np.isnan(numbers).any():
-        raise ValueError(f"{name} must be a number or a list of numbers, got {values!r}")
-    _distinct(name, numbers.tolist())
-    return numbers
 
 
 def _optional_number(name: str, value: float | None) -> float | None:
@@ -165,138 +146,14 @@ def _optional_number(name: str, value: float | None) -> float | None:
     return float(value)
 
 
-def _whole_numbers(name: str, numbers: np.ndarray, most: int, meaning: str = "") -> np.ndarray:
-    bad = numbers[~((numbers >= 0) & (numbers <= most) & (numbers == np.floor(numbers)))]
-    if bad.size:
-        raise ValueError(
-            f"{name} must be a whole number from 0 to {most}{meaning}, got {bad[0]:.12g}"
-        )
-    return numbers.astype(np.int32)
-
-
-def _family_or_function(welfare: Any, n: int) -> tuple[Any, Any]:
-    """(welfare, None) if it makes welfare functions, and (None, welfare) if it is one."""
-    if not callable(welfare):
-        catalogue.require_name("welfare", str(welfare), catalogue.FAMILIES)
-        return str(welfare), None
-    if not _takes_utilities(welfare, n):
-        return welfare, None
-    return None, welfare if all(map(_is_array, jax.tree.leaves(welfare))) else Constant(welfare)
-
-
 def _afresh(choice: Any) -> Any:
     """A function that JAX has not met, as the globals that it reads may have changed since."""
-    return (
-        functools.wraps(choice)(functools.partial(choice)) if inspect.isfunction(choice) else choice
-    )
+    if not inspect.isfunction(choice):
+        return choice
+    return functools.wraps(choice)(functools.partial(choice))
 
 
-def _takes_utilities(function: Callable[..., Any], n: int) -> bool:
-    """Tell f(utilities) from f(weights, q): by the signature, or if both fit, by what it gives."""
-    one, two = _accepts(function, 1), _accepts(function, 2)
-    if one != two:
-        return one
-    try:
-        return jax.eval_shape(lambda: function(jax.numpy.ones(n))).shape == ()
-    except (TypeError, AttributeError):
-        return False
-
-
-def _accepts(function: Callable[..., Any], arguments: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(arguments))
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
-
-
-def _powers(q: Any, family: Any) -> np.ndarray:
-    if q is None:
-        return np.array([np.nan if family in (None, "gini") else catalogue.DEFAULT_Q])
-    if family == "gini":
-        raise ValueError(catalogue.GINI_HAS_NO_Q)
-    return _numbers("q", q)
-
-
-def _budgets(k: Any, n: int, horizon: int) -> dict[Any, np.ndarray]:
-    everyone = ", the number of individuals"
-    if not isinstance(k, Mapping):
-        return {int(each): each for each in _whole_numbers("k", _numbers("k", k), n, everyone)}
-    _distinct("k", [str(label) for label in k])
-    schedules = {}
-    for label, schedule in k.items():
-        name, values = f"k[{label!r}]", np.asarray(schedule, float)
-        if values.shape not in ((), (horizon,)):
-            raise ValueError(f"{name} must have shape ({horizon},), got shape {values.shape}")
-        schedules[str(label)] = _whole_numbers(name, np.broadcast_to(values, horizon), n, everyone)
-    return schedules
-
-
-def _seeds(seeds: Any) -> Sequence[int]:
-    # A range stays lazy, so that an absurd count reaches the size check and not the allocator.
-    if isinstance(seeds, range) and seeds and 0 <= seeds.start < seeds.stop <= _LARGEST_INT:
-        return seeds
-    if np.ndim(seeds) == 0:
-        count = check.whole("seeds", seeds)
-        return range(min(count, 2**62))
-    return _whole_numbers("each seed", _numbers("seeds", seeds), _LARGEST_INT).tolist()
-
-
-def _labelled(name: str, choices: Any) -> dict[str, Any]:
-    """Accept one built-in name, a list of them, one object, or a mapping from labels to either."""
-    if isinstance(choices, Mapping):
-        pairs = [(str(label), choice) for label, choice in choices.items()]
-    elif isinstance(choices, str):
-        pairs = [(choices, choices)]
-    elif type(choices) in (list, tuple) and all(isinstance(each, str) for each in choices):
-        pairs = [(each, each) for each in choices]
-    else:
-        pairs = [("custom", choices)]
-    _distinct(name, [label for label, _ in pairs])
-    return dict(pairs)
-
-
-def _named(choice: Any) -> Any:
-    return Name(choice) if isinstance(choice, str) else choice
-
-
-def _learners(learner: Any) -> dict[str, Any]:
-    learners = _labelled("learner", learner)
-    for each in learners.values():
-        if not isinstance(each, str) and not hasattr(each, "update"):
-            raise ValueError(
-                "learner must be a name, a learner, a list of names, or a dict from labels to "
-                f"either, got {each!r}"
-            )
-    return {label: jax.device_get(_named(each)) for label, each in learners.items()}
-
-
-def _weights(weights: Any, names: Sequence[Any], family: Any) -> dict[str, np.ndarray]:
-    if family is None:
-        return {"own": np.zeros(0)}
-    family = family if isinstance(family, str) else "wpm"
-    choices = _labelled("weights", default_scheme(family) if weights is None else weights)
-    vectors = {label: resolve(each, names, family) for label, each in choices.items()}
-    for vector in vectors.values():
-        check.vector("weights", vector, check.NON_NEGATIVE)
-    return vectors
-
-
-def _individuals(individuals: Sequence[Any] | None, n: int) -> Sequence[Any]:
-    if individuals is None:
-        return range(n)
-    names = [str(name) for name in individuals]
-    if len(names) != n:
-        raise ValueError(f"individuals must have {n} names, got {len(names)}")
-    _distinct("individuals", names)
-    return names
-
-
-def _support(support: catalogue.Support, *parts: Any) -> catalogue.Support:
+def _support(support: catalogue.Support, *parts: Population | None) -> catalogue.Support:
     """The declared range of utilities, or else the populations' own if they are bounded."""
     ends = np.array([_range_of(each) for each in parts if each is not None], float)
     low, high = float(ends[:, 0].min()), float(ends[:, 1].max())
@@ -306,7 +163,8 @@ def _support(support: catalogue.Support, *parts: Any) -> catalogue.Support:
     if declared.shape != (2,) or not -np.inf < declared[0] < declared[1] < np.inf:
         raise ValueError(f"support must be finite (low, high) with low < high, got {support}")
     least, most = check.as_floats("support", declared)
-    if -np.inf < low < least or most < high < np.inf:
+    leaves_some_out = -np.inf < low < least or most < high < np.inf
+    if leaves_some_out:
         raise ValueError(f"support {support} must contain every utility, {low:g} to {high:g}")
     return float(declared[0]), float(declared[1])
 
@@ -354,11 +212,16 @@ def _check_parts(design: Design) -> None:
         for label in design.learners:
             design.setting_of(label).make_learner(n, delta)
     for leaf in jax.tree.leaves((setting, design.learners)):
-        if not _is_array(leaf):
+        if not is_array(leaf):
             raise ValueError(f"{type(leaf).__name__} must be a pytree of arrays to run in a sweep")
-    if any(k.ndim for k in design.k.values()):
-        if "fixed" in design.learners.values():
-            raise ValueError("the fixed learner needs a constant k, not a schedule")
-        tested = setting.threshold is not None or setting.threshold_share is not None
-        if tested and setting.policy is None:
-            raise ValueError("a test of the optimum needs a constant k, not a schedule")
+
+
+def _check_schedules(design: Design) -> None:
+    setting = design.setting
+    if not any(k.ndim for k in design.k.values()):
+        return
+    if "fixed" in design.learners.values():
+        raise ValueError("the fixed learner needs a constant k, not a schedule")
+    tested = setting.threshold is not None or setting.threshold_share is not None
+    if tested and setting.policy is None:
+        raise ValueError("a test of the optimum needs a constant k, not a schedule")

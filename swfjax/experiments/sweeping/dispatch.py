@@ -33,7 +33,8 @@ class Dispatcher:
         """Each block's index and result. Whatever has not started is cancelled on the way out."""
         if not plan:
             return
-        largest = max(map(self._bytes, {block.learner: block for block in plan.values()}.values()))
+        one_of_each_learner = {block.learner: block for block in plan.values()}
+        largest = max(map(self._bytes, one_of_each_learner.values()))
         room = max(min(_MOST_QUEUED_BYTES // largest, _MOST_QUEUED), 2 * self.workers)
         waiting = iter(plan)
         queued: dict[futures.Future, int] = {}
@@ -71,9 +72,11 @@ def _sent_once(value: Any, executor: futures.Executor) -> Any:
     client = getattr(executor, "_client", None)
     if not hasattr(client, "scatter"):
         return value
+    # The executor's options, such as `workers`, `resources` and `retries`, hold for this task too.
+    options = getattr(executor, "_kwargs", {}) | {"pure": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(_itself, value, pure=False)  # type: ignore[union-attr]
+        return client.submit(_itself, value, **options)  # type: ignore[union-attr]
 
 
 def _itself(value: Any) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from experiments.stored_sweeps import COMMAND, STORED
+from experiments.stored_sweeps import COMMAND, STORED, read_only
 
 from swfjax.cli.main import run
 
@@ -201,3 +201,15 @@ assert os.environ.get("JAX_COMPILATION_CACHE_DIR") == before.get("JAX_COMPILATIO
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "--scheduler" in done.stdout
+
+
+def test_a_finished_sweep_is_shown_from_a_folder_that_cannot_be_written(folder, capsys):
+    command = ["sweep", "log.csv", "--q", "-inf,-2", "--k=1,2", *SHORT, "--out", "out"]
+    assert run(command) == 0
+    table = capsys.readouterr().out
+    with read_only(folder):
+        assert run(command) == 0
+    printed = capsys.readouterr()
+    assert printed.out == table
+    assert "summary.csv was not written: Read-only file system" in printed.err
+    assert "Wrote" not in printed.err

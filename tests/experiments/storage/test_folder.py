@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from experiments.stored_sweeps import read_only
 
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
@@ -62,6 +64,21 @@ def test_results_open_with_plain_xarray_and_record_their_origin(small, results, 
     configuration = json.loads(returned.attrs["configuration"])
     assert configuration["q"] == ["-inf", -2, 0.5]
     assert configuration["population"]["Bernoulli"]["means"][0] == pytest.approx(0.3)
+
+
+def test_storing_results_holds_two_copies_of_them_at_most(tmp_path):
+    def compute(folder):
+        folder.begin({})
+        regret = np.ones((4000, 1000), np.float32)
+        attributes = {"format_version": 1, "configuration": "{}"}
+        return xr.Dataset({"regret": (("run", "round"), regret)}, attrs=attributes)
+
+    tracemalloc.start()
+    results = Folder(tmp_path, {}).results(compute)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert results.regret.sum() == 4e6
+    assert peak < 2.5 * results.nbytes
 
 
 def test_a_finished_sweep_is_loaded_and_not_run(small, results, tmp_path):
@@ -196,3 +213,15 @@ def test_a_result_stored_in_format_1_still_serves(small, tmp_path):
     grid = {"q": [-np.inf, -2], "k": [1, 3], "seeds": 2, "horizon": 200, "rounds": [20]}
     again = sj.sweep(small["population"], **grid, monitor="range", threshold=0.05, out=tmp_path)
     xr.testing.assert_identical(again, stored)
+
+
+def test_a_finished_sweep_opens_from_a_folder_that_cannot_be_written(small, results, tmp_path):
+    sj.sweep(**small, out=tmp_path)
+    (tmp_path / "results.blocks").mkdir()  # as if it had been stopped while tidying up
+    with read_only(tmp_path):
+        xr.testing.assert_identical(sj.sweep(**small, out=tmp_path), results)
+        with pytest.raises(ValueError, match="different experiment"):
+            sj.sweep(**small | {"horizon": 61}, out=tmp_path)
+        with pytest.raises(OSError, match="Read-only file system"):
+            sj.sweep(**small, out=tmp_path / "new")
+    assert (tmp_path / "results.blocks").exists()

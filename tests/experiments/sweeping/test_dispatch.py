@@ -13,6 +13,8 @@ import swfjax as sj
 from swfjax.experiments.sweeping import block_sizes, blocks, dispatch
 
 GIB = 2**30
+LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "dashboard_address": None}
+LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 def pretend_to_compute(setting, order):
@@ -109,8 +111,6 @@ def test_the_queue_is_bounded_by_bytes(monkeypatch):
 @pytest.mark.slow
 def test_dask_receives_the_population_once(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
-    unserved = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     received, update_graph = [], distributed.Scheduler.update_graph
 
     async def measured(scheduler, *args, expr_ser, **kwargs):
@@ -130,7 +130,7 @@ def test_dask_receives_the_population_once(monkeypatch):
     monkeypatch.setattr(blocks, "compute", pretend)
     population = sj.populations.Empirical(np.ones((2, 500_000)))
     with (
-        distributed.LocalCluster(n_workers=1, processes=False, **local, **unserved) as cluster,
+        distributed.LocalCluster(n_workers=1, **LOCAL) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         grid = {"k": 1, "learner": ["ucb", "greedy"], "seeds": 150, "horizon": 1, "block_size": 1}
@@ -138,3 +138,27 @@ def test_dask_receives_the_population_once(monkeypatch):
     assert results.optimal_welfare.item() == 1e6
     assert len(received) > 300
     assert 4e6 < sum(received) < 5e6
+
+
+@pytest.mark.slow
+def test_the_population_goes_only_where_the_executor_sends_its_tasks(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    seen = []
+
+    class Restrictions(distributed.SchedulerPlugin):
+        def transition(self, key, start, finish, *args, **kwargs):
+            if finish == "processing":
+                task = cluster.scheduler.tasks[key]
+                asked = task.resource_restrictions, task.retries
+                seen.append((task.prefix.name, task.processing_on.name, *asked))
+
+    monkeypatch.setattr(blocks, "compute", pretend_to_compute)
+    with (
+        distributed.LocalCluster(n_workers=3, resources={"GPU": 1}, **LOCAL) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.scheduler.add_plugin(Restrictions())
+        executor = client.get_executor(workers=[2], resources={"GPU": 1}, retries=3, pure=True)
+        sj.sweep(sj.populations.Bernoulli([0.5, 0.5]), k=1, horizon=1, executor=executor)
+    assert any("itself" in name for name, *_ in seen)
+    assert all(placed == [2, {"GPU": 1}, 3] for _, *placed in seen)

@@ -1,0 +1,88 @@
+"""What `swfjax sweep` leaves and says: its folder, the summary and plot, a table and caveats."""
+
+import errno
+import hashlib
+import json
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import typer
+import xarray as xr
+
+from swfjax._common import catalogue, plot_style
+from swfjax._common.writing import save_csv
+from swfjax._reading.messages import counted
+from swfjax._reading.outcomes import Outcomes
+from swfjax.cli import text_tables
+from swfjax.experiments import plot_regret, regret_plots, summarise
+from swfjax.experiments.storage.configuration import describe
+from swfjax.experiments.storage.folder import RESULTS
+
+SUMMARY, PLOT = "summary.csv", "regret.png"
+MOST_ROWS_SHOWN = 40
+_READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
+
+
+def default_folder(grid: dict[str, Any]) -> Path:
+    """A folder that is the same for the same experiment, so that it resumes."""
+    digest = hashlib.sha256(json.dumps(describe(grid)).encode()).hexdigest()
+    return Path("results", f"{grid['welfare']}-{digest[:8]}")
+
+
+def require_ours(out: Path) -> None:
+    """Refuse to replace a summary or plot that no sweep accounts for."""
+    for path in (out / SUMMARY, out / PLOT):
+        if path.exists() and not (out / RESULTS).exists():
+            raise ValueError(f"{path} would be overwritten: move it, or choose another folder")
+
+
+def caveats(table: Outcomes, results: xr.Dataset, monitor: str | None) -> Iterator[str]:
+    """What could make these results mean less than they seem to."""
+    if missing := len(table.names) - results.sizes["individual"]:
+        yield f"{table.source}: {missing} of its individuals had no outcome, and were left out."
+    span = table.utilities.max() - table.utilities.min()
+    if span > 2 and ("ucb" in results["learner"] or monitor == "stitched"):
+        yield (
+            f"utilities span {span:g}, but the paper's bounds are valid only for a span up to 2. "
+            "--learner ucb-range and --monitor range scale them to the data."
+        )
+    if (results["optimal_welfare"].where(results["k"] > 0) == 0).any():
+        name = results["means"].idxmin().item()
+        yield (
+            f"the mean utility of {name!r} is 0, so at some q every policy has welfare 0 "
+            "and no regret."
+        )
+
+
+def show(results: xr.Dataset, out: Path, source: str) -> None:
+    """Print the summary, and write it and the plot beside the results if the folder allows."""
+    summary = summarise(results)
+    heading = f"{source}, {counted(results.sizes['individual'], 'individual')}"
+    _print_summary(results, summary, heading)
+    try:
+        save_csv(summary, out / SUMMARY)
+        figure = plot_regret(results)
+        figure.suptitle(plot_style.plain(f"Regret on {heading}"), fontsize="medium")
+        regret_plots.save(figure, out / PLOT)
+    except OSError as error:
+        if error.errno not in _READ_ONLY:
+            raise
+        message = f"the results are whole, but {error.filename} was not written: {error.strerror}."
+        warnings.warn(message, stacklevel=1)
+    else:
+        typer.echo(f"\nWrote {RESULTS}, {SUMMARY} and {PLOT} in {out}", err=True)
+
+
+def _print_summary(results: xr.Dataset, summary: pd.DataFrame, heading: str) -> None:
+    constant = [dim for dim in ("learner", "weights", "delta") if results.sizes[dim] == 1]
+    shown = summary.drop(columns=[*constant, "seeds", "round"]).dropna(axis=1, how="all")
+    settings = ", ".join(f"{dim} {summary[dim][0]}" for dim in constant)
+    typer.echo(f"{catalogue.FAMILIES[results.attrs['welfare']]} welfare on {heading}")
+    seeds, rounds = counted(summary["seeds"][0], "seed"), counted(summary["round"][0], "round")
+    typer.echo(f"Mean of {seeds} after {rounds}" + (settings and f"; {settings}"))
+    typer.echo(f"\n{text_tables.as_text(shown.head(MOST_ROWS_SHOWN))}")
+    if len(shown) > MOST_ROWS_SHOWN:
+        typer.echo(f"and {len(shown) - MOST_ROWS_SHOWN:,} more rows in {SUMMARY}")
