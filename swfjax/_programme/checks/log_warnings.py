@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from swfjax._programme.checks.drift_and_shocks import find_change
+from swfjax._programme.checks.missing_outcomes import lateness_explains
 from swfjax._programme.checks.row_order import looks_sorted
+from swfjax._programme.checks.serial_correlation import find_correlation
 from swfjax._programme.programme import Programme
 from swfjax._programme.replay import Box
 from swfjax._reading.cells import round_labels
@@ -42,8 +44,28 @@ def find_drift(programme: Programme) -> Drift | None:
     return Drift(round_labels.label(labels[change.start]), *change)
 
 
-def voice_doubts(programme: Programme, drift: Drift | None, box: Box | None) -> None:
-    """Warn of all that deserves a look. `box` has the bounds on the means, if any were made."""
+def correlation_caution(programme: Programme, drift: Drift | None) -> str | None:
+    """What to say if successive outcomes agree closely, and neither drift nor a sort is why."""
+    means, utilities = programme.observations.means, programme.observations.utilities
+    found = None if drift else find_correlation(means, utilities)
+    if found is None or looks_sorted(means, utilities):
+        return None
+    whose = "the same individual" if found.whose is None else some(programme.names(found.whose))
+    return (
+        f"successive outcomes of {whose} are strongly correlated (about {found.size:.1f}). The "
+        "bounds count each as fresh evidence, so they may be too narrow, and a verdict wrong."
+    )
+
+
+def voice_doubts(
+    programme: Programme, drift: Drift | None, box: Box | None, *, drift_advice: str = ""
+) -> None:
+    """Warn of all that deserves a look.
+
+    Args:
+        box: the bounds on the means, if any were made.
+        drift_advice: one more remedy for drift, as a sentence.
+    """
     log = programme.log
     if programme.support[1] == 100 and 0 < programme.observations.utilities.max(initial=0) <= 1:
         warn("`support` ends at 100, but no utility is above 1. A cell with 75% is read as 0.75.")
@@ -57,7 +79,9 @@ def voice_doubts(programme: Programme, drift: Drift | None, box: Box | None) -> 
         warn(f"`baseline` needs rows with served = 0 and a utility, and {log.source} has none.")
     _warn_of_silence(programme)
     _warn_if_sorted(programme)
-    _warn_of_change(programme, drift, box)
+    _warn_of_change(programme, drift, box, drift_advice)
+    if caution := correlation_caution(programme, drift):
+        warn(caution)
 
 
 def _warn_of_silence(programme: Programme) -> None:
@@ -76,7 +100,9 @@ def _warn_of_silence(programme: Programme) -> None:
         )
 
 
-def _warn_of_change(programme: Programme, drift: Drift | None, box: Box | None) -> None:
+def _warn_of_change(
+    programme: Programme, drift: Drift | None, box: Box | None, advice: str
+) -> None:
     """One warning for all signs that an individual's outcomes do not share one distribution."""
     signs = []
     if box is not None and (empty := programme.names(box.lower > box.upper)):
@@ -86,16 +112,24 @@ def _warn_of_change(programme: Programme, drift: Drift | None, box: Box | None) 
             "guarantee nothing."
         )
     if drift:
-        cure = f"`since={drift.round!r}`"
-        if drift.round is None:
-            cure = "With a round column, `since`"
-        signs.append(
-            f"{'O' if signs else 'o'}utcomes drift: they {drift}, so what was learnt before may "
-            f"no longer hold. {cure} leaves out the earlier rounds, but a start that is picked "
-            "after seeing the outcomes makes the stated confidence approximate."
-        )
+        signs.append(f"{'O' if signs else 'o'}utcomes {_drift_and_cure(programme, drift, advice)}")
     if signs:
         warn(" ".join(signs))
+
+
+def _drift_and_cure(programme: Programme, drift: Drift, advice: str) -> str:
+    if lateness_explains(programme, drift.outcomes, drift.size):
+        return (
+            f"seem to drift: they {drift}. But more have yet to arrive since then, and "
+            f"{'bad' if drift.size > 0 else 'good'} ones that come late would explain it. Collect "
+            "them, and keep the earlier rounds, which are the more complete."
+        )
+    cure = "With a round column, `since`" if drift.round is None else f"`since={drift.round!r}`"
+    return (
+        f"drift: they {drift}, so what was learnt before may no longer hold. {cure} leaves out "
+        "the earlier rounds, but a start that is picked after seeing the outcomes makes the "
+        f"stated confidence approximate. {advice.strip()}"
+    ).rstrip()
 
 
 def _warn_if_sorted(programme: Programme) -> None:
