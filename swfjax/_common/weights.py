@@ -1,15 +1,18 @@
-"""Weights as users give them: by the name of a scheme, in a table, or as a vector."""
+"""Weights as users give them: by the name of a scheme, in a table, by name, or as a vector."""
 
+import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from swfjax._reading.cells.columns import as_text
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted
 from swfjax._reading.rosters import read_weights
+from swfjax._reading.tables.opening import is_table
 
 SCHEMES = ("uniform", "geometric", "linear", "classical")
 
@@ -31,13 +34,21 @@ def scheme_name(given: Any) -> str | None:
     return name if name in SCHEMES else None
 
 
+def by_name(given: Any) -> bool:
+    """Whether this is one number for each label, as opposed to several sets of weights."""
+    if isinstance(given, Mapping):
+        return bool(given) and all(isinstance(each, numbers.Number) for each in given.values())
+    return isinstance(given, pd.Series)
+
+
 def resolve(
     given: Any, individuals: int | Sequence[Any], family: str, *, layout: Layout | None = None
 ) -> np.ndarray:
     """The (n,) weights that were asked for. Those of a scheme sum to 1; others stay as given.
 
     Args:
-        given: None for the family's default, a scheme, a table for `read_weights`, or a vector.
+        given: None for the family's default, a scheme, a vector, or a table, Series or dict
+            for `read_weights`.
         individuals: their names, or their number if they go by 0 to n - 1.
         family: "wpm", "kolm" or "gini". Gini's weights go by rank.
         layout: how to read a table.
@@ -52,7 +63,8 @@ def resolve(
         raise ValueError(
             f"`weights` must be a file or one of {', '.join(SCHEMES)}, not {quoted(given)}"
         )
-    if isinstance(given, str | os.PathLike | pd.DataFrame):
+    is_vector = isinstance(given, pd.Series) and not _names_individuals(given.index, names, family)
+    if is_table(given) and not is_vector:
         return read_weights(given, [*map(str, names)], by_rank=family == "gini", layout=layout)
     try:
         weights = np.asarray(given, float)
@@ -63,6 +75,18 @@ def resolve(
     if weights.shape != (len(names),):
         raise ValueError(f"`weights` must have shape ({len(names)},), got {weights.shape}")
     return weights
+
+
+def _names_individuals(index: pd.Index, names: Sequence[Any], family: str) -> bool:
+    """Whether the labels of a Series are meant as names. It has some even if nobody gave any."""
+    labels, wanted = {*map(as_text, index)}, {*map(str, names)}
+    if not pd.api.types.is_integer_dtype(index):
+        are_nameless = list(names) == list(range(len(names)))
+        return bool(labels & wanted) or not (are_nameless or family == "gini")
+    if family == "gini":  # whose weights go by rank, so numbers are places
+        return False
+    is_default = index.equals(pd.RangeIndex(len(index)))
+    return wanted <= labels if is_default else bool(labels & wanted)
 
 
 def _scheme(name: str, n: int, family: str) -> np.ndarray:

@@ -15,13 +15,16 @@ from swfjax._base.jax_names import enable_x64
 from swfjax._common import catalogue
 from swfjax._common.weights import resolve
 from swfjax._programme.attendance import Service, number_rounds
+from swfjax._programme.round_sizes import warn_of_fine_times
+from swfjax._programme.share_limits import read_limits
 from swfjax._reading.cells import round_labels
 from swfjax._reading.cells.names import warn_of_lookalikes
-from swfjax._reading.layout import Layout
+from swfjax._reading.layout import Layout, Range, utility_range
 from swfjax._reading.logs import Log, read_log
 from swfjax._reading.messages import counted, some, warn
 from swfjax._reading.rosters import Roster
 from swfjax._reading.tables.opening import EmptyTableError, Source
+from swfjax.oracles.limits import Limits
 
 
 @contextlib.contextmanager
@@ -51,6 +54,9 @@ class Programme:
     Attributes:
         log: the rows that count: those of the n individuals, from `since` on.
         available: (n,) who can be served in the next round.
+        limits: everyone's least and most share, in NumPy, if any is set.
+        support: the range of the utilities, which starts at 0 where lower is better.
+        worst_value: where lower is better, the value below which a utility is the distance.
         delta: these individuals' part of the user's delta. Leavers keep theirs, or to drop
             someone for their results would narrow all other bounds.
         has_leavers: whether the roster leaves out anyone with an outcome.
@@ -63,7 +69,9 @@ class Programme:
     weights: np.ndarray
     swf: Any
     available: np.ndarray
-    support: tuple[float, float]
+    limits: Limits | None
+    support: Range
+    worst_value: float | None
     delta: float
     has_baseline: bool
     since: int | float | str | None
@@ -79,26 +87,20 @@ class Programme:
         welfare: str,
         q: float | None,
         weights: Source | None,
-        support: tuple[float, float],
+        support: Range,
         delta: float,
         baseline: bool,
         since: Any,
         layout: Layout,
+        floor: float | None = None,
     ) -> Self:
         catalogue.require_name("`welfare`", welfare, catalogue.FAMILIES)
-        _check_support(*support)
+        utilities = _checked_range(support, layout)
         if not 0 < delta < 1:
             raise ValueError(f"`delta` must be between 0 and 1, not {delta}")
         if not isinstance(baseline, bool | np.bool_):
             raise ValueError(f"`baseline` must be True or False, not a {type(baseline).__name__}")
-        try:
-            whole = read_log(log, support=support, layout=layout)
-        except EmptyTableError:
-            if roster is None:
-                raise
-            header = "individual,probability,served,utility,round"
-            warn(f"the log is empty. Start it with the header {header}.")
-            whole = read_log(pd.DataFrame(columns=["individual", "utility"]))
+        whole = _whole_log(log, support, layout, may_be_empty=roster is not None)
         rows = whole if since is None else whole.since(since)
         if len(whole.rows) and not len(rows.rows):
             warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
@@ -116,6 +118,7 @@ class Programme:
             raise ValueError(
                 f"`k` must be a whole number from 1 to the number of individuals, {n:,}, not {k}"
             )
+        warn_of_fine_times(rows, k)
         listed = None if people is None else people.weights
         vector = _weights(weights, listed, rows.names, welfare, layout)
         return cls(
@@ -126,7 +129,9 @@ class Programme:
             weights=vector,
             swf=catalogue.welfare(welfare, vector, q),
             available=np.ones(n, bool) if people is None else people.available,
-            support=(support[0], support[1]),
+            limits=read_limits(rows.names, people, floor, k, baseline),
+            support=utilities,
+            worst_value=support[1] if layout.lower_is_better else None,
             delta=delta * n / len({*rows.names, *whole.names}),
             has_baseline=bool(baseline),
             has_leavers=bool(np.isfinite(rows.utilities).sum() < known),
@@ -189,17 +194,30 @@ class Programme:
         return [self.log.names[index] for index in np.unique(np.flatnonzero(chosen) % self.n)]
 
 
-def _check_support(low: float, high: float) -> None:
+def _checked_range(support: Range, layout: Layout) -> Range:
+    """The range of the utilities, for a log whose values lie in `support`."""
+    low, high = support
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
         raise ValueError(
             f"`support` takes two finite numbers, the lower first, not {low:g} {high:g}"
         )
-    if low < 0:
+    if low < 0 and not layout.lower_is_better:
         raise ValueError(
             f"`support` cannot start at {low:g}: not being served counts as 0, and being served "
             f"must be no worse. Add {-low:g} to every utility and give "
             f"`support=(0, {high - low:g})`"
         )
+    return utility_range((low, high), layout) or support
+
+
+def _whole_log(log: Source, support: Range, layout: Layout, *, may_be_empty: bool) -> Log:
+    try:
+        return read_log(log, support=support, layout=layout)
+    except EmptyTableError:
+        if not may_be_empty:
+            raise
+    warn("the log is empty. Start it with the header individual,probability,served,utility,round.")
+    return read_log(pd.DataFrame(columns=["individual", "utility"]))
 
 
 def _on_roster(log: Log, names: tuple[str, ...]) -> Log:
@@ -216,7 +234,7 @@ def _on_roster(log: Log, names: tuple[str, ...]) -> Log:
 
 
 def _weights(
-    given: Source | None, listed: Any, names: tuple[str, ...], welfare: str, layout: Layout
+    given: Any, listed: np.ndarray | None, names: tuple[str, ...], welfare: str, layout: Layout
 ) -> np.ndarray:
     """The weights that were asked for, else those that the roster lists, else the default."""
     if listed is not None:

@@ -1,6 +1,6 @@
 """Users' files to checked tables. It knows nothing of welfare, and imports no JAX.
 
-A file becomes `grids` of cells (`text_files`, `workbooks`). `table` finds the header (`headers`,
-`wide`) and gathers `columns`. Their cells are read as `names`, `numbers`, `answers` or `rounds`
-(`dates`, `months`). The results are a `log`, checked for `repeats`, and `rosters`.
+`formats/` turns a file into grids of cells. `tables/` finds the header in one, and gathers the
+columns below it. `cells/` reads a column as names, numbers, rounds, or yes and no. The results are
+`logs`, checked for `duplicates/`, and `rosters`.
 """

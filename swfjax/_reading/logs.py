@@ -12,12 +12,13 @@ import pandas as pd
 from swfjax._reading.cells.columns import Column, folded, is_missing
 from swfjax._reading.cells.names import read_names, warn_of_lookalikes
 from swfjax._reading.cells.numbers import read_numbers
-from swfjax._reading.cells.round_labels import Rounds, filled_down, read_rounds
-from swfjax._reading.cells.yes_no import read_served, read_utilities
+from swfjax._reading.cells.round_labels import Rounds, filled_down, grouped, read_rounds
+from swfjax._reading.cells.yes_no import read_served, read_utilities, warn_if_servings
 from swfjax._reading.duplicates.keep_or_drop import settle_repeats
-from swfjax._reading.layout import Layout
+from swfjax._reading.layout import Layout, Range, utility_range
 from swfjax._reading.messages import counted, quoted, warn
 from swfjax._reading.outcomes import Outcomes
+from swfjax._reading.tables.headers import UNREAD
 from swfjax._reading.tables.opening import Source, read_table
 
 _NOTHING = ("-", "–", "—", "n/a")  # what people write for the utility of someone not served
@@ -100,25 +101,22 @@ class Log:
         )
 
 
-def read_log(
-    source: Source, *, support: tuple[float, float] | None = None, layout: Layout | None = None
-) -> Log:
+def read_log(source: Source, *, support: Range | None = None, layout: Layout | None = None) -> Log:
     """Read every row of a log. The arguments are those of `read_outcomes`."""
     # A column of probabilities that is named belongs to a policy's file.
     layout = dataclasses.replace(layout or Layout(), probability_column=None)
+    utility_range(support, layout)  # which refuses to turn values round without a range
     table = read_table(
         source, layout, ["individual", "utility"], ["round", "served", "probability"]
     )
     names, individuals = read_names(table["individual"])
     warn_of_lookalikes(names)
-    column, served = table["utility"], np.ones(len(individuals), dtype=bool)
-    if "served" in table:
-        nothing = column.where(lambda cell: isinstance(cell, str) and folded(cell) in _NOTHING)
-        served = read_served(table["served"], ~(nothing | column.where(is_missing)), layout)
-        column = column.emptied(nothing & ~served)
+    served, column = _servings(table, layout)
     utilities = read_utilities(column, layout)
     if support is not None:
         utilities = _within(support, utilities, served, column)
+        if layout.lower_is_better:
+            utilities = support[1] - utilities
 
     log = Log(column.source, names, individuals, utilities, served, column.rows)
     if "probability" in table:
@@ -134,7 +132,7 @@ def read_log(
             f"{log.source}: skipped {counted(pending.sum(), 'pending outcome')} (an empty "
             f"utility), first in row {log.rows[pending][0]}."
         )
-    return log if log.rounds is None else log.take(np.argsort(log.rounds, kind="stable"))
+    return _in_rounds(log, layout.round_length)
 
 
 def read_outcomes(
@@ -142,11 +140,11 @@ def read_outcomes(
 ) -> Outcomes:
     """Read a log with the columns `individual`, `utility` and, optionally, `round` and `served`.
 
-    An empty utility is a pending outcome: it is skipped, with a `DataWarning`. A row with
-    `served` = 0 is no outcome. Rows that look like copies of others get a `DataWarning` too.
+    An empty utility, NA or NaN is a pending outcome: it is skipped, with a `DataWarning`. A row
+    with `served` = 0 is no outcome. Rows that look like copies of others get a `DataWarning` too.
 
     Args:
-        source: a CSV, TSV or xlsx file, or a DataFrame.
+        source: a CSV, TSV or xlsx file, or a data frame of pandas, Polars or Arrow.
         support: the least and greatest possible utility. A value outside is an error.
         layout: other names for the columns, and answers to what a file leaves ambiguous.
 
@@ -176,8 +174,36 @@ def example_outcomes() -> Outcomes:
         return dataclasses.replace(read_outcomes(path), source=path.name)
 
 
+def _servings(table: dict[str, Column], layout: Layout) -> tuple[np.ndarray, Column]:
+    """Which rows are servings, and the utilities less any dashes in the other rows."""
+    utilities = table["utility"]
+    for name, column in table.items():
+        if name.startswith(UNREAD):
+            warn_if_servings(column, layout)
+    if "served" not in table:
+        return np.ones(len(utilities.rows), dtype=bool), utilities
+    dashes = utilities.where(lambda cell: isinstance(cell, str) and folded(cell) in _NOTHING)
+    served = read_served(table["served"], ~(dashes | utilities.where(is_missing)), layout)
+    return served, utilities.emptied(dashes & ~served)
+
+
+def _in_rounds(log: Log, length: str | None) -> Log:
+    """The log in order of time. Times are grouped last, as they tell order and copies best."""
+    if log.rounds is None or (read := log._read_round) is None:
+        if length and not np.isnan(log.utilities).all():
+            raise ValueError(
+                f"`round_length` groups dates, and {log.source} has no column of rounds: name "
+                "it with `round_column`"
+            )
+        return log
+    order = np.argsort(log.rounds, kind="stable")
+    return dataclasses.replace(
+        log, rounds=grouped(log.rounds, length), _read_round=lambda at: grouped(read(at), length)
+    ).take(order)
+
+
 def _within(
-    support: tuple[float, float], utilities: np.ndarray, served: np.ndarray, column: Column
+    support: Range, utilities: np.ndarray, served: np.ndarray, column: Column
 ) -> np.ndarray:
     low, high = support
     nearest = np.clip(utilities, low, high)

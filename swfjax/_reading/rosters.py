@@ -1,44 +1,58 @@
 """Tables with one row for each individual: rosters, weights and policies."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from swfjax._reading.cells.columns import Column
-from swfjax._reading.cells.names import read_names
+from swfjax._reading.cells.names import as_name, read_names
 from swfjax._reading.cells.numbers import read_numbers
 from swfjax._reading.cells.yes_no import read_available
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import some, warn
 from swfjax._reading.tables.opening import Source, read_table
 
+ByName: TypeAlias = pd.Series | Mapping[Any, float]
+
 
 class Roster(NamedTuple):
-    """Everyone's name, their weights if it has a column of them, and who can be served now."""
+    """Everyone who takes part. The arrays have shape (n,), or are None for a missing column."""
 
     names: tuple[str, ...]
     weights: np.ndarray | None
-    available: np.ndarray
+    available: np.ndarray  # who can be served now
+    least_shares: np.ndarray | None = None  # NaN where the cell is empty
+    most_shares: np.ndarray | None = None
 
     @classmethod
     def read(cls, source: Source, layout: Layout) -> "Roster":
-        table = read_table(source, layout, ["individual"], ["weight", "available"])
+        optional = ["weight", "available", "least_share", "most_share"]
+        table = read_table(source, layout, ["individual"], optional)
         names = _distinct_names(table["individual"])
         weights = _weights(table["weight"], layout) if "weight" in table else None
-        if "available" not in table:
-            return cls(names, weights, np.ones(len(names), dtype=bool))
-        return cls(names, weights, read_available(table["available"], layout))
+        available = np.ones(len(names), dtype=bool)
+        if "available" in table:
+            available = read_available(table["available"], layout)
+        least = _shares(table["least_share"], layout) if "least_share" in table else None
+        most = _shares(table["most_share"], layout) if "most_share" in table else None
+        return cls(names, weights, available, least, most)
 
 
 def read_weights(
-    source: Source, names: Sequence[str], *, by_rank: bool = False, layout: Layout | None = None
+    source: Source | ByName,
+    names: Sequence[str],
+    *,
+    by_rank: bool = False,
+    layout: Layout | None = None,
 ) -> np.ndarray:
     """Read one weight for each of n individuals, as written: shape (n,).
 
     Args:
-        source: a file or DataFrame with the columns `individual` and `weight`.
+        source: a file or data frame with the columns `individual` and `weight`; or a Series
+            or dict of weights by name.
         names: the individuals, in the order wanted.
         by_rank: read Gini weights, which belong to places and not to names. The table then
             has n rows of `weight`, from the worst off to the best off or numbered by `rank`.
@@ -51,20 +65,20 @@ def read_weights(
     layout = layout or Layout()
     if by_rank:
         return _ranked_weights(source, len(names), layout)
-    table = read_table(source, layout, ["individual", "weight"])
+    table = _read_by_name(source, layout, ["individual", "weight"])
     listed = _distinct_names(table["individual"])
     weights = pd.Series(_weights(table["weight"], layout), listed)
-    place = table["weight"].source
+    place, names = table["weight"].source, [*map(as_name, names)]
     if missing := [name for name in names if name not in weights]:
         raise ValueError(f"{place} has no weight for {some(missing)}")
     if unused := list(weights.index.difference(names)):
         warn(f"{place}: left out the weights of {some(unused)}, not among the individuals.")
-    return weights[list(names)].to_numpy()
+    return weights[names].to_numpy()
 
 
-def read_policy(source: Source, names: Sequence[str], layout: Layout) -> np.ndarray:
+def read_policy(source: Source | ByName, names: Sequence[str], layout: Layout) -> np.ndarray:
     """Each name's probability of being served, from the columns `individual` and `probability`."""
-    table = read_table(source, layout, ["individual", "probability"])
+    table = _read_by_name(source, layout, ["individual", "probability"])
     listed, column = _distinct_names(table["individual"]), table["probability"]
     known = np.array(pd.Index(listed).isin(names))
     table["individual"].require(known, "{} is not among the individuals of the log or roster")
@@ -74,6 +88,25 @@ def read_policy(source: Source, names: Sequence[str], layout: Layout) -> np.ndar
     if missing := [name for name in names if name not in policy]:
         warn(f"{column.source} leaves out {some(missing)}, so it never serves them.")
     return policy.reindex(names, fill_value=0.0).to_numpy()
+
+
+def _read_by_name(
+    source: Source | ByName, layout: Layout, required: list[str], optional: Sequence[str] = ()
+) -> dict[str, Column]:
+    """`read_table`, with a Series or a dict standing for `individual` and the last column."""
+    if not isinstance(source, pd.Series | Mapping):
+        return read_table(source, layout, required, optional)
+    frame = pd.DataFrame([*source.items()], columns=["individual", required[-1]], dtype=object)
+    table = read_table(frame, Layout(), required, optional)
+    kind = "the Series" if isinstance(source, pd.Series) else "the dict"
+    return {name: dataclasses.replace(column, source=kind) for name, column in table.items()}
+
+
+def _shares(column: Column, layout: Layout) -> np.ndarray:
+    shares = read_numbers(column, layout.decimal)
+    problem = "{} is not a share of the rounds from 0 to 1, such as 0.25 or 25% for one in four"
+    column.require(~((shares < 0) | (shares > 1)), problem)
+    return shares
 
 
 def _distinct_names(column: Column) -> tuple[str, ...]:
@@ -92,8 +125,8 @@ def _weights(column: Column, layout: Layout) -> np.ndarray:
     return weights
 
 
-def _ranked_weights(source: Source, n: int, layout: Layout) -> np.ndarray:
-    table = read_table(source, layout, ["weight"], ["rank", "individual"])
+def _ranked_weights(source: Source | ByName, n: int, layout: Layout) -> np.ndarray:
+    table = _read_by_name(source, layout, ["weight"], ["rank", "individual"])
     column = table["weight"]
     weights, order = _weights(column, layout), np.arange(n)
     if "individual" in table and "rank" not in table:

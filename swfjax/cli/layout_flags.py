@@ -22,6 +22,7 @@ FIELDS = {
     "individual_column": _text("NAME", "The column naming individuals."),
     "utility_column": _text("NAME", "The column of utilities."),
     "round_column": _text("NAME", "The column of rounds or dates."),
+    "served_column": _text("NAME", "The column that says whether a row is a serving."),
     "weight_column": _text("NAME", "The column of weights."),
     "probability_column": _text("NAME", "A policy's column of probabilities."),
     "encoding": _text("NAME", "The file's text encoding, such as cp1252."),
@@ -37,6 +38,16 @@ FIELDS = {
         Literal["rounds", "individuals"],
         "What each column of utilities stands for, in a table with several.",
     ),
+    "round_length": _choice(
+        Literal["day", "week", "month"], "Make one round of all the dates and times in each."
+    ),
+    "lower_is_better": Annotated[
+        bool | None,
+        typer.Option(
+            "--lower-is-better",
+            help="The values are costs: use their distance below the top of --range.",
+        ),
+    ],
 }
 
 

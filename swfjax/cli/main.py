@@ -58,8 +58,8 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     """Run the command line of this process, and exit with its status."""
     compile_cache.turn_on()
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page has no √ or μ
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page may have no Ł or μ
     status = run(sys.argv[1:])
     if status and any(thread.name.startswith("swfjax") for thread in threading.enumerate()):
         # A running block cannot be stopped, and Python would wait for it. No file is half written.

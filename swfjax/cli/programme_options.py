@@ -25,8 +25,16 @@ Roster = Annotated[
     typer.Option(
         "--roster",
         metavar="FILE",
-        help="A table of individual and, optionally, weight and available. "
-        "[default: everyone in the log]",
+        help="A table of individual and, optionally, weight, available, least_share and "
+        "most_share. [default: everyone in the log]",
+    ),
+]
+Floor = Annotated[
+    float | None,
+    typer.Option(
+        "--floor",
+        metavar="SHARE",
+        help="The least share of the rounds in which everyone is served: 0.25 is one in four.",
     ),
 ]
 Baseline = Annotated[

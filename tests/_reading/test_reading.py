@@ -65,7 +65,7 @@ def test_every_form_reads_like_the_clean_file(read, form):
 
 REFUSED = [
     (CLEAN.replace("0.5", "n/a"), r"log.csv, row 3, column 'utility': 'n/a' is not a number"),
-    (CLEAN.replace("0.5", "NaN"), "row 3.*not a number"),
+    (CLEAN.replace("0.5", "Inf"), "row 3.*not a number"),
     (CLEAN.replace("0.5", "1e999"), "row 3.*not a number"),
     (CLEAN.replace("0.5", "1_0"), "row 3.*not a number"),
     (CLEAN.replace("0.5", "0.5²"), "row 3.*not a number"),

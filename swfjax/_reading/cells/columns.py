@@ -11,6 +11,12 @@ from swfjax._reading.messages import quoted
 
 T = TypeVar("T")
 
+_MISSING = {"", "NA", "<NA>", "NaN", "nan", "NAN", "-nan"}  # from R, pandas, MATLAB, NumPy and C
+
+
+class ErrorValue(str):
+    """A cell that its workbook marks as an error, in whatever language."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Column:
@@ -79,8 +85,8 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_missing(cell: Any) -> bool:
-    """Blank, or marked as missing by R or pandas. Not for names: someone may be called NA."""
-    return isinstance(cell, str) and cell.strip() in ("", "NA", "<NA>")
+    """Blank, or marked as missing by a program. Not for names: someone may be called Nan."""
+    return isinstance(cell, str) and cell.strip() in _MISSING
 
 
 def as_text(cell: Any) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import Column, as_text
+from swfjax._reading.cells.columns import Column, ErrorValue, as_text
 from swfjax._reading.messages import some, warn
 
 # Text that a spreadsheet would take for a formula is written after an apostrophe. Leading
@@ -18,7 +18,8 @@ from swfjax._reading.messages import some, warn
 FORMULA = re.compile(r"'*[=+\-@\t\r＝＋－＠]")
 
 _INVISIBLE = "\0\u200b\ufeff"
-_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!)")
+_NO_BREAK_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
+_ERROR = re.compile(r"#N/A|#[¡¿]?[A-Z/0]{3,}[!?]")  # as an export has it: #REF!, #NAME? or #WERT!
 # Letters that Unicode does not take apart, and signs that are typed for an apostrophe.
 _PLAIN = str.maketrans("øłđðħı", "olddhi", "`´ʻʼʹ") | {ord("æ"): "ae", ord("œ"): "oe"}
 _ACCENTS = re.compile("[\u0300-\u036f]")
@@ -27,13 +28,17 @@ _DECIMAL = re.compile(r"0*(\d+?)(?:[.,]0{1,2})?")
 
 def read_names(column: Column) -> tuple[tuple[str, ...], np.ndarray]:
     """The distinct names in order of first appearance, and each row's index among them."""
-    spellings = column.parse(_name)
+    spellings = column.parse(as_name)
     codes, names = pd.factorize(np.array(spellings, dtype=object))
     if len(names) > size_limits.MAX_INDIVIDUALS:
         raise size_limits.exceeded(column.source, f"{size_limits.MAX_INDIVIDUALS:,} individuals")
-    plain = set(column.cells)
-    pairs = zip(column.cells, spellings, strict=True)
-    if padded := [cell for cell, name in pairs if str(cell) != str(cell).strip() and name in plain]:
+    written = set(column.cells)
+    padded = [
+        cell
+        for cell, name in zip(column.cells, spellings, strict=True)
+        if str(cell) != str(cell).strip() and name in written
+    ]
+    if padded:
         warn(f"{column.source}: ignored the spacing around {some(padded)}, also written without.")
     return tuple(names), codes[column.codes]
 
@@ -66,12 +71,13 @@ def _skeleton(name: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(spaced.split()))
 
 
-def _name(cell: Any) -> str:
+def as_name(cell: Any) -> str:
+    """The name in a cell, less all that cannot be seen."""
     # Libraries leave a workbook's code for a line end in what they export from it.
-    text = re.sub("_x000[dD]_", "\r", as_text(cell))
+    text = re.sub("_x000[dD]_", "\r", as_text(cell)).translate(_NO_BREAK_SPACES)
     name = unicodedata.normalize("NFC", text).strip().strip(_INVISIBLE).strip()
     if not name:
         raise ValueError("the name is empty")
-    if _ERROR.fullmatch(name):
+    if isinstance(cell, ErrorValue) or _ERROR.fullmatch(name):
         raise ValueError("{} is a spreadsheet's error, and not a name")
     return name[1:] if name.startswith("'") and FORMULA.match(name) else name

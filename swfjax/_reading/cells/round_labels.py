@@ -12,7 +12,7 @@ import pandas as pd
 
 from swfjax._reading.cells import dates
 from swfjax._reading.cells.columns import Column, folded, is_missing
-from swfjax._reading.cells.months import month_reader
+from swfjax._reading.cells.months import Reader, month_reader
 from swfjax._reading.cells.numbers import is_number, read_numbers, readings
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted, warn
@@ -28,13 +28,22 @@ class Rounds(NamedTuple):
     read: Callable[[Any], Any]
 
 
+class _Numbered(NamedTuple):
+    """A label with one number in it, such as Week 10."""
+
+    stem: str  # its letters, with # in the number's place
+    number: int
+
+
 def read_rounds(column: Column, layout: Layout) -> Rounds:
     month = month_reader(column)
     first = next((cell for cell in column.cells if not is_missing(cell)), "")
     if month or not (is_missing(first) or is_number(first) or _numbered(first)):
         return _read_dates(column, layout, month)
+    if layout.round_length:
+        column.require(column.where(is_missing), "`round_length` groups dates, and {} is not one")
     labels = [None if is_number(cell) else _numbered(cell) for cell in column.cells]
-    stem = next((found[0] for found in labels if found), "#")
+    stem = next((found.stem for found in labels if found), "#")
     read = functools.partial(_number, stem=stem, mark=layout.decimal)
     if stem == "#" and not any(labels):
         advice = "; rounds must be all numbers or all dates"
@@ -60,6 +69,20 @@ def filled_down(rounds: np.ndarray) -> np.ndarray:
     return np.repeat(written, spans) if was_merged else rounds
 
 
+def grouped(times: np.ndarray, length: str | None) -> np.ndarray:
+    """The start of each time's day, week or month; or the times themselves, given no length.
+
+    >>> label(grouped(np.datetime64("2026-03-08T23:00"), "week"))
+    '2026-03-02'
+    """
+    if length is None:
+        return times
+    starts = times.astype("datetime64[M]" if length == "month" else "datetime64[D]")
+    if length == "week":
+        starts = np.busday_offset(starts, 0, roll="backward", weekmask="Mon")
+    return starts.astype(times.dtype)
+
+
 def label(round_: Any) -> int | float | str:
     """A round as its user would write it.
 
@@ -78,7 +101,7 @@ def form(cell: Any) -> str | None:
     ['week#', '#', 'date', 'date', None, None]
     """
     if found := _numbered(cell):
-        return found[0]
+        return found.stem
     text = folded(cell)
     if _MONTH_NAME.search(text) and re.search(r"\d", text):
         return "date"
@@ -89,24 +112,22 @@ def form(cell: Any) -> str | None:
     return None
 
 
-def _numbered(cell: Any) -> tuple[str, int] | None:
-    """The letters around a cell's one number, with # in its place, and that number."""
+def _numbered(cell: Any) -> _Numbered | None:
     text = unicodedata.normalize("NFKC", folded(cell))
     if not (match := _LABEL.fullmatch(text)) or _MONTH_NAME.search(re.sub(r"\d", " ", text)):
         return None
     before, after = ("".join(filter(str.isalpha, match[part])) for part in (1, 3))
     is_negative = re.search(r"(^|\s)[-−]$", match[1])  # as in Day -1, but not in Day-1
-    return f"{before}#{after}", -int(match[2]) if is_negative else int(match[2])
+    return _Numbered(f"{before}#{after}", -int(match[2]) if is_negative else int(match[2]))
 
 
 def _number(cell: Any, stem: str, mark: str | None) -> float:
     point, comma = readings(cell)
-    if (
-        value := comma if point is None or (mark == "," and comma is not None) else point
-    ) is not None:
-        return value
-    if (found := _numbered(cell)) and stem in (found[0], "#"):
-        return found[1]
+    for value in (comma, point) if mark == "," else (point, comma):
+        if value is not None:
+            return value
+    if (found := _numbered(cell)) and stem in (found.stem, "#"):
+        return found.number
     raise ValueError(
         f"{{}} is not like the other rounds, which have the form {quoted(stem)} with a number for #"
     )
@@ -126,13 +147,15 @@ def _warn_of_new_year(column: Column, values: np.ndarray) -> None:
         )
 
 
-def _read_dates(column: Column, layout: Layout, month: Callable[[Any], Any] | None) -> Rounds:
+def _read_dates(column: Column, layout: Layout, month: Reader | None) -> Rounds:
     order = layout.date_order or dates.find_order(column)
 
     def date(cell: Any) -> Any:
         if is_missing(cell):
             return None
-        return (month and month(cell)) or dates.read_date(cell, order)
+        written = (month and month(cell)) or dates.read_date(cell, order)
+        # An evening belongs to its own day, even where UTC has begun the next.
+        return written.replace(tzinfo=None) if layout.round_length else written
 
     def in_utc(found: list[Any]) -> np.ndarray:
         return pd.to_datetime(found, utc=True).tz_localize(None).to_numpy()

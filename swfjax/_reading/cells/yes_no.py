@@ -1,6 +1,7 @@
 """Cells that say yes or no: as utilities, and in the columns `served` and `available`."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,12 @@ from swfjax._reading.messages import counted, quoted, warn
 _WORDS = dict.fromkeys(("yes", "y", "true"), 1) | dict.fromkeys(("no", "n", "false"), 0)
 _TICKS = dict.fromkeys(("x", "✓", "✔", "t"), 1) | {"f": 0}  # x could as well mean a bad outcome
 _MOST_SPELLINGS = 100  # a column with more different cells holds no yes and no
+_MOST_ARMS = 5  # nor is one with more than this a choice of treatment
+_SERVING = re.compile(
+    r"\b(serv(e|ed|ing)|sen[dt]|treat(ed|ment)?|trt|action|arm|assign(ed|ment)|allocated|selected"
+    r"|chosen|deliver(ed|y)|received|given|visited|called|contacted|notif(y|ied|ication)"
+    r"|push(ed)?|prompt(ed)?|nudged?|intervention|exposed|tested|sampled)\b"
+)
 _OTHER_WORDS = "name them with `words`, the one for 1 first"
 
 
@@ -34,7 +41,8 @@ def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndar
     """Which rows are servings. `observed` marks those that have a utility."""
     answers = _answers(column, layout)
     other = np.isnan(answers) & ~column.where(is_missing)
-    if other.any() and not (answers == 0).any() and _is_other_data(column):
+    may_be_other_data = other.any() and not (answers == 0).any() and not layout.served_column
+    if may_be_other_data and _is_other_data(column):
         warn(f"{column.source}: left out the column {quoted(column.header)}, which is not 1 or 0.")
         return np.ones(len(answers), dtype=bool)
     _require_answers(column, answers)
@@ -54,6 +62,27 @@ def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndar
             f"{quoted(column.header)} as served, first row {column.rows[assumed][0]}."
         )
     return ~unserved
+
+
+def may_head_servings(header: Any) -> bool:
+    """Whether a header could stand for `served`.
+
+    >>> [may_head_servings(header) for header in ("is_sent", "wasTreated", "consent")]
+    [True, True, False]
+    """
+    words = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", str(header))
+    return bool(_SERVING.search(words.casefold()))
+
+
+def warn_if_servings(unread: Column, layout: Layout) -> None:
+    """Warn of a column with such a header, if its cells could say that some were not served."""
+    kinds = len({*map(folded, unread.cells)})
+    if kinds == 2 or (kinds <= _MOST_ARMS and (_answers(unread, layout) == 0).any()):
+        warn(
+            f"{unread.source}: every row counts as a serving, but the column "
+            f"{quoted(unread.header)} may say who was served. If it does, give "
+            f"`served_column={quoted(unread.header)}`."
+        )
 
 
 def read_available(column: Column, layout: Layout) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""A DataFrame as a grid, or straight as columns where no row needs a look of its own."""
+"""A data frame as a grid, or straight as columns where no row needs a look of its own."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,40 @@ from swfjax._reading import size_limits
 from swfjax._reading.cells.columns import Column, folded
 from swfjax._reading.formats.grids import Grid, Row
 from swfjax._reading.tables.headers import Header
+
+Frame: TypeAlias = pd.DataFrame  # or one of Polars or Arrow, which need not be installed
+
+
+def is_frame(given: object) -> bool:
+    """Whether this is a table of pandas, Arrow or Polars. The last two are known by a method."""
+    return isinstance(given, pd.DataFrame) or _is_arrow(given) or _is_polars(given)
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
+    """The same table, in which no whole number has become a float beside a missing one."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if _is_arrow(frame):
+        return frame.to_pandas(integer_object_nulls=True)
+    if not _is_polars(frame):
+        raise ValueError(
+            "a table must be a file's name or a data frame of pandas, Polars or Arrow, not a "
+            f"{type(frame).__name__}"
+        )
+    # Polars's own conversion needs Arrow.
+    columns = {
+        each.name: each.to_numpy() if each.dtype.is_float() else pd.Series([*each], dtype=object)
+        for each in frame.get_columns()
+    }
+    return pd.DataFrame(columns)
+
+
+def _is_arrow(given: object) -> bool:
+    return hasattr(type(given), "to_pydict")
+
+
+def _is_polars(given: object) -> bool:
+    return hasattr(type(given), "get_columns")
 
 
 def frame_grid(frame: pd.DataFrame) -> Grid:

@@ -25,6 +25,7 @@ class Grid:
     rows: Iterator[Row]
     sheet: str | None = None
     separator: str | None = None
+    is_hidden: bool = False
 
     @functools.cached_property
     def top(self) -> list[Row]:

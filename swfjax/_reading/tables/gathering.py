@@ -10,7 +10,7 @@ from swfjax._reading import size_limits
 from swfjax._reading.cells.columns import Column, as_text, folded, is_blank
 from swfjax._reading.formats.grids import Broken, Grid
 from swfjax._reading.messages import counted, quoted, warn
-from swfjax._reading.tables.headers import EXTRAS, Header, Wanted
+from swfjax._reading.tables.headers import EXTRAS, UNREAD, Header, Wanted
 
 
 def gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str, Column]:
@@ -80,7 +80,7 @@ class _Section:
         self.width = len(header.cells)
         self.named = max(at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell))
         positions = header.positions
-        self.main = [at for name, at in positions.items() if name not in EXTRAS]
+        self.main = [at for name, at in positions.items() if not name.startswith((*EXTRAS, UNREAD))]
         self.readers = []
         for name, at in positions.items():
             cells = gathered.setdefault(name, _Cells(header.cells[at]))

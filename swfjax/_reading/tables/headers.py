@@ -7,12 +7,14 @@ from typing import Any, NamedTuple, Self
 
 from swfjax._reading.cells.columns import folded, is_blank
 from swfjax._reading.cells.numbers import is_number
+from swfjax._reading.cells.yes_no import may_head_servings
 from swfjax._reading.formats.grids import Broken, Grid
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted, some
 
 # A file may have these for purposes of its own, so they never make a row count.
 EXTRAS = ("served", "probability", "available")
+UNREAD = "unread"  # starts the name of a column that is gathered only to be warned of
 
 
 class EmptyTableError(ValueError):
@@ -26,6 +28,25 @@ class Header(NamedTuple):
     cells: list[Any]
     positions: dict[str, int]
     wide: str | None = None  # as in `Layout`
+
+    def with_possible_servings(self) -> Self:
+        """The header of a log with no `served`, and the other columns that may stand for that."""
+        unread = {
+            f"{UNREAD} {at}": at
+            for at, cell in enumerate(self.cells)
+            if at not in self.positions.values() and may_head_servings(cell)
+        }
+        return self._replace(positions=self.positions | unread)
+
+
+class Merit(NamedTuple):
+    """How much a row looks like the header. The first field that differs decides."""
+
+    fits: bool
+    required_columns: int
+    known_columns: int
+    has_several_cells: bool
+    width: int  # up to its last cell that is not blank
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,10 +63,16 @@ class Wanted:
             names["individual"].append("individual")
         if "weight" in names and not layout.weight_column:
             names["weight"].append("weights")  # or a roster would quietly have equal ones
+        for column in names.keys() & {"least_share", "most_share"}:
+            names[column] += [column.replace("_", gap) for gap in " -"]
         needed = [column for column in names if column in required or layout.header(column)]
         taken = {folded(names[column][0]) for column in needed}
         free = [column for column in names if column in needed or column not in taken]
         return cls({column: names[column] for column in free}, needed)
+
+    @property
+    def is_log(self) -> bool:
+        return "utility" in self.required
 
     def match(self, index: int, cells: list[Any]) -> Header:
         keys = [folded(cell) for cell in cells]
@@ -71,11 +98,15 @@ class Wanted:
     def fits(self, header: Header) -> bool:
         return bool(header.wide) or header.positions.keys() >= set(self.required)
 
-    def merit(self, header: Header) -> tuple[int, ...]:
-        """How much a row looks like the header. A blank first cell does not count against it."""
+    def merit(self, header: Header) -> Merit:
         filled = [at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell)]
-        needed = len(header.positions.keys() & self.required)
-        return self.fits(header), needed, len(header.positions), len(filled) > 1, max([0, *filled])
+        return Merit(
+            fits=self.fits(header),
+            required_columns=len(header.positions.keys() & self.required),
+            known_columns=len(header.positions),
+            has_several_cells=len(filled) > 1,
+            width=max(filled, default=0),
+        )
 
     def find(self, grid: Grid) -> Header:
         """The first row with every required column, or else the row that comes nearest."""
@@ -91,7 +122,7 @@ class Wanted:
         # A row of data may be longer than its header, which is then the row of words above it.
         above = candidates[nearest.depth]
         has_words = sum(not is_blank(cell) and not is_number(cell) for cell in above.cells) > 1
-        return above if has_words and self.merit(above)[-1] * 2 > len(nearest.cells) else nearest
+        return above if has_words and self.merit(above).width * 2 > len(nearest.cells) else nearest
 
     def check(self, source: str, header: Header) -> None:
         present = [cell for cell in header.cells if not is_blank(cell)]
@@ -113,7 +144,7 @@ class Wanted:
                 raise ValueError(f"{source}: the column {quoted(keys[position])} is named twice")
 
     def _if_wide(self, header: Header, width: int) -> str:
-        if "utility" not in self.required or "utility" in header.positions or width < 2:
+        if not self.is_log or "utility" in header.positions or width < 2:
             return ""
         return (
             '. If several columns hold utilities, give `wide="rounds"` for one column a round, or '

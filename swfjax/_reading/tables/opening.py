@@ -1,7 +1,7 @@
-"""Opens a file or DataFrame, picks the grid that has the header, and gives its columns."""
+"""Opens a file or a data frame, and gives the columns of the table in it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,18 +11,23 @@ import pandas as pd
 from swfjax._reading import size_limits
 from swfjax._reading.cells.columns import Column, folded
 from swfjax._reading.formats.delimited_text import read_text
-from swfjax._reading.formats.frames import frame_columns, frame_grid
+from swfjax._reading.formats.frames import Frame, as_pandas, frame_columns, frame_grid, is_frame
 from swfjax._reading.formats.grids import Grid
 from swfjax._reading.layout import Layout
-from swfjax._reading.messages import quoted, some, warn
-from swfjax._reading.tables import wide
+from swfjax._reading.messages import quoted, warn
+from swfjax._reading.tables import grid_choice, wide
 from swfjax._reading.tables.gathering import gather
-from swfjax._reading.tables.headers import EmptyTableError, Header, Wanted
+from swfjax._reading.tables.grid_choice import Candidate
+from swfjax._reading.tables.headers import UNREAD, EmptyTableError, Header, Wanted
 
-__all__ = ["EmptyTableError", "Source", "read_table"]
+__all__ = ["EmptyTableError", "Source", "is_frame", "is_table", "read_table"]
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-_Found: TypeAlias = list[tuple[Header, Grid]]
+Source: TypeAlias = str | os.PathLike[str] | Frame
+
+
+def is_table(given: object) -> bool:
+    """Whether this is one table: a file's name, a data frame, or numbers by name."""
+    return isinstance(given, str | os.PathLike | pd.Series | Mapping) or is_frame(given)
 
 
 def read_table(
@@ -30,29 +35,26 @@ def read_table(
 ) -> dict[str, Column]:
     """The columns that a table has, by their usual names. It must have the `required` ones."""
     wanted, frame = Wanted.of(layout, required, optional), None
-    if isinstance(source, pd.DataFrame):
-        name, frame = "the DataFrame", _without_index(source, wanted)
-        grid = frame_grid(frame)
-        found = [(wanted.match(0, list(frame.columns)), grid)]
-    else:
+    if isinstance(source, str | os.PathLike):
         name = str(source)
-        found = [(wanted.find(grid), grid) for grid in _grids(Path(source), layout.encoding)]
-    several = len(found) > 1 and found[0][1].sheet is not None
-    if several and layout.sheet and "utility" in required:
-        found = _named_sheet(name, found, layout.sheet)
-    if "utility" in required and not any(wanted.fits(header) for header, _ in found):
-        found = [(wide.recognise(header, grid, layout) or header, grid) for header, grid in found]
-    if several:
-        found = _likely_sheets(name, found, layout, wanted)
-    header, grid = max(found, key=lambda pair: wanted.merit(pair[0]))
-    name += f", sheet {quoted(grid.sheet)}" if several else ""
+        grids = _grids(Path(source), layout.encoding)
+        candidates = [Candidate(grid, wanted.find(grid)) for grid in grids]
+    else:
+        name, frame = "the DataFrame", _without_index(as_pandas(source), wanted)
+        candidates = [Candidate(frame_grid(frame), wanted.match(0, list(frame.columns)))]
+    grid, header = grid_choice.choose(name, candidates, wanted, layout)
+    if grid.sheet is not None and len(candidates) > 1:
+        name += f", sheet {quoted(grid.sheet)}"
     wanted.check(name, header)
+    if wanted.is_log and not header.wide and "served" not in header.positions:
+        header = header.with_possible_servings()
 
     columns = None if frame is None else frame_columns(name, frame, header)
     columns = _without_total(columns or gather(name, grid, header, wanted), header)
     for column, at in header.positions.items():
-        spread = not column.startswith("utility")  # one outcome must not count several times
-        columns[column] = grid.amended(columns[column], at, spread=spread)
+        if not column.startswith(UNREAD):
+            spread = not column.startswith("utility")  # one outcome must not count several times
+            columns[column] = grid.amended(columns[column], at, spread=spread)
     return wide.stack(columns, header, grid.top[header.depth][0]) if header.wide else columns
 
 
@@ -82,33 +84,6 @@ def _without_index(frame: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:
     if wanted.fits(present) or not wanted.match(0, levels).positions.keys() - present.positions:
         return frame
     return frame.reset_index(allow_duplicates=True).set_axis(frame.index)
-
-
-def _named_sheet(source: str, found: _Found, sheet: str) -> _Found:
-    if named := [pair for pair in found if folded(pair[1].sheet) == folded(sheet)]:
-        return named
-    sheets = [grid.sheet for _, grid in found]
-    raise ValueError(f"{source} has no sheet {quoted(sheet)}, only {some(sheets)}")
-
-
-def _likely_sheets(source: str, found: _Found, layout: Layout, wanted: Wanted) -> _Found:
-    """The one sheet to read, or all if none fits. A workbook may hold a log beside its roster."""
-
-    def holds_log(header: Header, grid: Grid) -> bool:
-        has_utility = folded(layout.utility_column or "utility") in map(folded, header.cells)
-        return has_utility or wide.recognise(header, grid, layout) is not None
-
-    fitting = [pair for pair in found if wanted.fits(pair[0])]
-    if "utility" not in wanted.required:
-        fitting = [pair for pair in fitting if not holds_log(*pair)] or fitting
-    if named := [pair for pair in fitting if folded(pair[1].sheet) == folded(layout.sheet or "")]:
-        return named
-    if len(fitting) > 1:
-        raise ValueError(
-            f"{source}: the sheets {some([grid.sheet for _, grid in fitting])} all have the "
-            "columns. Choose one with `sheet`, or save it as a file of its own"
-        )
-    return fitting or found
 
 
 def _without_total(columns: dict[str, Column], header: Header) -> dict[str, Column]:

@@ -27,7 +27,7 @@ _FIELD = re.compile(
 
 def recognise(nearest: Header, grid: Grid, layout: Layout) -> Header | None:
     """The row that came nearest to a log's header, if it is that of a wide log."""
-    if "utility" in nearest.positions or layout.utility_column:
+    if "utility" in nearest.positions or layout.utility_column or layout.served_column:
         return None
     if layout.wide == "individuals":
         return _by_individual(nearest, layout)

@@ -4,6 +4,7 @@ import datetime
 import io
 import re
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -13,10 +14,11 @@ from table_files import pairs, saved, workbook
 
 from swfjax._reading.formats import sheet_xml
 from swfjax._reading.formats.workbooks import read_sheets
-from swfjax.tables import DataWarning
+from swfjax.tables import DataWarning, Layout, read_outcomes
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
+LOGS = Path(__file__).parents[1] / "logs"
 HEADER = ["individual", "utility", "round"]
 CELLS = [
     *("a & <b>", " é\nñ ", "007", "#DIV/0!", 7, -3, 0.1, 1e-30, 2**53, True, False, None, None),
@@ -114,3 +116,76 @@ def test_a_true_zero_is_read_and_a_doubtful_one_is_named(read):
         read(with_results(FORMULAS, 0.5, 0))
     with pytest.warns(DataWarning, match=r"row 2.*may be a placeholder"):
         read(with_results(FORMULAS, 0, 0, resaved=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [
+        ("array_formula", "row 3, column 'utility'.*never calculated"),
+        ("error_as_name", "row 3, column 'individual': '#CALC!' is a spreadsheet's error"),
+    ],
+)
+def test_a_placeholder_is_no_value(name, problem):
+    with pytest.raises(ValueError, match=problem):
+        read_outcomes(LOGS / f"{name}.xlsx")
+
+
+def changed(name, *changes):
+    return rewritten((LOGS / f"{name}.xlsx").read_bytes(), *changes)
+
+
+def test_an_array_formula_is_read_only_where_it_was_calculated(read):
+    calculated = [(' fullCalcOnLoad="1"', ""), ('B3"><v>0', 'B3"><v>0.5')]
+    assert read(changed("array_formula", *calculated)).utilities.tolist() == [0.25, 0.5, 0]
+    with pytest.raises(ValueError, match=r"row 3.*never calculated"):
+        read(changed("array_formula", (r'<c r="B[34]"><v>0</v></c>', "")))
+    from_the_left = [("<f .*?</f>", ""), ('A2" t="s">', 'A2" t="s"><f t="array" ref="A2:B4">X</f>')]
+    with pytest.raises(ValueError, match=r"row 2, column 'utility'.*never calculated"):
+        read(changed("array_formula", *from_the_left, ("<v>0.25", "<v>0")))
+
+
+def test_an_error_in_any_language_is_no_name(read):
+    with pytest.raises(ValueError, match="'#ЗНАЧ' is a spreadsheet's error"):
+        read(changed("error_as_name", ("#CALC!", "#ЗНАЧ")))
+    with pytest.raises(ValueError, match="'#CALC!' is a spreadsheet's error"):
+        read("individual,utility\n#1,1\n#CALC!,1\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "names"), [("padded_ids", ("007", "012", "013")), ("part_names", ("Ann", "Bob", "Cy"))]
+)
+def test_names_are_those_that_a_spreadsheet_shows(name, names):
+    assert read_outcomes(LOGS / f"{name}.xlsx").names == names
+
+
+@pytest.mark.parametrize("spelling", [str.title, str.upper, lambda name: name.replace("/", "\\")])
+def test_parts_are_found_however_their_names_are_spelt(read, spelling):
+    rows = [HEADER, ["a", 1, datetime.date(2026, 3, 4)]]
+    book = saved(workbook(Log=rows), b"styles.", b"style%73.")
+    source, respelt = zipfile.ZipFile(io.BytesIO(book)), io.BytesIO()
+    with zipfile.ZipFile(respelt, "w") as target:
+        for name in source.namelist():
+            target.writestr(spelling(name), source.read(name))
+    assert read(respelt.getvalue()).rounds == [np.datetime64("2026-03-04")]
+
+
+def test_no_row_is_lost_where_the_parser_takes_over():
+    outcomes = read_outcomes(LOGS / "rows_without_numbers.xlsx")
+    np.testing.assert_allclose(outcomes.utilities, np.arange(8000) / 8000)
+    assert outcomes.rows.tolist() == [*range(4, 8004)]
+
+
+def test_a_hidden_sheet_is_never_read_in_silence():
+    path = LOGS / "hidden_sheet.xlsx"
+    with pytest.warns(DataWarning, match="read the hidden sheet 'old'"):
+        read_outcomes(path)
+    assert read_outcomes(path, layout=Layout(sheet="old")).source.endswith("'old'")
+    with pytest.raises(ValueError, match="sheet '2026' has no column 'utility'"):
+        read_outcomes(path, layout=Layout(sheet="2026"))
+
+
+@pytest.mark.parametrize("header", [HEADER[:2], ["individual", "Week 1"]])
+def test_a_visible_sheet_comes_before_a_hidden_one(read, header):
+    book = workbook(Old=[HEADER, ["old", 0, 1]], New=[header, ["new", 1]])
+    book.active, book["Old"].sheet_state = 1, "hidden"
+    assert read(saved(book)).names == ("new",)
