@@ -1,6 +1,7 @@
 """Social welfare functions: each maps n expected utilities to one number."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,19 @@ class Welfare(Protocol):
         ...
 
 
+class Family(NamedTuple):
+    """A formula that has an exact oracle and joint bounds. Their tables have it as their key."""
+
+    formula: Callable[..., Scalar]
+
+
+def family_of(swf: Welfare) -> Family | None:
+    """The `exact_family` of a welfare function, unless a subclass has changed the formula."""
+    family = getattr(swf, "exact_family", None)
+    is_unchanged = isinstance(family, Family) and family.formula is type(swf).__call__
+    return family if is_unchanged else None
+
+
 class WPM(Pytree):
     """Weighted power mean, (Σ wᵢ vᵢ^q)^(1/q): averse to relative inequality.
 
@@ -39,7 +53,6 @@ class WPM(Pytree):
 
     weights: Vector
     q: Scalar
-    _exact_oracle = "wpm"
 
     def __init__(self, weights: Numbers, q: Numbers) -> None:
         q = check.scalar("q", q, ("be at most 1 for WPM", lambda q: q <= 1))
@@ -49,6 +62,8 @@ class WPM(Pytree):
         """The welfare, a scalar, of utilities of shape (n,), each at least 0."""
         utilities = check.vector("utilities", utilities, check.NON_NEGATIVE, n=len(self.weights))
         return _power_mean(utilities, self.weights, self.q)
+
+    exact_family = Family(__call__)
 
 
 class Kolm(Pytree):
@@ -65,7 +80,6 @@ class Kolm(Pytree):
 
     weights: Vector
     q: Scalar
-    _exact_oracle = "kolm"
 
     def __init__(self, weights: Numbers, q: Numbers) -> None:
         q = check.scalar("q", q, ("be at most 0 for Kolm", lambda q: q <= 0))
@@ -75,6 +89,8 @@ class Kolm(Pytree):
         """The welfare, a scalar, of utilities of shape (n,)."""
         utilities = check.vector("utilities", utilities, check.FINITE, n=len(self.weights))
         return _kolm_mean(utilities, self.weights, self.q)
+
+    exact_family = Family(__call__)
 
 
 class Gini(Pytree):
@@ -89,10 +105,9 @@ class Gini(Pytree):
     """
 
     weights: Vector
-    _exact_oracle = "gini"
 
     def __init__(self, weights: Numbers) -> None:
-        def falling(w: Any) -> Any:
+        def falling(w: Vector) -> Mask:
             return w <= w[np.maximum(np.arange(len(w)) - 1, 0)]
 
         order = ("not increase for Gini (the first is for the worst off)", falling)
@@ -102,6 +117,8 @@ class Gini(Pytree):
         """The welfare, a scalar, of utilities of shape (n,)."""
         utilities = check.vector("utilities", utilities, check.FINITE, n=len(self.weights))
         return _ranked_sum(utilities, self.weights)
+
+    exact_family = Family(__call__)
 
 
 def _normalised(weights: Numbers) -> Vector:
@@ -187,7 +204,7 @@ def _slope_at_zero(welfare: Scalar, utilities: Vector, weights: Vector, q: Scala
 
 
 @_slope_at_zero.defjvp
-def _slope_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+def _slope_at_zero_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     welfare, utilities, weights, q = lax.stop_gradient(primals)
     steep = jnp.finfo(welfare.dtype).eps ** -2  # stands for an infinite slope
     weights = jnp.where(q == -jnp.inf, 1, weights / weights.sum())

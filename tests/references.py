@@ -105,18 +105,42 @@ def convex_policy(family, weights, q, means, k, baseline=None):
     p = cp.Variable(len(means))
     base = np.zeros(len(means)) if baseline is None else baseline
     v = base + cp.multiply(means - base, p)
-    if q == -np.inf:
-        goal = cp.min(v)
-    elif q == {"wpm": 1, "kolm": 0}[family]:
-        goal = weights @ v
-    elif family == "kolm":
-        goal = -cp.log_sum_exp(q * v + np.log(weights))
-    else:
-        goal = weights @ (cp.log(v) if q == 0 else np.sign(q) * cp.power(v, q))
+    goal = _goal(family, weights, q, v)
     problem = cp.Problem(cp.Maximize(goal), [p >= 0, p <= 1, cp.sum(p) <= k])
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     shares = p.value.clip(0, 1)
     return shares * min(1, k / shares.sum())
+
+
+def convex_optimum(family, weights, q, means, k, baseline, floor, cap):
+    """The welfare of the policy that a solver finds within limits. Weights are as `welfare`'s."""
+    n = len(means)
+    base = np.zeros(n) if baseline is None else baseline
+    p = cp.Variable(n, bounds=[floor, cap])
+    v, shares = base + cp.multiply(means - base, p), weights / weights.sum()
+    is_linear = family == "gini" or q in (-np.inf, {"wpm": 1, "kolm": 0}[family])
+    goal = -cp.dotsort(-v, weights) if family == "gini" else _goal(family, shares, q, v)
+    problem = cp.Problem(cp.Maximize(goal), [cp.sum(p) <= max(k, floor.sum())])
+    if is_linear:
+        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        problem.solve(cp.SCIPY, scipy_options={"method": "highs-ds", **tight})
+    else:
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    extra = p.value.clip(floor, cap) - floor
+    if extra.sum() > max(k - floor.sum(), 0):
+        extra *= max(k - floor.sum(), 0) / extra.sum()
+    return float(welfare(family, weights, q, base + (means - base) * (floor + extra)))
+
+
+def _goal(family, weights, q, v):
+    """A concave function of the utilities v that rises with WPM or Kolm welfare."""
+    if q == -np.inf:
+        return cp.min(v)
+    if q == {"wpm": 1, "kolm": 0}[family]:
+        return weights @ v
+    if family == "kolm":
+        return -cp.log_sum_exp(q * v + np.log(weights))
+    return weights @ (cp.log(v) if q == 0 else np.sign(q) * cp.power(v, q))
 
 
 def gini_optimum(weights, means, k):

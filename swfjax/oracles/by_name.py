@@ -7,11 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 
 from swfjax._base import checks as check
-from swfjax._base.types import Scalar, Vector
+from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax.oracles.exact import has_exact_oracle
 from swfjax.oracles.gradient import solver
-from swfjax.oracles.optimum import Method, allocate, is_exact, optimal_welfare
-from swfjax.oracles.problem import checked_policy, checked_problem, policy_welfare
+from swfjax.oracles.limits import LimitsLike
+from swfjax.oracles.optimum import Method, best_policy, best_welfare, is_exact
+from swfjax.oracles.problem import Problem, checked_policy, policy_welfare
 from swfjax.welfare import Welfare
 
 ORACLES = ("exact", "auto", "sort", "search", "gradient")
@@ -20,55 +21,91 @@ _STEPS_A_ROUND = 500
 
 @dataclasses.dataclass(frozen=True)
 class Oracle:
-    """An exact oracle. Each method takes `swf`, and then means, k and a baseline or None."""
+    """An exact oracle. Its methods take the arguments of `allocate`."""
 
     method: Method = "auto"
 
-    def policy(self, swf: Welfare, *problem: Any) -> Vector:
+    def policy(
+        self,
+        swf: Welfare,
+        means: Numbers,
+        k: Numbers,
+        baseline: Numbers | None,
+        *,
+        limits: LimitsLike | None = None,
+    ) -> Vector:
         """A feasible policy, as good as a round has time for."""
-        return allocate(swf, *problem, method=self.method)
+        return self._policy(swf, Problem.checked(swf, means, k, baseline, limits))
 
-    def certified(self, swf: Welfare, *problem: Any) -> tuple[Vector, Scalar | float]:
+    def certified(
+        self,
+        swf: Welfare,
+        means: Numbers,
+        k: Numbers,
+        baseline: Numbers | None,
+        *,
+        limits: LimitsLike | None = None,
+    ) -> tuple[Vector, Scalar | float]:
         """A feasible policy, and the most by which its welfare falls short of the optimum."""
-        return self.policy(swf, *problem), 0.0
+        return self._certified(swf, Problem.checked(swf, means, k, baseline, limits))
 
-    def optimum(self, swf: Welfare, *problem: Any) -> Scalar:
+    def optimum(
+        self,
+        swf: Welfare,
+        means: Numbers,
+        k: Numbers,
+        baseline: Numbers | None,
+        *,
+        limits: LimitsLike | None = None,
+    ) -> Scalar:
         """The best welfare. It is exact wherever it can be, so a poor oracle shows as regret."""
-        return optimal_welfare(swf, *problem, method=self.method)
+        return self._optimum(swf, Problem.checked(swf, means, k, baseline, limits))
+
+    def _policy(self, swf: Welfare, problem: Problem) -> Vector:
+        return best_policy(swf, problem, self.method)
+
+    def _certified(self, swf: Welfare, problem: Problem) -> tuple[Vector, Scalar | float]:
+        return self._policy(swf, problem), 0.0
+
+    def _optimum(self, swf: Welfare, problem: Problem) -> Scalar:
+        return best_welfare(swf, problem, self.method)
 
 
 class _Gradient(Oracle):
-    def policy(self, swf: Welfare, *problem: Any) -> Vector:
-        return solver.solve(swf, *checked_problem(swf, *problem), max_steps=_STEPS_A_ROUND).policy
+    def _policy(self, swf: Welfare, problem: Problem) -> Vector:
+        return solver.solve(swf, **problem.keywords(), max_steps=_STEPS_A_ROUND).policy
 
-    def certified(self, swf: Welfare, *problem: Any) -> tuple[Vector, Scalar]:
-        found = solver.projected_gradient(swf, *problem)
+    def _certified(self, swf: Welfare, problem: Problem) -> tuple[Vector, Scalar]:
+        found = solver.projected_gradient(swf, **problem.keywords())
         return found.policy, found.gap
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Given(Oracle):
-    """A user's function. Where no exact oracle can check it, it is taken to be exact."""
+    """A user's function. Where no exact oracle can check it, it is taken to be exact.
+
+    It is not told of any limits, but its policy must keep to them.
+    """
 
     function: Callable[..., Vector]
 
-    def policy(self, swf: Welfare, *problem: Any) -> Vector:
-        means, k, baseline = checked_problem(swf, *problem)
+    def _policy(self, swf: Welfare, problem: Problem) -> Vector:
+        means, k, baseline, limits = problem
         policy = self.function(swf, means, k, baseline)
-        return checked_policy(check.named("oracle", self.function), policy, len(means), k)
+        author = check.named("oracle", self.function)
+        return checked_policy(author, policy, len(means), k, limits=limits)
 
-    def certified(self, swf: Welfare, *problem: Any) -> tuple[Vector, Scalar | float]:
-        policy, (means, _, baseline) = self.policy(swf, *problem), checked_problem(swf, *problem)
+    def _certified(self, swf: Welfare, problem: Problem) -> tuple[Vector, Scalar | float]:
+        policy = self._policy(swf, problem)
         if not has_exact_oracle(swf):
             return policy, 0.0
-        shortfall = self.optimum(swf, *problem) - policy_welfare(swf, policy, means, baseline)
-        return policy, jnp.maximum(shortfall, 0)
+        reached = policy_welfare(swf, policy, problem.means, problem.baseline)
+        return policy, jnp.maximum(self._optimum(swf, problem) - reached, 0)
 
-    def optimum(self, swf: Welfare, *problem: Any) -> Scalar:
+    def _optimum(self, swf: Welfare, problem: Problem) -> Scalar:
         if has_exact_oracle(swf):
-            return super().optimum(swf, *problem)
-        means, _, baseline = checked_problem(swf, *problem)
-        return policy_welfare(swf, self.policy(swf, *problem), means, baseline)
+            return super()._optimum(swf, problem)
+        return policy_welfare(swf, self._policy(swf, problem), problem.means, problem.baseline)
 
 
 def resolve_oracle(choice: Any, swf: Welfare) -> Oracle:
@@ -81,5 +118,5 @@ def resolve_oracle(choice: Any, swf: Welfare) -> Oracle:
         raise ValueError(
             f"oracle must be one of {', '.join(ORACLES)} or a function, got {choice!r}"
         )
-    method: Any = choice if choice in ("sort", "search") else "auto"
+    method: Method = choice if choice in ("sort", "search") else "auto"
     return Oracle(method) if choice != "gradient" and is_exact(swf, method) else _Gradient()

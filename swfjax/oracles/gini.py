@@ -11,8 +11,9 @@ from jax import lax
 
 from swfjax import _cpu
 from swfjax._base.types import Flag, Mask, Scalar, Vector
-from swfjax.oracles import gini_baseline
-from swfjax.oracles.safe_arithmetic import inverse
+from swfjax.oracles.gini_ranges import aims_around
+from swfjax.oracles.limits import Limits
+from swfjax.oracles.safe_arithmetic import clip_rounding_error, inverse
 from swfjax.oracles.search.price import search_price
 from swfjax.welfare import Gini
 
@@ -21,19 +22,32 @@ LOOP_FREE_UP_TO = 256
 
 
 def policy(
-    swf: Gini, base: Vector | None, gain: Vector, useful: Mask, k: Scalar, method: str
+    swf: Gini,
+    base: Vector | None,
+    gain: Vector,
+    useful: Mask,
+    k: Scalar,
+    method: str,
+    limits: Limits | None,
 ) -> Vector:
-    """The policy for those who are `useful`, and 0 for the rest."""
-    weights, gain = lax.stop_gradient(swf.weights), jnp.where(useful, gain, 0)
+    """The policy for those who are `useful`. The rest have their floor, or 0."""
+    weights = lax.stop_gradient(swf.weights)
+    method = method if len(gain) <= LOOP_FREE_UP_TO else "search"
     # A plan that costs k to rounding error counts as under it: the next resource sets the price.
     budget = lax.stop_gradient(k + jnp.minimum(8 * jnp.finfo(k.dtype).eps * k, 1e-3))
-    if base is None:
-        method = method if len(gain) <= LOOP_FREE_UP_TO else "search"
-        plans = _plans_around(gain, weights, budget, method=method)
-        under, over = (_policy_for(plan, gain) for plan in plans)
-    else:
-        under, over = gini_baseline.policies_around(budget, weights, base, gain)
-    return _mixture(under, over, k)
+    if base is None and limits is None:
+        means = jnp.where(useful, gain, 0)
+        plans = _plans_around(means, weights, budget, method=method)
+        under, over = (_policy_for(plan, means) for plan in plans)
+        return _mixture(under, over, k)
+
+    base = jnp.zeros_like(gain) if base is None else base
+    floor, cap = (jnp.zeros_like(gain), jnp.ones_like(gain)) if limits is None else limits
+    ranges = Limits(floor, jnp.where(useful, cap, floor))
+    low, high = base + gain * ranges.floor, base + gain * ranges.cap
+    problem = low, high, jnp.where(useful, gain, 0), ranges.room, weights, budget - floor.sum()
+    under, over = _fractions_for(aims_around(*problem, method=method), low, high)
+    return clip_rounding_error(_mixture(ranges.policy(under), ranges.policy(over), k), *ranges)
 
 
 @_cpu.replaced_by(search_price, results=2)
@@ -65,6 +79,24 @@ def _plans_around(means: Vector, weights: Vector, k: Scalar) -> tuple[Vector, Ve
 def _policy_for(plan: Vector, means: Vector) -> Vector:
     plan = _as_entries_of(means, plan)
     return jnp.where((plan >= means) & (means > 0), 1, plan * inverse(means))
+
+
+def _fractions_for(aims: tuple[Vector, Vector], low: Vector, high: Vector) -> tuple[Vector, Vector]:
+    """How far up their ranges two plans take each individual.
+
+    An aim is the end of someone's range, and moves with it. Those who are at the same end of their
+    own range in both plans stay there.
+    """
+    under, over = aims
+    is_held = (jnp.maximum(under, over) <= low) | (jnp.minimum(under, over) >= high)
+
+    def fractions(aim: Vector) -> Vector:
+        utility = _as_entries_of(jnp.concatenate([low, high]), jnp.clip(aim, low, high))
+        between = jnp.where(is_held, 0, (utility - low) * inverse(high - low))
+        exact = jnp.where(aim <= low, 0, jnp.where(aim >= high, 1, jnp.minimum(between, 1)))
+        return lax.stop_gradient(exact) + (between - lax.stop_gradient(between))
+
+    return fractions(under), fractions(over)
 
 
 @jax.custom_jvp

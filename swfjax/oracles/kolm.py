@@ -7,22 +7,30 @@ so |q|·v − log(w·gain) is level among them.
 import jax.numpy as jnp
 
 from swfjax._base.types import Flag, Mask, Scalar, Vector
+from swfjax.oracles.limits import Limits
 from swfjax.oracles.safe_arithmetic import finite_log, inverse, positive
 from swfjax.oracles.water_filling import water_fill
 from swfjax.welfare import Kolm
 
 
 def policy(
-    swf: Kolm, base: Vector | None, gain: Vector, useful: Mask, k: Scalar, method: str
+    swf: Kolm,
+    base: Vector | None,
+    gain: Vector,
+    useful: Mask,
+    k: Scalar,
+    method: str,
+    limits: Limits | None,
 ) -> Vector:
-    """The policy for those who are `useful`, and 0 for the rest."""
+    """The policy for those who are `useful`. The rest have their floor, or 0."""
     # Dividing the level by max(1, |q|) makes the minimum, q = −inf, an ordinary case.
     mild = swf.q > -1
     on_utility, on_priority = jnp.where(mild, -swf.q, 1), inverse(jnp.where(mild, 1, -swf.q))
     start = -on_priority * (finite_log(swf.weights) + finite_log(gain))
     if base is not None:
         start += on_utility * base
-    return water_fill(jnp.where(useful, start, jnp.inf), on_utility * positive(gain), k, method)
+    start, width = jnp.where(useful, start, jnp.inf), on_utility * positive(gain)
+    return water_fill(start, width, k, method, limits=limits)
 
 
 def adds_welfare(swf: Kolm, gain: Vector) -> Mask:

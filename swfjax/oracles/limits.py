@@ -7,6 +7,7 @@ import numpy as np
 
 from swfjax._base import checks as check
 from swfjax._base.types import Numbers, Vector
+from swfjax.oracles.safe_arithmetic import clip_rounding_error
 
 LimitsLike: TypeAlias = tuple[Numbers, Numbers]
 
@@ -19,6 +20,15 @@ class Limits(NamedTuple):
 
     floor: Vector
     cap: Vector
+
+    @property
+    def room(self) -> Vector:
+        return self.cap - self.floor
+
+    def policy(self, fractions: Vector) -> Vector:
+        """The policy that uses these fractions of each one's room. It is exact at 0 and at 1."""
+        between = self.floor * (1 - fractions) + self.cap * fractions
+        return clip_rounding_error(between, self.floor, self.cap)
 
 
 def checked_limits(

@@ -1,12 +1,13 @@
 """The best policy for known means, and its welfare."""
 
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from swfjax._base import checks as check
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax.oracles.exact import exact_policy, exact_welfare, has_exact_oracle
 from swfjax.oracles.gradient.solver import gradient_policy, gradient_welfare
-from swfjax.oracles.problem import checked_problem
+from swfjax.oracles.limits import LimitsLike
+from swfjax.oracles.problem import Problem
 from swfjax.welfare import Welfare
 
 Method = Literal["auto", "sort", "search"]
@@ -19,12 +20,13 @@ def allocate(
     baseline: Numbers | None = None,
     *,
     method: Method = "auto",
+    limits: LimitsLike | None = None,
 ) -> Vector:
     """The policy p that maximises swf(means·p + baseline·(1 − p)), with 0 ≤ p ≤ 1 and Σp = k.
 
-    For `WPM`, `Kolm` and `Gini` it is exact, and differentiable in q, the weights, the means, k
-    and the baseline. For any other welfare function it is the policy of `projected_gradient`,
-    which has no derivative.
+    For `WPM`, `Kolm` and `Gini` it is exact, and differentiable in q, the weights, the means, k,
+    the baseline and the limits. For any other welfare function it is the policy of
+    `projected_gradient`, which has no derivative.
 
     Args:
         swf: a built-in family, or any monotone concave JAX function of the utilities.
@@ -35,6 +37,9 @@ def allocate(
         method: for a built-in family, "sort" takes a sort and cumulative sums, and "search"
             closes in on the same answer. "auto" searches in code that is compiled for a CPU, and
             sorts elsewhere.
+        limits: a pair (floor, cap), each a scalar or of shape (n,), that holds p between them.
+            The floors may not sum to more than k, nor, without a baseline, the caps to less.
+            With a baseline, those who do not gain get their floor.
 
     Returns:
         Probabilities of shape (n,).
@@ -42,10 +47,10 @@ def allocate(
     >>> from swfjax import WPM
     >>> allocate(WPM([1, 1, 1], q=-float("inf")), [0.2, 0.4, 0.4], k=1).round(3).tolist()
     [0.5, 0.25, 0.25]
+    >>> allocate(WPM([1, 1, 1], q=1), [0.2, 0.3, 0.4], k=1, limits=(0.125, 0.5)).tolist()
+    [0.125, 0.375, 0.5]
     """
-    if is_exact(swf, method):
-        return exact_policy(swf, *_exact_problem(swf, means, k, baseline), method)
-    return gradient_policy(swf, *checked_problem(swf, means, k, baseline))
+    return best_policy(swf, Problem.checked(swf, means, k, baseline, limits), method)
 
 
 def optimal_welfare(
@@ -55,11 +60,13 @@ def optimal_welfare(
     baseline: Numbers | None = None,
     *,
     method: Method = "auto",
+    limits: LimitsLike | None = None,
 ) -> Scalar:
     """The welfare, a scalar, of the policy from `allocate`, which explains the arguments.
 
     It is differentiable for any welfare function, in the function's own parameters too. Its
-    derivative in k is the shadow price of one more resource.
+    derivative in k is the shadow price of one more resource. That in a floor is at most 0, and
+    says what the floor costs; that in a cap is at least 0.
 
     >>> import jax
     >>> from swfjax import WPM
@@ -67,13 +74,21 @@ def optimal_welfare(
     >>> print(f"{price:.3f}")
     0.200
     """
+    return best_welfare(swf, Problem.checked(swf, means, k, baseline, limits), method)
+
+
+def best_policy(swf: Welfare, problem: Problem, method: Method) -> Vector:
+    """`allocate` for a problem that is already checked."""
     if is_exact(swf, method):
-        return exact_welfare(swf, *_exact_problem(swf, means, k, baseline), method)
-    return gradient_welfare(swf, *checked_problem(swf, means, k, baseline))
+        return exact_policy(swf, *problem, method)
+    return gradient_policy(swf, **problem.keywords())
 
 
-def _exact_problem(swf: Any, *problem: Any) -> tuple[Vector, Scalar, Vector | None]:
-    return checked_problem(swf, *problem, n=len(swf.weights))
+def best_welfare(swf: Welfare, problem: Problem, method: Method) -> Scalar:
+    """`optimal_welfare` for a problem that is already checked."""
+    if is_exact(swf, method):
+        return exact_welfare(swf, *problem, method)
+    return gradient_welfare(swf, **problem.keywords())
 
 
 def is_exact(swf: Welfare, method: str) -> bool:

@@ -1,16 +1,42 @@
 """What every oracle shares: its checked arguments, and the utilities that a policy gives."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from swfjax._base import checks as check
 from swfjax._base.types import Flag, Mask, Numbers, Scalar, Vector
-from swfjax.oracles.limits import Limits
+from swfjax.oracles.limits import Limits, LimitsLike, checked_limits
 from swfjax.rounding import sum_tolerance
-from swfjax.welfare import Welfare
+from swfjax.welfare import Welfare, family_of
 
 _FORGIVEN = 1e-4
+
+
+class Problem(NamedTuple):
+    """The checked arguments of an oracle."""
+
+    means: Vector
+    k: Scalar
+    baseline: Vector | None
+    limits: Limits | None
+
+    @classmethod
+    def checked(
+        cls,
+        swf: Welfare,
+        means: Numbers,
+        k: Numbers,
+        baseline: Numbers | None,
+        limits: LimitsLike | None,
+    ) -> "Problem":
+        n = len(swf.weights) if family_of(swf) else None  # type: ignore[attr-defined]
+        checked = checked_problem(swf, means, k, baseline, n=n)
+        # The k that was given is still concrete under jit, so it can raise an error.
+        return cls(*checked, checked_limits(limits, len(checked[0]), k, baseline is not None))
+
+    def keywords(self) -> dict[str, Any]:
+        return {name: x for name, x in self._asdict().items() if name != "limits" or x is not None}
 
 
 def checked_problem(

@@ -1,6 +1,8 @@
 """Arithmetic at 0 and at infinity, with the values and derivatives that the oracles need there."""
 
 import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from swfjax._cpu import kernels
@@ -19,3 +21,13 @@ def inverse(x: Array) -> Array:
     """1 / x where x is finite and above 0, and elsewhere a constant 0."""
     usable = (x > 0) & (x < jnp.inf)
     return jnp.where(usable, 1 / jnp.where(usable, x, 1), 0)
+
+
+def clip_rounding_error(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """`jnp.clip` for an x that only rounding can take out of range. It keeps the slope of x."""
+    return x + lax.stop_gradient(jnp.clip(x, low, high) - x)
+
+
+def sized(fractions: Array, sizes: Array | None) -> Array:
+    """Fractions as amounts. Sizes of None are all 1, and cost nothing."""
+    return fractions if sizes is None else fractions * jnp.broadcast_to(sizes, fractions.shape)

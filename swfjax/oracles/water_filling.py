@@ -1,7 +1,6 @@
-"""Water-filling: p = clip((level − start) / width, 0, 1), at the level where Σp = k."""
+"""Water-filling: p = clip((level − start) / width, floor, cap), at the level where Σp = k."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,46 +11,88 @@ from jaxtyping import Array
 from swfjax import _cpu
 from swfjax._base.types import Mask, Scalar, Vector
 from swfjax._numerics.summation import exact_suffix_sums
+from swfjax.oracles.limits import Limits
+from swfjax.oracles.safe_arithmetic import clip_rounding_error, sized
 from swfjax.oracles.search.newton import newton_fill
 
+# Where many levels nearly coincide, rounding error in the cumulative masses can point a few pieces
+# away from the right one. A probe this many pieces to each side still brackets it closely.
+_FAR_PROBE = 32
 
-def water_fill(start: Vector, width: Vector, k: Scalar, method: str = "auto") -> Vector:
-    """Pour k into vessels that begin to fill at `start` and are full `width` higher.
+
+def water_fill(
+    start: Vector, width: Vector, k: Scalar, method: str = "auto", *, limits: Limits | None = None
+) -> Vector:
+    """Pour k into vessels that begin to fill at `start`, and hold 1 at `start + width`.
 
     A width of 0 fills at once, and equal starts then share equally. A start of +inf never fills.
+    With `limits`, each vessel holds its floor whatever the level, and stops at its cap.
     """
-    return _water_fill(start, width, jnp.asarray(k, start.dtype), method)
+    k = jnp.asarray(k, start.dtype)
+    if limits is None:
+        return _fractions(start, width, k, None, method)
+    # The part of each vessel between its floor and its cap is a smaller vessel.
+    start, width = start + limits.floor * width, limits.room * width
+    left = clip_rounding_error(k - limits.floor.sum(), 0, jnp.inf)
+    return limits.policy(_fractions(start, width, left, limits.room, method))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _fractions(
+    start: Vector, width: Vector, k: Scalar, sizes: Vector | None, method: str
+) -> Vector:
+    """How full each vessel is, from 0 to 1. When full it holds its size, or 1 if None."""
+    if sizes is None:
+        return _fill(start, width, k, method=method)
+    return _fill(start, width, k, sizes, method=method)
 
 
 @_cpu.replaced_by(newton_fill)
-def _fill(start: Vector, width: Vector, k: Scalar) -> Vector:
+def _fill(start: Vector, width: Vector, k: Scalar, sizes: Vector | None = None) -> Vector:
     """Sort the levels at which a vessel opens or is full. Between them the mass is linear."""
     full = start + width
     rate = jnp.where(full > start, 1 / (full - start), 0)
     is_sudden = (full == start) & (start < jnp.inf)
-    events = jnp.stack([start, full]), jnp.stack([-rate, jnp.where(is_sudden, jnp.inf, rate)])
-    levels, changes = lax.sort(tuple(map(jnp.ravel, events)), is_stable=False)
+    levels, masses = _masses_at_levels(start, full, rate, is_sudden, sizes)
+    piece = jnp.sum(masses < k, dtype=jnp.int32)
+
+    # The sums only find the piece, from level `piece − 1` to level `piece`. Its ends are evaluated
+    # afresh, and so are their neighbours, two far probes, and the lowest and the highest level.
+    # So two of them always lie on either side of k, whatever the rounding error.
+    everything = len(levels)
+    probes = np.array([-everything, -_FAR_PROBE, -1, 0, 1, _FAR_PROBE, everything], np.int32)
+    # A sudden vessel is empty just below its level and full just above, so each is tried twice.
+    level = levels[jnp.clip(piece + probes.repeat(2), 0, len(levels) - 1)][:, None]
+    is_above = np.resize([False, True], level.shape)
+    start, full, rate, is_sudden = start[None], full[None], rate[None], is_sudden[None]
+    is_full = jnp.where(is_above & is_sudden, level >= full, (level >= full) & (level > start))
+    fractions = jnp.where(is_full, 1, jnp.where(level > start, (level - start) * rate, 0))
+    return _mix(fractions, k, sizes)
+
+
+def _masses_at_levels(
+    start: Vector, full: Vector, rate: Vector, is_sudden: Mask, sizes: Vector | None
+) -> tuple[Array, Array]:
+    """The 2n levels in ascending order, and the mass that the vessels hold at each."""
+    # Going down, the slope of the mass gains a vessel's rate where it is full, and loses it where
+    # it opens. An infinite change marks a sudden vessel.
+    rate = sized(rate, sizes)
+    events = [jnp.stack([start, full]), jnp.stack([-rate, jnp.where(is_sudden, jnp.inf, rate)])]
+    if sizes is not None:
+        events.append(jnp.stack([sizes, sizes]))
+    levels, changes, *sorted_sizes = lax.sort(tuple(map(jnp.ravel, events)), is_stable=False)
+    jumps = 1 if sizes is None else sorted_sizes[0]
 
     # Summed from the top, the huge rates of narrow vessels come last and cannot drown the others.
     slopes = exact_suffix_sums(jnp.where(jnp.isinf(changes), 0, changes))
     poured = jnp.where(slopes > 0, slopes * jnp.diff(levels, prepend=levels[:1]), 0)
-    masses = jnp.cumsum(jnp.where(jnp.isinf(changes), poured + 1, poured))
-    piece = jnp.sum(masses < k, dtype=jnp.int32)
-
-    # The sums only find the piece. Its ends are evaluated afresh, each just below and just above
-    # its level, and so are levels further off, in case rounding error has missed it.
-    offsets = np.array([-len(levels), -32, -1, 0, 1, 32, len(levels)], np.int32).repeat(2)
-    level = levels[jnp.clip(piece + offsets, 0, len(levels) - 1)][:, None]
-    is_above = np.resize([False, True], level.shape)
-    start, full, rate, is_sudden = start[None], full[None], rate[None], is_sudden[None]
-    is_full = jnp.where(is_above & is_sudden, level >= full, (level >= full) & (level > start))
-    return _mix(jnp.where(is_full, 1, jnp.where(level > start, (level - start) * rate, 0)), k)
+    return levels, jnp.cumsum(jnp.where(jnp.isinf(changes), poured + jumps, poured))
 
 
-def _mix(policies: Array, k: Scalar) -> Vector:
-    """Of policies that rise from nothing, the mixture of two neighbours that sums to k."""
-    masses = policies.sum(1, keepdims=True)
-    under, over, low, high = policies[:-1], policies[1:], masses[:-1], masses[1:]
+def _mix(fractions: Array, k: Scalar, sizes: Vector | None) -> Vector:
+    """Of rows of fractions that rise from nothing, the mixture of two neighbours that holds k."""
+    masses = sized(fractions, sizes).sum(1, keepdims=True)
+    under, over, low, high = fractions[:-1], fractions[1:], masses[:-1], masses[1:]
     mixtures = under + (k - low) / (high - low) * (over - under)
     # Any level is optimal for the mass that it holds, so one this close to k needs no mixing.
     slack = jnp.minimum(4 * jnp.finfo(k.dtype).eps * k, 1e-3)
@@ -59,37 +100,42 @@ def _mix(policies: Array, k: Scalar) -> Vector:
     return jnp.minimum(reached.max(0), 1)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _water_fill(start: Vector, width: Vector, k: Scalar, method: str) -> Vector:
-    return _fill(start, width, k, method=method)
-
-
-@_water_fill.defjvp
-def _water_fill_jvp(method: str, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+@_fractions.defjvp
+def _fractions_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     """Vessels that are partly full share one level and a fixed sum; the others do not move."""
-    (start, width, k), (d_start, d_width, d_k) = primals, tangents
-    policy = _water_fill(start, width, k, method)
-    partial = (policy > 0) & (policy < 1)
-    is_whole = jnp.where(partial, policy, 0).sum() <= 16 * jnp.finfo(k.dtype).eps * k
-    moving = partial | (is_whole & _marginal(start, width, policy, partial))
+    (start, width, k, sizes), (d_start, d_width, d_k, d_sizes) = primals, tangents
+    fractions = _fractions(start, width, k, sizes, method)
+    partial = (fractions > 0) & (fractions < 1)
+    if sizes is not None:
+        d_k -= jnp.sum(fractions * d_sizes)
+        # A vessel of no size can absorb nothing.
+        start, partial = jnp.where(sizes > 0, start, jnp.inf), partial & (sizes > 0)
+    in_partial = sized(jnp.where(partial, fractions, 0), sizes).sum()
+    is_whole = in_partial <= 16 * jnp.finfo(k.dtype).eps * k
+    moving = partial | (is_whole & _marginal(start, width, fractions, partial))
 
+    # If any vessel that moves is too narrow to have a rate, such vessels alone hold the level.
     sloped = moving & (width > jnp.finfo(k.dtype).tiny ** 0.25)
     steep = moving & ~sloped
     rate = jnp.where(sloped & ~steep.any(), 1 / jnp.where(sloped, width, 1), steep.astype(k.dtype))
-    share = rate / jnp.where(moving.any(), rate.sum(), 1)
-    drift = jnp.where(sloped & ~steep.any() & ~is_whole, d_start + policy * d_width, 0)
+    per_unit_poured = rate / jnp.where(moving.any(), sized(rate, sizes).sum(), 1)
+
+    # The drift of a vessel is how far the level must rise to keep its fraction as it is.
+    drift = jnp.where(sloped & ~steep.any() & ~is_whole, d_start + fractions * d_width, 0)
     # Measured from the narrowest vessel, a huge rate multiplies an exact zero.
     narrowest = jnp.argmax(rate)
     drift = (drift - drift[narrowest]).at[narrowest].set(0)
-    return policy, share * d_k + rate * (jnp.sum(share * drift) - drift)
+    d_level = jnp.sum(sized(per_unit_poured, sizes) * drift)
+    return fractions, per_unit_poured * d_k + rate * (d_level - drift)
 
 
-def _marginal(start: Vector, width: Vector, policy: Vector, partial: Mask) -> Mask:
-    """Who absorbs a change in k when every share is 0 or 1 to rounding error.
+def _marginal(start: Vector, width: Vector, fractions: Vector, partial: Mask) -> Mask:
+    """Who absorbs a change in k when every fraction is 0 or 1 to rounding error.
 
     It is the next to start. If there is none, or others hold traces, it is the last to fill.
     """
-    waiting = jnp.where(policy == 0, start, jnp.inf)
-    filled = jnp.where(policy == 1, start + width, -jnp.inf)
+    is_full = (fractions == 1) & (start < jnp.inf)
+    waiting = jnp.where(fractions == 0, start, jnp.inf)
+    filled = jnp.where(is_full, start + width, -jnp.inf)
     has_next = (waiting.min() < jnp.inf) & ~partial.any()
-    return jnp.where(has_next, waiting == waiting.min(), (filled == filled.max()) & (policy == 1))
+    return jnp.where(has_next, waiting == waiting.min(), (filled == filled.max()) & is_full)

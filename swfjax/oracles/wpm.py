@@ -7,9 +7,11 @@ so v / (w·gain)^(1/(1−q)) is level among them. At q = 1 they queue by w·gain
 import math
 
 import jax.numpy as jnp
+from jax import lax
 
 from swfjax import _cpu
 from swfjax._base.types import Flag, Mask, Scalar, Vector
+from swfjax.oracles.limits import Limits
 from swfjax.oracles.safe_arithmetic import finite_log, inverse, positive
 from swfjax.oracles.search.pivot import bisect_pivot
 from swfjax.oracles.water_filling import water_fill
@@ -17,9 +19,15 @@ from swfjax.welfare import WPM
 
 
 def policy(
-    swf: WPM, base: Vector | None, gain: Vector, useful: Mask, k: Scalar, method: str
+    swf: WPM,
+    base: Vector | None,
+    gain: Vector,
+    useful: Mask,
+    k: Scalar,
+    method: str,
+    limits: Limits | None,
 ) -> Vector:
-    """The policy for those who are `useful`, and 0 for the rest."""
+    """The policy for those who are `useful`. The rest have their floor, or 0."""
     linear = swf.q == 1
     top = gain if base is None else base + positive(gain)
     log_priority = finite_log(swf.weights) + finite_log(gain)
@@ -27,7 +35,13 @@ def policy(
 
     # The levels at which vessels are full overflow as q nears 1. Only those near the k-th matter,
     # so measure from there.
-    pivot = _kth_smallest(k, jnp.where(useful, log_full, jnp.inf), method=method)
+    queue = jnp.where(useful, log_full, jnp.inf)
+    if limits is None:
+        pivot = _kth_smallest(k, queue, method=method)
+    else:
+        # With nothing left to pour, what matters is the first vessel that has room.
+        left = jnp.maximum(k - limits.floor.sum(), jnp.finfo(k.dtype).tiny)
+        pivot = _kth_smallest(left, queue, jnp.where(useful, limits.room, 0), method=method)
     reach = math.log(jnp.finfo(k.dtype).max) / 2
     full = jnp.exp(jnp.clip(log_full - jnp.where(jnp.isfinite(pivot), pivot, 0), -reach, reach))
     if base is None:
@@ -35,12 +49,17 @@ def policy(
     else:
         start, width = full * (base / top), full * (positive(gain) / top)
     start, width = jnp.where(linear, -log_priority, start), jnp.where(linear, 0, width)
-    return water_fill(jnp.where(useful, start, jnp.inf), width, k, method)
+    return water_fill(jnp.where(useful, start, jnp.inf), width, k, method, limits=limits)
 
 
 @_cpu.replaced_by(bisect_pivot)
-def _kth_smallest(k: Scalar, values: Vector) -> Scalar:
-    return jnp.sort(values)[jnp.maximum(jnp.ceil(k).astype(jnp.int32) - 1, 0)]
+def _kth_smallest(k: Scalar, values: Vector, sizes: Vector | None = None) -> Scalar:
+    """The value at which the count, from the smallest up, reaches k. Each counts as its size."""
+    if sizes is None:
+        return jnp.sort(values)[jnp.maximum(jnp.ceil(k).astype(jnp.int32) - 1, 0)]
+    values, sizes = lax.sort((values, sizes), is_stable=False)
+    counts = jnp.cumsum(sizes)
+    return jnp.where((counts >= jnp.minimum(k, counts[-1])) & (sizes > 0), values, jnp.inf).min()
 
 
 def adds_welfare(swf: WPM, gain: Vector) -> Mask:

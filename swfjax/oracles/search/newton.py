@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import as_ordered_integers, from_ordered_integers, inline, pack
+from swfjax.oracles.safe_arithmetic import sized
 from swfjax.oracles.search.folds import any_run, fold
 
 _NEWTON_PASSES = 24
@@ -26,20 +27,25 @@ class _Search(NamedTuple):
     passes: Array
 
 
-def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
+def newton_fill(
+    start: Array, width: Array, k: Array, sizes: Array | None = None, *, axis: int
+) -> Array:
     """Close in on the level until only rounding error is left.
 
     The mass is piecewise linear in the level, so Newton's method lands on it as soon as it finds
     the right piece. Bisection bounds the number of passes.
     """
     limits = jnp.finfo(k.dtype)
-    start, k = store((start, k))
+    start, k, sizes = store((start, k, sizes))
     opens = start < jnp.inf
     full = store(jnp.where(opens, start + width, limits.min))
     rate = store(jnp.where(full > start, 1 / (full - start), 0))
 
     def for_all(values: Array) -> Array:
         return jnp.expand_dims(values, axis)
+
+    def total(fractions: Array) -> tuple[str, Array]:
+        return "sum", sized(fractions, sizes)
 
     @inline
     def shares(level: Array) -> Array:
@@ -62,7 +68,7 @@ def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
         level = store(jnp.where(is_inside, guess, _middle(low, high, passes)))
 
         filling = jnp.where((start <= for_all(level)) & (for_all(level) < full), rate, 0)
-        mass, slope = fold(("sum", shares(level)), ("sum", filling), axis=axis)
+        mass, slope = fold(total(shares(level)), total(filling), axis=axis)
         # Any level is optimal for the mass that it holds, so one this close to k ends the search.
         slack, is_open = jnp.minimum(4 * limits.eps * k, 1e-3), is_wide(search.known)
         is_low, is_high = is_open & (mass <= k + slack), is_open & (mass >= k - slack)
@@ -83,9 +89,9 @@ def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
     low, high, capacity, mass, slope = fold(
         ("min", start),
         ("max", full),
-        ("sum", opens.astype(k.dtype)),
-        ("sum", jnp.where(opens, -start * rate, 0)),
-        ("sum", rate),
+        total(opens.astype(k.dtype)),
+        total(jnp.where(opens, -start * rate, 0)),
+        total(rate),
         axis=axis,
     )
     high += 2 * limits.eps * jnp.abs(high) + limits.tiny
@@ -98,7 +104,7 @@ def newton_fill(start: Array, width: Array, k: Array, axis: int) -> Array:
         k,  # or XLA would compile a loop for each multiple of it, to lift out of the search
     )
     first = _Search(store(known), mass, slope, jnp.int32(0))
-    low, high, under, over, *_ = lax.while_loop(goes_on, narrow, first).known
+    low, high, under, over, *_ = loops.while_loop(goes_on, narrow, first).known
     # Filling is linear between the two levels, or it jumps there. A mixture is right for both.
     missing = store(jnp.where(over > under, (k - under) / (over - under), 0))
     mixture = shares(low) + for_all(missing) * (shares(high) - shares(low))

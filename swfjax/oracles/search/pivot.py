@@ -1,18 +1,22 @@
 """WPM's pivot by bisection, which most often takes no pass at all."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import inline, pack
+from swfjax.oracles.safe_arithmetic import sized
 from swfjax.oracles.search.folds import any_run
 
 _REACH = 16
 
 
-def bisect_pivot(k: Array, values: Array, axis: int) -> Array:
-    """A number at most `_REACH` below the ⌈k⌉-th smallest finite value of each row."""
+def bisect_pivot(k: Array, values: Array, sizes: Array | None = None, *, axis: int) -> Array:
+    """A number at most `_REACH` below the ⌈k⌉-th smallest finite value of each row.
+
+    With `sizes`, each value counts as that much.
+    """
     values = store(values)
 
     @inline
@@ -25,14 +29,15 @@ def bisect_pivot(k: Array, values: Array, axis: int) -> Array:
     def halve(ends: Array) -> Array:
         low, high = ends
         middle = low / 2 + high / 2
-        enough = store((values <= jnp.expand_dims(middle, axis)).astype(k.dtype)).sum(axis) >= k
+        is_below = values <= jnp.expand_dims(middle, axis)
+        enough = store(sized(is_below.astype(k.dtype), sizes)).sum(axis) >= k
         return pack(
             jnp.where(is_wide(ends) & ~enough, middle, low),
             jnp.where(is_wide(ends) & enough, middle, high),
         )
 
-    size = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(axis)
-    first = pack(-(1 + 2 * jnp.finfo(k.dtype).eps) * size, size)
-    low, high = lax.while_loop(lambda ends: any_run(is_wide(ends)), halve, first)
+    largest = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(axis)
+    first = pack(-(1 + 2 * jnp.finfo(k.dtype).eps) * largest, largest)
+    low, high = loops.while_loop(lambda ends: any_run(is_wide(ends)), halve, first)
     # Large floats lie further apart than the reach. The upper end is then the value itself.
     return jnp.where(high - low > _REACH, high, low)

@@ -1,0 +1,60 @@
+"""The search for a price that Gini's oracles share. Every array has the runs on its last axis."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from swfjax._base import loops
+from swfjax._cpu import store
+from swfjax._numerics.batches import pack
+from swfjax.oracles.search.folds import any_run
+
+_MAX_PASSES = 128
+
+
+class _Bracket(NamedTuple):
+    """Two plans, and their `totals`: the cost and welfare of the one, then of the other."""
+
+    under: Array
+    over: Array
+    totals: Array
+    has_moved: Array
+    passes: Array
+
+
+def corners_around(
+    k: Array,
+    best_plan: Callable[[Array], Array],
+    cost_and_welfare: Callable[[Array], list[Array]],
+    nothing: Array,
+    everything: Array,
+) -> tuple[Array, Array]:
+    """The plans at adjacent corners of the curve of welfare against cost, either side of k.
+
+    The slope between two corners is a price, and the best plan at that price is a corner between
+    them, if there is one. Cost and welfare count from the plan `nothing`.
+    """
+
+    def improve(known: _Bracket) -> _Bracket:
+        low_cost, low_welfare, high_cost, high_welfare = known.totals
+        plan = best_plan(store((high_welfare - low_welfare) / (high_cost - low_cost)))
+        cost, welfare = cost_and_welfare(plan)
+        is_new = (low_cost < cost) & (cost < high_cost)
+        side = store(jnp.where(is_new, jnp.where(cost <= k, -1, 1), 0).astype(jnp.int32))
+        is_under, is_over = side < 0, side > 0
+        totals = pack(
+            jnp.where(is_under, cost, low_cost),
+            jnp.where(is_under, welfare, low_welfare),
+            jnp.where(is_over, cost, high_cost),
+            jnp.where(is_over, welfare, high_welfare),
+        )
+        under = jnp.where(is_under[None], plan, known.under)
+        over = jnp.where(is_over[None], plan, known.over)
+        return _Bracket(under, over, totals, any_run(side != 0), known.passes + 1)
+
+    totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(everything))
+    first = _Bracket(nothing, everything, totals, jnp.array(True), jnp.int32(0))
+    last = loops.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
+    return last.under, last.over
