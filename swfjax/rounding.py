@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from swfjax import _cpu
 from swfjax._base import checks as check
+from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
 from swfjax._cpu import kernels
 from swfjax._numerics.random import as_threefry, uniform
@@ -12,6 +13,7 @@ from swfjax._numerics.random import as_threefry, uniform
 __all__ = ["dependent_round"]
 
 
+@automatic_inside
 def dependent_round(key: Key, policy: Numbers) -> Mask:
     """Draw whom to serve: exactly k = Σ policy individuals, each with their own probability.
 

@@ -8,6 +8,8 @@ from typing import Any, Self, TypeVar, cast
 import jax
 import numpy as np
 
+from swfjax._base.explicit_mesh import automatic_inside
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -62,6 +64,7 @@ def jit_if_possible(*static: str) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         compiled = jax.jit(function, static_argnames=static)
 
+        @automatic_inside
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             leaves = jax.tree.leaves((args, [v for k, v in kwargs.items() if k not in static]))

@@ -20,6 +20,11 @@ def everywhere(tree: Tree) -> Tree:
     return along(_manual_axes(), tree)
 
 
+def alike(tree: Tree) -> Tree:
+    """The same values, each varying along every axis that any of them does."""
+    return along(axes_of_result(lambda: tree), tree)
+
+
 def like_result(function: Callable[[Tree], Any], point: Tree) -> Tree:
     """`point`, varying as `function(point)` does, so that each device gets its own gradient."""
     return along(axes_of_result(function, point), point)

@@ -1,31 +1,23 @@
 """The choice of how to lay out a batch of whole runs, made when its size and target are known."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from swfjax._cpu import jaxprs
+from swfjax._cpu import jaxprs, primitives
 from swfjax._cpu.jaxprs import Flags, varying_results
 from swfjax._cpu.lanes import Lanes
-from swfjax._cpu.replacement import SWITCHED_OFF
+from swfjax._cpu.switches import attempt, is_on
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # LLVM unrolls a shorter loop over the runs whole, and then fails to use vector instructions.
 _FEWEST_RUNS = 32
-
-# It runs a `program` under nested vmaps, the outermost first. For each of them, `mapped` flags the
-# inputs that it maps, and `sizes` has its length. Their axes are in front of inputs and results.
-_runs_last = Primitive("runs_last")
-_runs_last.multiple_results = True
 
 
 def runs_last(function: Function) -> Function:
@@ -37,14 +29,14 @@ def runs_last(function: Function) -> Function:
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        if not all(map(_is_traced, leaves)):
+        if _runs_last is None or not all(map(_is_traced, leaves)):
             return function(*args, **static)
         trace = jax.make_jaxpr(functools.partial(function, **static), return_shape=True)
-        closed, shapes = trace(*args)
-        if jaxprs.has_only_plain_steps(closed.jaxpr) and not any(map(_is_traced, closed.consts)):
-            results = _runs_last.bind(*leaves, program=closed, mapped=(), sizes=())
+        program, shapes = trace(*args)
+        if attempt("runs_last", lambda: _can_be_batched(program)):
+            results = _bind(*leaves, program=program, mapped=(), sizes=(), x64=primitives.has_x64())
         else:
-            results = jaxpr_as_fun(closed)(*leaves)
+            results = _as_function(program)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(Function, call)
@@ -54,19 +46,35 @@ def _is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
-def _runs_first(*inputs: Array, program: ClosedJaxpr, mapped: tuple[Flags, ...], **_: Any) -> Any:
-    function = jaxpr_as_fun(program)
+def _can_be_batched(program: Any) -> bool:
+    return jaxprs.has_only_plain_steps(program) and not any(map(_is_traced, program.consts))
+
+
+def _as_function(program: Any) -> Callable[..., list[Array]]:
+    from jax.extend.core import jaxpr_as_fun
+
+    return jaxpr_as_fun(program)
+
+
+def _runs_first(*inputs: Array, program: Any, mapped: tuple[Flags, ...], **_: Any) -> list[Array]:
+    function = _as_function(program)
     for flags in reversed(mapped):
-        results = varying_results(program.jaxpr, flags)
+        results = varying_results(program, flags)
         function = jax.vmap(function, tuple(_as_axes(flags)), _as_axes(results))
     return function(*inputs)
 
 
 def _on_a_cpu(
-    *inputs: Array, program: ClosedJaxpr, mapped: tuple[Flags, ...], sizes: tuple[int, ...]
+    *inputs: Array,
+    program: Any,
+    mapped: tuple[Flags, ...],
+    sizes: tuple[int, ...],
+    is_split: bool,
+    **_: Any,
 ) -> list[Array]:
-    if "runs_last" in SWITCHED_OFF or not _suits_lanes(program.jaxpr, mapped, sizes):
+    if is_split or not is_on("runs_last") or not _suits_lanes(program, mapped, sizes):
         return _runs_first(*inputs, program=program, mapped=mapped)
+    runs = math.prod(sizes)
 
     def into_lanes(x: Array, flags: Flags) -> Array:
         own = x.shape[sum(flags) :]
@@ -77,23 +85,24 @@ def _on_a_cpu(
         x = jnp.moveaxis(x, -1, 0).reshape(*sizes, *x.shape[:-1])
         return x[tuple(slice(None) if flag else 0 for flag in flags)]
 
-    def each(change: Callable, arrays: Any, levels: Any) -> list[Array]:
-        pairs = zip(arrays, zip(*levels, strict=True), strict=True)
-        return [change(x, flags) if any(flags) else x for x, flags in pairs]
+    def each_mapped(
+        move: Callable, arrays: Sequence[Array], levels: Sequence[Flags]
+    ) -> list[Array]:
+        by_array = zip(arrays, zip(*levels, strict=True), strict=True)
+        return [move(x, flags) if any(flags) else x for x, flags in by_array]
 
-    runs = math.prod(sizes)
-    results = Lanes(runs).evaluate(program, *each(into_lanes, inputs, mapped))
-    return each(out_of_lanes, results, [varying_results(program.jaxpr, f) for f in mapped])
+    results = Lanes(runs).evaluate(program, *each_mapped(into_lanes, inputs, mapped))
+    return each_mapped(out_of_lanes, results, [varying_results(program, f) for f in mapped])
 
 
-def _suits_lanes(jaxpr: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...]) -> bool:
+def _suits_lanes(program: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...]) -> bool:
     if not all(isinstance(size, int) for size in sizes) or math.prod(sizes) < _FEWEST_RUNS:
         return False
-    by_level = [jaxprs.varying_variables(jaxpr, flags) for flags in mapped]
+    by_level = [jaxprs.varying_variables(program, flags) for flags in mapped]
     in_some, in_all = set.union(*by_level), set.intersection(*by_level)
     # A run that works on a matrix of its own, such as a grid of bets, has long rows already.
     has_matrix = any(
-        v.aval.shape[1:] not in ((), (1,)) for v in in_some & jaxprs.operands_of(jaxpr)
+        v.aval.shape[1:] not in ((), (1,)) for v in in_some & jaxprs.operands_of(program)
     )
     # Nested batches become one, so what varies in only some of them is copied for the others.
     largest = max((v.aval.size for v in in_all), default=0)
@@ -104,50 +113,72 @@ def _as_axes(flags: Flags) -> list[int | None]:
     return [0 if flag else None for flag in flags]
 
 
-def _describe_results(
-    *_: Any, program: ClosedJaxpr, mapped: tuple[Flags, ...], sizes: tuple[int, ...]
+def _result_types(
+    *_: Any, program: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...], **__: Any
 ) -> list[Any]:
     results: list[Any] = program.out_avals
     for flags, size in zip(reversed(mapped), reversed(sizes), strict=True):
-        pairs = zip(results, varying_results(program.jaxpr, flags), strict=True)
+        pairs = zip(results, varying_results(program, flags), strict=True)
         results = [x.update(shape=(size, *x.shape)) if varies else x for x, varies in pairs]
     return results
 
 
 def _add_batch_axis(
-    inputs: Any, axes: Any, *, program: ClosedJaxpr, mapped: tuple[Flags, ...], sizes: Any
+    inputs: Any, axes: Any, *, program: Any, mapped: tuple[Flags, ...], sizes: Any, x64: bool
 ) -> tuple[Any, Any]:
     flags, pairs = tuple(axis is not None for axis in axes), zip(inputs, axes, strict=True)
     inputs = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     sizes = (inputs[flags.index(True)].shape[0], *sizes)
-    results = _runs_last.bind(*inputs, program=program, mapped=(flags, *mapped), sizes=sizes)
-    return results, _as_axes(varying_results(program.jaxpr, flags))
+    results = _bind(*inputs, program=program, mapped=(flags, *mapped), sizes=sizes, x64=x64)
+    return results, _as_axes(varying_results(program, flags))
 
 
-def _differentiate(primals: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+def _differentiate(inputs: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
+    moving = {place: tangent for place, tangent in enumerate(tangents) if tangent is not None}
 
     def run(moved: dict[int, Array]) -> Any:
-        return _runs_first(*(moved.get(i, x) for i, x in enumerate(primals)), **options)
+        return _runs_first(*(moved.get(place, x) for place, x in enumerate(inputs)), **options)
 
-    return jax.jvp(run, ({i: primals[i] for i in moving},), (moving,))
-
-
-def _check(*given: Any, **options: Any) -> Any:
-    count = len(options["program"].in_avals)
-    (*context, error, enabled), inputs = given[:-count], given[-count:]  # newer JAX adds a context
-    program = jax.make_jaxpr(functools.partial(_runs_first, **options))(*inputs)
-    return checkify.checkify_jaxpr(*context, program, enabled, error, *inputs)
+    return jax.jvp(run, ({place: inputs[place] for place in moving},), (moving,))
 
 
-_runs_last.def_impl(_runs_first)
-_runs_last.def_abstract_eval(_describe_results)
-batching.primitive_batchers[_runs_last] = _add_batch_axis
-ad.primitive_jvps[_runs_last] = _differentiate
-mlir.register_lowering(_runs_last, mlir.lower_fun(_runs_first))
-mlir.register_lowering(_runs_last, mlir.lower_fun(_on_a_cpu), platform="cpu")
-# Or `checkify` would find no fault in users' parts. JAX has no public place for such a rule.
-with contextlib.suppress(ImportError, AttributeError):
+def _bind(*inputs: Array, **options: Any) -> list[Array]:
+    assert _runs_last is not None
+    return _runs_last.bind(*inputs, **options)
+
+
+def _let_checkify_inside(primitive: Any) -> None:
+    """Or it would find no fault in users' parts. JAX has no public place for such a rule."""
     from jax._src import checkify
 
-    checkify.error_checks[_runs_last] = _check
+    def check(*given: Any, **options: Any) -> Any:
+        count = len(options["program"].in_avals)
+        (*context, error, enabled), inputs = (
+            given[:-count],
+            given[-count:],
+        )  # newer JAX adds a context
+        program = jax.make_jaxpr(functools.partial(_runs_first, **options))(*inputs)
+        return checkify.checkify_jaxpr(*context, program, enabled, error, *inputs)
+
+    checkify.error_checks[primitive] = check
+
+
+def _set_up() -> primitives.Primitive:
+    from jax.extend.core import jaxpr_as_fun  # noqa: F401 (even the plain form needs it)
+
+    primitive = primitives.define(
+        "runs_last",
+        eagerly=_runs_first,
+        result_types=_result_types,
+        add_batch_axis=_add_batch_axis,
+        differentiate=_differentiate,
+        on_cpu=_on_a_cpu,
+        elsewhere=_runs_first,
+    )
+    _let_checkify_inside(primitive)
+    return primitive
+
+
+# It runs a `program` under nested vmaps, the outermost first. For each of them, `mapped` flags the
+# inputs that it maps, and `sizes` has its length. Their axes are in front of inputs and results.
+_runs_last: primitives.Primitive | None = attempt("runs_last", _set_up)

@@ -10,12 +10,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from swfjax._cpu.replacement import SWITCHED_OFF
+from swfjax._cpu.primitives import Primitive
+from swfjax._cpu.switches import attempt, is_on
 
 Arguments = ParamSpec("Arguments")
 Tree = TypeVar("Tree")
@@ -49,17 +47,23 @@ def store(tree: Tree) -> Tree:
     return _mark(_fence, tree)
 
 
-def _mark(primitive: Primitive, tree: Tree) -> Tree:
+def _mark(primitive: Primitive | None, tree: Tree) -> Tree:
+    if primitive is None:
+        return tree
     return jax.tree.map(lambda x: primitive.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
 def _identity_off_the_cpu(name: str, on_cpu: Callable[[Array], Array], **how: Any) -> Primitive:
-    def lower_for_cpu(context: Any, operand: Any) -> Any:
-        if name in SWITCHED_OFF:
-            return [operand]
-        return mlir.lower_fun(on_cpu, multiple_results=False)(context, operand)
+    from jax.extend import core
+    from jax.interpreters import ad, batching, mlir
 
-    primitive = Primitive(name)
+    lower = mlir.lower_fun(on_cpu, multiple_results=False)
+
+    def lower_for_cpu(context: Any, operand: Any) -> Any:
+        lowered = attempt(name, lambda: lower(context, operand)) if is_on(name) else None
+        return [operand] if lowered is None else lowered
+
+    primitive = core.Primitive(name)
     primitive.def_impl(lambda x: x)
     primitive.def_abstract_eval(lambda x: x)
     batching.defvectorized(primitive)
@@ -70,6 +74,9 @@ def _identity_off_the_cpu(name: str, on_cpu: Callable[[Array], Array], **how: An
 
 
 def _forbid_inlining(result: Array) -> Array:
+    # `jit(inline=...)` is newer, but would keep the call on every back end.
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     return set_xla_metadata(result, inlineable="false")
 
 
@@ -80,5 +87,8 @@ def _barrier(array: Array) -> Array:
     return _forbid_inlining(jax.jit(lax.optimization_barrier)(array))
 
 
-_fence = _identity_off_the_cpu("fence", _barrier)
-_keep_call = _identity_off_the_cpu("subroutine", _forbid_inlining, cacheable=False)
+_fence = attempt("fence", lambda: _identity_off_the_cpu("fence", _barrier))
+# A cached rule is lowered apart from its operand, and so could not mark the call that made it.
+_keep_call = attempt(
+    "subroutine", lambda: _identity_off_the_cpu("subroutine", _forbid_inlining, cacheable=False)
+)

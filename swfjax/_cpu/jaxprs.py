@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
 Flags = tuple[bool, ...]
 
@@ -12,8 +11,13 @@ Flags = tuple[bool, ...]
 _BODIES = {"jit": "jaxpr", "scan": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
+def is_variable(atom: Any) -> bool:
+    """The other operands are literals."""
+    return not hasattr(atom, "val")
+
+
 def body_of(step: Any) -> Any:
-    """The closed jaxpr that a step calls or scans, or None."""
+    """The program that a step calls or scans, or None."""
     return step.params.get(_BODIES.get(step.primitive.name))
 
 
@@ -22,18 +26,18 @@ def has_only_plain_steps(jaxpr: Any) -> bool:
     if jaxpr.effects or getattr(jaxpr, "is_high", False):
         return False
     options = jax.tree.leaves([step.params for step in _steps_of(jaxpr) if body_of(step) is None])
-    return not any(isinstance(option, Jaxpr | ClosedJaxpr) for option in options)
+    return not any(hasattr(option, "eqns") for option in options)
 
 
 def operands_of(jaxpr: Any) -> set[Any]:
     """The variables that some step reads, here or in what it calls or scans."""
-    return {atom for step in _steps_of(jaxpr) for atom in step.invars if isinstance(atom, Var)}
+    return {atom for step in _steps_of(jaxpr) for atom in step.invars if is_variable(atom)}
 
 
 def varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Any]:
     """Those that depend on the flagged inputs, here or in what it calls or scans."""
     found = {var for var, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
-    inside: set[Var] = set()
+    inside: set[Any] = set()
     for step in jaxpr.eqns:
         if not any(given := _flag(step.invars, found)):
             continue
@@ -41,10 +45,10 @@ def varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Any]:
             found.update(step.outvars)
             continue
         is_scan = step.primitive.name == "scan"
-        within = varying_variables(body.jaxpr, varying_in_scan(step, given) if is_scan else given)
-        results = list(_flag(body.jaxpr.outvars, within))
+        within = varying_variables(body, varying_in_scan(step, given) if is_scan else given)
+        results = list(_flag(body.outvars, within))
         if is_scan:
-            carried = _flag(body.jaxpr.invars[carry_of(step)], within)
+            carried = _flag(body.invars[carry_of(step)], within)
             results[: len(carried)] = carried
         found.update(var for var, varies in zip(step.outvars, results, strict=True) if varies)
         inside |= within
@@ -58,7 +62,7 @@ def varying_results(jaxpr: Any, inputs: Sequence[bool]) -> Flags:
 def varying_in_scan(scan: Any, inputs: Sequence[bool]) -> Flags:
     """Which inputs of a scan's body vary, once its carry has gone round often enough."""
     carry, flags = carry_of(scan), list(inputs)
-    results = varying_results(body_of(scan).jaxpr, inputs)
+    results = varying_results(body_of(scan), inputs)
     flags[carry] = [before or after for before, after in zip(flags[carry], results, strict=False)]
     return tuple(flags) if flags == list(inputs) else varying_in_scan(scan, flags)
 
@@ -68,7 +72,7 @@ def carry_of(scan: Any) -> slice:
 
     Ranks tell, in every version of JAX. The parameters that say so are private.
     """
-    body = body_of(scan).jaxpr
+    body = body_of(scan)
 
     def unsliced(outer: list[Any], inner: list[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
@@ -81,8 +85,8 @@ def _steps_of(jaxpr: Any) -> Iterator[Any]:
     for step in jaxpr.eqns:
         yield step
         if (body := body_of(step)) is not None:
-            yield from _steps_of(body.jaxpr)
+            yield from _steps_of(body)
 
 
-def _flag(atoms: Sequence[Any], variables: set[Var]) -> Flags:
-    return tuple(isinstance(atom, Var) and atom in variables for atom in atoms)
+def _flag(atoms: Sequence[Any], variables: set[Any]) -> Flags:
+    return tuple(is_variable(atom) and atom in variables for atom in atoms)

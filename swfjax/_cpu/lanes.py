@@ -12,18 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Var
 from jaxtyping import Array
 
-from swfjax._cpu.jaxprs import body_of, carry_of, varying_in_scan
-from swfjax._cpu.replacement import uses_kernel
+from swfjax._base import varying
+from swfjax._cpu.jaxprs import body_of, carry_of, is_variable, varying_in_scan
 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "xor", "not"),
     *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "square", "pow", "integer_pow", "erf_inv"),
     *("round", "floor", "ceil", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
-    *("convert_element_type", "stop_gradient", "fence", "subroutine"),
+    *("convert_element_type", "stop_gradient", "pvary", "fence", "subroutine"),
 }
 # These count their axes from the front, so one more at the back changes nothing.
 _ALONG_AN_AXIS = {
@@ -42,12 +41,11 @@ class Lanes:
         self._runs = runs
         self._calls: dict[Any, Callable[..., list[Any]]] = {}
 
-    def evaluate(self, closed: Any, *inputs: Any) -> list[Any]:
-        jaxpr = closed.jaxpr
-        values = dict(zip(jaxpr.constvars + jaxpr.invars, [*closed.consts, *inputs], strict=True))
+    def evaluate(self, jaxpr: Any, *inputs: Any) -> list[Any]:
+        values = dict(zip(jaxpr.constvars + jaxpr.invars, [*jaxpr.consts, *inputs], strict=True))
 
         def read(atoms: list[Any]) -> list[Any]:
-            return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
+            return [values[atom] if is_variable(atom) else atom.val for atom in atoms]
 
         # A call is inlined, unless `subroutine` marks its result.
         marked = {id(step.invars[0]) for step in jaxpr.eqns if step.primitive.name == "subroutine"}
@@ -81,13 +79,13 @@ class Lanes:
             axes = (*options["broadcast_dimensions"], len(shape))
             return lax.broadcast_in_dim(first, (*shape, self._runs), axes)
         if name == "dynamic_slice" and len(shape) == 1 and not varies[1]:
-            return bind(*given, _zero_like(step.invars[1]), slice_sizes=(*shape, self._runs))
+            return bind(*given, _zero_like(given[1]), slice_sizes=(*shape, self._runs))
         if name == "dynamic_update_slice" and len(shape) == 1 and not varies[2]:
-            return bind(*spread()[:2], given[2], _zero_like(step.invars[2]))
+            return bind(*spread()[:2], given[2], _zero_like(given[2]))
         if name == "gather" and not varies[0] and not options["dimension_numbers"].offset_dims:
             return bind(first, jnp.swapaxes(given[1], -1, -2))
-        if name == "plain_or_kernel" and not options["axes"] and uses_kernel(**options):
-            return options["kernel"](*spread(), axis=0)
+        if name == "plain_or_kernel" and not options["axes"] and options["forms"].cpu_uses_kernel():
+            return options["forms"].kernel(*spread(), axis=0)
         if name == "scan":
             return self._scan(step, given, varies)
         # Any other step is left to JAX, with the runs in front, where its rules expect them.
@@ -131,4 +129,4 @@ def _rank(x: Any) -> int:
 
 
 def _zero_like(index: Any) -> Any:
-    return np.zeros((), index.aval.dtype)
+    return varying.along(varying.axes_of_result(lambda: index), np.zeros((), index.dtype))

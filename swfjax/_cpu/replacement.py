@@ -6,42 +6,72 @@ in front, and 0 if they are last. So it can lay them out as it likes, and stop a
 done. `lax.platform_dependent` could offer neither, and would trace both forms.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from swfjax._base import varying
+from swfjax._base.explicit_mesh import automatic_inside
+from swfjax._cpu import primitives
+from swfjax._cpu.switches import attempt, is_on
 
 Function = Callable[..., Any]
 
-# For benchmarks: the names of tricks to leave out of what is compiled next.
-SWITCHED_OFF: set[str] = set()
 
-_choice = Primitive("plain_or_kernel")
-_choice.multiple_results = True
+@dataclasses.dataclass(frozen=True)
+class Forms:
+    """Two ways to the same results. Where `plain` is None, every target runs the kernel."""
+
+    plain: Function | None
+    kernel: Function
+    results: int
+    flattens: bool
+
+    def cpu_uses_kernel(self, is_split: bool = False) -> bool:
+        if self.plain is None:
+            return True
+        return is_on(self.kernel.__name__) and not (self.flattens and is_split)
+
+    def kernel_on_rows(self, *rows: Array) -> list[Array]:
+        found = self.kernel(*rows, axis=1) if rows[0].shape[0] != 0 else [rows[0]] * self.results
+        return [x.reshape(rows[0].shape) for x in jax.tree.leaves(found)]
+
+    def on_one_run(self, *arrays: Array) -> list[Array]:
+        if self.plain is not None:
+            return jax.tree.leaves(self.plain(*arrays))
+        return [x[0] for x in self.kernel_on_rows(*(x[None] for x in arrays))]
 
 
-def replaced_by(kernel: Function, results: int = 1) -> Callable[[Function], Function]:
+def replaced_by(
+    kernel: Function, results: int = 1, *, flattens: bool = False
+) -> Callable[[Function], Function]:
     """Let `kernel` stand in for a function of arrays wherever that is compiled for a CPU.
 
     Each result must have the shape and type of the first argument, and has a derivative of 0.
     The function gains a keyword, `method`: "sort" is always the function as written, and
-    "search" always the kernel.
+    "search" always the kernel. Say that a kernel `flattens` if it merges the runs' axis with
+    another: it is then left out where XLA would have to gather the runs from several devices.
     """
     compiled = jax.jit(kernel, static_argnames="axis")
 
     def decorate(plain: Function) -> Function:
+        @automatic_inside
         @functools.wraps(plain)
         def call(*arrays: Array, method: str = "auto") -> Any:
-            if method == "sort":
-                return plain(*lax.stop_gradient(arrays))
-            elsewhere = {"auto": plain, "search": None}[method]
-            found = _choice.bind(*arrays, plain=elsewhere, kernel=compiled, results=results, axes=0)
+            fallback = {"auto": plain, "sort": plain, "search": None}[method]
+            forms = Forms(fallback, compiled, results, flattens)
+            if method == "sort" or _choice is None:
+                found = forms.on_one_run(*lax.stop_gradient(jax.tree.map(jnp.asarray, arrays)))
+            else:
+                options = {"forms": forms, "axes": 0, "x64": primitives.has_x64()}
+                found = _bind(*varying.alike(arrays), **options)
             return found[0] if results == 1 else tuple(found)
 
         return call
@@ -49,31 +79,23 @@ def replaced_by(kernel: Function, results: int = 1) -> Callable[[Function], Func
     return decorate
 
 
-def uses_kernel(*, plain: Function | None, kernel: Function, **_: Any) -> bool:
-    """A CPU's answer to a choice with these options."""
-    return plain is None or kernel.__name__ not in SWITCHED_OFF
+def _on_a_batch(
+    *arrays: Array, forms: Forms, axes: int, is_split: bool, on_cpu: bool, **_: Any
+) -> list[Array]:
+    """The arrays have this many `axes` of runs in front."""
+    if forms.plain is not None and not (on_cpu and forms.cpu_uses_kernel(is_split)):
+        return _under_vmaps(forms.on_one_run, axes)(*arrays)
+    if is_split and axes > 1:  # any of the axes may be the one that is shared out
+        return _under_vmaps(forms.kernel_on_rows, axes - 1)(*arrays)
+    runs = math.prod(arrays[0].shape[:axes])
+    found = forms.kernel_on_rows(*(x.reshape(runs, *x.shape[axes:]) for x in arrays))
+    return [x.reshape(arrays[0].shape) for x in found]
 
 
-def _lower(
-    context: Any,
-    *operands: Any,
-    plain: Function | None,
-    kernel: Function,
-    results: int,
-    axes: int,
-    on_cpu: bool,
-) -> Any:
-    batch = context.avals_in[0].shape[:axes]
-
-    def run(*arrays: Array) -> list[Array]:
-        rows = [x.reshape(math.prod(batch), *x.shape[axes:]) for x in arrays]
-        if plain is None or (on_cpu and uses_kernel(plain=plain, kernel=kernel)):
-            found = kernel(*rows, axis=1) if math.prod(batch) else [rows[0]] * results
-        else:
-            found = jax.vmap(plain)(*rows)
-        return [x.reshape(arrays[0].shape) for x in jax.tree.leaves(found)]
-
-    return mlir.lower_fun(run)(context, *operands)
+def _under_vmaps(function: Function, levels: int) -> Function:
+    for _ in range(levels):
+        function = jax.vmap(function)
+    return function
 
 
 def _run_eagerly(*arrays: Array, **options: Any) -> Any:
@@ -81,29 +103,41 @@ def _run_eagerly(*arrays: Array, **options: Any) -> Any:
         return _bind_compiled(*arrays, **options)
 
 
-@functools.partial(jax.jit, static_argnames=("plain", "kernel", "results", "axes"))
+@functools.partial(jax.jit, static_argnames=("forms", "axes", "x64"))
 def _bind_compiled(*arrays: Array, **options: Any) -> Any:
+    return _bind(*arrays, **options)
+
+
+def _bind(*arrays: Array, **options: Any) -> Any:
+    assert _choice is not None
     return _choice.bind(*arrays, **options)
 
 
-def _describe_results(first: Any, *_: Any, results: int, **__: Any) -> list[Any]:
-    return [first.update(weak_type=False)] * results
+def _result_types(first: Any, *_: Any, forms: Forms, **__: Any) -> list[Any]:
+    return [first.update(weak_type=False)] * forms.results
 
 
 def _add_batch_axis(arrays: Any, mapped: Any, *, axes: int, **options: Any) -> tuple[Any, Any]:
     in_front = jax.vmap(lambda *arrays: arrays, tuple(mapped))(*arrays)
-    found = _choice.bind(*in_front, axes=axes + 1, **options)
+    found = _bind(*in_front, axes=axes + 1, **options)
     return found, [0] * len(found)
 
 
-def _differentiate(primals: Any, _: Any, **options: Any) -> tuple[Any, Any]:
-    found = _choice.bind(*primals, **options)
-    return found, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in found]
+def _differentiate(arrays: Any, _: Any, **options: Any) -> tuple[Any, Any]:
+    found = _bind(*arrays, **options)
+    return found, [None] * len(found)
 
 
-_choice.def_impl(_run_eagerly)
-_choice.def_abstract_eval(_describe_results)
-batching.primitive_batchers[_choice] = _add_batch_axis
-ad.primitive_jvps[_choice] = _differentiate
-mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=False))
-mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=True), platform="cpu")
+def _set_up() -> primitives.Primitive:
+    return primitives.define(
+        "plain_or_kernel",
+        eagerly=_run_eagerly,
+        result_types=_result_types,
+        add_batch_axis=_add_batch_axis,
+        differentiate=_differentiate,
+        on_cpu=functools.partial(_on_a_batch, on_cpu=True),
+        elsewhere=functools.partial(_on_a_batch, on_cpu=False),
+    )
+
+
+_choice: primitives.Primitive | None = attempt("plain_or_kernel", _set_up)

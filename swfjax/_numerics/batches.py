@@ -47,6 +47,11 @@ def take(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds")
 
 
+def take_rows(values: Array, rows: Array) -> Array:
+    """`values[rows[i, run], run]` for unsigned rows in range. Each run reads its own column."""
+    return jnp.take_along_axis(values, rows, axis=0, mode="promise_in_bounds")
+
+
 def shift(values: Array, places: int) -> Array:
     """Move rows to higher indices, or to lower ones if negative, with zeros coming in."""
     padding = [(0, 0, 0)] * (values.ndim - 2) + [(places, -places, 0), (0, 0, 0)]

@@ -6,8 +6,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from swfjax._base import loops
 from swfjax._cpu import store, subroutine
-from swfjax._numerics.batches import as_ordered_integers, from_ordered_integers, take
+from swfjax._numerics.batches import as_ordered_integers, from_ordered_integers, take, take_rows
 
 _FEWEST_RUNS = 8
 _PIVOTS = 32
@@ -19,7 +20,7 @@ def sort_columns(values: Array) -> Array:
     """Batcher's bitonic network, whose steps are the same for every run."""
     n, runs = values.shape
     keys = as_ordered_integers(values)
-    if runs < _FEWEST_RUNS:
+    if isinstance(runs, int) and runs < _FEWEST_RUNS:
         return from_ordered_integers(lax.sort(keys, dimension=0, is_stable=False))
 
     # A step pairs row i with row i ^ mask, if there is one, and puts the smaller first.
@@ -42,7 +43,7 @@ def sort_columns(values: Array) -> Array:
         return after(list(pairs[1]), there, lax.iota(jnp.uint32, n)), None
 
     fours = np.array(masks + [0] * (-len(masks) % 4), np.uint32).reshape(-1, 2, 2)
-    return from_ordered_integers(lax.scan(there_and_back, keys, jnp.asarray(fours))[0])
+    return from_ordered_integers(loops.scan(there_and_back, keys, jnp.asarray(fours))[0])
 
 
 def locate(ordered: Array, values: Array) -> Array:
@@ -66,4 +67,27 @@ def locate(ordered: Array, values: Array) -> Array:
         return jnp.where(take(ordered.ravel(), further) <= values, further, index), None
 
     strides = jnp.array([stride >> (j + 1) for j in range(halvings)], jnp.uint32)
-    return lax.scan(halve, index, strides)[0]
+    return loops.scan(halve, index, strides)[0]
+
+
+def rows_of(ordered: Array, values: Array) -> Array:
+    """The row at which each value stands in its sorted column: the last, if there are several."""
+    n = len(ordered)
+    halvings = ((n - 1) // _PIVOTS).bit_length()
+    stride = 1 << halvings
+    # Gathering is slow, so the first steps of the binary search select among whole rows instead.
+    # Each keeps one half of those that are left, and no value passes the NaN beyond the last.
+    pivots = [jnp.broadcast_to(ordered[r : r + 1], values.shape) for r in range(0, n, stride)]
+    row = jnp.zeros(values.shape, jnp.uint32)
+    for half in (1 << bit for bit in reversed(range((len(pivots) - 1).bit_length()))):
+        is_past = pivots[half] <= values
+        upper = pivots[half:] + [jnp.full_like(values, jnp.nan)] * half
+        pivots = [jnp.where(is_past, b, a) for a, b in zip(pivots[:half], upper, strict=False)]
+        row = jnp.where(is_past, row + half * stride, row)
+
+    def halve(row: Array, step: Array) -> tuple[Array, None]:
+        further = jnp.where(row + step < n, row + step, row)
+        return jnp.where(take_rows(ordered, further) <= values, further, row), None
+
+    steps = jnp.array([stride >> (j + 1) for j in range(halvings)], jnp.uint32)
+    return loops.scan(halve, store(row), steps)[0]

@@ -40,8 +40,15 @@ class EmpiricalBernstein(Pytree):
     def init(self, n: int) -> _BernsteinState:
         """The state of n individuals before any observation."""
         bets = Bets.empty(n)
-        zeros = jnp.zeros_like(bets.squares)
-        return _BernsteinState(bets, zeros, zeros, jnp.zeros((len(zeros), 2)), zeros, zeros + 1)
+        n = len(bets.squares)
+        return _BernsteinState(
+            bets,
+            staked=jnp.zeros(n),
+            centre=jnp.zeros(n),
+            penalties=jnp.zeros((n, 2)),
+            lower=jnp.zeros(n),
+            upper=jnp.ones(n),
+        )
 
     def update(
         self, state: _BernsteinState, served: Numbers, utilities: Numbers

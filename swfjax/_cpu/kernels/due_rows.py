@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from swfjax._base import loops
+
 Step = Callable[..., Array]
 
 _CHUNK = 256  # rows whose pages stay in the address cache from one look-up to the next
@@ -30,7 +32,7 @@ def change_due_rows(step: Step) -> Step:
             new = step(old, jnp.ones(1, bool), header[0], *rest)
             return lax.dynamic_update_slice_in_dim(table, new, row, **fast)
 
-        return lax.fori_loop(jnp.int32(0), count, change_one, table)
+        return loops.fori_loop(jnp.int32(0), count, change_one, table)
 
     return due_rows
 
@@ -50,7 +52,7 @@ def read_due_rows(read: Step) -> Step:
             found = read(table, some, header[0], *(x.at[some].get(mode="clip") for x in own))
             return values.at[some].set(found, mode="drop")
 
-        return lax.fori_loop(jnp.int32(0), -(-count // size), read_some, values)
+        return loops.fori_loop(jnp.int32(0), -(-count // size), read_some, values)
 
     return due_values
 

@@ -46,7 +46,7 @@ def polynomial_log(x: Array, axis: int) -> Array:
     return store(jnp.where(x < jnp.inf, value, x)).reshape(shape)
 
 
-_log = replaced_by(polynomial_log)(jnp.log)
+_log = replaced_by(polynomial_log, flattens=True)(jnp.log)
 
 
 def _horner(coefficients: Sequence[Any], x: Array) -> Array:

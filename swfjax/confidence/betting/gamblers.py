@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from swfjax import _cpu
+from swfjax._base import loops
 from swfjax._base.types import Mask, Scalar, Vector
 from swfjax._cpu import kernels
 
@@ -29,8 +29,13 @@ class Capital(NamedTuple):
 
     @classmethod
     def start(cls, n: int, candidates: int) -> Self:
-        waiting = jnp.zeros((n, _BATCH if n >= _BATCHED_FROM else 0))
-        return cls(jnp.ones((n, candidates)), waiting, waiting, jnp.zeros(n, jnp.int32))
+        waiting = (n, _BATCH if n >= _BATCHED_FROM else 0)
+        return cls(
+            settled=jnp.ones((n, candidates)),
+            sizes=jnp.zeros(waiting),
+            outcomes=jnp.zeros(waiting),
+            ruled_out=jnp.zeros(n, jnp.int32),
+        )
 
     @jax.jit
     def bet(
@@ -92,13 +97,13 @@ def _count_rich(
         return jnp.where(now == jnp.inf, trial, known), None
 
     steps = 1 << jnp.arange(len(candidates).bit_length(), dtype=jnp.int32)
-    return lax.scan(extend, jnp.zeros_like(rows), steps, reverse=True)[0]
+    return loops.scan(extend, jnp.zeros_like(rows), steps, reverse=True)[0]
 
 
-_settle_due = _cpu.replaced_by(kernels.change_due_rows(_settle))(_settle)
+_settle_due = _cpu.replaced_by(kernels.change_due_rows(_settle), flattens=True)(_settle)
 
 
-@_cpu.replaced_by(kernels.read_due_rows(_count_rich))
+@_cpu.replaced_by(kernels.read_due_rows(_count_rich), flattens=True)
 def _recount(counts: Array, settled: Array, playing: Mask, *game: Array) -> Array:
     everyone = jnp.arange(len(counts), dtype=counts.dtype)
     return jnp.where(playing, _count_rich(settled, everyone, *game), counts)

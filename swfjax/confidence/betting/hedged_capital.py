@@ -53,8 +53,8 @@ class Betting(Pytree):
     def init(self, n: int) -> _BettingState:
         """The state of n individuals before any observation."""
         bets = Bets.empty(n)
-        capital = Capital.start(len(bets.squares), len(self._candidates))
-        return _BettingState(bets, capital, capital)
+        shape = len(bets.squares), len(self._candidates)
+        return _BettingState(bets, above=Capital.start(*shape), below=Capital.start(*shape))
 
     def update(self, state: _BettingState, served: Numbers, utilities: Numbers) -> _BettingState:
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
