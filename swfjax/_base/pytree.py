@@ -1,7 +1,9 @@
-"""Immutable pytrees that check their arguments, and `jit` for functions that take them."""
+"""Immutable pytrees that check their arguments, and `jit` for users' parts that hold code."""
 
+import dataclasses
 import functools
 import inspect
+import uuid
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, cast
 
@@ -11,6 +13,8 @@ import numpy as np
 from swfjax._base.explicit_mesh import automatic_inside
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ARRAYS, _NUMBERS = (jax.Array, np.ndarray, np.number, np.bool_), (int, float)
 
 
 class Pytree:
@@ -68,10 +72,37 @@ def jit_if_possible(*static: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             leaves = jax.tree.leaves((args, [v for k, v in kwargs.items() if k not in static]))
-            arrays = (jax.Array, np.ndarray, np.number, int, float)
-            possible = all(isinstance(leaf, arrays) for leaf in leaves)
+            possible = all(isinstance(leaf, _ARRAYS + _NUMBERS) for leaf in leaves)
             return (compiled if possible else function)(*args, **kwargs)
 
         return cast(Function, call)
 
     return decorate
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Code:
+    """A leaf that is no array, on its way through `jit`. It may change, so it equals no other."""
+
+    value: Any = dataclasses.field(compare=False)
+    identity: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
+
+
+def with_code_wrapped(part: Any) -> Any:
+    """A part that `jit` accepts, although it may hold functions, as a neural network does.
+
+    In such a part Python's numbers are settings, like the size of a layer, and are not traced.
+    """
+    if all(isinstance(leaf, _ARRAYS + _NUMBERS) for leaf in jax.tree.leaves(part)):
+        return part
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, _ARRAYS) else Code(leaf), part)
+
+
+def with_code_unwrapped(part: Any) -> Any:
+    """The inverse of `with_code_wrapped`."""
+
+    def is_code(node: Any) -> bool:
+        return isinstance(node, Code)
+
+    return jax.tree.map(lambda leaf: leaf.value if is_code(leaf) else leaf, part, is_leaf=is_code)
