@@ -9,7 +9,7 @@ import xarray as xr
 from swfjax.cli.main import run
 from swfjax.experiments import oracle_comparison
 from swfjax.experiments.paper import study
-from swfjax.oracles.gradient.solver import Solution
+from swfjax.oracles.gradient.solution import Solution
 
 
 @pytest.fixture(autouse=True)
