@@ -22,9 +22,12 @@ from swfjax._reading.cells.names import warn_of_lookalikes
 from swfjax._reading.layout import Layout, Range, utility_range
 from swfjax._reading.logs import Log, read_log
 from swfjax._reading.messages import counted, some, warn
-from swfjax._reading.rosters import Roster
+from swfjax._reading.rosters import ByName, Roster
 from swfjax._reading.tables.opening import EmptyTableError, Source
 from swfjax.oracles.limits import Limits
+from swfjax.welfare import Welfare
+
+_LEAST_PADDED, _MOST_PADDED = 128, 4096
 
 
 @contextlib.contextmanager
@@ -36,6 +39,17 @@ def float64_on_cpu() -> Iterator[None]:
         device = None
     with enable_x64(), jax.default_device(device):
         yield
+
+
+def padded(values: np.ndarray, extras: float) -> np.ndarray:
+    """The values, and extras up to a power of 2, so that similar rosters share compiled code.
+
+    >>> [len(padded(np.ones(n), 0)) for n in (3, 128, 129, 5000)]
+    [128, 128, 256, 5000]
+    """
+    n = len(values)
+    size = n if n > _MOST_PADDED else max(1 << (n - 1).bit_length(), _LEAST_PADDED)
+    return np.pad(values, (0, size - n), constant_values=extras)
 
 
 class Observations(NamedTuple):
@@ -53,6 +67,7 @@ class Programme:
 
     Attributes:
         log: the rows that count: those of the n individuals, from `since` on.
+        padded_swf: the welfare function, with extras of no weight as `padded` adds them.
         available: (n,) who can be served in the next round.
         limits: everyone's least and most share, in NumPy, if any is set.
         support: the range of the utilities, which starts at 0 where lower is better.
@@ -67,7 +82,7 @@ class Programme:
     welfare: str
     q: float | None
     weights: np.ndarray
-    swf: Any
+    padded_swf: Welfare
     available: np.ndarray
     limits: Limits | None
     support: Range
@@ -86,7 +101,7 @@ class Programme:
         roster: Source | None,
         welfare: str,
         q: float | None,
-        weights: Source | None,
+        weights: Source | ByName | None,
         support: Range,
         delta: float,
         baseline: bool,
@@ -127,7 +142,7 @@ class Programme:
             welfare=welfare,
             q=q,
             weights=vector,
-            swf=catalogue.welfare(welfare, vector, q),
+            padded_swf=catalogue.welfare(welfare, padded(vector, 0), q),
             available=np.ones(n, bool) if people is None else people.available,
             limits=read_limits(rows.names, people, floor, k, baseline),
             support=utilities,
@@ -141,6 +156,10 @@ class Programme:
     @property
     def n(self) -> int:
         return len(self.log.names)
+
+    @functools.cached_property
+    def swf(self) -> Any:
+        return catalogue.welfare(self.welfare, self.weights, self.q)
 
     @property
     def size(self) -> int:
@@ -178,6 +197,15 @@ class Programme:
     def counts(self) -> np.ndarray:
         """(size,) how many outcomes of each mean are known."""
         return np.bincount(self.observations.means, minlength=self.size)
+
+    @property
+    def is_observed(self) -> np.ndarray:
+        """(n,) who has an outcome with the resource."""
+        return self.counts[: self.n] > 0
+
+    def outcomes_before(self, round_: int) -> int:
+        """How many of the `observations` belong to earlier rounds."""
+        return int(np.searchsorted(self.observations.rounds, round_))
 
     def observed_means(self, count: int | None = None) -> np.ndarray:
         """(size,) the means of the first `count` outcomes, or of all; NaN where there are none."""

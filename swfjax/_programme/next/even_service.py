@@ -1,61 +1,89 @@
-"""The credit of even service, worked out from the log alone.
-
-Credit is the sum of an individual's shares of past rounds, less the times that they were served.
-A round's places are the servings that the log shows, so k may change, and its shares go to all
-who had joined. So whoever was away, or was passed over, is owed the difference.
-"""
-
-import itertools
-from typing import Any
+"""The next round under even service: a queue by who is owed most, and the limits that bend it."""
 
 import jax
 import numpy as np
+import pandas as pd
 
-from swfjax._programme.learner_policy import Adviser
-from swfjax._programme.programme import Programme
+from swfjax._base.types import Key
+from swfjax._numerics.random import uniform
+from swfjax._programme.next.adviser import Adviser
+from swfjax._programme.next.credit import learner_key, recall_credit
+from swfjax._programme.next.deadlines import must_serve, promised_gaps
+from swfjax._programme.programme import Programme, padded
+from swfjax._programme.share_limits import Places
+from swfjax._reading.messages import some, warn
 
-MOST_POLICIES = 256  # of recent rounds, and as many again of earlier ones, which then share them
+OVERDUE = 2  # usual gaps between servings, after which someone goes first
+SENIORITY = 0.02  # of equals, whoever has waited longer goes first; chance could double a wait
+TIE = 1e-3  # credits this close are put in order by chance
+_ROUNDING = 1e-9
 
-
-def learner_key(round_: int) -> Any:
-    """A learner's randomness in a round. It ignores the seed, so that shares can be recalled."""
-    return jax.random.fold_in(jax.random.key(0), round_)
-
-
-def recall_credit(programme: Programme, adviser: Adviser) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) everyone's credit, and (n,) the sum of their shares since they were last served."""
-    service, (credit, accrued) = programme.service, np.zeros((2, programme.n))
-    for start, end in itertools.pairwise(_stretches(service.length)):
-        served = service.individuals[slice(*np.searchsorted(service.rounds, [start, end]))]
-        if not len(served):
-            continue
-        among = service.joined < end
-        shares = _logged_shares(programme, start, among) if end == start + 1 else None
-        if shares is None:
-            k = min(len(served) / (end - start), among.sum())
-            shares = adviser.policy(learner_key(start), start, among, k)
-        if shares.any():
-            shares = shares * len(served) / shares.sum()
-            credit += shares - np.bincount(served, minlength=programme.n)
-            accrued += shares
-        accrued[served] = 0
-    return credit, accrued
+_uniform = jax.jit(uniform, static_argnums=1)
 
 
-def _stretches(rounds: int) -> list[int]:
-    """Where the policy is worked out afresh. Steps are powers of 2, so these seldom move."""
-    earlier = max(rounds - MOST_POLICIES, 0)
-    step = 1 << (earlier // MOST_POLICIES).bit_length()
-    return [*range(0, earlier, step), *range(earlier, rounds + 1)]
+def first_in_line(programme: Programme) -> np.ndarray:
+    """(n,) who has never been served."""
+    return programme.available & (programme.service.counts == 0)
 
 
-def _logged_shares(programme: Programme, round_: int, among: np.ndarray) -> np.ndarray | None:
-    """The probabilities that the log has for a round, unless a 0 may stand for an absence."""
-    log = programme.log
-    if log.probabilities is None or log.rounds is None:
-        return None
-    rows = slice(*np.searchsorted(programme.row_rounds, [round_, round_ + 1]))
-    shares = np.zeros(programme.n)
-    logged = np.where(np.isnan(log.rounds[rows]), np.nan, log.probabilities[rows])
-    np.fmax.at(shares, log.individuals[rows], logged)
-    return shares if (shares[among] > 0).all() else None
+def draw(
+    key: Key, programme: Programme, adviser: Adviser, places: Places
+) -> tuple[np.ndarray, np.ndarray]:
+    """The policy and who is served, (n,) each."""
+    service, n = programme.service, programme.n
+    accounts = recall_credit(programme, adviser)
+    policy = adviser.policy(learner_key(service.length), service.length, places)
+    limits = Places.among(np.ones(n, dtype=bool), programme.k, programme.limits)
+    gaps = promised_gaps(limits.floor, programme.k)
+    rounds_left, over_cap = gaps - service.waiting, _servings_over_cap(programme, limits.cap)
+    is_late, is_new = rounds_left < 1, first_in_line(programme)
+
+    eligible, k = (places.cap > 0) & (over_cap <= 1), programme.k
+    if programme.has_baseline and round(policy.sum()) < min(k, eligible.sum()):  # too few gain
+        eligible &= is_new | (policy > 0)
+        below_floor = limits.floor * (service.length + 1 - service.joined) >= service.counts + 1
+        pressing = eligible & (is_new | is_late | below_floor | (policy > 0.5))
+        k = min(k, max(round(policy.sum()), int(pressing.sum())))
+
+    chance = np.asarray(_uniform(key, len(padded(policy, 0))))[:n]
+    queue = _in_order(
+        is_late,  # for a floor, as after an absence
+        over_cap == 0,
+        is_new,
+        # Without this, whoever is far ahead after an uneven past would wait until all is even.
+        accounts.since_served + policy >= OVERDUE,
+        accounts.credit + policy + SENIORITY * accounts.since_served + TIE * chance,
+    )
+    served = must_serve(gaps, rounds_left, queue[places.cap[queue] > 0], programme.k)
+    waiting = queue[(eligible & ~served)[queue]]
+    served[waiting[: max(k - served.sum(), 0)]] = True
+
+    if missed := programme.names(programme.available & ~served & (rounds_left <= 1)):
+        warn(
+            f"the least share is not kept for {some(missed)}: more are due than this round has "
+            "places for. They get the next places that others' least shares leave free."
+        )
+    return policy, served
+
+
+def _in_order(*merits: np.ndarray) -> np.ndarray:
+    """Indices, the highest first. Each of the merits only breaks the ties of those before it.
+
+    >>> _in_order(np.array([False, True, True]), np.array([9, 1, 2])).tolist()
+    [2, 1, 0]
+    """
+    return np.lexsort([-merit.astype(float) for merit in reversed(merits)])
+
+
+def _servings_over_cap(programme: Programme, cap: np.ndarray) -> np.ndarray:
+    """(n,) by how many a serving now would exceed ⌈cap·t⌉ in the worst stretch of t rounds.
+
+    That stretch ends now, and starts now or with one of the individual's servings.
+    """
+    service = programme.service
+    past = pd.DataFrame({"who": service.individuals, "round": service.rounds}).drop_duplicates()
+    who, lengths = past["who"].to_numpy(), service.length + 1 - past["round"].to_numpy()
+    servings = past.groupby("who").cumcount(ascending=False).to_numpy() + 2  # with the one now
+    over = np.zeros(programme.n)
+    np.maximum.at(over, who, servings - np.ceil(cap[who] * lengths - _ROUNDING))
+    return over

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from swfjax.cli import layout_flags, options, programme_options
+from swfjax.cli.progress_line import progress_line
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout
@@ -20,6 +21,7 @@ def command(
     welfare: options.Welfare = "wpm",
     q: options.Q = None,
     weights: options.Weights = None,
+    floor: programme_options.Floor = None,
     learner: options.Learner = "ucb-betting",
     serving: options.Serving = "lottery",
     support: options.Range = (0.0, 1.0),
@@ -43,11 +45,12 @@ def command(
     unless given.
     """
     programme_options.keep_to_the_cpu()
-    from swfjax import tables
-    from swfjax._common.writing import save_csv
-
     programme_options.protect([log, roster, weights], [out] if out else [])
-    with programme_options.held_warnings():
+    with programme_options.held_warnings(), progress_line() as say:
+        say("Reading the log and choosing whom to serve")
+        from swfjax import tables
+        from swfjax._common.writing import save_csv
+
         table, seed = tables.next_round(
             log,
             k,
@@ -55,6 +58,7 @@ def command(
             welfare=welfare,
             q=q,
             weights=weights,
+            floor=floor,
             learner=learner.lower(),
             serving=serving,
             support=support or (0.0, 1.0),

@@ -1,6 +1,11 @@
 """`next_round`, against the learners run round by round, and in a whole programme."""
 
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +13,7 @@ import pytest
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax._common import catalogue
-from swfjax.tables import DataWarning, next_round
+from swfjax.tables import DataWarning, Layout, next_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
 
@@ -16,6 +21,7 @@ NAMES = [*"abcd"]
 MEANS = np.array([0.2, 0.4, 0.6, 0.8])
 UTILITIES = np.random.default_rng(0).beta(8 * MEANS, 8 - 8 * MEANS, (60, 4))
 LOG = pd.DataFrame({"individual": NAMES * 60, "utility": UTILITIES.ravel()})
+IN_ROUNDS = LOG.assign(round=np.arange(240) // 4)
 
 
 def roster(names, **columns):
@@ -25,6 +31,84 @@ def roster(names, **columns):
 def chances(*arguments, **options):
     table = next_round(*arguments, **options).table
     return table.set_index("individual")["probability"]
+
+
+class Totals(NamedTuple):
+    """Knows nothing before its warm-up, and keeps one number that belongs to nobody."""
+
+    forgets: bool = False
+
+    def init(self, n):
+        return jnp.zeros(n), jnp.zeros(n), jnp.zeros(())
+
+    def update(self, state, served, utilities):
+        totals, counts, updates = state
+        return totals + jnp.where(served, utilities, 0), counts + served, updates + 1
+
+    def policy(self, key, state, oracle):
+        STATES.append(jax.tree.map(np.asarray, state))
+        return oracle(state[0] / state[1])
+
+
+class Growing(Totals):
+    def update(self, state, served, utilities):
+        return *state[:2], jnp.append(state[2], 1)
+
+
+STATES = []
+
+
+@pytest.mark.parametrize(
+    ("forgets", "totals", "counts", "updates"),
+    [(False, [1.0, 0.5], [3, 1], 4), (True, [0.7, 0.5], [2, 1], 3)],
+)
+def test_a_learner_of_ones_own_sees_the_log_round_by_round(forgets, totals, counts, updates):
+    log = roster("aabba", utility=[0.2, 0.4, 0.5, None, 0.4], round=[1, 1, 1, 2, 3])
+    found = chances(log, 1, q=-np.inf, learner=Totals(forgets))
+    np.testing.assert_allclose(np.hstack(STATES[-1]), [*totals, *counts, updates])
+    means = np.divide(totals, counts)
+    np.testing.assert_allclose(found, means[::-1] / means.sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("serving", ["lottery", "even"])
+def test_a_learner_of_ones_own_copes_with_the_new_and_the_absent(serving):
+    options = {"roster": roster("abcde", available=[0, 1, 1, 1, 1]), "serving": serving}
+    for learner in (Totals(), sj.learners.Fixed([0.4] * 5)):
+        table, _ = next_round(LOG[:12], 2, learner=learner, **options)
+        assert table["probability"].sum() == pytest.approx(2)
+        assert (table["probability"][0], table["served"][4], table["served"].sum()) == (0, True, 2)
+
+
+def test_weights_by_name_favour_the_one_who_is_named():
+    weights = pd.Series({"d": 5, "c": 1, "b": 1, "a": 1})
+    for given in (weights, weights.to_dict()):
+        np.testing.assert_allclose(chances(LOG, 1, q=0, weights=given), np.array([1, 1, 1, 5]) / 8)
+
+
+def test_where_lower_is_better_the_least_wait_is_the_most_utility():
+    waits, layout = LOG.assign(utility=20 - 30 * LOG["utility"]), Layout(lower_is_better=True)
+    found = chances(waits, 2, support=(-10, 20), layout=layout)
+    np.testing.assert_allclose(found, chances(LOG, 2), rtol=1e-6)
+
+
+def test_clock_times_are_offered_a_length_of_round():
+    path = Path(__file__).parents[2] / "_reading" / "logs" / "timestamps.csv"
+    for k in (20, 5):
+        with pytest.warns(DataWarning, match='`round_length="day"` makes rounds of about 20'):
+            next_round(path, k)
+    with warnings.catch_warnings(action="error"):
+        next_round(path, 20, layout=Layout(round_length="day"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("serving", ["lottery", "even"])
+def test_one_more_name_compiles_nothing(serving, caplog):
+    next_round(LOG, 2, roster=roster(NAMES), serving=serving)
+    log = pd.concat([LOG, roster("efghijklmnopq", utility=0.5)])
+    with jax.log_compiles():
+        next_round(log, 3, roster=roster("abcdefghijklmnopqr"), serving=serving)
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.slow
@@ -39,8 +123,10 @@ def test_the_policy_is_the_learners_own(name):
         swf = sj.WPM([1, 2, 3, 4], -1)
         expected = learner.policy(key, state, lambda means: sj.allocate(swf, means, 2))
     options = {"q": -1, "learner": name, "delta": 0.05, "support": (0, 2), "seed": 3}
-    found = chances(LOG, 2, roster=roster(NAMES, weight=[1, 2, 3, 4]), **options)
-    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    options["roster"] = roster(NAMES, weight=[1, 2, 3, 4])
+    np.testing.assert_allclose(chances(IN_ROUNDS, 2, **options), expected, rtol=1e-10)
+    options["learner"] = learner
+    np.testing.assert_allclose(chances(IN_ROUNDS, 2, **options), expected, rtol=1e-10)
     assert not jax.config.jax_enable_x64
 
 
@@ -203,6 +289,10 @@ def test_a_programme_approaches_the_optimal_policy():
         ({"since": 3}, "`since`"),
         ({"delta": 2}, "`delta`"),
         ({"learner": "best"}, "`learner`"),
+        ({"learner": sj.learners.Greedy}, "`learner` must be an object with init"),
+        ({"learner": Growing()}, "learner Growing cannot be replayed.*shapes of its state"),
+        ({"learner": sj.learners.Fixed([1, 1])}, r"learner Fixed.*shape \(4,\)"),
+        ({"learner": sj.learners.Fixed([0.25] * 4)}, "learner Fixed.*sum to k = 2, got 1"),
         ({"welfare": "nash"}, "`welfare`"),
         ({"weights": "equal"}, "`weights`"),
         ({"support": (1, 0)}, "`support`"),

@@ -14,7 +14,7 @@ import pytest
 import typer
 
 from swfjax.cli.flag_names import FLAGS
-from swfjax.cli.main import app, run
+from swfjax.cli.main import app, main, run
 
 NAMES = ["=SUM(A1)", "007", "José 李", r"$\frac$ 5"]
 
@@ -208,3 +208,31 @@ def test_next_runs_where_jax_is_set_to_an_accelerator(swfjax):
     environment = {**os.environ, "JAX_PLATFORMS": "tpu", "XDG_CACHE_HOME": str(Path.cwd())}
     done = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
     assert [row["probability"] for row in rows(done.stdout)] == ["0.5"] * 4, done.stderr
+
+
+def test_flags_group_times_turn_costs_round_and_set_a_floor(swfjax):
+    visits = ("Ada,2026-03-02 09:00,1,2", "Bo,2026-03-02 10:00,1,20", "Bo,2026-03-03 09:00,0,0")
+    write("log.csv", "\n".join(["individual,round,sent,utility", *visits]))
+    flags = "--served-column sent --round-length week --lower-is-better --range 1 30 --floor 0.25"
+    out, _ = swfjax(f"next log.csv --k 1 --q 1 --learner greedy {flags}")
+    assert [row["probability"] for row in rows(out)] == ["0.75", "0.25"]
+    assert "give --served-column sent." in swfjax("next log.csv --k 1 --range 0 30").err
+
+
+def test_a_terminal_is_told_what_is_happening_and_then_wiped(swfjax, monkeypatch):
+    assert "\r" not in swfjax("next log.csv --k 2").err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    *_, doing, wipe, rest = swfjax("next log.csv --k 2").err.split("\r")
+    assert ("choosing whom to serve" in doing, wipe) == (True, " " * len(doing))
+    assert rest.startswith("Serving 2 of 4")
+
+
+@pytest.mark.parametrize("errors", ["strict", "surrogateescape"])
+def test_a_name_outside_the_code_page_of_a_redirected_stream_is_spelt_out(errors, monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), "cp1252", errors)
+    monkeypatch.setattr(sys, "stdout", stream)
+    monkeypatch.setattr("swfjax.cli.compile_cache.turn_on", lambda: None)
+    monkeypatch.setattr("swfjax.cli.main.run", lambda _: typer.echo("Łukasz, José") or 0)
+    with pytest.raises(SystemExit, match="0"):
+        main()
+    assert stream.buffer.getvalue().decode("cp1252").strip() == r"\u0141ukasz, José"
