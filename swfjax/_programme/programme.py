@@ -25,7 +25,6 @@ from swfjax._reading.messages import counted, some, warn
 from swfjax._reading.rosters import ByName, Roster
 from swfjax._reading.tables.opening import EmptyTableError, Source
 from swfjax.oracles.limits import Limits
-from swfjax.welfare import Welfare
 
 _LEAST_PADDED, _MOST_PADDED = 128, 4096
 
@@ -82,7 +81,7 @@ class Programme:
     welfare: str
     q: float | None
     weights: np.ndarray
-    padded_swf: Welfare
+    padded_swf: Any
     available: np.ndarray
     limits: Limits | None
     support: Range
