@@ -3,15 +3,13 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Numbers, Vector
+from swfjax.learners.exploration import feed_the_starved, hopeful_means
 from swfjax.learners.learner_protocol import Oracle
 from swfjax.learners.moments import Moments
 from swfjax.learners.shrinkage import shrunk_means
-
-_STARVED = 3  # someone is starved if hope would serve them over this many times as often
 
 
 class EmpiricalBayes(Pytree):
@@ -19,7 +17,9 @@ class EmpiricalBayes(Pytree):
 
     It estimates how much of the spread among sample means is real, and shrinks away the rest. A
     fair policy explores by itself, so optimism acts only as far as the policy starves someone.
-    That takes two calls of the oracle a round.
+    With p the best policy for the posterior means and h the best for hopeful ones, it plays
+    p + λ·(h − p), where λ = Σ(h − 3p)₊ / Σ(h − p)₊. The shrinkage follows Morris (1983),
+    "Parametric Empirical Bayes Inference"; the rule for exploring is swfjax's own.
 
     It needs no warm-up, has nothing to tune, draws no random numbers and is blind to the unit of
     utility. No bound on its regret is proved.
@@ -41,7 +41,7 @@ class EmpiricalBayes(Pytree):
         """The next policy. `oracle` maps means of shape (n,) to the best policy."""
         has_baseline = bool(getattr(oracle, "has_baseline", False))
         likely, hopeful = _likely_and_hopeful_means(state, has_baseline)
-        return _feed_the_starved(oracle(likely), oracle(hopeful), has_baseline)
+        return feed_the_starved(oracle(likely), oracle(hopeful), has_baseline)
 
     def update(self, state: Moments, served: Numbers, utilities: Numbers) -> Moments:
         """Learn from `utilities` where `served`, both of shape (n,)."""
@@ -59,18 +59,4 @@ def _likely_and_hopeful_means(state: Moments, has_baseline: bool) -> tuple[Vecto
     total = state.tally.total.value
     count = state.tally.count.astype(total.dtype)
     shrunk = shrunk_means(count, total, state.squared_deviations, has_baseline)
-    neglect = jnp.log(jnp.maximum((count.mean() + 1) / (count + 1), 1))
-    hope = 1.5 + neglect / 3  # a tangent of √(2·neglect), the classical bonus, so never below it
-    return shrunk.likely, shrunk.likely + hope * shrunk.spread
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _feed_the_starved(likely: Vector, hopeful: Vector, has_baseline: bool) -> Vector:
-    """Move towards the hopeful policy, by the share of its changes that goes to the starved."""
-    starved = jnp.maximum(hopeful - _STARVED * likely, 0)
-    moved = jnp.maximum(hopeful - likely, 0)
-    if has_baseline:  # someone who is always served starves their baseline of data
-        starved += jnp.maximum((1 - hopeful) - _STARVED * (1 - likely), 0)
-        moved = abs(hopeful - likely)
-    share = starved.sum() / jnp.maximum(moved.sum(), jnp.finfo(moved.dtype).eps)
-    return likely + jnp.minimum(share, 1) * (hopeful - likely)
+    return shrunk.likely, hopeful_means(shrunk, count, total)

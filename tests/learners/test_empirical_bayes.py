@@ -99,6 +99,14 @@ def test_a_run_of_zeros_sends_it_to_those_not_yet_seen():
     assert LEARNER.policy(KEY, state, Oracle(q=1.0)).tolist() == [0] * (N - 2) + [1, 1]
 
 
+@pytest.mark.parametrize(("zeros", "chance"), [(1, 1), (25, 1), (200, 0)])
+def test_a_run_of_zeros_is_not_taken_for_a_low_mean_with_no_noise(zeros, chance):
+    # Someone who succeeds one time in five, and so is the best, has 25 zeros one time in 260.
+    means = np.append(0, np.linspace(0.06, 0.1, N - 1))
+    state = state_of([zeros] + [10**4] * (N - 1), means, (means > 0) * 1e-4)
+    assert LEARNER.policy(KEY, state, Oracle(q=1.0))[0] == chance
+
+
 def test_means_with_and_without_the_resource_are_pooled_apart():
     means = np.concatenate([np.full(N, 0.8), np.full(N, 0.1)])
     likely, _ = beliefs(state_of(np.tile([0] + [30] * (N - 1), 2), means, 0.04), has_baseline=True)
