@@ -48,7 +48,7 @@ def regrets(population: Any, name: str) -> np.ndarray:
 def gains(paper: np.ndarray, ours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ratio of mean regrets over the last axis, and the standard error of its logarithm."""
     paired = paper / paper.mean(-1, keepdims=True) - ours / ours.mean(-1, keepdims=True)
-    return paper.mean(-1) / ours.mean(-1), paired.std(-1, ddof=1) / np.sqrt(SEEDS)
+    return paper.mean(-1) / ours.mean(-1), paired.std(-1, ddof=1) / np.sqrt(paired.shape[-1])
 
 
 def plot(found: dict[str, dict[str, np.ndarray]], learners: list[str]) -> Figure:

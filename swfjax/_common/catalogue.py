@@ -70,6 +70,7 @@ LEARNERS = {
     "ucb-bernstein": Entry("optimism that adapts to the variance", _optimist("bernstein")),
     "ucb-betting": Entry("optimism with the narrowest bounds", _optimist("betting")),
     "bayes": Entry("empirical Bayes", lambda _: sj.learners.EmpiricalBayes()),
+    "tracking": Entry("follows means that change", lambda _: sj.learners.Tracking()),
     "thompson": Entry("Thompson sampling", lambda _: sj.learners.Thompson()),
     "greedy": Entry("trusts the observed means", lambda _: sj.learners.Greedy()),
     "fixed": Entry(

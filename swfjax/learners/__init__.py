@@ -5,6 +5,7 @@ from swfjax.learners.fixed import Fixed
 from swfjax.learners.greedy import Greedy
 from swfjax.learners.learner_protocol import Learner
 from swfjax.learners.thompson import Thompson
+from swfjax.learners.tracking import Tracking
 from swfjax.learners.ucb import UCB
 
-__all__ = ["UCB", "EmpiricalBayes", "Fixed", "Greedy", "Learner", "Thompson"]
+__all__ = ["UCB", "EmpiricalBayes", "Fixed", "Greedy", "Learner", "Thompson", "Tracking"]

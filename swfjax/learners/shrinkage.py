@@ -27,7 +27,9 @@ class Shrunk(NamedTuple):
         return self.mean.__array_namespace__().maximum(self.mean, self.spread / 2)
 
 
-def shrunk_means(count: Vector, total: Vector, squares: Vector, has_baseline: bool) -> Shrunk:
+def shrunk_means(
+    count: Vector, total: Vector, squares: Vector, has_baseline: bool, repeats: Vector | None = None
+) -> Shrunk:
     """The posterior of each mean: (total + centre·r) / (count + r), for r = noise / true scatter.
 
     Args:
@@ -35,22 +37,24 @@ def shrunk_means(count: Vector, total: Vector, squares: Vector, has_baseline: bo
         total: the sums of the outcomes.
         squares: the sums of their squared deviations from each sample mean.
         has_baseline: whether the second half are means without the resource, to pool apart.
+        repeats: the degrees of freedom in `squares`; by default all outcomes but the first.
     """
     xp = total.__array_namespace__()
+    repeats = count - xp.minimum(count, 1) if repeats is None else repeats
     # Everything is measured in the typical size of a mean, so no constant has a unit.
     size, weight = xp.sum(abs(total) / (count + _POOLED)), xp.sum(count / (count + _POOLED))
     unit = xp.where(size > 0, size, 1) / xp.where(size > 0, weight, 1)
 
     # Until it is seen otherwise, the resource is taken to help.
     guesses = xp.asarray([[1], [0]] if has_baseline else [[1]], dtype=total.dtype)
-    scaled = count, total / unit, squares / unit / unit
-    count, total, squares = (values.reshape(len(guesses), -1) for values in scaled)
-    mean, spread = _posterior(count, total, squares, guesses)
+    scaled = count, total / unit, squares / unit / unit, repeats
+    count, total, squares, repeats = (values.reshape(len(guesses), -1) for values in scaled)
+    mean, spread = _posterior(count, total, squares, repeats, guesses)
     return Shrunk(unit * mean.ravel(), unit * spread.ravel(), unit)
 
 
 def _posterior(
-    count: Vector, total: Vector, squares: Vector, guess: Vector
+    count: Vector, total: Vector, squares: Vector, repeats: Vector, guess: Vector
 ) -> tuple[Vector, Vector]:
     """Means and standard deviations, with a population in each row and its centre's `guess`."""
     xp = total.__array_namespace__()
@@ -70,7 +74,6 @@ def _posterior(
     scatter = pooled(xp.maximum(count, 1) * each * excess**2) / weight
 
     # Until a few have been seen twice, half of the scatter is put down to noise.
-    repeats = count - seen
     each_repeat = 1 / (repeats + _POOLED)
     evidence = pooled(repeats * each_repeat) + 0.1
     within = (pooled(squares * each_repeat) + 0.1 * scatter / 2) / evidence
