@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import swfjax as sj
 from swfjax._common.catalogue import FAMILIES
 from swfjax.experiments.regret_plots import plot_regret
-from swfjax.experiments.sweeping.sweep import sweep
+from swfjax.experiments.sweeping.run_sweep import sweep
 
 N = 50
 WEIGHTINGS = ("geometric", "linear")
