@@ -17,8 +17,9 @@ def number_rounds(log: Log, k: int) -> np.ndarray:
     numbers = np.zeros(len(dated), int)
     if log.rounds is not None:
         numbers[dated] = np.unique(log.rounds[dated], return_inverse=True)[1]
-    last = numbers[dated].max(initial=-1)
-    numbers[~dated] = np.maximum(last + 1 + (np.cumsum(log.served[~dated]) - 1) // k, 0)
+    first_undated = numbers[dated].max(initial=-1) + 1
+    latest_serving = np.cumsum(log.served[~dated]) - 1  # other rows share that serving's round
+    numbers[~dated] = np.maximum(first_undated + latest_serving // k, 0)
     return numbers
 
 
@@ -49,14 +50,17 @@ class Service:
         first_row, first_serving = np.full((2, len(self.counts)), self.length)
         np.minimum.at(first_row, self._log.individuals, self._row_rounds)
         np.minimum.at(first_serving, self.individuals, self.rounds)
-        again = np.append(-1, self.rounds[self.rounds > first_serving[self.individuals]])
-        return again[np.searchsorted(again, first_row) - 1] + 1
+        is_repeat = self.rounds > first_serving[self.individuals]
+        repeat_rounds = np.append(-1, self.rounds[is_repeat])
+        last_before_first_row = repeat_rounds[np.searchsorted(repeat_rounds, first_row) - 1]
+        return last_before_first_row + 1
 
     @functools.cached_property
     def is_timed(self) -> bool:
         """Whether rounds mean anything: not if the log has none, and goes person by person."""
         runs = np.count_nonzero(np.diff(self.individuals)) + 1
-        by_person = runs == np.count_nonzero(self.counts) < len(self.individuals)
+        people = np.count_nonzero(self.counts)
+        by_person = runs == people and people < len(self.individuals)
         return self._log.rounds is not None or not by_person
 
     @functools.cached_property
@@ -77,7 +81,8 @@ class Service:
 
     def silent(self, round_: int) -> np.ndarray:
         """(n,) whose outcomes had stopped coming by the start of a round."""
-        return self._fell_silent[self._timeline.latest(int(np.searchsorted(self.rounds, round_)))]
+        earlier_servings = int(np.searchsorted(self.rounds, round_))
+        return self._fell_silent[self._timeline.latest(earlier_servings)]
 
     @functools.cached_property
     def _fell_silent(self) -> np.ndarray:

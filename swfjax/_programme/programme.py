@@ -119,7 +119,7 @@ class Programme:
         if len(whole.rows) and not len(rows.rows):
             warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
 
-        people, known = None, np.isfinite(rows.utilities).sum()
+        people, with_leavers = None, rows
         if roster is not None:
             # A column of weights that is named belongs to the file of weights, if there is one.
             plain = dataclasses.replace(layout, weight_column=None)
@@ -148,7 +148,7 @@ class Programme:
             worst_value=support[1] if layout.lower_is_better else None,
             delta=delta * n / len({*rows.names, *whole.names}),
             has_baseline=bool(baseline),
-            has_leavers=bool(np.isfinite(rows.utilities).sum() < known),
+            has_leavers=_count_outcomes(rows) < _count_outcomes(with_leavers),
             since=None if since is None else round_labels.label(whole.round(since)),
         )
 
@@ -247,12 +247,16 @@ def _whole_log(log: Source, support: Range, layout: Layout, *, may_be_empty: boo
     return read_log(pd.DataFrame(columns=["individual", "utility"]))
 
 
+def _count_outcomes(log: Log) -> int:
+    return int(np.isfinite(log.utilities).sum())
+
+
 def _on_roster(log: Log, names: tuple[str, ...]) -> Log:
     if not set(names) <= set(log.names):
         warn_of_lookalikes([*names, *log.names])
     kept, listed = log.among(names), set(names)
     if left := [name for name in log.names if name not in listed]:
-        unused = np.isfinite(log.utilities).sum() - np.isfinite(kept.utilities).sum()
+        unused = _count_outcomes(log) - _count_outcomes(kept)
         warn(
             f"not on the roster, so never served: {some(left)}. Their "
             f"{counted(unused, 'outcome')} went unused."

@@ -1,5 +1,6 @@
 """The entry point: gathers the commands, and turns every expected failure into one line."""
 
+import gc
 import io
 import os
 import sys
@@ -58,6 +59,8 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     """Run the command line of this process, and exit with its status."""
     compile_cache.turn_on()
+    # Loading and tracing make many objects and little garbage, so looking for it often is waste.
+    gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page may have no Ł or μ
     status = run(sys.argv[1:])
@@ -65,6 +68,7 @@ def main() -> None:
         # A running block cannot be stopped, and Python would wait for it. No file is half written.
         sys.stdout.flush()
         os._exit(status)
+    gc.freeze()  # or Python would look through everything once more on its way out
     sys.exit(status)
 
 

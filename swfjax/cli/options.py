@@ -64,52 +64,6 @@ Scheduler = Annotated[
     typer.Option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
 ]
 
-IndividualColumn = Annotated[
-    str | None,
-    typer.Option("--individual-column", metavar="NAME", help="The column naming individuals."),
-]
-UtilityColumn = Annotated[
-    str | None, typer.Option("--utility-column", metavar="NAME", help="The column of utilities.")
-]
-RoundColumn = Annotated[
-    str | None,
-    typer.Option("--round-column", metavar="NAME", help="The column of rounds or dates."),
-]
-Encoding = Annotated[
-    str | None,
-    typer.Option("--encoding", metavar="NAME", help="The file's text encoding, such as cp1252."),
-]
-DecimalMark = Annotated[
-    str | None, typer.Option("--decimal", metavar="MARK", help="The decimal mark: . or ,")
-]
-Sheet = Annotated[
-    str | None, typer.Option("--sheet", metavar="NAME", help="The sheet of a workbook to read.")
-]
-DateOrder = Annotated[
-    Literal["dmy", "mdy", "ymd"] | None,
-    typer.Option("--date-order", case_sensitive=False, help="How to read a date like 03/04/05."),
-]
-Repeats = Annotated[
-    Literal["keep", "drop"] | None,
-    typer.Option(
-        "--repeats", case_sensitive=False, help="What to do with rows that repeat others."
-    ),
-]
-Words = Annotated[
-    tuple[str, str] | None,
-    typer.Option(
-        "--words", metavar="ONE ZERO", help="Two words to read as 1 and 0, such as pass fail."
-    ),
-]
-Wide = Annotated[
-    Literal["rounds", "individuals"] | None,
-    typer.Option(
-        "--wide",
-        case_sensitive=False,
-        help="What each column of utilities stands for, in a table with several.",
-    ),
-]
-
 
 def words(text: str) -> list[str]:
     """Split a comma-separated flag.

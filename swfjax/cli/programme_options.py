@@ -44,9 +44,6 @@ Baseline = Annotated[
 Since = Annotated[
     str | None, typer.Option("--since", metavar="ROUND", help="Leave out the rounds before this.")
 ]
-WeightColumn = Annotated[
-    str | None, typer.Option("--weight-column", metavar="NAME", help="The column of weights.")
-]
 
 
 def keep_to_the_cpu() -> None:

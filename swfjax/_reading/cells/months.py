@@ -32,7 +32,10 @@ def month_reader(column: Column) -> Reader | None:
     if found := _all_match(_NAMED, column):
         _refuse_days(column, found)
         return _named
-    _refuse_other_dates(column)
+    # Dates that pass for numbers, and would be in another order as such.
+    _refuse_short_dates(column)
+    _refuse_tenth_parts(column)
+    _refuse_run_together_dates(column)
     return None
 
 
@@ -58,13 +61,16 @@ def _year_last(cell: Any) -> datetime.datetime | None:
 
 def _year_first(column: Column, parts: set[str]) -> Reader | None:
     """As a number, 2026.10 has become 2026.1, so the other cells must show which month that is."""
-    long = {part for part in parts if len(part) == 2}
+    long = {part for part in parts if len(part) == 2}  # `parts` are the digits after the year
     if not long:  # terms, halves or early months, which are in the same order as numbers
         _refuse_lost_october(column)
         return None
+    # Months of two digits each, of which only October can have lost one.
     padded = parts - long <= {"1"} and not {"1", "10"} <= parts
-    if not padded and (long <= {"25", "75"} or any(part[0] == "0" for part in long)):
-        return None  # fractions of a year, or weeks that lost a last 0: in order as numbers
+    are_fractions = long <= {"25", "75"}
+    are_weeks_less_a_zero = any(part.startswith("0") for part in long)
+    if not padded and (are_fractions or are_weeks_less_a_zero):
+        return None  # they are in order as numbers
     width = 2 if padded else 1
     are_months = all(1 <= int(part.ljust(width, "0")) <= 12 for part in parts)
     if not padded and not (are_months and "10" in parts):
@@ -73,9 +79,10 @@ def _year_first(column: Column, parts: set[str]) -> Reader | None:
 
     def read(cell: Any) -> datetime.datetime | None:
         match = _YEAR_FIRST.fullmatch(folded(cell))
-        return (
-            datetime.datetime(int(match[1]), int(match[2].ljust(width, "0")), 1) if match else None
-        )
+        if not match:
+            return None
+        year, month = match.groups()
+        return datetime.datetime(int(year), int(month.ljust(width, "0")), 1)
 
     return read if are_months else None
 
@@ -102,8 +109,8 @@ def _refuse_days(column: Column, found: list[re.Match[str]]) -> None:
         raise _ambiguous(column, found[0][0], "a month and its year, or a day with no year")
 
 
-def _refuse_other_dates(column: Column) -> None:
-    """Refuse dates that pass for numbers, and would be in another order as such."""
+def _refuse_short_dates(column: Column) -> None:
+    """Such as 03.04 for 3 April, or 09.25 for September 2025."""
     found = _all_match(_SHORT, column)
     if any(re.match(r"0[1-9]|.*\.$", match[0]) for match in found):  # no number is written so
         pairs = sorted((int(match[1]), int(match[2])) for match in found)
@@ -112,10 +119,18 @@ def _refuse_other_dates(column: Column) -> None:
         is_date = min(firsts + seconds) > 0 and (max(seconds) <= 12 or is_month_and_year)
         if is_date and list(seconds) != sorted(seconds):
             raise _ambiguous(column, found[0][0], "a number, or a date with a part left out")
+
+
+def _refuse_tenth_parts(column: Column) -> None:
+    """Such as 1.10 after 1.9."""
     found = _all_match(_TWO_PARTS, column)
     if {"9", "10"} <= {match[1] for match in found}:
         cell = next(match[0] for match in found if match[1] == "10")
         raise _ambiguous(column, cell, "a decimal number, or the tenth part of a term or year")
+
+
+def _refuse_run_together_dates(column: Column) -> None:
+    """Such as 03042026."""
     found = _all_match(_RUN_TOGETHER, column)
     if any(len(match[0]) in (6, 8) for match in found) and not _all_match(_SORTABLE, column):
         raise _ambiguous(column, found[0][0], "a number, or a date that ends in its year")

@@ -52,7 +52,8 @@ def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndar
     if (answers == 0).any() or not answered.any():
         unserved = answers == 0
     else:  # only ticks: an empty cell says no, unless ticking was given up
-        given_up = answered[0] & ~np.logical_or.accumulate(answered[::-1])[::-1]
+        after_last_tick = np.arange(len(answers)) > np.flatnonzero(answered)[-1]
+        given_up = answered[0] & after_last_tick
         doubtful = "the cell is empty, but the row has a utility: write 1 if it was a serving, or 0"
         column.require(~(empty & observed & ~given_up), doubtful)
         unserved = ~answered & ~observed

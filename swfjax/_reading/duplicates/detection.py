@@ -30,6 +30,10 @@ class Sample:
     def __len__(self) -> int:
         return len(self.streams)
 
+    @property
+    def has_equal_rows(self) -> bool:
+        return len(self.counts) < len(self)
+
     @functools.cached_property
     def firsts(self) -> np.ndarray:
         """Each group's first row."""
@@ -121,8 +125,9 @@ def multiplied_cells(sample: Sample) -> np.ndarray:
 
     leaders = rows[np.unique(cell, return_index=True)[1]]
     crowded = np.flatnonzero(sizes > 1)
-    keys = sample.streams[leaders[crowded]], sample.times[leaders[crowded]]
-    orders = [crowded[np.lexsort(keys)], crowded[np.lexsort(keys[::-1])]]
+    streams, times = sample.streams[leaders[crowded]], sample.times[leaders[crowded]]
+    by_round = crowded[np.lexsort([streams, times])]
+    by_stream = crowded[np.lexsort([times, streams])]
     for factor in (2, 3, 5, None):  # None: a cell is one row, any number of times
         if factor:
             fits = np.bincount(cell, counts % factor) == 0
@@ -130,7 +135,7 @@ def multiplied_cells(sample: Sample) -> np.ndarray:
             scores, kept = np.where(distinct == 1, (factor - 1) * alike, mixed), counts // factor
         else:
             fits, scores, kept = distinct == 1, alike, np.ones_like(counts)
-        for order in orders:
+        for order in (by_round, by_stream):
             found = np.zeros(len(sizes), dtype=bool)
             found[order] = _unlikely_runs(fits[order], scores[order])
             if found.any():

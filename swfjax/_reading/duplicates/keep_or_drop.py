@@ -29,18 +29,19 @@ def settle_repeats(
         return kept, None
     times = np.zeros_like(streams) if rounds is None else np.unique(rounds, return_inverse=True)[1]
     sample = detection.Sample(streams[known], pd.factorize(utilities[known])[0], times[known])
-    if choice == "drop" and rounds is not None and len(sample.counts) == sample.cells.max() + 1:
-        found, certain = sample.ranks > 0, True  # one outcome a round, so every equal row is a copy
+    one_value_a_round = rounds is not None and len(sample.counts) == sample.cells.max() + 1
+    if choice == "drop" and one_value_a_round:
+        found, certain = sample.ranks > 0, True  # then every equal row is a copy
     else:
         found, certain = find_copies(sample)
     if not found.any():
-        if choice == "drop" and len(sample.counts) < len(sample):
+        if choice == "drop" and sample.has_equal_rows:
             warn(f"{column.source}: dropped no row, because chance explains those that are equal.")
         return kept, None
 
-    first = found.argmax()
-    rows = column.rows[known[[first, sample.firsts[sample.groups[first]]]]]
-    example = f"row {rows[0]} repeats row {rows[1]}"
+    copy = found.argmax()
+    original = sample.firsts[sample.groups[copy]]
+    example = f"row {column.rows[known[copy]]} repeats row {column.rows[known[original]]}"
     if choice is None:
         doubt = (
             f"{column.source} repeats {counted(found.sum(), 'outcome')} of {len(known):,}, more "
@@ -74,10 +75,9 @@ def find_copies(sample: detection.Sample) -> tuple[np.ndarray, bool]:
         detection.scattered_pairs,
     )
     for test in tests:
-        while len(rest.counts) < len(rest) and (more := test(rest)).any():
-            if (
-                test is detection.scattered_pairs
-            ):  # it takes equal rows for copies, so few may be true
+        while rest.has_equal_rows and (more := test(rest)).any():
+            # This one takes all equal rows for copies, so few of them may be true ties.
+            if test is detection.scattered_pairs:
                 certain &= (rest.counts[rest.groups] > 2).mean() < 0.05
             found[~found] = more
             rest = detection.Sample(

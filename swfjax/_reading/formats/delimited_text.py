@@ -38,7 +38,7 @@ def _encoding(path: Path, data: bytes, code_page: str | None) -> str:
             return encoding
         except UnicodeDecodeError as error:
             position = len(data) - len(error.object) + error.start
-    line = len((data[:position] + b".").splitlines())
+    line = len(data[: position + 1].splitlines())
     remedy = "name its code page with `encoding` (cp1250, cp1251, cp1252, gbk, ...)"
     if not marked and not code_page and (word := _western_word(data)):
         warn(

@@ -22,17 +22,19 @@ def gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str,
     section = _Section(header, gathered, 0)
     for row, cells in grid.below(header.depth):
         width = len(cells)
-        if width != section.width or width == 1:
+        is_irregular = width != section.width or width == 1
+        if is_irregular:
             if all(map(is_blank, cells)) or cells == ["```"]:  # the end of a pasted code block
                 continue
             cells = cells + [""] * (section.width - width)
         # A header is never gathered, so a name that has been cannot be part of one.
-        is_new = section.names is not None and (name := cells[section.names]) not in section.known
-        is_word = is_new and (is_blank(name) or folded(name) in wanted.known)
-        if is_word and (pasted := _pasted_header(cells[:width], header, wanted)):
+        name = None if section.names_at is None else cells[section.names_at]
+        is_new = name is not None and name not in section.known_names
+        may_be_header = is_new and (is_blank(name) or folded(name) in wanted.known)
+        if may_be_header and (pasted := _pasted_header(cells[:width], header, wanted)):
             section = _Section(pasted, gathered, len(rows))
             continue
-        if grid.separator and (width != section.width or width == 1):
+        if grid.separator and is_irregular:
             section.check_shape(f"{source}, row {row}", cells[:width], grid.separator)
         for at in section.main:
             if not is_blank(cells[at]):
@@ -80,14 +82,15 @@ class _Section:
         self.width = len(header.cells)
         self.named = max(at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell))
         positions = header.positions
+        # A row counts only if it has something in one of these.
         self.main = [at for name, at in positions.items() if not name.startswith((*EXTRAS, UNREAD))]
         self.readers = []
         for name, at in positions.items():
             cells = gathered.setdefault(name, _Cells(header.cells[at]))
             cells.pad(start)
             self.readers.append((at, cells.distinct, cells.codes.append))
-        self.names = None if header.wide else positions.get("individual")
-        self.known = {} if self.names is None else gathered["individual"].distinct
+        self.names_at = None if header.wide else positions.get("individual")
+        self.known_names = {} if self.names_at is None else gathered["individual"].distinct
 
     def check_shape(self, place: str, cells: list[Any], separator: str) -> None:
         """Refuse a row whose cells may have slipped into the wrong columns."""

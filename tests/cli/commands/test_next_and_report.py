@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.image
 import numpy as np
@@ -231,7 +232,8 @@ def test_a_terminal_is_told_what_is_happening_and_then_wiped(swfjax, monkeypatch
 def test_a_name_outside_the_code_page_of_a_redirected_stream_is_spelt_out(errors, monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252", errors)
     monkeypatch.setattr(sys, "stdout", stream)
-    monkeypatch.setattr("swfjax.cli.compile_cache.turn_on", lambda: None)
+    for setting in ("compile_cache", "gc"):  # which would outlast this test
+        monkeypatch.setattr(f"swfjax.cli.main.{setting}", mock.Mock())
     monkeypatch.setattr("swfjax.cli.main.run", lambda _: typer.echo("Łukasz, José") or 0)
     with pytest.raises(SystemExit, match="0"):
         main()
