@@ -73,10 +73,10 @@ class Oracle:
 
 class _Gradient(Oracle):
     def _policy(self, swf: Welfare, problem: Problem) -> Vector:
-        return solver.solve(swf, **problem.keywords(), max_steps=_STEPS_A_ROUND).policy
+        return solver.solve(swf, **problem._asdict(), max_steps=_STEPS_A_ROUND).policy
 
     def _certified(self, swf: Welfare, problem: Problem) -> tuple[Vector, Scalar]:
-        found = solver.projected_gradient(swf, **problem.keywords())
+        found = solver.projected_gradient(swf, **problem._asdict())
         return found.policy, found.gap
 
 

@@ -151,7 +151,8 @@ def _optimum_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Scalar, 
     swf, means, k, baseline, limits = primals
     d_swf, d_means, d_k, d_baseline, d_limits = tangents
     # At k = 0 everyone is tied at 0, where welfare has no gradient. Look from just above.
-    k = k + jnp.where(k == 0, jnp.finfo(k.dtype).eps ** 2, 0)
+    just_above = jnp.finfo(k.dtype).eps ** 2
+    k = k + jnp.where(k == 0, just_above, 0)
     envelope = _ORACLES[family_of(swf)].is_nearly_linear(swf, means)
 
     def unless_cancelled(tangent: Any) -> Any:
@@ -164,6 +165,9 @@ def _optimum_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Scalar, 
         (swf, means, k, baseline, limits),
         (held_swf, held_means, d_k, held_baseline, d_limits),
     )
+    if limits is not None:
+        # Likewise for those who are tied at a floor of 0: they take the ranks that it would give.
+        policy += jnp.where(policy == 0, just_above, 0)
     _, d_value = jax.jvp(
         _value, (swf, means, policy, baseline), (d_swf, d_means, d_policy, d_baseline)
     )

@@ -3,6 +3,7 @@
 from typing import Literal, get_args
 
 from swfjax._base import checks as check
+from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax.oracles.exact import exact_policy, exact_welfare, has_exact_oracle
 from swfjax.oracles.gradient.solver import gradient_policy, gradient_welfare
@@ -13,6 +14,7 @@ from swfjax.welfare import Welfare
 Method = Literal["auto", "sort", "search"]
 
 
+@automatic_inside
 def allocate(
     swf: Welfare,
     means: Numbers,
@@ -53,6 +55,7 @@ def allocate(
     return best_policy(swf, Problem.checked(swf, means, k, baseline, limits), method)
 
 
+@automatic_inside
 def optimal_welfare(
     swf: Welfare,
     means: Numbers,
@@ -65,8 +68,8 @@ def optimal_welfare(
     """The welfare, a scalar, of the policy from `allocate`, which explains the arguments.
 
     It is differentiable for any welfare function, in the function's own parameters too. Its
-    derivative in k is the shadow price of one more resource. That in a floor is at most 0, and
-    says what the floor costs; that in a cap is at least 0.
+    derivative in k is the shadow price of one more resource. Those in the floors and caps say what
+    each limit costs.
 
     >>> import jax
     >>> from swfjax import WPM
@@ -81,14 +84,14 @@ def best_policy(swf: Welfare, problem: Problem, method: Method) -> Vector:
     """`allocate` for a problem that is already checked."""
     if is_exact(swf, method):
         return exact_policy(swf, *problem, method)
-    return gradient_policy(swf, **problem.keywords())
+    return gradient_policy(swf, **problem._asdict())
 
 
 def best_welfare(swf: Welfare, problem: Problem, method: Method) -> Scalar:
     """`optimal_welfare` for a problem that is already checked."""
     if is_exact(swf, method):
         return exact_welfare(swf, *problem, method)
-    return gradient_welfare(swf, **problem.keywords())
+    return gradient_welfare(swf, **problem._asdict())
 
 
 def is_exact(swf: Welfare, method: str) -> bool:

@@ -35,9 +35,6 @@ class Problem(NamedTuple):
         # The k that was given is still concrete under jit, so it can raise an error.
         return cls(*checked, checked_limits(limits, len(checked[0]), k, baseline is not None))
 
-    def keywords(self) -> dict[str, Any]:
-        return {name: x for name, x in self._asdict().items() if name != "limits" or x is not None}
-
 
 def checked_problem(
     swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None, *, n: int | None = None

@@ -12,7 +12,7 @@ from swfjax._cpu import kernels
 from swfjax._numerics.batches import larger
 from swfjax._numerics.bitonic_sort import locate
 from swfjax._numerics.random import _fold_in
-from swfjax.oracles.search.folds import accumulate, any_run, fold
+from swfjax.oracles.search.folds import accumulate, fold
 from swfjax.rounding import _tournament
 
 
@@ -81,7 +81,6 @@ def test_folds_and_running_totals_match_numpy(n):
     running = values[::-1].cumsum(0)[::-1], np.maximum.accumulate(values)
     for found, expected in zip(ours(values), (*folded, *folded, *running), strict=True):
         np.testing.assert_array_equal(found, expected)
-    assert any_run(jnp.arange(n) == n - 1) and not any_run(jnp.zeros(n, bool))
 
 
 @pytest.mark.parametrize(

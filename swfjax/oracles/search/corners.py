@@ -9,7 +9,6 @@ from jaxtyping import Array
 from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import pack
-from swfjax.oracles.search.folds import any_run
 
 _MAX_PASSES = 128
 
@@ -52,7 +51,7 @@ def corners_around(
         )
         under = jnp.where(is_under[None], plan, known.under)
         over = jnp.where(is_over[None], plan, known.over)
-        return _Bracket(under, over, totals, any_run(side != 0), known.passes + 1)
+        return _Bracket(under, over, totals, (side != 0).any(), known.passes + 1)
 
     totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(everything))
     first = _Bracket(nothing, everything, totals, jnp.array(True), jnp.int32(0))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu import SWITCHED_OFF, store
+from swfjax._cpu import is_on, store
 from swfjax._numerics.batches import larger, shift, smaller
 
 Combine = Callable[[Array, Array], Array]
@@ -31,7 +31,7 @@ _RADIX = 4
 
 def fold(*parts: tuple[str, Array], axis: int = 0) -> list[Array]:
     """The "sum", "min" or "max" of each of two or more arrays. An extreme may pass over NaN."""
-    if axis == 1 or "fold" in SWITCHED_OFF:
+    if axis == 1 or not is_on("fold"):
         return [_fold_one(kind, terms, axis) for kind, terms in parts]
     kinds, rows = [kind for kind, _ in parts], [terms for _, terms in parts]
     neutral = [np.array(_KINDS[kind][1], terms.dtype) for kind, terms in parts]
@@ -54,16 +54,6 @@ def _fold_one(kind: str, terms: Array, axis: int) -> Array:
     return getattr(store(terms), kind)(axis)
 
 
-def any_run(flags: Array) -> Array:
-    """`flags.any()`, asked in two ways to make it joint. XLA makes three loops of a lone one."""
-
-    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        none = a[1] & b[1]
-        return a[0] | b[0] | ~none, none
-
-    return lax.reduce((flags, ~flags), (False, True), combine, (0,))[0]
-
-
 def accumulate(combine: Combine, values: Array, step: int) -> Array:
     """Running sums or maxima of rows, from the first if `step` is 1 and the last if it is −1.
 
@@ -72,7 +62,7 @@ def accumulate(combine: Combine, values: Array, step: int) -> Array:
     """
     values = store(values)
     n, runs = values.shape
-    if n > _RADIX**3 and runs > 1:
+    if n > _RADIX**3 and runs != 1:
         blocks = jnp.pad(values, ((0, -n % _RADIX), (0, 0))).reshape(-1, _RADIX, runs)
         totals = functools.reduce(combine, (blocks[:, j] for j in range(_RADIX)))
         before = shift(accumulate(combine, totals, step), step)[:, None]

@@ -9,7 +9,7 @@ from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import as_ordered_integers, from_ordered_integers, inline, pack
 from swfjax.oracles.safe_arithmetic import sized
-from swfjax.oracles.search.folds import any_run, fold
+from swfjax.oracles.search.folds import fold
 
 _NEWTON_PASSES = 24
 
@@ -83,7 +83,7 @@ def newton_fill(
         return _Search(known, mass, slope, passes + 1)
 
     def goes_on(search: _Search) -> Array:
-        return any_run(is_wide(search.known) & (search.passes < _NEWTON_PASSES + limits.bits))
+        return (is_wide(search.known) & (search.passes < _NEWTON_PASSES + limits.bits)).any()
 
     # The first step is from level 0, as if shares were not held between 0 and 1.
     low, high, capacity, mass, slope = fold(

@@ -7,7 +7,6 @@ from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import inline, pack
 from swfjax.oracles.safe_arithmetic import sized
-from swfjax.oracles.search.folds import any_run
 
 _REACH = 16
 
@@ -38,6 +37,6 @@ def bisect_pivot(k: Array, values: Array, sizes: Array | None = None, *, axis: i
 
     largest = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(axis)
     first = pack(-(1 + 2 * jnp.finfo(k.dtype).eps) * largest, largest)
-    low, high = loops.while_loop(lambda ends: any_run(is_wide(ends)), halve, first)
+    low, high = loops.while_loop(lambda ends: is_wide(ends).any(), halve, first)
     # Large floats lie further apart than the reach. The upper end is then the value itself.
     return jnp.where(high - low > _REACH, high, low)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from swfjax._cpu import store
-from swfjax._numerics.batches import larger, on_columns, shift, take
-from swfjax._numerics.bitonic_sort import locate, sort_columns
+from swfjax._numerics.batches import larger, on_columns, shift, take_rows
+from swfjax._numerics.bitonic_sort import rows_of, sort_columns
 from swfjax.oracles.search.corners import corners_around
 from swfjax.oracles.search.folds import accumulate, fold
 
@@ -29,5 +29,5 @@ def search_price(means: Array, weights: Array, k: Array) -> tuple[Array, Array]:
         return fold(("sum", plan * inverse), ("sum", plan * weights))
 
     under, over = corners_around(k, best_plan, cost_and_welfare, jnp.zeros_like(heights), heights)
-    index = store(locate(heights, means))
-    return take(under.ravel(), index), take(over.ravel(), index)
+    rows = store(rows_of(heights, means))
+    return take_rows(under, rows), take_rows(over, rows)

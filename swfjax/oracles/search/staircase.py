@@ -14,11 +14,13 @@ from jaxtyping import Array
 
 from swfjax._base import loops
 from swfjax._cpu import store
-from swfjax._numerics.batches import larger, on_columns, shift, smaller, take
-from swfjax._numerics.bitonic_sort import locate, sort_columns
+from swfjax._numerics.batches import larger, on_columns, shift, smaller
+from swfjax._numerics.bitonic_sort import sort_columns
 from swfjax.oracles.safe_arithmetic import inverse
+from swfjax.oracles.search.columns import argsort_columns, pick, sums_by_row
 from swfjax.oracles.search.corners import corners_around
 from swfjax.oracles.search.folds import accumulate, fold
+from swfjax.oracles.search.layers import Layers
 
 
 def aims_around_k(
@@ -46,52 +48,47 @@ def search_staircase(
     low: Array, high: Array, gain: Array, room: Array, weights: Array, k: Array
 ) -> tuple[Array, Array]:
     """The aims on either side of k."""
-    n, runs = low.shape
-    place = lax.broadcasted_iota(jnp.uint32, (n, runs), 0) * runs
-    run = lax.broadcasted_iota(jnp.uint32, (n, runs), 1)
-    order = lax.sort((-gain, place + run), dimension=0, num_keys=1)[1]
-    low, high, gain, room = (store(take(x.ravel(), order)) for x in (low, high, gain, room))
-    cost = store(inverse(gain))
-    depths = sort_columns(-jnp.concatenate([low, high]))
-    top, bottom = store(locate(depths, -high)), store(locate(depths, -low))
-    last = (2 * n - 1) * runs + run
-    falling = store(weights[::-1]).ravel()
+    by_cost = argsort_columns(-gain)
+    low, high, gain, room = (pick(each, by_cost) for each in (low, high, gain, room))
+    layers, cost = Layers.between(low, high), store(inverse(gain))
+    from_the_best_off = store(weights[::-1])
 
     def best_aims(price: Array) -> Array:
-        def decide(aim: Array, half: Array) -> tuple[Array, None]:
-            layer = aim + half
-            covers = (top < layer) & (layer <= bottom)
-            at = store(larger(top, smaller(layer, bottom)))
-            counts = jnp.zeros(2 * n * runs, jnp.int32).at[at].add(1, mode="promise_in_bounds")
-            above = shift(accumulate(jnp.add, counts.reshape(-1, runs), 1), 1)
-            held = store(take(store(above).ravel(), smaller(layer, last)))
-            count = accumulate(jnp.add, covers.astype(jnp.int32), 1)
-            before = accumulate(larger, jnp.where(aim != shift(aim, 1), shift(count, 1), 0), 1)
-            rank = store(jnp.maximum(held + count - before - 1, 0).astype(jnp.uint32) * runs + run)
-            margin = store(store(take(falling, rank)) - price[None] * cost)
-            gains = jnp.where(covers, margin, 0)
-            ahead = _best_run(gains, aim == shift(aim, -1))
-            rises = (margin > 0) | (ahead > 0) | (layer > last)
-            return accumulate(larger, jnp.where(rises, aim, layer), 1), None
-
-        halves = np.array([runs << b for b in reversed(range((2 * n - 1).bit_length()))], np.uint32)
-        aim = loops.scan(decide, run, jnp.asarray(halves))[0]
-        return store(-take(depths.ravel(), smaller(aim, last)))
+        return _best_aims(layers, from_the_best_off, store(price[None] * cost))
 
     under, over = aims_around_k(best_aims, low, high, room, weights, k)
-    back = jnp.zeros(n * runs, jnp.uint32).at[order].set(place + run, mode="promise_in_bounds")
-    return take(under.ravel(), back).reshape(n, runs), take(over.ravel(), back).reshape(n, runs)
+    back = sums_by_row(by_cost, lax.broadcasted_iota(by_cost.dtype, by_cost.shape, 0))
+    return pick(under, back), pick(over, back)
 
 
-def _best_run(gains: Array, goes_on: Array) -> Array:
-    best = store(larger(gains, jnp.zeros_like(gains)))
-    total = store(jnp.where(goes_on, gains, -jnp.inf))
+def _best_aims(layers: Layers, weights: Array, charge: Array) -> Array:
+    """The best aims if a unit of each one's utility costs `charge`, and earns its rank's weight."""
+    lowest = len(layers.levels) - 1
+
+    def decide_bit(highest: Array, bit: Array) -> tuple[Array, None]:
+        """The number of each one's level is `highest`, but for this bit and the lower ones."""
+        layer = highest + (1 << bit)
+        covers = layers.covers(layer)
+        worth = pick(weights, jnp.maximum(layers.ranks(layer, bit), 1) - 1)
+        profit = accumulate(jnp.add, jnp.where(covers, worth - charge, 0), 1)
+        best_ahead = _peak_ahead(jnp.where(covers, profit, -jnp.inf), groups=highest)
+        # One pays their own way, or leads to dearer ones who more than make up for it.
+        rises = (worth > charge) | (best_ahead > shift(profit, 1)) | (layer > lowest)
+        # Nobody aims above one who is cheaper.
+        return accumulate(larger, jnp.where(rises, highest, layer), 1), None
+
+    bits = np.arange(lowest.bit_length(), dtype=layers.top.dtype)[::-1]
+    numbers, _ = loops.scan(decide_bit, jnp.zeros_like(layers.top), jnp.asarray(bits))
+    return pick(layers.levels, numbers)
+
+
+def _peak_ahead(values: Array, groups: Array) -> Array:
+    """The largest value from each row to the last of its group. A pass reaches 4 times as far."""
+    values, groups = store((values, groups + 1))  # a shift brings in zeros, which are in no group
     step = 1
-    while step < len(gains):
-        reach = [-step * j for j in range(4) if step * j < len(gains)]
-        further = shift(best, reach[-1])
-        for by in reach[-2::-1]:
-            further = larger(shift(best, by), shift(total, by) + further)
-        best, total = store(further), store(sum((shift(total, by) for by in reach[1:]), total))
-        step *= 4
-    return best
+    while step < len(values):
+        peak = values
+        for by in range(step, min(4 * step, len(values)), step):
+            peak = jnp.where(shift(groups, -by) == groups, larger(peak, shift(values, -by)), peak)
+        values, step = store(peak), 4 * step
+    return values
