@@ -80,6 +80,22 @@ def test_a_learner_of_ones_own_copes_with_the_new_and_the_absent(serving):
         assert (table["probability"][0], table["served"][4], table["served"].sum()) == (0, True, 2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("serving", ["lottery", "even"])
+def test_tracking_follows_a_change_and_is_offered_for_one(serving):
+    log = IN_ROUNDS.copy()
+    log.loc[(log["round"] >= 40) & (log["individual"] != "a"), "utility"] *= 0.2
+    now = MEANS * [1, 0.2, 0.2, 0.2]
+    best = (1 / now) / (1 / now).sum()
+    options = {"q": -np.inf, "serving": serving}
+    with pytest.warns(DataWarning, match='drift.*`learner="tracking"`'):
+        stale = chances(log, 1, learner="greedy", **options)
+    with pytest.warns(DataWarning, match="drift") as caught:
+        tracked = chances(log, 1, learner="tracking", **options)
+    assert abs(tracked - best).max() < abs(stale - best).max() / 2
+    assert not any("tracking" in str(warning.message) for warning in caught)
+
+
 def test_weights_by_name_favour_the_one_who_is_named():
     weights = pd.Series({"d": 5, "c": 1, "b": 1, "a": 1})
     for given in (weights, weights.to_dict()):
