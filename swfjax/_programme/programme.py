@@ -66,6 +66,7 @@ class Programme:
 
     Attributes:
         log: the rows that count: those of the n individuals, from `since` on.
+        whole_log: all rows, those of leavers and of earlier rounds too.
         padded_swf: the welfare function, with extras of no weight as `padded` adds them.
         available: (n,) who can be served in the next round.
         limits: everyone's least and most share, in NumPy, if any is set.
@@ -77,6 +78,7 @@ class Programme:
     """
 
     log: Log
+    whole_log: Log
     k: int
     welfare: str
     q: float | None
@@ -114,7 +116,7 @@ class Programme:
             raise ValueError(f"`delta` must be between 0 and 1, not {delta}")
         if not isinstance(baseline, bool | np.bool_):
             raise ValueError(f"`baseline` must be True or False, not a {type(baseline).__name__}")
-        whole = _whole_log(log, support, layout, may_be_empty=roster is not None)
+        whole = _read_whole_log(log, support, layout, may_be_empty=roster is not None)
         rows = whole if since is None else whole.since(since)
         if len(whole.rows) and not len(rows.rows):
             warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
@@ -137,6 +139,7 @@ class Programme:
         vector = _weights(weights, listed, rows.names, welfare, layout)
         return cls(
             log=rows,
+            whole_log=whole,
             k=int(k),
             welfare=welfare,
             q=q,
@@ -237,7 +240,7 @@ def _checked_range(support: Range, layout: Layout) -> Range:
     return utility_range((low, high), layout) or support
 
 
-def _whole_log(log: Source, support: Range, layout: Layout, *, may_be_empty: bool) -> Log:
+def _read_whole_log(log: Source, support: Range, layout: Layout, *, may_be_empty: bool) -> Log:
     try:
         return read_log(log, support=support, layout=layout)
     except EmptyTableError:

@@ -139,3 +139,11 @@ def test_a_missed_deadline_is_said():
     with pytest.warns(DataWarning, match="least share is not kept for '.', '.':"):
         table, _ = next_round(log, 1, floor=0.25, serving="even")
     assert not table["served"][3]
+
+
+@pytest.mark.parametrize("options", [{"roster": roster("ab")}, {"since": 3}])
+def test_rounds_that_are_left_out_count_towards_a_deadline(options):
+    log = roster("acbb", utility=[0.1, 0.5, 0.9, 0.9], round=[1, 2, 3, 4])
+    options = {"q": 1, "learner": "greedy", "serving": "even", "floor": 0.25, **options}
+    for seed in range(4):
+        assert next_round(log, 1, seed=seed, **options).table["served"][0]

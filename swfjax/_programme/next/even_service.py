@@ -6,6 +6,7 @@ import pandas as pd
 
 from swfjax._base.types import Key
 from swfjax._numerics.random import uniform
+from swfjax._programme.attendance import Service, number_rounds
 from swfjax._programme.next.adviser import Adviser
 from swfjax._programme.next.credit import learner_key, recall_credit
 from swfjax._programme.next.deadlines import must_serve, promised_gaps
@@ -35,7 +36,10 @@ def draw(
     policy = adviser.policy(learner_key(service.length), service.length, places)
     limits = Places.among(np.ones(n, dtype=bool), programme.k, programme.limits)
     gaps = promised_gaps(limits.floor, programme.k)
-    rounds_left, over_cap = gaps - service.waiting, _servings_over_cap(programme, limits.cap)
+    rounds_left, over_cap = (
+        gaps - _rounds_waited(programme),
+        _servings_over_cap(programme, limits.cap),
+    )
     is_late, is_new = rounds_left < 1, first_in_line(programme)
 
     eligible, k = (places.cap > 0) & (over_cap <= 1), programme.k
@@ -73,6 +77,15 @@ def _in_order(*merits: np.ndarray) -> np.ndarray:
     [2, 1, 0]
     """
     return np.lexsort([-merit.astype(float) for merit in reversed(merits)])
+
+
+def _rounds_waited(programme: Programme) -> np.ndarray:
+    """(n,) by the whole log: a round in which only a leaver was served has passed all the same."""
+    whole, waited = programme.whole_log, programme.service.waiting
+    if len(whole.rows) == len(programme.log.rows):
+        return waited
+    by_name = pd.Series(Service(whole, number_rounds(whole, programme.k)).waiting, whole.names)
+    return np.fmax(waited, by_name.reindex(programme.log.names).to_numpy())
 
 
 def _servings_over_cap(programme: Programme, cap: np.ndarray) -> np.ndarray:

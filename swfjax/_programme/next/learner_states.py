@@ -1,5 +1,6 @@
 """What a learner knew before any round of a log: replayed by individual, or round by round."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -8,6 +9,7 @@ import pandas as pd
 
 from swfjax._base import checks as check
 from swfjax._base.pytree import jit_if_possible
+from swfjax._base.types import Key, Numbers, Vector
 from swfjax._common import catalogue
 from swfjax._programme.programme import Programme
 from swfjax._programme.replay import Box, Boxed, Replay, keep_all, keep_bounds
@@ -72,7 +74,7 @@ class ByIndividual:
 class _Optimist:
     """`UCB` over bounds that are already known, in NumPy, so that nothing is compiled for it."""
 
-    def policy(self, key: Any, box: Box, oracle: Any) -> np.ndarray:
+    def policy(self, key: Key, box: Box, oracle: Callable[[Numbers], Vector]) -> Vector:
         return oracle(np.maximum(box.upper, 0))
 
 
@@ -122,10 +124,11 @@ class RoundByRound:
         try:
             self._state = _update(self.learner, self._state, ~np.isnan(utilities), utilities)
         except (TypeError, ValueError) as error:
+            cause = str(error).partition("\n")[0]
             raise ValueError(
                 f"{check.named('learner', self.learner)} cannot be replayed from a log. Its "
                 "update must work under jax.jit, on any of the individuals or none, and keep the "
-                f"shapes of its state: {str(error).splitlines()[0]}"
+                f"shapes of its state: {cause}"
             ) from error
 
 

@@ -4,11 +4,12 @@ Whoever is best off without the resource gets none. So those who are left out, a
 fill the roster up to its padded size, are given a baseline above every mean.
 """
 
-from typing import Any
-
+import jax
 import numpy as np
 
 import swfjax as sj
+from swfjax._base import checks as check
+from swfjax._base.types import Numbers, Vector
 from swfjax._programme.programme import Programme, padded
 from swfjax._programme.share_limits import Places
 
@@ -28,8 +29,13 @@ class PaddedOracle:
         self._programme, self._places, self._members = programme, places, members
         self._round, self.has_baseline = round_, programme.has_baseline
 
-    def __call__(self, estimates: Any) -> np.ndarray:
+    def __call__(self, estimates: Numbers) -> Vector:
         """The policy, with one entry a member."""
+        if check.is_traced(estimates):
+            raise ValueError(
+                "the oracle is called under jit, vmap or lax control flow, which cannot be "
+                "replayed from a log: call it from `policy` itself"
+            )
         programme, estimates = self._programme, np.asarray(estimates)
         tracked = np.resize(self._members, programme.size)
         if estimates.shape != (tracked.sum(),):
@@ -44,7 +50,8 @@ class PaddedOracle:
             means[np.isnan(means) & np.isnan(observed)] = programme.support[1]
         if not (means >= 0).all():
             raise ValueError(f"the means given to the oracle must be at least 0, got {means.min()}")
-        return best_policy(programme, self._places, *programme.split(means))[self._members]
+        policy = best_policy(programme, self._places, *programme.split(means))
+        return jax.device_put(policy[self._members])
 
 
 def best_policy(

@@ -55,6 +55,11 @@ class Growing(Totals):
         return *state[:2], jnp.append(state[2], 1)
 
 
+class Batching(Totals):
+    def policy(self, key, state, oracle):
+        return jax.vmap(oracle)(state[1][None])[0]
+
+
 STATES = []
 
 
@@ -306,6 +311,7 @@ def test_a_programme_approaches_the_optimal_policy():
         ({"delta": 2}, "`delta`"),
         ({"learner": "best"}, "`learner`"),
         ({"learner": sj.learners.Greedy}, "`learner` must be an object with init"),
+        ({"learner": Batching()}, "learner Batching.*under jit, vmap"),
         ({"learner": Growing()}, "learner Growing cannot be replayed.*shapes of its state"),
         ({"learner": sj.learners.Fixed([1, 1])}, r"learner Fixed.*shape \(4,\)"),
         ({"learner": sj.learners.Fixed([0.25] * 4)}, "learner Fixed.*sum to k = 2, got 1"),
