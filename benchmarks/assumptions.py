@@ -13,8 +13,9 @@ import swfjax as sj
 from swfjax._programme.checks.drift_and_shocks import find_change
 from swfjax._programme.checks.log_warnings import find_drift
 from swfjax._programme.programme import Programme, float64_on_cpu
-from swfjax._programme.replay import Box, Boxed
-from swfjax._programme.report.building.guarantees import choose_confidence
+from swfjax._programme.report.building.confidence_choice import ConfidenceChoice
+from swfjax._programme.report.building.guarantees import gather_evidence
+from swfjax._programme.report.building.welfare_problem import WelfareProblem
 
 DRIFTS = {
     "Steady": {},
@@ -85,12 +86,11 @@ def misses(rng: np.random.Generator, **options: float) -> tuple[bool, bool, bool
         since=None,
         layout=sj.tables.Layout(),
     )
-    chosen, _ = choose_confidence(programme, find_drift(programme) is not None)
-    swf, cs = programme.swf, sj.confidence.Joint(0.1)
-    state, truth = cs.extend(cs.init(N), who, utilities), sj.optimal_welfare(swf, means, K)
-    missed = {}
-    for name, known in {"joint": (cs, state), "box": (Boxed(), Box(*cs.bounds(state)))}.items():
-        bounds = sj.inference.optimal_bounds(swf, *known, K)
+    problem = WelfareProblem.of(programme)
+    chosen = ConfidenceChoice(problem, find_drift(programme) is not None).name
+    truth, missed = problem.optimum(means), {}
+    for name in {"joint", chosen}:
+        bounds = problem.optimal_bounds(gather_evidence(programme, name, past=False).now)
         missed[name] = not bounds.lower <= truth <= bounds.upper
     return chosen == "joint", missed[chosen], missed["joint"]
 

@@ -45,9 +45,12 @@ def find_drift(programme: Programme) -> Drift | None:
 
 
 def correlation_caution(programme: Programme, drift: Drift | None) -> str | None:
-    """What to say if successive outcomes agree closely, and neither drift nor a sort is why."""
+    """What to say if successive outcomes agree closely, with no plainer fault to explain it."""
     means, utilities = programme.observations.means, programme.observations.utilities
-    found = None if drift else find_correlation(means, utilities)
+    # A change makes neighbours agree, so each mean counts as another one after it.
+    is_after = np.arange(len(means)) >= (drift.outcomes if drift else len(means))
+    series = means + programme.size * is_after
+    found = None if programme.log.repeats else find_correlation(series, utilities)
     if found is None or looks_sorted(means, utilities):
         return None
     whose = "the same individual" if found.whose is None else some(programme.names(found.whose))
@@ -66,8 +69,10 @@ def voice_doubts(
         box: the bounds on the means, if any were made.
         drift_advice: one more remedy for drift, as a sentence.
     """
-    log = programme.log
-    if programme.support[1] == 100 and 0 < programme.observations.utilities.max(initial=0) <= 1:
+    log, utilities, worst = programme.log, programme.observations.utilities, programme.worst_value
+    written = utilities if worst is None else worst - utilities
+    top = programme.support[1] if worst is None else worst
+    if top == 100 and 0 < written.max(initial=0) <= 1:
         warn("`support` ends at 100, but no utility is above 1. A cell with 75% is read as 0.75.")
     unserved = int(np.sum(~log.served & ~np.isnan(log.utilities)))
     if unserved and not programme.has_baseline:

@@ -1,11 +1,14 @@
 """The contents of a report, as plain data that its text, page and figures read."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from swfjax._programme.checks.log_warnings import Drift
+
+AS_GOOD = 0.97  # the share of the best welfare above which a change is not worth the trouble
+Advice: TypeAlias = Literal["keep the rota", "carry on", "use a rota", "use the advised policy"]
 
 
 class Settings(NamedTuple):
@@ -40,11 +43,11 @@ class Evaluation(NamedTuple):
 
 
 class Alternative(NamedTuple):
-    """A policy, set against the advised one, which is the best for the observed means.
+    """A policy, set against the advised one, which is the best for the estimated means.
 
     Attributes:
         lower, upper: bounds on its welfare.
-        estimate: its welfare at the observed means.
+        estimate: its welfare at the estimated means.
         share: that estimate over the advised policy's.
         comparison: which is proved better: "first" (the advised), "second" or "undecided".
     """
@@ -64,6 +67,40 @@ class Wait(NamedTuple):
     others: int
 
 
+class LikelyRange(NamedTuple):
+    """Where the best welfare lies about 9 times in 10. It is no guarantee."""
+
+    lower: float
+    upper: float
+
+
+class ConditionalBounds(NamedTuple):
+    """Bounds on the best welfare that hold only on a `condition` which the log cannot confirm."""
+
+    lower: float
+    upper: float
+    condition: str
+
+
+class MissingOutcomes(NamedTuple):
+    """Outcomes that did not arrive, and what is left if they were not like the rest.
+
+    Attributes:
+        outcomes: how many, leaving out any rounds after the last that has an outcome.
+        lower, upper: bounds on the best welfare if all were the worst, and if all were the best.
+        verdict_survives: whether those bounds give the same verdict; None if there is none.
+        policy_verdicts_survive: the same for each policy that was evaluated.
+        explain_drift: whether they could be most of what looks like drift.
+    """
+
+    outcomes: int
+    lower: float
+    upper: float
+    verdict_survives: bool | None
+    policy_verdicts_survive: tuple[bool | None, ...]
+    explain_drift: bool
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Answers:
     """Answers to the questions that people ask of a programme.
@@ -71,13 +108,17 @@ class Answers:
     Attributes:
         rounds: how many rounds the log has. If it names none, k servings count as one.
         ceiling: the best welfare if every outcome were at the top of the range.
-        rota: serving everyone equally often.
+        rota: serving everyone equally often, or as equally as floors and caps allow.
         done: serving each individual as often as the log shows, scaled to k a round.
         fairness_cost: the estimated share of the highest average outcome that the advised
             policy gives up.
         longest_wait: None if the log has no order of time.
         rounds_to_decide: a rough forecast for an undecided target, if one can be made.
         service: n rows of `individual`, times `served`, `advised` probability and `longest_wait`.
+        advice: what to do, by the estimates. A change must seem to gain 3%, and be likely to
+            gain something.
+        limits_cost: the estimated share of the best welfare that floors and caps give up, or
+            None if there are none.
     """
 
     rounds: int
@@ -88,6 +129,8 @@ class Answers:
     longest_wait: Wait | None
     rounds_to_decide: int | None
     service: pd.DataFrame
+    advice: Advice = "use the advised policy"
+    limits_cost: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -111,9 +154,13 @@ class Findings:
     drift: Drift | None = None
     repeats: str | None = None
     since: int | float | str | None = None
+    likely: LikelyRange | None = None
+    narrower: ConditionalBounds | None = None
+    missing: MissingOutcomes | None = None
+    cautions: tuple[str, ...] = ()
+    worst_value: float | None = None
 
     @property
     def guaranteed(self) -> float | None:
         """The welfare that the safe policy is sure to reach: `lower`, or None if nothing is."""
-        averaged = self.drift and self.settings.confidence in ("joint", "box")
-        return None if self.contradicted or self.repeats or averaged else self.lower
+        return None if self.contradicted or self.repeats or self.drift else self.lower

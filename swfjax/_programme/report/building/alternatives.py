@@ -1,70 +1,118 @@
-"""Answers to what people ask of a programme: was it better than a rota, and at what cost?"""
-
-import bisect
-import math
+"""Answers to what people ask of a programme: was it better than a rota, and what should we do?"""
 
 import numpy as np
 import pandas as pd
 
-import swfjax as sj
 from swfjax._programme.programme import Programme
 from swfjax._programme.report.building.estimates import Estimates
-from swfjax._programme.report.building.guarantees import LogEvidence, Question
-from swfjax._programme.report.findings import Alternative, Answers, Wait
+from swfjax._programme.report.building.verdicts import Judge
+from swfjax._programme.report.building.welfare_problem import WelfareProblem
+from swfjax._programme.report.findings import AS_GOOD, Advice, Alternative, Answers, Wait
 
-# How many times its present length the log may have to be, in steps that grow with the wait.
-GROWTH = 1 + np.geomspace(0.01, 1000, 63)
+_NEARLY_EVEN = 0.15  # how far from their even share someone on a rota may have been
 
 
-def answer(programme: Programme, evidence: LogEvidence, rounds_to_decide: int | None) -> Answers:
-    swf, k, n, service = programme.swf, programme.k, programme.n, programme.service
-    estimates = Estimates.after(programme)
-    advised = estimates.policy(swf, k)
-    best = estimates.welfare(swf, advised)
-
-    assured = evidence.track_policy(advised)(evidence.count)
+def answer(
+    problem: WelfareProblem, estimates: Estimates, judge: Judge, rounds_to_decide: int | None
+) -> Answers:
+    programme, service, means = problem.programme, problem.programme.service, estimates.means
+    advised = judge.bounds_on(problem.best_policy(means))
+    best = problem.welfare(advised.policy, means)
 
     def alternative(policy: np.ndarray) -> Alternative:
-        bounds = evidence.track_policy(policy)(evidence.count)
-        estimate = estimates.welfare(swf, policy)
-        if assured.lower > bounds.upper and evidence.decides and not assured.contradicted:
-            comparison = "first"
-        else:
-            comparison = "undecided" if evidence.is_dear else evidence.compare(advised, policy)
-        return Alternative(
-            float(bounds.lower),
-            float(bounds.upper),
-            estimate,
-            estimate / best if best else math.nan,
-            comparison,
-        )
+        bounds, estimate = judge.bounds_on(policy), problem.welfare(policy, means)
+        comparison = judge.compare(advised, bounds, aside=True)
+        return Alternative(bounds.lower, bounds.upper, estimate, _share(estimate, best), comparison)
 
-    average = estimates.utilities(advised).mean()
-    most = estimates.utilities(estimates.policy(sj.WPM(np.ones(n), 1), k)).mean()
-    top = np.full(n, float(programme.support[1]))
-    ceiling = Estimates(top, top if programme.has_baseline else None).optimum(swf, k)
-    table = pd.DataFrame(
-        {"individual": programme.log.names, "served": service.counts, "advised": advised}
-    )
-    table["longest_wait"] = service.longest_waits if service.is_timed else np.nan
+    rota = alternative(even_rota(problem))
+    done = alternative(what_was_done(programme)) if service.counts.any() else None
+    limits_cost = None
+    if programme.limits is not None:
+        limits_cost = _loss(best, problem.without_limits().optimum(means))
     return Answers(
         rounds=service.length,
-        ceiling=ceiling,
-        rota=alternative(np.full(n, k / n)),
-        done=alternative(_done(programme)) if service.counts.any() else None,
-        fairness_cost=float(max(1 - average / most, 0)) if most else math.nan,
+        ceiling=problem.optimum(np.full(programme.size, float(programme.support[1]))),
+        rota=rota,
+        done=done,
+        fairness_cost=fairness_cost(problem, means),
         longest_wait=_longest_wait(programme),
         rounds_to_decide=rounds_to_decide,
-        service=table,
+        service=_service(programme, advised.policy),
+        advice=advise(problem, estimates),
+        limits_cost=limits_cost,
     )
 
 
-def _done(programme: Programme) -> np.ndarray:
+def advise(problem: WelfareProblem, estimates: Estimates) -> Advice:
+    """What was done if that is good enough, or else a rota if that is, or else the best.
+
+    A policy is good enough unless the advised one seems clearly better, and is likely to be so.
+    """
+    programme = problem.programme
+    advised = problem.best_policy(estimates.means)
+    enough = AS_GOOD * problem.welfare(advised, estimates.means)
+
+    def is_good_enough(policy: np.ndarray) -> bool:
+        def is_beaten(means: np.ndarray) -> bool:
+            return problem.welfare(advised, means) > problem.welfare(policy, means)
+
+        return problem.welfare(policy, estimates.means) >= enough or not estimates.is_likely(
+            is_beaten
+        )
+
+    rota, done = even_rota(problem), what_was_done(programme)
+    one_serving = programme.k / max(programme.service.counts.sum(), 1)
+    if (abs(done - rota) <= np.maximum(_NEARLY_EVEN * rota, one_serving)).all():
+        return "keep the rota" if is_good_enough(rota) else "use the advised policy"
+    if not beyond_limits(programme, done, one_serving).any() and is_good_enough(done):
+        return "carry on"
+    return "use a rota" if is_good_enough(rota) else "use the advised policy"
+
+
+def fairness_cost(problem: WelfareProblem, means: np.ndarray) -> float:
+    """The share of the highest average outcome that the best policy gives up."""
+    average = problem.utilities(problem.best_policy(means), means).mean()
+    return _loss(average, problem.for_the_average().optimum(means))
+
+
+def even_rota(problem: WelfareProblem) -> np.ndarray:
+    """(n,) equal shares of the k places, or as equal as the limits allow."""
+    programme = problem.programme
+    if programme.limits is None:
+        return np.full(programme.n, programme.k / programme.n)
+    alike = programme.support[1] * (np.arange(programme.size) < programme.n)
+    return problem.unweighted(-np.inf).best_policy(alike / 2)
+
+
+def what_was_done(programme: Programme) -> np.ndarray:
     """The policy of k places that matches each individual's part of the servings since joining."""
     service = programme.service
     servings = len(service.rounds) - np.searchsorted(service.rounds, service.joined)
     parts = np.where(servings > 0, service.counts / np.maximum(servings, 1), 1 / programme.n)
     return np.minimum(programme.k * parts / parts.sum(), 1)
+
+
+def beyond_limits(programme: Programme, policy: np.ndarray, slack: float) -> np.ndarray:
+    """(n,) whom a policy serves under their floor or over their cap, by more than `slack`."""
+    floor, cap = (0, 1) if programme.limits is None else map(np.asarray, programme.limits)
+    return (policy < floor - slack) | (policy > cap + slack)
+
+
+def _share(part: float, whole: float) -> float:
+    """Where the best is 0, so is everything else, and as good."""
+    return float(part / whole) if whole else 1.0
+
+
+def _loss(part: float, whole: float) -> float:
+    return max(1 - _share(part, whole), 0.0)
+
+
+def _service(programme: Programme, advised: np.ndarray) -> pd.DataFrame:
+    service = programme.service
+    table = pd.DataFrame({"individual": programme.log.names, "served": service.counts})
+    table["advised"] = advised
+    table["longest_wait"] = service.longest_waits if service.is_timed else np.nan
+    return table
 
 
 def _longest_wait(programme: Programme) -> Wait | None:
@@ -75,23 +123,3 @@ def _longest_wait(programme: Programme) -> Wait | None:
     who = int(waits.argmax())
     tied = int(np.count_nonzero(waits == waits[who])) - 1
     return Wait(programme.log.names[who], int(waits[who]), tied)
-
-
-def forecast_rounds(evidence: LogEvidence, question: Question, target: float) -> int | None:
-    """Roughly how many more rounds would decide a target, if outcomes go on as they have.
-
-    None if somebody is still unobserved, or if a log a thousand times as long would not do.
-    """
-    programme = evidence.programme
-    if not evidence.count or not programme.counts.all():
-        return None
-
-    def decided(factor: float) -> bool:
-        bounds = question(evidence.cs, evidence.foreseen(factor))
-        return bool(sj.inference.threshold_test(bounds, target))
-
-    step = bisect.bisect_left(GROWTH.tolist(), True, key=decided)
-    if step == len(GROWTH):
-        return None
-    rounds = math.ceil((GROWTH[step] - 1) * programme.service.counts.sum() / programme.k)
-    return int(float(f"{rounds:.2g}"))

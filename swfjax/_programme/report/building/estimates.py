@@ -1,42 +1,121 @@
-"""Best guesses from observed means. None carries a guarantee."""
+"""Best guesses at the means, which allow for luck. None carries a guarantee."""
 
-from typing import Any, NamedTuple, Self
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from swfjax._programme.learner_policy import best_policy
+from swfjax._base.types import Vector
+from swfjax._programme.checks.drift_and_shocks import find_shocks
 from swfjax._programme.programme import Programme
+from swfjax.learners.shrinkage import shrunk_means
+
+LIKELY = 0.9  # how often the likely range is meant to hold the truth
+_DRAWS = 99  # so that a 20th of the 100 gaps between them lies at each end
+_POOLED = 20  # the outcomes at which someone's own variance counts as much as everyone's
+_REACH = 2.5  # standard deviations from a mean, at which future outcomes are taken to end
 
 
-class Estimates(NamedTuple):
-    """(n,) means with the resource and, if there is a baseline, without it."""
+class Future(NamedTuple):
+    """Outcomes to come, for each of `size` means: how many, and what they will be like."""
 
+    counts: np.ndarray
     means: np.ndarray
-    baseline: np.ndarray | None
+    variances: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
 
-    @classmethod
-    def after(cls, programme: Programme, count: int | None = None) -> Self:
-        """From the first `count` outcomes. The unseen are taken to be like those who were seen."""
-        means, baseline = programme.split(programme.observed_means(count))
+
+class Estimates:
+    """The means after the first `count` outcomes, or all, shrunk as `EmpiricalBayes` does.
+
+    Attributes:
+        means: (size,) each observed mean, moved towards the average of the others by as much as
+            luck explains its distance. While there are no others, it is the middle of the range,
+            and its bottom for a baseline.
+    """
+
+    def __init__(self, programme: Programme, count: int | None = None) -> None:
+        self._programme = programme
+        who = programme.observations.means[:count]
+        utilities = programme.observations.utilities[:count]
+        self._counts = np.bincount(who, minlength=programme.size).astype(float)
+        totals = np.bincount(who, utilities, programme.size).astype(float)
+        residuals = utilities - totals[who] / self._counts[who]
+        self._squares = np.bincount(who, residuals**2, programme.size).astype(float)
+
+        moments = cast("tuple[Vector, Vector, Vector]", (self._counts, totals, self._squares))
+        shrunk = shrunk_means(*moments, programme.has_baseline)  # in NumPy, as its arguments are
         low, high = programme.support
-        return cls(
-            _filled(means, (low + high) / 2), None if baseline is None else _filled(baseline, low)
-        )
+        unknown = np.where(np.arange(programme.size) < programme.n, (low + high) / 2, low)
+        # Where every outcome is 0 there is no unit, and nothing to shrink.
+        means = np.where(self._pooled(totals) > 0, np.clip(shrunk.likely, low, high), low)
+        self.means = np.where(self._pooled(self._counts) > 0, means, unknown)
+        self._spreads = np.asarray(shrunk.spread)
 
-    def utilities(self, policy: np.ndarray) -> np.ndarray:
-        """(n,) what each individual can expect of a round."""
-        return self.means * policy + (0 if self.baseline is None else self.baseline * (1 - policy))
+    def likely_range(
+        self, quantity: Callable[[np.ndarray], float], least: float, most: float
+    ) -> tuple[float, float]:
+        """The middle 90% of a function of the means, over means that the log makes plausible.
 
-    def policy(self, swf: Any, k: int) -> np.ndarray:
-        return best_policy(swf, self.means, k, self.baseline)
+        Shrunk means scatter less than true ones, and plausible ones tend to scatter more. So the
+        range is stretched by the distance between its own middle and the estimate. It is cut to
+        what is proved, from `least` to `most`, as far as it still holds the estimate.
+        """
+        values = [quantity(means) for means in self._plausible_means]
+        shares = [(1 - LIKELY) / 2, 0.5, (1 + LIKELY) / 2]
+        lower, middle, upper = np.quantile(values, shares, method="weibull")
+        estimate = quantity(self.means)
+        lower, upper = lower + min(estimate - middle, 0), upper + max(estimate - middle, 0)
+        return float(min(max(lower, least), estimate)), float(max(min(upper, most), estimate))
 
-    def welfare(self, swf: Any, policy: np.ndarray) -> float:
-        return float(swf(self.utilities(policy)))
+    def is_likely(self, holds: Callable[[np.ndarray], bool]) -> bool:
+        """Whether something holds of 90% of the means that the log makes plausible."""
+        return bool(np.mean([holds(means) for means in self._plausible_means]) >= LIKELY)
 
-    def optimum(self, swf: Any, k: int) -> float:
-        return self.welfare(swf, self.policy(swf, k))
+    def future(self, growth: float) -> Future:
+        """`growth` times as many outcomes again, around the estimated means."""
+        (low, high), variances = self._programme.support, self._variances()
+        counts = np.round(growth * self._counts).astype(int)
+        reach = _REACH * np.sqrt(variances)
+        least, most = np.maximum(self.means - reach, low), np.minimum(self.means + reach, high)
+        return Future(counts, self.means, variances, least, most)
 
+    @functools.cached_property
+    def _plausible_means(self) -> np.ndarray:
+        """(draws, size) each mean from its posterior, and all moved by the error that they share.
 
-def _filled(means: np.ndarray, default: float) -> np.ndarray:
-    seen = ~np.isnan(means)
-    return np.where(seen, means, means[seen].mean() if seen.any() else default)
+        Each is a Beta variable, so as to stay in the range. The seed is fixed, for repeatability.
+        """
+        programme, rng = self._programme, np.random.default_rng(0)
+        (low, high), counts = programme.support, self._counts
+
+        # As far as a mean is shrunk, it shares the error of the average that it is shrunk to.
+        own_part = np.minimum(self._spreads**2 * counts / self._variances(), 1)
+        scatter = self._spreads**2 / np.maximum(1 - own_part, 1e-6)
+        shared = (1 - own_part) ** 2 / np.maximum(self._pooled(own_part / scatter), 1 / scatter)
+        # A shock to whole rounds adds to the error of that average, and so of every mean.
+        shocks = find_shocks(*programme.observations[:2], programme.periods)
+        if shocks.seen:
+            shared += (shocks.inflation - 1) * self._variances() / max(counts.sum(), 1)
+        errors = rng.normal(size=(_DRAWS, programme.size // programme.n)).repeat(programme.n, 1)
+
+        centres = (self.means + errors * np.sqrt(shared) - low) / (high - low)
+        centres = np.clip(centres, 1e-6, 1 - 1e-6)
+        sureness = np.maximum(centres * (1 - centres) * ((high - low) / self._spreads) ** 2 - 1, 1)
+        return low + (high - low) * rng.beta(centres * sureness, (1 - centres) * sureness)
+
+    def _variances(self) -> np.ndarray:
+        """(size,) of one outcome: partly its own, and partly everyone's share of the most."""
+        low, high = self._programme.support
+        most = np.maximum((self.means - low) * (high - self.means), 1e-12 * (high - low) ** 2)
+        repeats = np.maximum(self._counts - 1, 0)
+        # One imagined repeat, of half the most, stands in until there are real ones.
+        share = (self._pooled(self._squares) + most / 2) / (self._pooled(repeats * most) + most)
+        return np.minimum((self._squares + _POOLED * share * most) / (repeats + _POOLED), most)
+
+    def _pooled(self, values: np.ndarray) -> np.ndarray:
+        """(size,) the sum over everyone, with and without the resource apart."""
+        n = self._programme.n
+        return values.reshape(-1, n).sum(axis=1).repeat(n)

@@ -1,137 +1,76 @@
-"""What a log proves about the means at any point of its past, and which sequence says so."""
+"""What a log proves about the means at any point of its past."""
 
 import bisect
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-import swfjax as sj
 from swfjax._common import catalogue
-from swfjax._programme.checks.drift_and_shocks import find_shocks
 from swfjax._programme.programme import Programme
 from swfjax._programme.replay import Box, Boxed, Replay, keep_bounds
-from swfjax._programme.report.building.estimates import Estimates
-from swfjax._reading.messages import counted
+from swfjax._programme.report.building.estimates import Future
+from swfjax._programme.report.building.padded_joint import PaddedJoint
+from swfjax._programme.report.building.welfare_problem import Knowledge, WelfareBounds
+from swfjax.confidence.joint.summaries import Summaries
 
 CONFIDENCES = ("auto", "joint", "box", "range", "bernstein", "betting")
 MOST_LOOKS = 100
 LOOKS_BUDGET = 40_000  # looks times means, where each look builds a joint region
 DEAR_BELOW = 10  # looks
-_WINNERS = {1: "first", -1: "second", 0: "undecided"}
 
-Question = Callable[[Any, Any], Any]  # of a sequence and its state, as in `swfjax.inference`
-
-
-def choose_confidence(programme: Programme, drifts: bool) -> tuple[str, str]:
-    """The joint region if the log supports its assumption, and else its box; and the reason.
-
-    Both are parts of one sequence, so the choice costs nothing where the assumption is true.
-    """
-    means, utilities, _, labels = programme.observations
-    if labels is None and len(means):
-        return "box", "the log has no rounds, so it cannot reveal such shocks"
-    if programme.has_leavers:  # of those kept for their results, the errors do not average out
-        return "box", "that nobody left because of their results, which the log cannot show"
-    shocks = find_shocks(means, utilities, programme.periods)
-    if drifts:
-        return "box", "outcomes have changed over time"
-    if shocks.seen:
-        return "box", (
-            f"the log shows such shocks (whole rounds vary {shocks.inflation:.1f} times as much "
-            "as independence allows)"
-        )
-    if shocks.rounds < shocks.needed:
-        return "box", (
-            f"the log is too short to reveal such shocks (it is worth "
-            f"{counted(shocks.rounds, 'round')} for that, and {shocks.needed:,} are needed)"
-        )
-    if _unseen_shock_would_matter(programme, shocks.rounds):
-        return "box", "the log is too short to rule out rare ones that would break it"
-    return "joint", (
-        "the log has enough rounds to reveal common ones, and shows none, though one rarer than "
-        f"about 1 round in {shocks.rounds // 2:,} could be missed"
-    )
-
-
-def _unseen_shock_would_matter(programme: Programme, rounds: int) -> bool:
-    """Whether rounds in which all is lost could go unseen, yet undo the region's lower bound."""
-    swf, k, cs = programme.swf, programme.k, sj.confidence.Joint(programme.delta, programme.support)
-    state = cs.extend(cs.init(programme.size), *programme.observations[:2])
-    bounds = sj.inference.optimal_bounds(swf, cs, state, k, has_baseline=programme.has_baseline)
-    rate = -np.log(programme.delta) / rounds  # any commoner are seen with probability 1 − delta
-    return bool(bounds.lower > max(1 - rate, 0) * Estimates.after(programme).optimum(swf, k))
+Question = Callable[[Knowledge], WelfareBounds]
+Track = Callable[[int], WelfareBounds]  # a question's answer after any number of outcomes
 
 
 class LogEvidence:
-    """The state of a confidence sequence after any number of the first `count` outcomes.
+    """What a confidence sequence knows after any number of the first `count` outcomes.
 
     Attributes:
-        cs: the sequence to give `swfjax.inference` with those states.
-        ends: the numbers of outcomes at which rounds end. Without rounds, each row is one.
-        looks: evenly spaced ends, the last among them, at which the past is examined.
+        count: all the outcomes, or none if the log may count servings twice.
+        looks: the numbers of outcomes, at evenly spaced ends of rounds and at the last, at which
+            the past is examined. Without rounds, each row is one.
         is_dear: whether a question takes so long that those on the side should spare it.
-        decides: whether verdicts and comparisons may be drawn from it.
     """
 
-    cs: Any = Boxed()
-    decides = True
-
-    def __init__(self, programme: Programme, count: int, looks: int = MOST_LOOKS) -> None:
-        self.programme, self.count, self.is_dear = programme, count, looks < DEAR_BELOW
-        self.means, self.utilities = (part[:count] for part in programme.observations[:2])
-        self.ends = np.arange(1, count + 1)
-        if programme.observations.labels is not None:
-            self.ends = self.ends[np.diff(programme.observations.rounds[:count], append=-1) != 0]
+    def __init__(self, programme: Programme, looks: int) -> None:
+        observations = programme.observations
+        self.programme, self.is_dear = programme, looks < DEAR_BELOW
+        self.count = 0 if programme.log.repeats else len(observations.utilities)
+        self._ends = np.arange(1, self.count + 1)
+        if observations.labels is not None:
+            self._ends = self._ends[np.diff(observations.rounds[: self.count], append=-1) != 0]
         if looks < MOST_LOOKS:  # looks are dear, so a bisection between two gets only three more
-            self.ends = _spaced(self.ends, 8 * (looks - 1) + 1)
-        self.looks: list[int] = _spaced(self.ends, looks).tolist()
+            self._ends = _spaced(self._ends, 8 * (looks - 1) + 1)
+        self.looks: list[int] = _spaced(self._ends, looks).tolist()
 
     def box(self, count: int) -> Box:
         """Each mean's own interval, which needs no independence between individuals."""
         raise NotImplementedError
 
-    def after(self, count: int) -> Any:
+    def after(self, count: int) -> Knowledge:
         return self.box(count)
 
-    def foreseen(self, factor: float) -> Any:
-        """Roughly the state after `factor` times the outcomes, if they go on as they have."""
-        (lower, upper, _), means = self.box(self.count), self.programme.observed_means()
-        lower, upper = (means + (end - means) / np.sqrt(factor) for end in (lower, upper))
-        return Box(lower, upper)
+    def foreseen(self, future: Future) -> Knowledge:
+        """Roughly what will be known once these outcomes are in too."""
+        raise NotImplementedError
 
     @functools.cached_property
-    def now(self) -> Any:
+    def now(self) -> Knowledge:
         return self.after(self.count)
 
-    def track(self, question: Question) -> Callable[[int], Any]:
-        """The bounds that a question has after any number of outcomes."""
-
+    def track(self, question: Question) -> Track:
         @functools.cache
-        def bounds(count: int) -> Any:
+        def bounds(count: int) -> WelfareBounds:
             box = self.box(count)
-            if count:
-                found = question(self.cs, self.now if count == self.count else self.after(count))
+            if count == 0:
+                found = question(box)
             else:
-                found = question(Boxed(), box)
-            empty = found.contradicted or (box.lower > box.upper).any()
-            return found._replace(contradicted=bool(empty))
+                found = question(self.now if count == self.count else self.after(count))
+            is_empty = bool((box.lower > box.upper).any())
+            return found._replace(contradicted=found.contradicted or is_empty)
 
         return bounds
-
-    def track_policy(self, policy: np.ndarray) -> Callable[[int], Any]:
-        """The bounds on a policy's welfare after any number of outcomes."""
-        bounds = functools.partial(sj.inference.policy_bounds, self.programme.swf, policy=policy)
-        return self.track(functools.partial(bounds, has_baseline=self.programme.has_baseline))
-
-    def compare(self, first: np.ndarray, second: np.ndarray) -> str:
-        """Which of two policies is proved better: "first", "second" or "undecided"."""
-        programme, (lower, upper, _) = self.programme, self.box(self.count)
-        winner = sj.inference.compare_policies(
-            programme.swf, self.cs, self.now, first, second, has_baseline=programme.has_baseline
-        )
-        return _WINNERS[0 if (lower > upper).any() or not self.decides else int(winner)]
 
     def first(self, holds: Callable[[int], bool]) -> int:
         """The end of the first round at which something holds that does now.
@@ -139,9 +78,9 @@ class LogEvidence:
         Joint bounds can widen again, so every look is tried before rounds are bisected.
         """
         look = next(index for index, count in enumerate(self.looks) if holds(count))
-        between = self.ends[self.ends > ([0, *self.looks][look])]
-        between = between[between <= self.looks[look]].tolist()
-        return between[bisect.bisect_left(between, True, key=holds)]
+        last_failure = self.looks[look - 1] if look else 0
+        between = self._ends[(self._ends > last_failure) & (self._ends <= self.looks[look])]
+        return int(between[bisect.bisect_left(between.tolist(), True, key=holds)])
 
 
 def _spaced(values: np.ndarray, most: int) -> np.ndarray:
@@ -151,14 +90,23 @@ def _spaced(values: np.ndarray, most: int) -> np.ndarray:
 class _Separate(LogEvidence):
     """A sequence for each mean, with delta split evenly among them."""
 
-    def __init__(self, programme: Programme, count: int, name: str) -> None:
-        super().__init__(programme, count)
+    def __init__(self, programme: Programme, looks: int, name: str) -> None:
+        super().__init__(programme, looks)
         sequence = catalogue.confidence(name, programme.delta / programme.size, programme.support)
+        means, utilities = (part[: self.count] for part in programme.observations[:2])
         tracker = Boxed(sequence, intersect=True)
-        self._replay = Replay(tracker, self.means, self.utilities, programme.size, keep_bounds)
+        self._replay = Replay(tracker, means, utilities, programme.size, keep_bounds)
 
     def box(self, count: int) -> Box:
         return self._replay.after(count)
+
+    def foreseen(self, future: Future) -> Box:
+        """Each end's distance from the mean falls as the square root of the outcomes."""
+        now, observed = self.box(self.count), self.programme.observed_means()
+        past = self.programme.counts / (self.programme.counts + future.counts)
+        means = past * observed + (1 - past) * future.means
+        ends = (means + (end - observed) * np.sqrt(past) for end in (now.lower, now.upper))
+        return Box(*(np.clip(end, *self.programme.support) for end in ends))
 
 
 class _JointBox(LogEvidence):
@@ -167,66 +115,59 @@ class _JointBox(LogEvidence):
     Its intersection over the looks is used only where drift has made that empty.
     """
 
-    def __init__(self, programme: Programme, count: int, looks: int = MOST_LOOKS) -> None:
-        super().__init__(programme, count, looks)
-        self._joint: Any = sj.confidence.Joint(programme.delta, programme.support)
-        state = self._joint.init(programme.size)
-        self._states, self._boxes = {0: state}, {0: Box(*map(np.array, self._joint.bounds(state)))}
+    def __init__(self, programme: Programme, looks: int) -> None:
+        super().__init__(programme, looks)
+        self._joint = PaddedJoint(programme)
+        # At each look: the state, its box, and the intersection of the boxes so far.
+        self._states = {0: self._joint.empty}
+        self._boxes = {0: self._joint.box(self._joint.empty)}
+        self._shared = dict(self._boxes)
         for look in self.looks:
-            self._states[look], self._boxes[look] = self._state(look), self._both(look)[1]
-
-    def _last_look(self, count: int) -> int:
-        return max(look for look in self._boxes if look <= count)
-
-    def _state(self, count: int) -> Any:
-        if count in self._states:
-            return self._states[count]
-        rows = slice(self._last_look(count), count)
-        return self._joint.extend(self._states[rows.start], self.means[rows], self.utilities[rows])
-
-    def _both(self, count: int) -> tuple[Box, Box]:
-        """The box after some outcomes, and its intersection with those of the looks so far."""
-        before = self._boxes[self._last_look(count)]
-        lower, upper = map(np.asarray, self._joint.bounds(self._state(count)))
-        shared = Box(np.maximum(before.lower, lower), np.minimum(before.upper, upper))
-        return Box(lower, upper), shared
+            self._states[look] = self._state(look)
+            self._boxes[look] = self._joint.box(self._states[look])
+            self._shared[look] = self._intersected(look, self._boxes[look])
 
     def box(self, count: int) -> Box:
-        own, shared = self._both(count)
-        return Box(*np.where(shared.lower > shared.upper, shared[:2], own[:2]))
+        own = self._boxes.get(count) or self._joint.box(self._state(count))
+        shared = self._intersected(count, own)
+        is_empty = shared.lower > shared.upper
+        return Box(
+            np.where(is_empty, shared.lower, own.lower), np.where(is_empty, shared.upper, own.upper)
+        )
 
-    def foreseen(self, factor: float) -> Any:
-        return Box(*self._joint.bounds(self._states[self.count].times(factor)))
+    def foreseen(self, future: Future) -> Knowledge:
+        return self._joint.box(self._joint.foresee(self._states[self.count], future))
 
+    def _last_look(self, count: int) -> int:
+        return max(look for look in self._shared if look <= count)
 
-class _Built:
-    """Stands in for the joint sequence, where the state is a region that is already built."""
+    def _state(self, count: int) -> Summaries:
+        if count in self._states:
+            return self._states[count]
+        start = self._last_look(count)
+        return self._joint.extend(self._states[start], slice(start, count))
 
-    def bounds(self, region: Any) -> tuple[Any, Any]:
-        return region.lower, region.upper
-
-    def region(self, region: Any) -> Any:
-        return region
+    def _intersected(self, count: int, box: Box) -> Box:
+        before = self._shared[self._last_look(count)]
+        return Box(np.maximum(before.lower, box.lower), np.minimum(before.upper, box.upper))
 
 
 class _JointRegion(_JointBox):
-    cs = _Built()
+    def __init__(self, programme: Programme, looks: int) -> None:
+        super().__init__(programme, min(max(LOOKS_BUDGET // programme.size, 4), looks))
 
-    def __init__(self, programme: Programme, count: int) -> None:
-        super().__init__(programme, count, np.clip(LOOKS_BUDGET // programme.size, 4, MOST_LOOKS))
-
-    def after(self, count: int) -> Any:
+    def after(self, count: int) -> Knowledge:
         return self._joint.region(self._state(count))
 
-    def foreseen(self, factor: float) -> Any:
-        return self._joint.region(self._states[self.count].times(factor))
+    def foreseen(self, future: Future) -> Knowledge:
+        return self._joint.region(self._joint.foresee(self._states[self.count], future))
 
 
-def gather_evidence(programme: Programme, confidence: str, drifts: bool) -> LogEvidence:
-    """The evidence of a named sequence. A log that may count servings twice gives none."""
-    count = 0 if programme.log.repeats else len(programme.observations.utilities)
-    if confidence not in ("joint", "box"):
-        return _Separate(programme, count, confidence)
-    evidence = (_JointRegion if confidence == "joint" else _JointBox)(programme, count)
-    evidence.decides = not drifts  # being blind to order, it would average before with after
-    return evidence
+def gather_evidence(programme: Programme, confidence: str, *, past: bool = True) -> LogEvidence:
+    """The evidence of a named sequence. Without its `past`, only the present is of use."""
+    looks = MOST_LOOKS if past else 2
+    if confidence == "joint":
+        return _JointRegion(programme, looks)
+    if confidence == "box":
+        return _JointBox(programme, looks)
+    return _Separate(programme, looks, confidence)

@@ -1,9 +1,9 @@
 """A report's figures. Individuals stay in the order of the roster, which ranks nobody."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -11,7 +11,7 @@ from matplotlib.textpath import text_to_path
 
 from swfjax._common.plot_style import PALETTE, panels, plain
 from swfjax._programme.report.findings import Findings
-from swfjax._programme.report.showing.sentences import has_baseline, printable
+from swfjax._programme.report.showing.context_sentences import has_baseline, printable
 
 BLUE, RED, GREEN = PALETTE[:3]
 WIDTH, HEIGHT, ROW = 5.0, 3.7, 0.135  # in inches; narrow enough to be read on a phone
@@ -33,8 +33,7 @@ def bounds(report: Findings) -> Figure:
     axes.plot(time, history["upper"], color=BLUE, label="upper bound", **style)
     axes.plot(time, history["lower"], color=GREEN, label="lower bound", **style)
     if "estimate" in history:
-        estimate = history["estimate"].replace(0, np.nan)  # one early mean of 0 says nothing
-        axes.plot(time, estimate, ":", color="black", label="estimate", **style)
+        axes.plot(time, history["estimate"], ":", color="black", label="estimate", **style)
     if report.verdict:
         label = f"target: {report.verdict.status}"
         axes.axhline(report.verdict.target, color=PALETTE[3], linestyle="--", label=label)
@@ -55,7 +54,7 @@ def bounds(report: Findings) -> Figure:
 def tradeoff(report: Findings) -> Figure:
     """`frontier` above `chances`."""
     figure, axes = _named_rows(report, above=HEIGHT)
-    _chances(axes, report)
+    _chances(figure, axes, report)
     top = _place(figure, 0.9, 0.15, figure.get_figheight() - HEIGHT + 0.55, HEIGHT - 0.7)
     top.grid(color="0.92")
     _frontier(top, report)
@@ -72,11 +71,11 @@ def frontier(report: Findings) -> Figure:
 def chances(report: Findings) -> Figure:
     """Who would be served as q moves."""
     figure, axes = _named_rows(report)
-    _chances(axes, report)
+    _chances(figure, axes, report)
     return figure
 
 
-def _frontier(axes: Any, report: Findings) -> None:
+def _frontier(axes: Axes, report: Findings) -> None:
     table = report.tradeoff
     axes.plot(table["average"], table["worst_off"], marker="o", color=BLUE)
     points, chosen = table[["average", "worst_off"]].to_numpy(), table["q"] == report.settings.q
@@ -94,7 +93,7 @@ def _frontier(axes: Any, report: Findings) -> None:
     axes.set(xlabel="average outcome a round (estimate)", ylabel="the worst off's (estimate)")
 
 
-def _chances(axes: Any, report: Findings) -> None:
+def _chances(figure: Figure, axes: Axes, report: Findings) -> None:
     rows, powers = _shown(report), report.allocations.columns
     even = report.settings.k / len(report.individuals)
     multiples = np.log2((report.allocations.iloc[rows] / even).clip(1 / 4, 4))
@@ -102,8 +101,8 @@ def _chances(axes: Any, report: Findings) -> None:
     mesh = axes.pcolormesh(*places, multiples, cmap="PuOr", vmin=-2, vmax=2)
     axes.set_xticks(range(len(powers)), map(_power, powers), fontsize=8)
     axes.set_xlabel("q, from fairest to highest average")
-    bar = _place(axes.figure, 1.0, 0.4, BELOW + ROW * len(rows) + PADDING + 0.1, 0.12)
-    scale = axes.figure.colorbar(mesh, cax=bar, location="top")
+    bar = _place(figure, 1.0, 0.4, BELOW + ROW * len(rows) + PADDING + 0.1, 0.12)
+    scale = figure.colorbar(mesh, cax=bar, location="top")
     scale.set_label("how often served, against an even rota (estimate)", fontsize=9)
     scale.set_ticks(range(-2, 3), labels=["≤ ¼", "½", "same", "twice", "≥ 4×"])
 
@@ -136,7 +135,7 @@ def _shown(report: Findings) -> np.ndarray:
     return np.linspace(0, n - 1, n if n <= MOST_NAMES else SAMPLE).round().astype(int)
 
 
-def _named_rows(report: Findings, above: float = 0.0) -> tuple[Figure, Any]:
+def _named_rows(report: Findings, above: float = 0.0) -> tuple[Figure, Axes]:
     """A figure with a row for each name, under `above` inches of free space.
 
     It is laid out by hand, as a layout engine takes seconds to measure so many labels.
@@ -157,7 +156,7 @@ def _named_rows(report: Findings, above: float = 0.0) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def _place(figure: Figure, left: float, right: float, bottom: float, height: float) -> Any:
+def _place(figure: Figure, left: float, right: float, bottom: float, height: float) -> Axes:
     """Axes with these margins and this height, in inches."""
     inches = np.array([left, bottom, WIDTH - left - right, height])
     axes = figure.add_axes(tuple(inches / np.tile(figure.get_size_inches(), 2)), axisbelow=True)

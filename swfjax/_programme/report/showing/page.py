@@ -11,9 +11,13 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from swfjax._programme.report.findings import Findings
-from swfjax._programme.report.showing import figures, sentences
-from swfjax._programme.report.showing.sentences import down, near, percent, printable, up
+from swfjax._programme.report.findings import Findings, Verdict
+from swfjax._programme.report.showing import context_sentences as context
+from swfjax._programme.report.showing import estimate_sentences as estimated
+from swfjax._programme.report.showing import figures
+from swfjax._programme.report.showing import proved_sentences as proved
+from swfjax._programme.report.showing.context_sentences import printable
+from swfjax._programme.report.showing.digits import down, near, percent, up
 from swfjax._reading.messages import counted
 
 FOLDED_FROM = 200  # individuals, from which the table starts closed
@@ -29,13 +33,14 @@ def render(report: Findings) -> str:
     largest = table["mean"].max()  # it gets two significant digits, and the rest as many places
     if report.answers:
         table = table.join(report.answers.service.drop(columns="individual"))
-    if sentences.has_outcomes(report):
+    if context.has_outcomes(report):
         drawn = [figures.frontier, figures.chances, figures.individuals]
         drawn += [figures.bounds] if len(report.history) else []
         images = {draw.__name__: _embedded(draw(report)) for draw in drawn}
     return environment.from_string(template).render(
         report=report,
-        say=sentences,
+        say=context,
+        estimates=estimated.estimates(report),
         source=re.split(r"[/\\]", report.settings.log)[-1],  # readers need not see its folder
         opening=_opening(report),
         figures=images,
@@ -48,8 +53,8 @@ def render(report: Findings) -> str:
 
 
 def _opening(report: Findings) -> list[str]:
-    """The whole report in three or four sentences."""
-    table, answers, verdict = report.individuals, report.answers, report.verdict
+    """The whole report in three or four sentences, the last of which says what to do."""
+    table, answers = report.individuals, report.answers
     rounds = f" over {counted(answers.rounds, 'round')}" if answers and answers.rounds else ""
     since = "" if report.since is None else f", from round {report.since} on"
     places = counted(report.settings.k, "place")
@@ -58,36 +63,45 @@ def _opening(report: Findings) -> list[str]:
         f"{counted(len(table), 'individual')}, using {counted(table['count'].sum(), 'outcome')}"
         f"{rounds}{since}."
     ]
-    score = "welfare (the average outcome a round, marked down for unfairness)"
-    if not sentences.is_bounded(report):
+    unit = "outcome" if report.worst_value is None else f"distance below {report.worst_value:,.12g}"
+    score = f"welfare (the average {unit} a round, marked down for unfairness)"
+    if not context.is_bounded(report):
         lines.append(f"This log can guarantee nothing about {score}.")
     else:
-        sure = f"With {sentences.confidence(report)} confidence"
+        sure = f"With {context.confidence(report)} confidence"
         ceiling = f", out of a possible {up(answers.ceiling)}" if answers else ""
         lines.append(
-            f"{'If outcomes were steady' if report.drift else sure}, the best way of sharing "
-            f"would give a {score} between {down(report.lower)} and {up(report.upper)}{ceiling}."
+            f"{'If outcomes were steady' if report.drift else sure}, the best way of sharing"
+            f"{proved.within_limits(report)} would give a {score} between {down(report.lower)} "
+            f"and {up(report.upper)}{ceiling}."
         )
-    lines.append(sentences.shares(report) or sentences.estimates(report)[-1])
-    if verdict:
-        standing = {
-            "met": "is shown to be within reach",
-            "out of reach": "is shown to be out of reach",
-            "undecided": "is not yet shown to be within reach or beyond it",
-        }[verdict.status]
-        caveat = ", but only if outcomes were steady" if report.drift and verdict.outcomes else ""
-        lines.append(f"The target of {verdict.target:,.12g} {standing}{caveat}.")
-    elif wait := sentences.longest_wait(report):
-        lines.append(wait)
-    return lines
+    if report.verdict:
+        lines.append(_standing(report, report.verdict))
+    return [*lines, estimated.next_step(report)]
+
+
+def _standing(report: Findings, verdict: Verdict) -> str:
+    standing = {
+        "met": "is shown to be within reach",
+        "out of reach": "is shown to be out of reach",
+        "undecided": "is not yet shown to be within reach or beyond it",
+    }[verdict.status]
+    if report.missing and report.missing.verdict_survives is False:
+        standing += ", but only if the missing outcomes are like the rest"
+    return f"The target of {verdict.target:,.12g} {standing}."
 
 
 def _guarantees(report: Findings) -> list[str]:
-    lines = [f"The best possible welfare is between {down(report.lower)} and {up(report.upper)}."]
+    lines = [
+        f"The best possible welfare{proved.within_limits(report)} is between "
+        f"{down(report.lower)} and {up(report.upper)}.",
+        *proved.narrower(report),
+        proved.safety(report, 'in the column "Safe" below'),
+    ]
     if report.verdict:
         scope = " That speaks of the best policy, not of what was done."
-        lines.append(sentences.verdict(report.verdict) + scope * (report.verdict.status == "met"))
-    return lines + sentences.proved_of_alternatives(report) + sentences.policies(report)
+        lines.append(proved.verdict(report.verdict) + scope * (report.verdict.status == "met"))
+    return lines + proved.missing(report) + proved.alternatives(report) + proved.policies(report)
 
 
 def _embedded(figure: Figure) -> str:

@@ -4,9 +4,11 @@ import math
 import textwrap
 
 from swfjax._programme.report.findings import Findings
-from swfjax._programme.report.showing import sentences
-from swfjax._programme.report.showing.sentences import down, near, printable, up
-from swfjax._reading.messages import some
+from swfjax._programme.report.showing import context_sentences as context
+from swfjax._programme.report.showing import estimate_sentences as estimated
+from swfjax._programme.report.showing import proved_sentences as proved
+from swfjax._programme.report.showing.context_sentences import printable
+from swfjax._programme.report.showing.digits import down, near, up
 
 WIDTH = 96
 MOVERS = 3  # how many of those who gain most with q, and who lose most, are shown
@@ -19,65 +21,56 @@ def describe(report: Findings) -> str:
 
 def _opening(report: Findings) -> list[str]:
     paragraphs = [
-        sentences.facts(report),
-        sentences.alarm(report),
-        " ".join(sentences.meaning(report)),
-        " ".join(sentences.promise(report)),
+        context.facts(report),
+        context.alarm(report),
+        *context.cautions(report),
+        " ".join(context.meaning(report)),
+        " ".join(context.promise(report)),
     ]
     return [_paragraph(text) for text in paragraphs if text]
 
 
 def _optimum(report: Findings) -> list[str]:
-    table, lines = report.individuals, [sentences.best(report)]
-    if report.guaranteed is None or report.drift:
-        lines.append("No policy can be called safe to deploy.")
-    elif report.lower > 0:
-        lines.append(
-            'The policy in the column "safe" below is safe to deploy: its guaranteed welfare is '
-            f"{down(report.lower)}."
-        )
-    else:
-        unproven = table["individual"][table["lower"] <= 0].tolist()
-        lines.append(
-            "No policy is safe to deploy yet: the guaranteed welfare is 0, because the lower "
-            f"bound is still 0 for {some(unproven)}."
-        )
-    if report.verdict:
-        lines.append(sentences.verdict(report.verdict))
-    title = "Welfare, if outcomes were steady" if report.drift else "Welfare"
-    return _section(title, lines + sentences.proved_of_alternatives(report))
+    lines = [
+        proved.best(report),
+        *proved.narrower(report),
+        proved.safety(report, 'in the column "safe" below'),
+        *([proved.verdict(report.verdict)] if report.verdict else []),
+        *proved.missing(report),
+        *proved.alternatives(report),
+    ]
+    return _section("Welfare, if outcomes were steady" if report.drift else "Welfare", lines)
 
 
 def _policies(report: Findings) -> list[str]:
-    return _section("Policies", sentences.policies(report))
+    return _section("Policies", proved.policies(report))
 
 
 def _answers(report: Findings) -> list[str]:
-    wait = sentences.longest_wait(report)
+    wait = context.longest_wait(report)
     return [
-        *_section("Estimates, with no guarantee", sentences.estimates(report)),
+        *_section(
+            "Estimates, with no guarantee",
+            [*estimated.estimates(report), estimated.next_step(report)],
+        ),
         *_section("Waiting", [wait] if wait else []),
     ]
 
 
 def _tradeoff(report: Findings) -> list[str]:
-    if not sentences.has_outcomes(report):
+    if not context.has_outcomes(report):
         return []
     lines = [
         "A lower q favours the worst off, and a higher q the total. For each q: bounds on the best "
-        "welfare; then, taking the observed means as true, that welfare and the expected utility "
+        "welfare; then, allowing for luck, estimates of that welfare and of the expected utility "
         "a round of the average and the worst-off individual."
     ]
     if report.settings.q is None:
         lines.append("Gini welfare has no q, so this shows WPM with equal weights.")
-    welfare = [["q", "lower", "upper", "estimate", "average", "worst off"]] + [
-        [
-            f"{q:g}",
-            *(["-", "-"] if not sentences.is_bounded(report) else [down(lower), up(upper)]),
-            *map(near, rest),
-        ]
-        for q, lower, upper, *rest in report.tradeoff.to_numpy()
-    ]
+    welfare = [["q", "lower", "upper", "estimate", "average", "worst off"]]
+    for q, lower, upper, *estimates in report.tradeoff.to_numpy():
+        bounds = [down(lower), up(upper)] if context.is_bounded(report) else ["-", "-"]
+        welfare.append([f"{q:g}", *bounds, *map(near, estimates)])
     shares = report.allocations
     heading = "The chance of being served at each q"
     if len(shares) > 2 * MOVERS:
@@ -92,18 +85,33 @@ def _tradeoff(report: Findings) -> list[str]:
 
 
 def _individuals(report: Findings) -> list[str]:
-    def measured(mean: float, lower: float, upper: float) -> list[str]:
-        bounds = ["empty", "empty"] if lower > upper else [down(lower), up(upper)]
-        return ["-" if math.isnan(mean) else near(mean), *bounds]
+    table = report.individuals
 
-    rows = [["individual", "count", "pending", "mean", "lower", "upper", "safe"]]
-    if sentences.has_baseline(report):
-        rows[0] += ["unserved: count", "mean", "lower", "upper"]
-    for name, count, pending, mean, lower, upper, safe, *unserved in report.individuals.to_numpy():
-        row = [printable(name), f"{count:,}", f"{pending:,}", *measured(mean, lower, upper)]
-        row.append(f"{safe:.4f}" if report.guaranteed else "-")
-        rows.append([*row, f"{unserved[0]:,}", *measured(*unserved[1:])] if unserved else row)
-    return [f"Individuals\n{_table(rows)}"]
+    def counts(name: str) -> list[str]:
+        return [f"{count:,}" for count in table[name]]
+
+    def measured(prefix: str) -> list[tuple[str, list[str]]]:
+        means, lowers, uppers = (table[prefix + name] for name in ("mean", "lower", "upper"))
+        is_empty = lowers > uppers
+        return [
+            ("mean", ["-" if math.isnan(mean) else near(mean) for mean in means]),
+            ("lower", lowers.map(down).mask(is_empty, "empty").tolist()),
+            ("upper", uppers.map(up).mask(is_empty, "empty").tolist()),
+        ]
+
+    columns = [
+        ("individual", [*map(printable, table["individual"])]),
+        ("count", counts("count")),
+        ("pending", counts("pending")),
+        *measured(""),
+        ("safe", [f"{p:.4f}" if report.guaranteed else "-" for p in table["safe_probability"]]),
+    ]
+    if report.answers and context.has_outcomes(report):
+        columns.append(("advised", [f"{p:.4f}" for p in report.answers.service["advised"]]))
+    if context.has_baseline(report):
+        columns += [("unserved: count", counts("baseline_count")), *measured("baseline_")]
+    rows = zip(*([heading, *cells] for heading, cells in columns), strict=True)
+    return [f"Individuals\n{_table([*map(list, rows)])}"]
 
 
 def _paragraph(text: str, indent: str = "") -> str:

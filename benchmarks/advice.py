@@ -1,0 +1,236 @@
+"""A report's advice, estimates, forecasts and warnings, against simulated truth.
+
+Run `python -m benchmarks.advice [TABLE] [LOGS]`, where TABLE is `estimates`, `forecasts` or
+`warnings`; with none it prints all three. In each log, 15 of 60 individuals are served a week by
+rota, and their means are uniform from 0.3 to 0.7. Welfare is WPM at q = -2 unless a row says
+otherwise. The parts of a report are called directly, as whole ones would take far longer.
+"""
+
+import bisect
+import dataclasses
+import functools
+import sys
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from swfjax._programme.checks.log_warnings import correlation_caution, find_drift
+from swfjax._programme.checks.missing_outcomes import lateness_explains
+from swfjax._programme.programme import Programme, float64_on_cpu
+from swfjax._programme.report.building import alternatives
+from swfjax._programme.report.building.confidence_choice import ConfidenceChoice
+from swfjax._programme.report.building.estimates import Estimates
+from swfjax._programme.report.building.forecast import forecast_rounds
+from swfjax._programme.report.building.guarantees import gather_evidence
+from swfjax._programme.report.building.policy_cautions import warn_of_policies
+from swfjax._programme.report.building.welfare_problem import WelfareBounds, WelfareProblem
+from swfjax.tables import Layout
+
+N, K = 60, 15
+KINDS, WEEKS = ("scores", "yes/no"), (12, 52, 156)
+LONGEST = 2500  # weeks for which a forecast is followed up
+TARGETS = {"scores": (0.9, 1.07), "yes/no": (0.75, 1.2)}  # as shares of the true best
+
+
+def draw(
+    rng: np.random.Generator, kind: str, weeks: int, repeat: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """True means, and a rota's outcomes. With probability `repeat`, one is the same as the last."""
+    means, shape = rng.uniform(0.3, 0.7, N), (weeks * K // N, N)
+    if kind == "scores":
+        outcomes = rng.beta(8 * means, 8 - 8 * means, shape)
+    else:
+        outcomes = 1.0 * (rng.random(shape) < means)
+    for turn in range(1, len(outcomes) if repeat else 0):
+        outcomes[turn] = np.where(rng.random(N) < repeat, outcomes[turn - 1], outcomes[turn])
+    return means, outcomes.ravel()
+
+
+@functools.cache
+def _rota(q: float) -> Programme:
+    rows = np.arange(LONGEST * K)
+    log = pd.DataFrame({"individual": rows % N, "utility": np.nan, "round": rows // K})
+    unset = dict.fromkeys(["roster", "weights", "since"])
+    options = {"welfare": "wpm", "q": q, "support": (0, 1), "delta": 0.1, "baseline": False}
+    return Programme.read(log, K, layout=Layout(repeats="keep"), **options, **unset)
+
+
+def problem_of(outcomes: np.ndarray, q: float = -2.0) -> WelfareProblem:
+    """The problem that `report` would read from a rota's log of these outcomes."""
+    log = dataclasses.replace(_rota(q).log.take(np.arange(len(outcomes))), utilities=outcomes)
+    return WelfareProblem.of(dataclasses.replace(_rota(q), log=log))
+
+
+def bounds_of(problem: WelfareProblem, confidence: str = "auto") -> WelfareBounds:
+    if confidence == "auto":
+        confidence = ConfidenceChoice(problem, drifts=False).name
+    return problem.optimal_bounds(gather_evidence(problem.programme, confidence, past=False).now)
+
+
+def judge_estimates(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
+    estimates, rota = Estimates(problem.programme), alternatives.even_rota(problem)
+    means, best = estimates.means, problem.optimum(truth)
+    estimate, advised = problem.optimum(means), problem.best_policy(means)
+    gain = problem.welfare(advised, truth) - problem.welfare(rota, truth)
+    share = problem.welfare(rota, means) / estimate
+    lower, upper = estimates.likely_range(problem.optimum, 0, np.inf)
+    return {
+        "beats": gain > 0,
+        "misled": gain < 0 and alternatives.advise(problem, estimates) != "keep the rota",
+        "share error": abs(share - problem.welfare(rota, truth) / best),
+        "error": abs(estimate / best - 1),
+        "cost": alternatives.fairness_cost(problem, means),
+        "true cost": alternatives.fairness_cost(problem, truth),
+        "covers": lower <= best <= upper,
+        "width": (upper - lower) / best,
+    }
+
+
+def estimates_table(logs: int = 100) -> None:
+    _header(
+        "Outcomes | Weeks | Advice beats a rota | Told to leave a better rota | Error in the rota's"
+        " share, points | Error in the best welfare | Cost of fairness (true) | Likely range covers"
+        " | Its width"
+    )
+    cases = [(kind, weeks, -2.0) for kind in KINDS for weeks in WEEKS]
+    for kind, weeks, q in [*cases, ("yes/no", 52, 1.0), ("yes/no", 52, -np.inf)]:
+        rng = np.random.default_rng(weeks)
+        drawn = (draw(rng, kind, weeks) for _ in range(logs))
+        found = pd.DataFrame(judge_estimates(problem_of(log, q), truth) for truth, log in drawn)
+        rate, median = found.mean(), found.median()
+        _row(
+            kind if q == -2 else f"{kind}, q = {q:g}",
+            weeks,
+            f"{rate['beats']:.0%}",
+            f"{rate['misled']:.0%}",
+            f"{100 * median['share error']:.1f}",
+            f"{median['error']:.1%}",
+            f"{median['cost']:.0%} ({median['true cost']:.0%})",
+            f"{rate['covers']:.0%}",
+            f"{median['width']:.0%}",
+        )
+
+
+def forecast_and_wait(
+    outcomes: np.ndarray, week: int, target: float, confidence: str
+) -> tuple[int | None, int | None] | None:
+    """The forecast in a week, and the weeks that it then took; or None if it was decided."""
+    problem = problem_of(outcomes[: week * K])
+    now = bounds_of(problem, confidence)
+    if now.side_of(target):
+        return None
+    choice = ConfidenceChoice(problem, drifts=False) if confidence == "auto" else None
+    evidence = gather_evidence(problem.programme, choice.name if choice else confidence, past=False)
+    likely = Estimates(problem.programme).likely_range(problem.optimum, now.lower, now.upper)
+    forecast = forecast_rounds(problem, evidence, choice, target, likely)
+    if forecast is None:
+        return None, None
+
+    def is_decided(wait: int) -> bool:
+        later = problem_of(outcomes[: (week + wait) * K])
+        return bool(bounds_of(later, confidence).side_of(target))
+
+    waits = np.unique(np.geomspace(1, LONGEST - week, 64).astype(int)).tolist()
+    return forecast, waits[min(bisect.bisect_left(waits, True, key=is_decided), len(waits) - 1)]
+
+
+def forecasts_table(logs: int = 10) -> None:
+    _header(
+        "Outcomes | Asked in week | Undecided | Given a forecast | Forecast | True wait | "
+        "Off by a factor of"
+    )
+    cases = [(kind, week, "auto") for kind in KINDS for week in WEEKS]
+    for kind, week, confidence in [*cases, *((kind, 52, "betting") for kind in KINDS)]:
+        rng, asked = np.random.default_rng(week), []
+        for _ in range(logs):
+            truth, outcomes = draw(rng, kind, LONGEST)
+            best = problem_of(outcomes[:N]).optimum(truth)
+            asked += [
+                forecast_and_wait(outcomes, week, share * best, confidence)
+                for share in TARGETS[kind]
+            ]
+        undecided = [each for each in asked if each]
+        given = np.array([each for each in undecided if each[0]], float).reshape(-1, 2)
+        figures = ["-"] * 3
+        if len(given):
+            factor = np.median(given.max(axis=1) / given.min(axis=1))
+            figures = [*(f"{weeks:.0f}" for weeks in np.median(given, axis=0)), f"{factor:.2f}"]
+        name = kind if confidence == "auto" else f"{kind}, `{confidence}`"
+        _row(name, week, len(undecided), len(given), *figures)
+
+
+def warns_of_correlation(outcomes: np.ndarray) -> bool:
+    programme = problem_of(outcomes).programme
+    return correlation_caution(programme, find_drift(programme)) is not None
+
+
+def warns_of_a_policy(outcomes: np.ndarray, q: float) -> bool:
+    problem = problem_of(outcomes, q)
+    best, means = bounds_of(problem), Estimates(problem.programme).means
+    return bool(warn_of_policies(problem, means, best.policy if best.lower else None, []))
+
+
+def blames_lateness(outcomes: np.ndarray) -> bool | None:
+    """None if no drift is seen."""
+    programme = problem_of(outcomes).programme
+    drift = find_drift(programme)
+    return drift and lateness_explains(programme, drift.outcomes, drift.size)
+
+
+def warnings_table(logs: int = 100) -> None:
+    rng = np.random.default_rng(0)
+
+    def honest(kind: str, weeks: int) -> np.ndarray:
+        return draw(rng, kind, weeks)[1]
+
+    def late(kind: str, weeks: int) -> np.ndarray:
+        outcomes = honest(kind, weeks)
+        is_recent = np.arange(len(outcomes)) >= (weeks - 8) * K
+        return np.where(is_recent & (outcomes < 0.5), np.nan, outcomes)
+
+    def fallen(kind: str, weeks: int) -> np.ndarray:
+        outcomes = honest(kind, weeks) * np.repeat([1, 0.3], weeks * K // 2)
+        return np.where(rng.random(len(outcomes)) < 0.1, np.nan, outcomes)
+
+    rows = {
+        "Correlation: independent outcomes": lambda *case: warns_of_correlation(honest(*case)),
+        "Correlation: 0.9": lambda *case: warns_of_correlation(draw(rng, *case, 0.9)[1]),
+        "Far more often: q = -2": lambda *case: warns_of_a_policy(honest(*case), -2.0),
+        "Far more often: q = 1": lambda *case: warns_of_a_policy(honest(*case), 1.0),
+        "Lateness: bad outcomes are 8 weeks late": lambda *case: blames_lateness(late(*case)),
+        "Lateness: a true fall, a tenth missing": lambda *case: blames_lateness(fallen(*case)),
+    }
+    cases = [(kind, weeks) for kind in KINDS for weeks in WEEKS]
+    _header(" | ".join(["Warning: log", *(f"{kind}, {weeks} weeks" for kind, weeks in cases)]))
+    for name, warns in rows.items():
+        _row(name, *(_rate(warns(*case) for _ in range(logs)) for case in cases))
+
+
+def _rate(answers: Iterable[bool | None]) -> str:
+    counted = [answer for answer in answers if answer is not None]
+    return f"{sum(counted)} of {len(counted)}"
+
+
+def _header(columns: str) -> None:
+    print(f"\n| {columns} |\n{'|---' * (columns.count('|') + 1)}|")
+
+
+def _row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def main(table: str = "", *logs: str) -> None:
+    tables = {
+        "estimates": estimates_table,
+        "forecasts": forecasts_table,
+        "warnings": warnings_table,
+    }
+    with float64_on_cpu(), warnings.catch_warnings(action="ignore"):
+        for name in [table] if table else tables:
+            tables[name](*map(int, logs))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
