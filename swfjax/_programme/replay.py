@@ -2,13 +2,33 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from swfjax._base.types import Numbers
+
 CHUNK = 1024  # rows to a call, so that one compilation serves logs of every length
+
+State: TypeAlias = Any  # any pytree of arrays
+Keep: TypeAlias = Callable[[State], State]
+
+
+class Tracker(Protocol):
+    """A confidence sequence or a learner, in which each mean has a state of its own."""
+
+    def init(self, n: int, /) -> State: ...
+
+    def update(self, state: State, served: Numbers, utilities: Numbers, /) -> State: ...
+
+
+class _Rows(NamedTuple):
+    """Outcomes, and whether each is the first of its mean."""
+
+    is_first: np.ndarray
+    utility: np.ndarray
 
 
 class Timeline:
@@ -37,36 +57,41 @@ class Replay:
 
     def __init__(
         self,
-        tracker: Any,
+        tracker: Tracker,
         owners: np.ndarray,
         utilities: np.ndarray,
         size: int,
-        keep: Callable[[Any], Any],
+        keep: Keep,
     ) -> None:
         self._timeline = Timeline(owners, size)
         order, padding = self._timeline.order, (0, -len(owners) % CHUNK)
         fresh = np.pad(np.diff(owners[order], prepend=-1) != 0, padding)
         utilities = np.pad(utilities[order], padding, mode="edge")
 
-        state = tracker.init(1)
-        kept = [keep(state)]
+        state = _start(tracker)
+        kept = [keep(jax.device_get(state))]
         for chunk in zip(fresh.reshape(-1, CHUNK), utilities.reshape(-1, CHUNK), strict=True):
-            state, steps = _scan(tracker, state, chunk, keep)
+            state, steps = _scan(tracker, state, _Rows(*chunk), keep)
             kept.append(jax.device_get(steps))
         self._kept = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
 
-    def after(self, count: int) -> Any:
+    def after(self, count: int) -> State:
         """What was kept, with leading axis `size`, once the first `count` outcomes were known."""
         latest = self._timeline.latest(count)
         return jax.tree.map(lambda kept: kept[latest], self._kept)
 
 
+@jax.jit
+def _start(tracker: Tracker) -> State:
+    """Compiled whole, or each of its small operations would be compiled apart."""
+    return tracker.init(1)
+
+
 @functools.partial(jax.jit, static_argnames="keep")
-def _scan(tracker: Any, state: Any, chunk: Any, keep: Callable[[Any], Any]) -> tuple[Any, Any]:
-    def step(state: Any, row: Any) -> tuple[Any, Any]:
-        fresh, utility = row
-        state = jax.tree.map(functools.partial(jnp.where, fresh), tracker.init(1), state)
-        state = tracker.update(state, jnp.ones(1, bool), utility[None])
+def _scan(tracker: Tracker, state: State, chunk: _Rows, keep: Keep) -> tuple[State, State]:
+    def step(state: State, row: _Rows) -> tuple[State, State]:
+        state = jax.tree.map(functools.partial(jnp.where, row.is_first), tracker.init(1), state)
+        state = tracker.update(state, jnp.ones(1, bool), row.utility[None])
         return state, jax.tree.map(lambda leaf: leaf[0], keep(state))
 
     return jax.lax.scan(step, state, chunk)
@@ -94,7 +119,7 @@ class Boxed(NamedTuple):
         lower, upper = self.sequence.bounds(state)
         return Box(lower, upper, state)
 
-    def update(self, box: Box, served: Any, utilities: Any) -> Box:
+    def update(self, box: Box, served: Numbers, utilities: Numbers) -> Box:
         state = self.sequence.update(box.state, served, utilities)
         lower, upper = self.sequence.bounds(state)
         return Box(
@@ -107,7 +132,7 @@ class Boxed(NamedTuple):
         return box.lower, box.upper
 
 
-def keep_all(state: Any) -> Any:
+def keep_all(state: State) -> State:
     return state
 
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from swfjax.cli import layout_flags, options, programme_options
+from swfjax.cli import compiler_effort, layout_flags, options, programme_options
+from swfjax.cli.progress_line import progress_line
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout, Report
@@ -37,6 +38,7 @@ def command(
     delta: options.Delta = 0.1,
     baseline: programme_options.Baseline = False,
     since: programme_options.Since = None,
+    floor: programme_options.Floor = None,
     target: Annotated[
         float | None, typer.Option(metavar="WELFARE", help="A welfare to test the bounds against.")
     ] = None,
@@ -62,14 +64,16 @@ def command(
     allocation shift with q, which is -2 unless given.
     """
     programme_options.keep_to_the_cpu()
-    from swfjax import tables
-
     policies = policy or []
     if out:
         programme_options.protect(
             [log, roster, weights, *policies], [out / f for f in (PAGE, *PLOTS, SAFE_POLICY)]
         )
-    with programme_options.held_warnings() as messages:
+    compiler_effort.suit([log, roster])
+    with programme_options.held_warnings() as messages, progress_line() as say:
+        say("Reading the log and working out what it shows")
+        from swfjax import tables
+
         found = tables.report(
             log,
             k,
@@ -84,8 +88,11 @@ def command(
             since=since,
             target=target,
             policies=policies,
+            floor=floor,
             layout=layout,
         )
+        if out:
+            say("Drawing the page and the plots")
         written = _save(found, out) if out else []
     if as_json:
         typer.echo(json.dumps({**found.to_dict(), "warnings": messages}, indent=2, allow_nan=False))
