@@ -161,10 +161,14 @@ def _weighted(values: Vector, weights: Vector) -> Vector:
     return weights * values
 
 
+@_cpu.stage
+def _counted(utilities: Vector, weights: Vector, q: Scalar) -> Vector:
+    return jnp.where((weights > 0) | (q == -jnp.inf), utilities, jnp.inf)
+
+
 def _anchor(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     """The least utility that counts. For q ≤ 0 its term is the largest, so none overflows."""
-    counted = (weights > 0) | (q == -jnp.inf)
-    anchor = jnp.min(jnp.where(counted, utilities, jnp.inf))
+    anchor = _counted(utilities, weights, q).min()
     # A finite q gives the same mean from any anchor; at −inf the anchor is the answer.
     return jnp.where(q == -jnp.inf, anchor, lax.stop_gradient(anchor))
 
