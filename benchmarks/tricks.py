@@ -2,23 +2,33 @@
 
 import argparse
 from itertools import groupby
+from typing import NamedTuple
 
 from benchmarks import duel
 from benchmarks.common import print_header, print_machine, print_row
 
-# Each trick, under a family whose round uses it.
+
+class Batch(NamedTuple):
+    case: str
+    runs: int = 128
+    horizon: int = 200
+
+
+# Each trick, under a batch whose round uses it.
 TRICKS = {
-    "fence": "WPM",
-    "subroutine": "WPM",
-    "runs_last": "WPM",
-    "newton_fill": "WPM",
-    "bisect_pivot": "WPM",
-    "polynomial_log": "WPM",
-    "unrolled_threefry": "WPM",
-    "tournament_across_runs": "WPM",
-    "fold": "Kolm",
-    "search_price": "Gini",
-    "sorting_network": "Gini",
+    "fence": Batch("WPM"),
+    "subroutine": Batch("WPM"),
+    "runs_last": Batch("WPM"),
+    "newton_fill": Batch("WPM"),
+    "bisect_pivot": Batch("WPM"),
+    "polynomial_log": Batch("WPM"),
+    "unrolled_threefry": Batch("WPM"),
+    "tournament_across_runs": Batch("WPM"),
+    "one_loop": Batch("WPM", runs=1, horizon=6400),
+    "fold": Batch("Kolm"),
+    "search_price": Batch("Gini"),
+    "sorting_network": Batch("Gini"),
+    "search_staircase": Batch("Gini+baseline", runs=32, horizon=50),
 }
 
 
@@ -30,15 +40,17 @@ def main() -> None:
         parser.error(f"no such trick: {', '.join(sorted(unknown))}")
 
     print_machine()
-    print_header("Without", "Family", "Time of a round", "Time to compile")
+    print_header("Without", "Case", "Runs", "Time of a round", "Time to compile")
     with duel.processes(None, None) as sides:
-        for family, some in groupby(tricks, TRICKS.get):
-            whole = sides[0].submit(duel.prepare, family, horizon=200)
+        for batch, some in groupby(tricks, TRICKS.get):
+            whole = sides[0].submit(duel.prepare, **batch._asdict())
             for trick in some:
-                without = sides[1].submit(duel.prepare, family, horizon=200, without=[trick])
+                without = sides[1].submit(duel.prepare, **batch._asdict(), without=[trick])
                 compiling = without.result() / whole.result()
                 fast, slow = duel.costs(sides)
-                print_row(f"`{trick}`", family, f"{slow / fast:.2f}×", f"{compiling:.2f}×")
+                print_row(
+                    f"`{trick}`", batch.case, batch.runs, f"{slow / fast:.2f}×", f"{compiling:.2f}×"
+                )
 
 
 if __name__ == "__main__":

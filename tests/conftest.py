@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from swfjax._base.jax_names import enable_x64
+from swfjax._cpu.switches import TRICKS_ARE_ON
 
 # The tests of the mathematics and the simulator, which `-m core` selects.
 CORE = (
@@ -62,3 +63,5 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(item.path.is_relative_to(place) for place in core):
             item.add_marker(pytest.mark.core)
+        if not TRICKS_ARE_ON and item.path.is_relative_to(Path(__file__).with_name("_cpu")):
+            item.add_marker(pytest.mark.skip(reason="the CPU tricks are switched off"))

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from swfjax._cpu import jaxprs, primitives
 from swfjax._cpu.jaxprs import Flags, varying_results
 from swfjax._cpu.lanes import Lanes
+from swfjax._cpu.one_loop import joined_if_small
 from swfjax._cpu.switches import attempt, is_on
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -72,9 +73,11 @@ def _on_a_cpu(
     is_split: bool,
     **_: Any,
 ) -> list[Array]:
+    runs = math.prod(sizes)
+    if runs == 1 and not is_split:
+        return _alone(*inputs, program=program, mapped=mapped)
     if is_split or not is_on("runs_last") or not _suits_lanes(program, mapped, sizes):
         return _runs_first(*inputs, program=program, mapped=mapped)
-    runs = math.prod(sizes)
 
     def into_lanes(x: Array, flags: Flags) -> Array:
         own = x.shape[sum(flags) :]
@@ -93,6 +96,14 @@ def _on_a_cpu(
 
     results = Lanes(runs).evaluate(program, *each_mapped(into_lanes, inputs, mapped))
     return each_mapped(out_of_lanes, results, [varying_results(program, f) for f in mapped])
+
+
+def _alone(*inputs: Array, program: Any, mapped: tuple[Flags, ...]) -> list[Array]:
+    """A single run, even if it is a batch of one."""
+    own = [x.reshape(kind.shape) for x, kind in zip(inputs, program.in_avals, strict=True)]
+    results = joined_if_small(_as_function(program), *own)
+    kinds = _result_types(program=program, mapped=mapped, sizes=(1,) * len(mapped))
+    return [jnp.reshape(x, kind.shape) for x, kind in zip(results, kinds, strict=True)]
 
 
 def _suits_lanes(program: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...]) -> bool:

@@ -7,6 +7,18 @@ import jax
 
 Flags = tuple[bool, ...]
 
+ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "xor", "not"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "square", "pow", "integer_pow", "erf_inv"),
+    *("round", "floor", "ceil", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
+    *("convert_element_type", "stop_gradient", "pvary", "fence", "subroutine"),
+}
+# These count their axes from the front, so one more at the back changes nothing.
+ALONG_AN_AXIS = {
+    *("reduce_sum", "reduce_min", "reduce_max", "reduce_and", "reduce_or", "argmin", "argmax"),
+    *("cumsum", "concatenate", "rev"),
+}
 # The primitives whose inner program is followed here, with the parameter that holds it.
 _BODIES = {"jit": "jaxpr", "scan": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 

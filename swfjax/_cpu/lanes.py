@@ -15,20 +15,14 @@ from jax import lax
 from jaxtyping import Array
 
 from swfjax._base import varying
-from swfjax._cpu.jaxprs import body_of, carry_of, is_variable, varying_in_scan
-
-_ELEMENTWISE = {
-    *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "xor", "not"),
-    *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "square", "pow", "integer_pow", "erf_inv"),
-    *("round", "floor", "ceil", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
-    *("convert_element_type", "stop_gradient", "pvary", "fence", "subroutine"),
-}
-# These count their axes from the front, so one more at the back changes nothing.
-_ALONG_AN_AXIS = {
-    *("reduce_sum", "reduce_min", "reduce_max", "reduce_and", "reduce_or", "argmin", "argmax"),
-    *("cumsum", "concatenate", "rev"),
-}
+from swfjax._cpu.jaxprs import (
+    ALONG_AN_AXIS,
+    ELEMENTWISE,
+    body_of,
+    carry_of,
+    is_variable,
+    varying_in_scan,
+)
 
 
 class Lanes:
@@ -67,9 +61,9 @@ class Lanes:
 
         first, shape = given[0], step.outvars[0].aval.shape
         spread = functools.partial(self._spread, given, step.invars)
-        if name in _ELEMENTWISE or (name == "bitcast_convert_type" and first.shape[:-1] == shape):
+        if name in ELEMENTWISE or (name == "bitcast_convert_type" and first.shape[:-1] == shape):
             return bind(*spread(shape))
-        if name in _ALONG_AN_AXIS:
+        if name in ALONG_AN_AXIS:
             return bind(*spread())
         if name == "slice" and options["strides"] is None:
             return first[tuple(map(slice, options["start_indices"], options["limit_indices"]))]

@@ -79,7 +79,7 @@ def replaced_by(
     return decorate
 
 
-def _on_a_batch(
+def on_a_batch(
     *arrays: Array, forms: Forms, axes: int, is_split: bool, on_cpu: bool, **_: Any
 ) -> list[Array]:
     """The arrays have this many `axes` of runs in front."""
@@ -135,8 +135,8 @@ def _set_up() -> primitives.Primitive:
         result_types=_result_types,
         add_batch_axis=_add_batch_axis,
         differentiate=_differentiate,
-        on_cpu=functools.partial(_on_a_batch, on_cpu=True),
-        elsewhere=functools.partial(_on_a_batch, on_cpu=False),
+        on_cpu=functools.partial(on_a_batch, on_cpu=True),
+        elsewhere=functools.partial(on_a_batch, on_cpu=False),
     )
 
 

@@ -1,5 +1,8 @@
 """Sorting many runs at once. XLA's own sort compares one pair at a time, through a call."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +11,17 @@ from jaxtyping import Array
 
 from swfjax._base import loops
 from swfjax._cpu import store, subroutine
-from swfjax._numerics.batches import as_ordered_integers, from_ordered_integers, take, take_rows
+from swfjax._numerics.batches import (
+    as_ordered_integers,
+    from_ordered_integers,
+    inline,
+    take,
+    take_rows,
+)
 
 _FEWEST_RUNS = 8
+_COUNTED_UP_TO = 64
+_BLOCK = 8
 _PIVOTS = 32
 
 
@@ -20,6 +31,8 @@ def sort_columns(values: Array) -> Array:
     """Batcher's bitonic network, whose steps are the same for every run."""
     n, runs = values.shape
     keys = as_ordered_integers(values)
+    if runs == 1 and n <= _COUNTED_UP_TO:
+        return from_ordered_integers(_sort_by_counting(keys[:, 0]))[:, None]
     if isinstance(runs, int) and runs < _FEWEST_RUNS:
         return from_ordered_integers(lax.sort(keys, dimension=0, is_stable=False))
 
@@ -46,28 +59,21 @@ def sort_columns(values: Array) -> Array:
     return from_ordered_integers(loops.scan(there_and_back, keys, jnp.asarray(fours))[0])
 
 
-def locate(ordered: Array, values: Array) -> Array:
-    """Where each value stands in its sorted column, as an index into `ordered.ravel()`."""
-    n, runs = ordered.shape
-    halvings = ((n - 1) // _PIVOTS).bit_length()
-    stride = runs << halvings
-    # Gathering is slow, so the first steps of the binary search select among whole rows instead.
-    # Each keeps one half of those that are left, and no value passes the NaN beyond the last.
-    rows = [jnp.broadcast_to(ordered[r : r + 1], values.shape) for r in range(0, n, 1 << halvings)]
-    index = lax.broadcasted_iota(jnp.uint32, values.shape, 1)
-    for half in (1 << bit for bit in reversed(range((len(rows) - 1).bit_length()))):
-        is_past = rows[half] <= values
-        upper = rows[half:] + [jnp.full_like(values, jnp.nan)] * half
-        rows = [lax.select(is_past, b, a) for a, b in zip(rows[:half], upper, strict=False)]
-        index = lax.select(is_past, index + half * stride, index)
-    index = store(index)
+@inline
+def _sort_by_counting(keys: Array) -> Array:
+    """Place i gets the largest key that has at most i below it: n² steps, but in vector loops."""
+    n, limits = len(keys), jnp.iinfo(keys.dtype)
+    padding = -n % _BLOCK
+    keys = store(jnp.pad(keys, (0, padding), constant_values=limits.max))
+    below = _down_the_rows(lax.add, (keys[:, None] < keys[None]).astype(keys.dtype))
+    fits = below[:, None] <= lax.iota(keys.dtype, len(keys))[None]
+    return _down_the_rows(lax.max, jnp.where(fits, keys[:, None], limits.min))[:n]
 
-    def halve(index: Array, stride: Array) -> tuple[Array, None]:
-        further = jnp.where(index + stride < n * runs, index + stride, index)
-        return jnp.where(take(ordered.ravel(), further) <= values, further, index), None
 
-    strides = jnp.array([stride >> (j + 1) for j in range(halvings)], jnp.uint32)
-    return loops.scan(halve, index, strides)[0]
+def _down_the_rows(combine: Callable[[Array, Array], Array], matrix: Array) -> Array:
+    """A reduction, written out in two steps. XLA's own would take one entry at a time."""
+    blocks = store(functools.reduce(combine, matrix.reshape(-1, _BLOCK, matrix.shape[1])))
+    return store(functools.reduce(combine, blocks))
 
 
 def rows_of(ordered: Array, values: Array) -> Array:

@@ -10,7 +10,7 @@ import pytest
 from swfjax import _cpu
 from swfjax._cpu import kernels
 from swfjax._numerics.batches import larger
-from swfjax._numerics.bitonic_sort import locate
+from swfjax._numerics.bitonic_sort import rows_of
 from swfjax._numerics.random import _fold_in
 from swfjax.oracles.search.folds import accumulate, fold
 from swfjax.rounding import _tournament
@@ -59,12 +59,15 @@ def test_log_matches_numpy(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("runs", "n"), [(8, 1), (9, 7), (3, 50), (8, 64), (8, 65), (8, 3000)])
+@pytest.mark.parametrize(
+    ("runs", "n"), [(1, 1), (1, 50), (1, 64), (8, 1), (9, 7), (3, 50), (8, 64), (8, 65), (8, 3000)]
+)
 def test_sorting_and_locating_match_numpy(runs, n, dtype):
     values = np.random.default_rng(n).integers(-n, n, (runs, n)).astype(dtype)
     ordered = np.asarray(jax.jit(jax.vmap(kernels.sort))(values))
     assert (ordered == np.sort(values)).all()
-    assert (ordered.T.ravel()[jax.jit(locate)(ordered.T, values.T)] == values.T).all()
+    rows = np.asarray(jax.jit(rows_of)(ordered.T, values.T))
+    assert (np.take_along_axis(ordered.T, rows, 0) == values.T).all()
 
 
 @pytest.mark.parametrize("n", [1, 16, 53, 500])
