@@ -159,10 +159,6 @@ class Programme:
     def n(self) -> int:
         return len(self.log.names)
 
-    @functools.cached_property
-    def swf(self) -> Any:
-        return catalogue.welfare(self.welfare, self.weights, self.q)
-
     @property
     def size(self) -> int:
         """The number of unknown means."""

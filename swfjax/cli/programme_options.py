@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from swfjax._reading.messages import DataWarning
 from swfjax.cli.flag_names import as_flags
 
 Log = Annotated[
@@ -58,8 +59,6 @@ def held_warnings() -> Iterator[list[str]]:
 
     The list that it yields is then filled with those about the user's data.
     """
-    from swfjax.tables import DataWarning
-
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)

@@ -45,3 +45,16 @@ def test_nobody_takes_every_place(name, named):
     with pytest.warns(DataWarning, match=named):
         table, _ = next_round(LOGS / f"{name}.csv", 1, learner="greedy")
     np.testing.assert_allclose(table["probability"], 1 / 3, atol=0.03)
+
+
+def test_only_those_who_were_sent_something_count_as_served():
+    columns = {"individual_column": "user_id", "utility_column": "score", "round_column": "day"}
+    layout = Layout(served_column="sent", **columns)
+    found = report(LOGS / "served_named_sent.csv", 1, q=1, confidence="betting", layout=layout)
+    assert found.individuals.set_index("individual")["safe_probability"].idxmax() == "Bo"
+
+
+def test_clock_times_by_the_day_show_no_wait_and_no_drift():
+    options = {"q": 1, "confidence": "betting", "layout": Layout(round_length="day")}
+    found = report(LOGS / "timestamps.csv", 20, **options)
+    assert (found.answers.rounds, found.answers.longest_wait.rounds, found.drift) == (30, 0, None)

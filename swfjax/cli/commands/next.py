@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from swfjax.cli import layout_flags, options, programme_options
+from swfjax.cli import compiler_effort, layout_flags, options, programme_options
 from swfjax.cli.progress_line import progress_line
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ def command(
     """
     programme_options.keep_to_the_cpu()
     programme_options.protect([log, roster, weights], [out] if out else [])
+    compiler_effort.suit([log, roster])
     with programme_options.held_warnings(), progress_line() as say:
         say("Reading the log and choosing whom to serve")
         from swfjax import tables
