@@ -142,7 +142,7 @@ def forecasts_table(logs: int = 10) -> None:
         "Off by a factor of"
     )
     cases = [(kind, week, "auto") for kind in KINDS for week in WEEKS]
-    for kind, week, confidence in [*cases, *((kind, 52, "betting") for kind in KINDS)]:
+    for kind, week, confidence in [*cases, *((kind, 156, "betting") for kind in KINDS)]:
         rng, asked = np.random.default_rng(week), []
         for _ in range(logs):
             truth, outcomes = draw(rng, kind, LONGEST)

@@ -115,8 +115,8 @@ class Answers:
         longest_wait: None if the log has no order of time.
         rounds_to_decide: a rough forecast for an undecided target, if one can be made.
         service: n rows of `individual`, times `served`, `advised` probability and `longest_wait`.
-        advice: what to do, by the estimates. A change must seem to gain 3%, and be likely to
-            gain something.
+        advice: what to do, by the estimates. A change must seem to gain 3%, and not through
+            differences between individuals that may be luck.
         limits_cost: the estimated share of the best welfare that floors and caps give up, or
             None if there are none.
     """

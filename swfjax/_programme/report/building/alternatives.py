@@ -46,19 +46,13 @@ def answer(
 def advise(problem: WelfareProblem, estimates: Estimates) -> Advice:
     """What was done if that is good enough, or else a rota if that is, or else the best.
 
-    A policy is good enough unless the advised one seems clearly better, and is likely to be so.
+    Differences that may be luck are no reason to change, so policies are judged by cautious means.
     """
-    programme = problem.programme
-    advised = problem.best_policy(estimates.means)
-    enough = AS_GOOD * problem.welfare(advised, estimates.means)
+    programme, means = problem.programme, estimates.cautious_means()
+    enough = AS_GOOD * problem.optimum(means)
 
     def is_good_enough(policy: np.ndarray) -> bool:
-        def is_beaten(means: np.ndarray) -> bool:
-            return problem.welfare(advised, means) > problem.welfare(policy, means)
-
-        return problem.welfare(policy, estimates.means) >= enough or not estimates.is_likely(
-            is_beaten
-        )
+        return problem.welfare(policy, means) >= enough
 
     rota, done = even_rota(problem), what_was_done(programme)
     one_serving = programme.k / max(programme.service.counts.sum(), 1)

@@ -1,10 +1,10 @@
 """Best guesses at the means, which allow for luck. None carries a guarantee."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import special
 
 from swfjax._base.types import Vector
 from swfjax._programme.checks.drift_and_shocks import find_shocks
@@ -12,7 +12,9 @@ from swfjax._programme.programme import Programme
 from swfjax.learners.shrinkage import shrunk_means
 
 LIKELY = 0.9  # how often the likely range is meant to hold the truth
+_CLEARLY = 0.01  # how often individuals who are alike may seem to differ
 _DRAWS = 99  # so that a 20th of the 100 gaps between them lies at each end
+_WIDEST = 1.5  # a standard deviation of log odds, beyond which draws pile up at both ends
 _POOLED = 20  # the outcomes at which someone's own variance counts as much as everyone's
 _REACH = 2.5  # standard deviations from a mean, at which future outcomes are taken to end
 
@@ -41,7 +43,7 @@ class Estimates:
         who = programme.observations.means[:count]
         utilities = programme.observations.utilities[:count]
         self._counts = np.bincount(who, minlength=programme.size).astype(float)
-        totals = np.bincount(who, utilities, programme.size).astype(float)
+        totals = self._totals = np.bincount(who, utilities, programme.size).astype(float)
         residuals = utilities - totals[who] / self._counts[who]
         self._squares = np.bincount(who, residuals**2, programme.size).astype(float)
 
@@ -63,16 +65,26 @@ class Estimates:
         range is stretched by the distance between its own middle and the estimate. It is cut to
         what is proved, from `least` to `most`, as far as it still holds the estimate.
         """
-        values = [quantity(means) for means in self._plausible_means]
+        values = [quantity(means) for means in self._plausible_means()]
         shares = [(1 - LIKELY) / 2, 0.5, (1 + LIKELY) / 2]
         lower, middle, upper = np.quantile(values, shares, method="weibull")
         estimate = quantity(self.means)
         lower, upper = lower + min(estimate - middle, 0), upper + max(estimate - middle, 0)
         return float(min(max(lower, least), estimate)), float(max(min(upper, most), estimate))
 
-    def is_likely(self, holds: Callable[[np.ndarray], bool]) -> bool:
-        """Whether something holds of 90% of the means that the log makes plausible."""
-        return bool(np.mean([holds(means) for means in self._plausible_means]) >= LIKELY)
+    def cautious_means(self) -> np.ndarray:
+        """(size,) `means` if individuals clearly differ, by an analysis of variance; else alike."""
+        n, counts = self._programme.n, self._counts
+        averages = self._pooled(self._totals) / np.maximum(self._pooled(counts), 1)
+        between = np.sum((self._totals - counts * averages) ** 2 / np.maximum(counts, 1))
+        seen = np.count_nonzero(counts)
+        freedoms = seen - len(counts) // n, counts.sum() - seen
+        if min(freedoms) > 0 and between > 0:
+            # Under equal means, the share of the variance within individuals is a Beta variable.
+            within = self._squares.sum() / (self._squares.sum() + between)
+            if special.betainc(freedoms[1] / 2, freedoms[0] / 2, within) < _CLEARLY:
+                return self.means
+        return self._pooled(self.means) / n
 
     def future(self, growth: float) -> Future:
         """`growth` times as many outcomes again, around the estimated means."""
@@ -82,11 +94,10 @@ class Estimates:
         least, most = np.maximum(self.means - reach, low), np.minimum(self.means + reach, high)
         return Future(counts, self.means, variances, least, most)
 
-    @functools.cached_property
     def _plausible_means(self) -> np.ndarray:
         """(draws, size) each mean from its posterior, and all moved by the error that they share.
 
-        Each is a Beta variable, so as to stay in the range. The seed is fixed, for repeatability.
+        Each has normal log odds, so as to stay in the range. The seed is fixed, for repeatability.
         """
         programme, rng = self._programme, np.random.default_rng(0)
         (low, high), counts = programme.support, self._counts
@@ -99,12 +110,14 @@ class Estimates:
         shocks = find_shocks(*programme.observations[:2], programme.periods)
         if shocks.seen:
             shared += (shocks.inflation - 1) * self._variances() / max(counts.sum(), 1)
-        errors = rng.normal(size=(_DRAWS, programme.size // programme.n)).repeat(programme.n, 1)
+        halves = programme.size // programme.n
+        shared_errors = rng.normal(size=(_DRAWS, halves)).repeat(programme.n, axis=1)
 
-        centres = (self.means + errors * np.sqrt(shared) - low) / (high - low)
+        centres = (self.means + shared_errors * np.sqrt(shared) - low) / (high - low)
         centres = np.clip(centres, 1e-6, 1 - 1e-6)
-        sureness = np.maximum(centres * (1 - centres) * ((high - low) / self._spreads) ** 2 - 1, 1)
-        return low + (high - low) * rng.beta(centres * sureness, (1 - centres) * sureness)
+        widths = np.minimum(self._spreads / (high - low) / (centres * (1 - centres)), _WIDEST)
+        log_odds = special.logit(centres) + widths * rng.normal(size=centres.shape)
+        return low + (high - low) * special.expit(log_odds)
 
     def _variances(self) -> np.ndarray:
         """(size,) of one outcome: partly its own, and partly everyone's share of the most."""

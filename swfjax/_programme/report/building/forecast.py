@@ -24,14 +24,14 @@ def forecast_rounds(
     """Roughly how many, if everyone is served as before and has their estimated mean.
 
     The wait goes as 1 / (optimum − target)². So there is no forecast for a target in the `likely`
-    range of the optimum, where it could be any length. Nor is there while somebody is unobserved,
+    range of the optimum, where it could be any length. Nor is there from too little evidence,
     or if a log a thousand times as long would not do.
 
     Args:
         choice: what chose the sequence, and will choose again; or None if the user did.
     """
     programme = problem.programme
-    if not evidence.count or not programme.counts.all() or likely[0] <= target <= likely[1]:
+    if not evidence.can_foresee or likely[0] <= target <= likely[1]:
         return None
     estimates, side = Estimates(programme), 1 if target < likely[0] else -1
     if choice:

@@ -18,6 +18,7 @@ CONFIDENCES = ("auto", "joint", "box", "range", "bernstein", "betting")
 MOST_LOOKS = 100
 LOOKS_BUDGET = 40_000  # looks times means, where each look builds a joint region
 DEAR_BELOW = 10  # looks
+SETTLED_FROM = 30  # outcomes, after which an interval narrows as their square root
 
 Question = Callable[[Knowledge], WelfareBounds]
 Track = Callable[[int], WelfareBounds]  # a question's answer after any number of outcomes
@@ -50,6 +51,10 @@ class LogEvidence:
 
     def after(self, count: int) -> Knowledge:
         return self.box(count)
+
+    @property
+    def can_foresee(self) -> bool:
+        return bool(self.count and self.programme.counts.all())
 
     def foreseen(self, future: Future) -> Knowledge:
         """Roughly what will be known once these outcomes are in too."""
@@ -99,6 +104,13 @@ class _Separate(LogEvidence):
 
     def box(self, count: int) -> Box:
         return self._replay.after(count)
+
+    @property
+    def can_foresee(self) -> bool:
+        """Not while intervals narrow faster than they will later, or are cut off by the range."""
+        now, (low, high) = self.box(self.count), self.programme.support
+        is_cut_off = np.mean((now.lower <= low) | (now.upper >= high)) > 0.1
+        return bool(self.programme.counts.min() >= SETTLED_FROM and not is_cut_off)
 
     def foreseen(self, future: Future) -> Box:
         """Each end's distance from the mean falls as the square root of the outcomes."""

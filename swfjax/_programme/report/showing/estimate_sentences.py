@@ -113,7 +113,9 @@ def _forecast(report: Findings, answers: Answers) -> str | None:
         return f"If outcomes go on as they have, roughly {rounds} should show the target {verdict}."
     if _unseen(report):
         return "How many more rounds will decide the target is unknown until all are observed."
-    return "The target is so near the estimate that more rounds may never decide it."
+    if report.likely.lower <= report.verdict.target <= report.likely.upper:
+        return "The target is so near the estimate that more rounds may never decide it."
+    return "The log cannot tell how many more rounds will decide the target."
 
 
 def _unseen(report: Findings) -> list[str]:
