@@ -18,7 +18,7 @@ import swfjax as sj
 from benchmarks.common import FAMILIES, keys, print_header, print_row, rounded, seconds, welfare
 from swfjax import inference
 from swfjax._common import catalogue, plot_style
-from swfjax._cpu import replacement
+from swfjax._cpu import SWITCHED_OFF
 from swfjax.confidence.joint.region import constraints
 
 K, RUNS, SUPPORT = 10, 32, (0.1, 1)
@@ -271,12 +271,12 @@ def costs() -> None:
         run = jax.vmap(
             lambda key: sj.simulate(key, swf, population, K, 500, learner=learner).regret
         )
-        replacement.SWITCHED_OFF.update(off)
+        SWITCHED_OFF.update(off)
         try:
             jax.clear_caches()
             return seconds(jax.jit(run), keys(128), repeats=2) / (128 * 500) * 1e6
         finally:
-            replacement.SWITCHED_OFF.difference_update(off)
+            SWITCHED_OFF.difference_update(off)
 
     print_header("`UCB` on", "µs a round", "Against the paper's")
     taken = {TITLES[name]: microseconds(name) for name in ("stitched", "betting", "joint")}

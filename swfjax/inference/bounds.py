@@ -1,18 +1,23 @@
 """Bounds on the welfare of a policy or of the optimum, and the tests that follow from them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from swfjax._base import checks as check
+from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.observations import as_means
 from swfjax._base.types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence, Region
 from swfjax.inference.over_region import floors_and_ceilings
+from swfjax.inference.over_region.floors_and_ceilings import Guarantee
 from swfjax.inference.over_region.lagrange_dual import is_empty
-from swfjax.inference.over_region.separable_forms import family_of
-from swfjax.oracles.by_name import resolve_oracle
+from swfjax.inference.over_region.priced_optimum import ceiling_of_optimum
+from swfjax.inference.over_region.separable_forms import Forms, forms_of
+from swfjax.oracles.by_name import Oracle, resolve_oracle
+from swfjax.oracles.limits import LimitsLike, checked_limits
 from swfjax.oracles.problem import policy_welfare, split_means
 from swfjax.welfare import Welfare
 
@@ -40,18 +45,29 @@ class Bounds(NamedTuple):
     contradicted: Flag
 
 
+class _Searchable(NamedTuple):
+    """A region, and the forms by which welfare can be bounded over it."""
+
+    forms: Forms
+    region: Region
+
+
 class _Known(NamedTuple):
-    """What a sequence knows of the means: a box, and a region if it has one that is of use."""
+    """What a sequence knows of the means: a box, and perhaps a region."""
 
     lower: Vector
     upper: Vector
-    region: Region | None
+    searchable: _Searchable | None
 
 
+@automatic_inside
 def policy_bounds(
     swf: Welfare, cs: ConfidenceSequence, state: Any, policy: Numbers, *, has_baseline: bool = False
 ) -> Bounds:
     """Bounds on the welfare of `policy`, of shape (n,), whichever policy gathered the data.
+
+    They are swf(lower·policy) and swf(upper·policy) for the box [lower, upper] of the means, or
+    the least and the most over a region. The box's are from Pardeshi, Foubert and Singh (2026).
 
     >>> import swfjax as sj
     >>> cs = sj.confidence.EmpiricalBernstein()
@@ -63,6 +79,7 @@ def policy_bounds(
     return _policy_bounds(swf, known, _policy("policy", policy, known, has_baseline), has_baseline)
 
 
+@automatic_inside
 def optimal_bounds(
     swf: Welfare,
     cs: ConfidenceSequence,
@@ -70,31 +87,33 @@ def optimal_bounds(
     k: Numbers,
     *,
     has_baseline: bool = False,
-    oracle: Any = None,
+    oracle: Callable[..., Vector] | Oracle | str | None = None,
+    limits: LimitsLike | None = None,
 ) -> Bounds:
     """Bounds on the best welfare that k resources can give, with the policies behind them.
+
+    With `limits=(floor, cap)`, as in `allocate`, they bound the best welfare within those limits,
+    and both policies keep to them.
 
     `oracle` is as in `Allocator`. Whatever it may fall short by is added to the upper bound,
     except that your own oracle for your own welfare function is taken to be exact.
     """
     known, oracle = _consult(swf, cs, state), resolve_oracle(oracle, swf)
+    limits = checked_limits(limits, _individuals(known, has_baseline), k, has_baseline)
 
     def maximise(ends: Vector) -> tuple[Vector, Scalar | float]:
         means, without = split_means(as_means(ends), has_baseline)
-        return oracle.certified(swf, means, k, without)
+        return oracle.certified(swf, means, k, without, limits=limits)
 
     (pessimistic, _), (optimistic, gap) = maximise(known.lower), maximise(known.upper)
     box = _lift(swf, known, pessimistic, optimistic, has_baseline)
     box = box._replace(upper=box.upper + gap)
-    if known.region is None:
+    if known.searchable is None:
         return box
-    box = check.forbid_derivative(box, _NO_DERIVATIVE)
-    problem = (swf, known.region, check.scalar("k", k), optimistic, box.upper)
-    floor, policy = floors_and_ceilings.floor_of_optimum(
-        *problem, oracle=oracle, has_baseline=has_baseline
-    )
-    ceiling = floors_and_ceilings.ceiling_of_optimum(*problem, has_baseline=has_baseline)
-    return _narrowed(box, known.region, floor, policy, ceiling)
+    box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
+    search = (forms, region, check.scalar("k", k), limits, optimistic, box.upper)
+    safe = floors_and_ceilings.floor_of_optimum(*search, oracle=oracle, has_baseline=has_baseline)
+    return _narrowed(box, region, safe, ceiling_of_optimum(*search, has_baseline=has_baseline))
 
 
 def threshold_test(bounds: Bounds, threshold: Numbers) -> Count:
@@ -106,6 +125,7 @@ def threshold_test(bounds: Bounds, threshold: Numbers) -> Count:
     return _verdict(bounds.lower > threshold, bounds.upper < threshold, bounds.contradicted)
 
 
+@automatic_inside
 def compare_policies(
     swf: Welfare,
     cs: ConfidenceSequence,
@@ -127,18 +147,19 @@ def compare_policies(
 
     def beats(ours: Bounds, theirs: Bounds) -> Flag:
         apart = ours.lower > theirs.upper
-        if known.region is None:
+        if known.searchable is None:
             return apart
-        rivals = (ours.pessimistic, theirs.pessimistic, theirs.upper)
-        ahead = floors_and_ceilings.is_better(swf, known.region, *rivals, has_baseline=has_baseline)
+        forms, region = known.searchable
+        search = (forms, region, ours.pessimistic, theirs.pessimistic, theirs.upper)
+        ahead = floors_and_ceilings.is_better(*search, has_baseline=has_baseline)
         return apart | (ahead & ~jnp.isnan(ours.lower + theirs.upper))
 
     return _verdict(beats(a, b), beats(b, a), a.contradicted)
 
 
-def _consult(swf: Welfare, cs: Any, state: Any) -> _Known:
-    sequence = check.named("confidence sequence", cs)
-    if not hasattr(cs, "region") or family_of(swf) is None:
+def _consult(swf: Welfare, cs: ConfidenceSequence, state: Any) -> _Known:
+    sequence, forms = check.named("confidence sequence", cs), forms_of(swf)
+    if not hasattr(cs, "region") or forms is None:
         return _Known(*_box(sequence, cs.bounds(state)), None)
     region = cs.region(state)
     lower, upper = _box(sequence, (region.lower, region.upper))
@@ -147,7 +168,7 @@ def _consult(swf: Welfare, cs: Any, state: Any) -> _Known:
     sides = check.shaped(f"the allowances of {sequence}", region.allowances, (2, None)).shape
     check.shaped(f"the costs of {sequence}", region.costs, (knots, *sides, n))
     check.shaped(f"the estimate of {sequence}", region.estimate, (n,))
-    return _Known(lower, upper, region)
+    return _Known(lower, upper, _Searchable(forms, region))
 
 
 def _box(sequence: str, ends: Any) -> tuple[Vector, Vector]:
@@ -160,48 +181,53 @@ def _box(sequence: str, ends: Any) -> tuple[Vector, Vector]:
     return jnp.asarray(lower), jnp.asarray(upper)
 
 
+def _individuals(known: _Known, has_baseline: bool) -> int:
+    served, _ = split_means(known.lower, has_baseline)
+    return len(served)
+
+
 def _policy(name: str, policy: Numbers, known: _Known, has_baseline: bool) -> Vector:
-    n = len(split_means(known.lower, has_baseline)[0])
-    return check.vector(name, policy, check.PROBABILITY, n=n)
+    return check.vector(name, policy, check.PROBABILITY, n=_individuals(known, has_baseline))
 
 
 def _policy_bounds(swf: Welfare, known: _Known, policy: Vector, has_baseline: bool) -> Bounds:
     box = _lift(swf, known, policy, policy, has_baseline)
-    if known.region is None:
+    if known.searchable is None:
         return box
-    box = check.forbid_derivative(box, _NO_DERIVATIVE)
-    floor, ceiling = (
-        search(swf, known.region, policy, box.upper, has_baseline=has_baseline)
-        for search in (floors_and_ceilings.floor_of_policy, floors_and_ceilings.ceiling_of_policy)
-    )
-    return _narrowed(box, known.region, floor, policy, ceiling)
+    box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
+    search = (forms, region, policy, box.upper)
+    guarantee = floors_and_ceilings.floor_of_policy(*search, has_baseline=has_baseline)
+    ceiling = floors_and_ceilings.ceiling_of_policy(*search, has_baseline=has_baseline)
+    return _narrowed(box, region, guarantee, ceiling)
 
 
 def _lift(
     swf: Welfare, known: _Known, pessimistic: Vector, optimistic: Vector, has_baseline: bool
 ) -> Bounds:
     """The bounds that the box gives alone: welfare at its two corners."""
-    least, most = (
-        policy_welfare(swf, policy, *split_means(as_means(ends), has_baseline))
-        for policy, ends in ((pessimistic, known.lower), (optimistic, known.upper))
-    )
+
+    def welfare_at(corner: Vector, policy: Vector) -> Scalar:
+        means, baseline = split_means(as_means(corner), has_baseline)
+        return jnp.asarray(policy_welfare(swf, policy, means, baseline))
+
+    least, most = welfare_at(known.lower, pessimistic), welfare_at(known.upper, optimistic)
     used = jnp.concatenate([optimistic, 1 - optimistic]) if has_baseline else optimistic
-    most = jnp.where(jnp.any((known.upper == jnp.inf) & (used > 0)), most + jnp.inf, most)
-    return Bounds(
-        jnp.asarray(least), most, pessimistic, optimistic, jnp.any(known.lower > known.upper)
-    )
+    is_unbounded = jnp.any((known.upper == jnp.inf) & (used > 0))
+    most = jnp.where(is_unbounded, most + jnp.inf, most)  # a sum, so that NaN stays NaN
+    return Bounds(least, most, pessimistic, optimistic, jnp.any(known.lower > known.upper))
 
 
 @jax.jit
-def _narrowed(
-    box: Bounds, region: Region, floor: Scalar, policy: Vector, ceiling: Scalar
-) -> Bounds:
+def _narrowed(box: Bounds, region: Region, guarantee: Guarantee, ceiling: Scalar) -> Bounds:
     """The better of each end. A comparison with NaN is false, so the box's NaN stands."""
-    raised, lowered = floor > box.lower, ceiling < box.upper
-    lower, upper = jnp.where(raised, floor, box.lower), jnp.where(lowered, ceiling, box.upper)
+    is_raised, is_lowered = guarantee.floor > box.lower, ceiling < box.upper
+    lower = jnp.where(is_raised, guarantee.floor, box.lower)
+    upper = jnp.where(is_lowered, ceiling, box.upper)
+    pessimistic = jnp.where(is_raised, guarantee.policy, box.pessimistic)
     # Constraints that can each be met may still have no point in common.
-    empty = box.contradicted | is_empty(region) | ((raised | lowered) & (lower > upper))
-    return Bounds(lower, upper, jnp.where(raised, policy, box.pessimistic), box.optimistic, empty)
+    has_crossed = (is_raised | is_lowered) & (lower > upper)
+    contradicted = box.contradicted | is_empty(region) | has_crossed
+    return Bounds(lower, upper, pessimistic, box.optimistic, contradicted)
 
 
 def _verdict(above: Flag, below: Flag, contradicted: Flag) -> Count:

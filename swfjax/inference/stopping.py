@@ -37,6 +37,9 @@ def stop_when_certain(
     now = Stop(jnp.where(certain, jnp.int32(round), -1), bounds.pessimistic, guaranteed)
     if previous is None:
         return now
+    has_stopped = previous.round >= 0
     return Stop(
-        *(jnp.where(previous.round >= 0, *pair) for pair in zip(previous, now, strict=True))
+        round=jnp.where(has_stopped, previous.round, now.round),
+        policy=jnp.where(has_stopped, previous.policy, now.policy),
+        welfare=jnp.where(has_stopped, previous.welfare, now.welfare),
     )

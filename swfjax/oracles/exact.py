@@ -52,11 +52,6 @@ def has_exact_oracle(swf: Welfare) -> bool:
     return family_of(swf) in _ORACLES
 
 
-def family_name(swf: Welfare) -> Any:
-    names = dict(zip(_ORACLES, ("wpm", "kolm", "gini"), strict=True))
-    return names.get(family_of(swf))
-
-
 @_cpu.subroutine
 @functools.partial(jax.jit, static_argnames="method")
 def exact_policy(

@@ -3,17 +3,20 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from swfjax import inference
 from swfjax._base import checks as check
+from swfjax._base import loops
 from swfjax._base.types import Count, Flag, Scalar
 from swfjax.inference import Bounds, Evidence, Monitor, Stop
 from swfjax.oracles.by_name import Oracle
+from swfjax.oracles.limits import Limits
 from swfjax.oracles.problem import observations
 from swfjax.simulation.clock import Round
 from swfjax.simulation.world import World
+
+_NEVER = -1
 
 
 class _Seen(NamedTuple):
@@ -33,28 +36,50 @@ class Watch(NamedTuple):
     world: World
     oracle: Oracle
     slots: int
+    limits: Limits | None = None
 
     def init(self) -> tuple[Any, _Seen]:
-        zero, never, column = jnp.zeros(()), jnp.int32(-1), jnp.zeros(self.slots)
-        stop = Stop(never, jnp.zeros(self.world.n), zero)
-        seen = _Seen(column, column, zero, jnp.array(True), jnp.array(False), stop, never)
+        seen = _Seen(
+            lower=jnp.zeros(self.slots),
+            upper=jnp.zeros(self.slots),
+            truth=jnp.zeros(()),
+            covered=jnp.array(True),
+            contradicted=jnp.array(False),
+            stop=Stop(jnp.int32(_NEVER), jnp.zeros(self.world.n), jnp.zeros(())),
+            below_at=jnp.int32(_NEVER),
+        )
         return self.monitor.cs.init(self.world.n * len(self.world.parts)), seen
 
     def update(self, state: tuple[Any, _Seen], now: Round) -> tuple[Any, _Seen]:
         (before, seen), cs = state, self.monitor.cs
         with check.blaming("monitor's sequence", cs):
-            both = self.world.baseline is not None
-            after = cs.update(before, *observations(now.served, now.utilities, both))
-            if hasattr(cs, "region"):  # too costly to look at in every round
-                seen = lax.cond(now.is_recorded, lambda: self._look(seen, after, now), lambda: seen)
-            else:
-                seen = self._look(seen, after, now)
-        return check.checked_state("monitor's sequence", cs, before, after), seen
+            after = cs.update(before, *observations(now.served, now.utilities, self._has_baseline))
+
+            def look() -> _Seen:
+                return self._look(seen, after, now)
+
+            # A region is too costly to look at in every round.
+            is_costly = hasattr(cs, "region")
+            seen_now = loops.cond(now.is_recorded, look, lambda: seen) if is_costly else look()
+        return check.checked_state("monitor's sequence", cs, before, after), seen_now
 
     def read(self, state: tuple[Any, _Seen]) -> Evidence:
-        *bounds_and_flags, stop, below_at = state[1]
-        deployed = stop.policy, self.world.welfare(stop.policy)
-        return Evidence._make([*bounds_and_flags, stop.round, below_at, *deployed])
+        _, seen = state
+        return Evidence(
+            lower=seen.lower,
+            upper=seen.upper,
+            truth=seen.truth,
+            covered=seen.covered,
+            contradicted=seen.contradicted,
+            above_at=seen.stop.round,
+            below_at=seen.below_at,
+            deployed=seen.stop.policy,
+            deployed_welfare=self.world.welfare(seen.stop.policy),
+        )
+
+    @property
+    def _has_baseline(self) -> bool:
+        return self.world.baseline is not None
 
     def _look(self, seen: _Seen, state: Any, now: Round) -> _Seen:
         bounds, truth = self._bounds_and_truth(state, now)
@@ -75,13 +100,15 @@ class Watch(NamedTuple):
         )
 
     def _bounds_and_truth(self, state: Any, now: Round) -> tuple[Bounds, Scalar]:
-        known, policy = (self.world.swf, self.monitor.cs, state), self.monitor.policy
-        both = self.world.baseline is not None
-        if policy is None:
-            bounds = inference.optimal_bounds(*known, now.k, has_baseline=both, oracle=self.oracle)
-            return bounds, now.optimum
-        bounds = inference.policy_bounds(*known, policy, has_baseline=both)
-        return bounds, self.world.welfare(policy)
+        swf, cs, policy = self.world.swf, self.monitor.cs, self.monitor.policy
+        both = self._has_baseline
+        if policy is not None:
+            bounds = inference.policy_bounds(swf, cs, state, policy, has_baseline=both)
+            return bounds, self.world.welfare(policy)
+        bounds = inference.optimal_bounds(
+            swf, cs, state, now.k, has_baseline=both, oracle=self.oracle, limits=self.limits
+        )
+        return bounds, now.optimum
 
 
 def _contains(bounds: Bounds, truth: Scalar) -> Flag:

@@ -1,6 +1,7 @@
 """`Joint` itself, held against its gamblers' wealth on the raw data, in float64."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,18 @@ def log_wealth(sample, mean, stakes):
     return np.log1p(np.outer(stakes, sample - mean)).sum(1)
 
 
+def prior_shares():
+    """Each prior's share that abstains, and its shares of nine stakes up and then nine down."""
+    abstaining, rows = [], []
+    for direction, scale, shape in itertools.product((1, -1), range(5), priors._SHAPES):
+        shares = np.zeros(9)
+        shares[scale : scale + 5] = shape.ratio ** np.arange(5)[::-1]
+        shares *= (1 - shape.abstains) / shares.sum()
+        rows.append(np.outer([1 - shape.contrary, shape.contrary][::direction], shares).ravel())
+        abstaining.append(shape.abstains)
+    return np.array(abstaining), np.array(rows)
+
+
 @pytest.mark.slow
 def test_gamblers_are_rich_at_the_ends_of_the_box_and_not_far_inside(dtype):
     ranks = np.arange(64)
@@ -63,7 +76,7 @@ def test_gamblers_are_rich_at_the_ends_of_the_box_and_not_far_inside(dtype):
 
 @pytest.mark.slow
 def test_costs_never_exceed_the_log_wealth_between_knots(dtype):
-    abstaining, shares = priors._priors()
+    abstaining, shares = prior_shares()
     np.testing.assert_allclose(abstaining + shares.sum(1), 1)
     rng = np.random.default_rng(1)
     for cs, samples, scaled in awkward_cases(dtype):

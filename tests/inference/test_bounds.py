@@ -130,3 +130,16 @@ def test_a_monitored_simulation_errs_less_than_delta_and_has_power(policy):
     assert (high.below_at == 1 + np.argmax(high.upper < 1.5 * truth, 1))[trusted].all()
     assert np.mean(low.above_at > 0) > 0.95 and np.mean(high.below_at > 0) > 0.95
     assert np.mean(low.deployed_welfare > 0.6 * truth) >= 0.9
+
+
+def test_bounds_within_limits_are_the_optima_at_the_corners_of_the_box():
+    class Known:
+        def bounds(self, state):
+            return np.array([0.8, 0.3]), np.array([0.9, 0.5])
+
+    swf = sj.WPM([1, 1], 1)
+    found = inference.optimal_bounds(swf, Known(), None, 1, limits=(0.25, 1))
+    assert [found.lower, found.upper] == pytest.approx([0.675 / 2, 0.8 / 2])
+    assert found.pessimistic == pytest.approx([0.75, 0.25])
+    with pytest.raises(ValueError, match="the floors sum to"):
+        inference.optimal_bounds(swf, Known(), None, 1, limits=(0.75, 1))

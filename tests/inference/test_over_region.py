@@ -115,6 +115,30 @@ def test_the_dual_is_valid_and_close_to_brute_force(family, n, has_baseline):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("family", "n", "has_baseline"), CASES)
+def test_bounds_within_limits_are_valid_and_close_to_brute_force(family, n, has_baseline):
+    rng, size = np.random.default_rng(0), n * (1 + has_baseline)
+    region = region_of([0.5, 0.7, 0.3, 0.2][:size], [60, 90, 50, 70][:size], rng)
+    points = points_of(region, {3: 15, 4: 8}[size])
+    grid = np.array(list(itertools.product(np.arange(21) / 20, repeat=n)))
+    grid = grid[abs(grid.sum(1) - 1) < 1e-9]
+    floors_that_spend_all = ([0.2, 0.5, 0.3] if n == 3 else [0.25, 0.75], 1)
+    for limits in [([0, 0.55, 0.1][:n], 1), (0, [0.2, 1, 0.9][:n]), floors_that_spend_all]:
+        floor, cap = (np.array(limit) for limit in limits)
+        policies = grid[((grid >= floor - 1e-9) & (grid <= cap + 1e-9)).all(1)]
+        for q in POWERS[family]:
+            swf, formula = welfare_pair(family, q, [3, 2, 1][:n])
+            options = {"has_baseline": has_baseline, "limits": limits}
+            best = inference.optimal_bounds(swf, Built(), region, 1, **options)
+            for policy in map(np.asarray, (best.pessimistic, best.optimistic)):
+                assert (policy >= floor - 1e-6).all() and (policy <= cap + 1e-6).all()
+            guaranteed = formula(utilities(best.pessimistic, points)).min()
+            reached = max(formula(utilities(p, points)).max() for p in [*policies, best.optimistic])
+            assert best.lower <= guaranteed + 1e-6 and reached - 1e-6 <= best.upper
+            assert reached - guaranteed > 0.75 * (best.upper - best.lower), (limits, q)
+
+
+@pytest.mark.slow
 def test_the_dual_is_valid_in_float64(float64):
     check_against_brute_force("WPM", 2, True)
 

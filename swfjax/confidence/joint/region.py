@@ -8,18 +8,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from swfjax import _cpu
 from swfjax._base.types import Scalar, Vector
+from swfjax._cpu import kernels
 from swfjax.confidence.joint.box import log_share
-from swfjax.confidence.joint.summaries import Summaries, TwoPoints, rounding
+from swfjax.confidence.joint.summaries import Summaries, rounding
 
 CELLS = 24
 
-# A prior of scale r bets at odds of 2 / 2^r times 1, 2, 4, 8 or 16, or abstains. Its shape is the
-# share that abstains, the ratio of each stake's share to the last, and the share bet the other way.
+
+class _Shape(NamedTuple):
+    """How a prior spreads its wealth over five stakes in each direction, and not betting."""
+
+    abstains: float
+    ratio: float  # of each stake's share to that of the next smaller stake
+    contrary: float  # the share of its bets that go the other way
+
+
+# A prior of scale r bets at odds of 2 / 2^r times 1, 2, 4, 8 or 16.
 _SHAPES = (
-    (0.15, 0.15, 0.0),  # everyone errs a little
-    (0.05, 0.45, 0.3),  # errors matter unequally, or in both directions
-    (0.7, 0.55, 0.1),  # a few err a lot
+    _Shape(0.15, 0.15, 0.0),  # everyone errs a little
+    _Shape(0.05, 0.45, 0.3),  # errors matter unequally, or in both directions
+    _Shape(0.7, 0.55, 0.1),  # a few err a lot
 )
 _STAKES_A_PRIOR = 5
 _SCALES = 56
@@ -53,6 +63,13 @@ class Region(NamedTuple):
     allowances: Float[Array, "2 constraints"]
 
 
+class _Line(NamedTuple):
+    """A line across each cell: its height at the middle, and its rise from there to the right."""
+
+    middle: Array
+    rise: Array
+
+
 def constraints(
     moments: Summaries, knots: Float[Array, "knots n"], offset: Scalar, risk: Scalar
 ) -> tuple[Array, Array]:
@@ -61,49 +78,85 @@ def constraints(
     `knots` are on the scale of `moments`, on which a utility of 0 lies `offset` below 0.
     """
     first = _first_scale(moments, offset)
-    odds = lax.dynamic_slice_in_dim(jnp.asarray(_ODDS, knots.dtype), first, _STAKES)[:, None]
-    up, down = moments.worst_case(1), moments.worst_case(-1)
-    abstaining, priors = (jnp.asarray(part, knots.dtype) for part in _priors())
+    odds = lax.dynamic_slice_in_dim(jnp.asarray(_ODDS, knots.dtype), first, _STAKES)
+    # Each knot begins a cell, and the last cell has no width.
+    up, down = _lines_under_wealth(moments, jnp.concatenate([knots, knots[-1:]]), odds, offset)
+    costs = jnp.stack([_costs(mainly=up, contrary=down), _costs(mainly=down, contrary=up)], 1)
+
+    scales = first + jnp.arange(_CONSULTED, dtype=jnp.int32).repeat(len(_SHAPES))
+    allowances = risk + float(np.log(2 * len(_SHAPES))) - log_share(scales, 6)
+    return costs, jnp.stack([allowances, allowances])
+
+
+@_cpu.stage
+def _lines_under_wealth(
+    moments: Summaries, edges: Array, odds: Array, offset: Scalar
+) -> tuple[_Line, _Line]:
+    """Lines under each gambler's wealth, of shape (cells, stakes, n): betting up, and down.
+
+    Log wealth is convex in the mean betting up, and so lies above a tangent. Betting down it is
+    concave, and lies above a chord. The lines are the tangents of their exponentials.
+    """
+    edges, odds = edges[:, None], odds[None, :, None]
 
     def over_odds(mean: Array, most: float) -> Array:
         return (mean + offset + 1e-12) / jnp.minimum(odds, most)
 
     def betting_up(mean: Array) -> Array:
-        return _log_wealth(up, 1, mean, 1 / (mean + over_odds(mean, 32)))
+        return _log_wealth(moments, 1, mean, stakes=1 / (mean + over_odds(mean, 32)))
 
-    def betting_down(mean: Array) -> Array:
-        return _log_wealth(down, -1, mean, 1 / (_TOP - mean + over_odds(mean, 1)))
+    def exponential(line: _Line) -> _Line:
+        wealth = jnp.exp(jnp.minimum(line.middle, _RICH))
+        return _Line(wealth, wealth * line.rise)
 
-    def cell(before: Array, ends: tuple[Vector, Vector]) -> tuple[Array, Array]:
-        """The cost at the cell's right end, and at its left, which the cell `before` shares."""
-        left, right = (end[None] for end in ends)
-        half = (right - left) / 2
-        # A line under each gambler's log wealth, which is convex betting up and concave down.
-        tangent = jax.jvp(betting_up, (left + half,), (half,))
-        at_left, at_right = betting_down(left), betting_down(right)
-        chord = (at_right + at_left) / 2, (at_right - at_left) / 2
-        middle, rise = (jnp.concatenate(pair) for pair in zip(tangent, chord, strict=True))
-        # The logarithm of a mixture of those lines is convex, so its tangent lies under it.
-        wealth = jnp.exp(jnp.minimum(middle, _RICH))
-        mixed = abstaining[:, None] + jnp.dot(priors, wealth, precision="highest")
-        rise = jnp.dot(priors, wealth * rise, precision="highest") / mixed
-        middle = jnp.log(mixed) - rounding(mixed) * (1 + jnp.abs(rise))
-        return middle + rise, jnp.minimum(before, middle - rise)
-
-    unlimited = jnp.full((len(priors), knots.shape[1]), jnp.inf, knots.dtype)
-    costs = lax.scan(cell, unlimited, (knots, jnp.concatenate([knots[1:], knots[-1:]])))[1]
-    scales = first + jnp.arange(_CONSULTED, dtype=jnp.int32).repeat(len(_SHAPES))
-    allowances = risk + float(np.log(2 * len(_SHAPES))) - log_share(scales, 6)
-    return costs.reshape(len(knots), 2, -1, knots.shape[1]), jnp.stack([allowances, allowances])
+    half = (edges[1:] - edges[:-1]) / 2
+    tangent = _Line(*jax.jvp(betting_up, (edges[:-1] + half,), (half,)))
+    down = _log_wealth(moments, -1, edges, stakes=1 / (_TOP - edges + over_odds(edges, 1)))
+    chord = _Line((down[1:] + down[:-1]) / 2, (down[1:] - down[:-1]) / 2)
+    return exponential(tangent), exponential(chord)
 
 
-def _log_wealth(data: TwoPoints, sign: int, mean: Array, stakes: Array) -> Array:
-    """The least log wealth, of shape (stakes, n), from staking so much against each `mean`."""
-    lead = sign * (data.mean[None] - mean)
-    behind = data.count_behind[None] * jnp.log1p(stakes * (lead - data.behind[None]))
-    ahead = data.count_ahead[None] * jnp.log1p(stakes * (lead + data.ahead[None]))
+@_cpu.stage
+def _log_wealth(moments: Summaries, sign: int, mean: Array, stakes: Array) -> Array:
+    """The least log wealth from staking so much against each `mean`, in the direction `sign`."""
+    data = jax.tree.map(lambda x: x[None, None], moments.worst_case(sign))
+    lead = sign * (data.mean - mean)
+    behind = data.count_behind * jnp.log1p(stakes * (lead - data.behind))
+    ahead = data.count_ahead * jnp.log1p(stakes * (lead + data.ahead))
     error = rounding(mean) * (jnp.abs(behind) + jnp.abs(ahead))
     return behind + ahead - lax.stop_gradient(error)
+
+
+@_cpu.subroutine
+@jax.jit
+def _costs(mainly: _Line, contrary: _Line) -> Float[Array, "knots constraints n"]:
+    """At each knot, the lower of two lines under each prior's log wealth: one from either cell."""
+    # The logarithm of a mixture of exponentials is convex, so its tangent lies under it.
+    wealth, rise = _mixed(mainly, contrary)
+    middle = kernels.log(wealth) - rounding(wealth) * (1 + jnp.abs(rise))
+    from_before = jnp.pad((middle + rise)[:-1], ((1, 0), (0, 0), (0, 0)), constant_values=jnp.inf)
+    return jnp.minimum(from_before, middle - rise)
+
+
+@_cpu.stage
+def _mixed(mainly: _Line, contrary: _Line) -> _Line:
+    """Each prior's wealth at the middle of each cell, and its rise as a share of that."""
+    abstaining = jnp.array([shape.abstains for shape in _SHAPES] * _CONSULTED)
+    wealth = _cpu.store(abstaining[None, :, None] + _staked(mainly.middle, contrary.middle))
+    return _Line(wealth, _staked(mainly.rise, contrary.rise) / wealth)
+
+
+def _staked(mainly: Array, contrary: Array) -> Float[Array, "cells constraints n"]:
+    """Each prior's weighted sum of its gamblers' values, scale by scale and then shape by shape."""
+    abstains, ratio, other_way = np.array(_SHAPES).T
+    shares = ratio ** np.arange(_STAKES_A_PRIOR)[::-1, None]  # from the boldest stake down
+    shares *= (1 - abstains) / shares.sum(0)
+    total = jnp.zeros((), mainly.dtype)
+    for values, part in ((mainly, 1 - other_way), (contrary, other_way)):
+        for stake, share in enumerate(part * shares):
+            at_each_scale = values[:, stake : stake + _CONSULTED, None]
+            total += at_each_scale * jnp.asarray(share[None, None, :, None], values.dtype)
+    return total.reshape(len(total), -1, total.shape[-1])
 
 
 def _first_scale(moments: Summaries, offset: Scalar) -> Int[Array, ""]:
@@ -116,17 +169,3 @@ def _first_scale(moments: Summaries, offset: Scalar) -> Int[Array, ""]:
     best = (jnp.log2(n) + noise.sum() / n) / 2 - 1
     first = jnp.nan_to_num(jnp.round(best)) - _CONSULTED // 2
     return jnp.clip(first, 0, _SCALES - _CONSULTED).astype(jnp.int32)
-
-
-def _priors() -> tuple[np.ndarray, np.ndarray]:
-    """Each prior's share that abstains, and its shares of the stakes up and then down."""
-    abstaining, rows = [], []
-    for direction in (1, -1):
-        for scale in range(_CONSULTED):
-            for abstains, ratio, contrary in _SHAPES:
-                shares = np.zeros(_STAKES)
-                shares[scale : scale + _STAKES_A_PRIOR] = ratio ** np.arange(_STAKES_A_PRIOR)[::-1]
-                shares *= (1 - abstains) / shares.sum()
-                rows.append(np.outer([1 - contrary, contrary][::direction], shares).ravel())
-                abstaining.append(abstains)
-    return np.array(abstaining), np.array(rows)

@@ -30,6 +30,10 @@ class Joint(Pytree):
     The state is 7 numbers an individual, and blind to their order. So bounds are not intersected
     over time, may widen again, and do not notice a mean that drifts.
 
+    With Kᵢ(m) the wealth from betting against the mean m for individual i, averaged over a prior on
+    stakes, the region is Σᵢ ln Kᵢ(μᵢ) ≤ ln(1/α) for each of a list of priors. The product is the
+    idea of Spertus, Sridhar and Stark, *Sequential stratified inference for the mean* (2024).
+
     Args:
         delta: in (0, 1), the chance of any error, for all n individuals together.
         support: (low, high), the range of the utilities. A value outside it is an error.
@@ -54,7 +58,7 @@ class Joint(Pytree):
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         served, utilities = checked_observations(served, utilities, len(state.least), self.support)
         scaled = jnp.where(served, self._scaled(utilities), 0)
-        return state.add(served, scaled, scaled**2, jnp.where(served, scaled, 1), scaled)
+        return state.add(served, scaled, scaled**2, least=jnp.where(served, scaled, 1), most=scaled)
 
     def extend(self, state: Summaries, individuals: Numbers, utilities: Numbers) -> Summaries:
         """Add the rows of a log at once, in NumPy, so the rows cannot be traced.
@@ -75,7 +79,8 @@ class Joint(Pytree):
             )
         if who.size and who.dtype.kind not in "iu":
             raise ValueError(f"individuals must be integer indices, got {who.dtype}")
-        check.require("individuals", who, (f"lie from 0 to {n - 1}", lambda i: (i >= 0) & (i < n)))
+        known = (f"lie from 0 to {n - 1}", lambda i: (i >= 0) & (i < n))
+        check.require("individuals", who, known)
         inside = (f"lie in the support [{low:g}, {high:g}]", lambda u: (u >= low) & (u <= high))
         check.require("utilities", values, inside)
 
@@ -83,8 +88,8 @@ class Joint(Pytree):
         least, most = np.ones(n), np.zeros(n)
         np.minimum.at(least, who, scaled)
         np.maximum.at(most, who, scaled)
-        sums = (np.bincount(who, weights, n) for weights in (scaled, scaled**2))
-        parts = (part.astype(values.dtype) for part in (*sums, least, most))
+        totals, squares = np.bincount(who, scaled, n), np.bincount(who, scaled**2, n)
+        parts = (part.astype(values.dtype) for part in (totals, squares, least, most))
         return state.add(np.bincount(who, minlength=n), *parts)
 
     @jax.jit
@@ -109,7 +114,7 @@ class Joint(Pytree):
         knots = jnp.concatenate([start[None] + steps * (upper - start)[None], upper[None]])
         offset, risk = jnp.maximum(low, 0) / (high - low), jnp.log(2) - jnp.log(self.delta)
         costs, allowances = constraints(state, self._scaled(knots), offset, risk)
-        estimate = jnp.clip(self._unscaled(state.summary()[1], 0), start, upper)
+        estimate = jnp.clip(self._unscaled(state.summary().mean, 0), start, upper)
         return Region(lower, upper, estimate, knots, costs, allowances)
 
     def _scaled(self, utilities: Array) -> Array:

@@ -17,6 +17,12 @@ def rounding(like: Array) -> float:
     return max(100 * float(jnp.finfo(like.dtype).eps), 1e-9)
 
 
+class _Moments(NamedTuple):
+    counts: Vector
+    mean: Vector
+    variance: Vector
+
+
 class TwoPoints(NamedTuple):
     """Data at two values only: `behind` short of the mean, and `ahead` past it."""
 
@@ -57,15 +63,13 @@ class Summaries(NamedTuple):
         tally, squares = jax.tree.map(lambda x: factor * x.astype(factor.dtype), sums)
         return self._replace(tally=tally, squares=squares)
 
-    def summary(self) -> tuple[Vector, Vector, Vector]:
+    def summary(self) -> _Moments:
         """Counts, means and variances. The variances are rounded up."""
         count = self.tally.count.astype(self.least.dtype)
-        mean, square = (
-            total.value / jnp.where(count > 0, count, 1)
-            for total in (self.tally.total, self.squares)
-        )
+        divisor = jnp.where(count > 0, count, 1)
+        mean, square = self.tally.total.value / divisor, self.squares.value / divisor
         variance = jnp.maximum(square - mean**2, 0) + rounding(mean) * square
-        return count, mean, variance + jnp.finfo(mean.dtype).tiny
+        return _Moments(count, mean, variance + jnp.finfo(mean.dtype).tiny)
 
     def worst_case(self, sign: int) -> TwoPoints:
         """Of all data with these moments, that on which a bet in this direction wins least.
@@ -74,14 +78,12 @@ class Summaries(NamedTuple):
         values it is the data itself.
         """
         count, mean, variance = self.summary()
-        mean, feared = (
-            jnp.minimum(value * (1 - sign * rounding(mean)), 1)
-            for value in (mean, self.least if sign > 0 else self.most)
-        )
+        against_the_bet = 1 - sign * rounding(mean)
+        mean = jnp.minimum(mean * against_the_bet, 1)
+        feared = jnp.minimum((self.least if sign > 0 else self.most) * against_the_bet, 1)
         behind = jnp.maximum(sign * (mean - feared), 0)
         ahead = jnp.minimum(variance / behind, 1 - mean if sign > 0 else mean)
         span = behind + ahead
         count_behind = count * jnp.where(span > 0, ahead / span, 1)
-        return TwoPoints(
-            mean, behind, ahead, count_behind, count * jnp.where(span > 0, behind / span, 0)
-        )
+        count_ahead = count * jnp.where(span > 0, behind / span, 0)
+        return TwoPoints(mean, behind, ahead, count_behind, count_ahead)

@@ -1,237 +1,198 @@
-"""Bounds on welfare over a whole region. Every attempt is valid, and the best is kept.
+"""Bounds on a policy's welfare over a whole region, by answering each guess with its worst case.
 
-`level` is the box's upper bound, and `optimistic` the policy behind it: they only guide a search.
-A bound that cannot be had, as where terms overflow, is infinite or NaN, and the box's stands.
+Every attempt is valid, and the best is kept. `level` is the box's upper bound, which only guides
+a search. A bound that cannot be had, as where terms overflow, is infinite or NaN.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
+from swfjax._base import loops
 from swfjax._base.types import Flag, Scalar, Vector
 from swfjax.confidence.joint.region import Region
 from swfjax.confidence.joint.summaries import rounding
-from swfjax.inference.over_region import lagrange_dual
-from swfjax.inference.over_region.separable_forms import family_of
+from swfjax.inference.over_region import knots
+from swfjax.inference.over_region.knots import AtKnots
+from swfjax.inference.over_region.lagrange_dual import BOTH, FROM_ABOVE, FROM_BELOW, Constraints
+from swfjax.inference.over_region.separable_forms import Form, Forms, UpperForm
 from swfjax.oracles.by_name import Oracle
-from swfjax.oracles.problem import expected_utilities, split_means
+from swfjax.oracles.limits import Limits
+from swfjax.oracles.problem import split_means
 
 _ATTEMPTS = 8
-_HALVINGS = 6
-# How far from the estimate towards the box's end the worst means are first sought.
-_PULL_DOWN, _PULL_UP = 0.5, 0.3
-_LOG_PRICES = (-80.0, 80.0)
-_PRICE_STEPS = 26
-_RARELY = 1e-12
 
-_compiled = functools.partial(jax.jit, static_argnames="has_baseline")
+Guess = TypeVar("Guess")
+Found = TypeVar("Found")
 
 
-@_compiled
+class Guarantee(NamedTuple):
+    """A policy, and the least welfare that it gives anywhere in the region."""
+
+    policy: Vector
+    floor: Scalar
+
+
+class _LowGuess(NamedTuple):
+    """A guess at the worst means, and a form that is close to welfare there."""
+
+    means: Vector
+    form: Form
+
+
+class _HighGuess(NamedTuple):
+    """The same for the best means."""
+
+    means: Vector
+    form: UpperForm
+
+
+class _RivalsGuess(NamedTuple):
+    """The same for the means at which our policy does worst against theirs."""
+
+    means: Vector
+    ours: Form
+    theirs: UpperForm
+
+
+@functools.partial(jax.jit, static_argnames="has_baseline")
 def floor_of_policy(
-    swf: Any, region: Region, policy: Vector, level: Scalar, *, has_baseline: bool
-) -> Scalar:
+    forms: Forms, region: Region, policy: Vector, level: Scalar, *, has_baseline: bool
+) -> Guarantee:
     """A lower bound on the welfare of `policy`."""
-    return _floor(swf, region, lambda means: policy, policy, level, has_baseline)[0]
+    return _floor(forms, region, lambda means: policy, policy, level, has_baseline)
 
 
 @functools.partial(jax.jit, static_argnames=("oracle", "has_baseline"))
 def floor_of_optimum(
-    swf: Any,
+    forms: Forms,
     region: Region,
     k: Scalar,
+    limits: Limits | None,
     optimistic: Vector,
     level: Scalar,
     *,
     oracle: Oracle,
     has_baseline: bool,
-) -> tuple[Scalar, Vector]:
-    """A lower bound on the welfare of a policy that is chosen to make it high, and that policy."""
+) -> Guarantee:
+    """A policy that is chosen to make its lower bound high. `optimistic` is a first guess at it."""
 
-    def choose(means: Vector) -> Vector:
+    def best_for(means: Vector) -> Vector:
         served, unserved = split_means(means, has_baseline)
-        return oracle.policy(swf, served, k, unserved)
+        return oracle.policy(forms.swf, served, k, unserved, limits=limits)
 
-    return _floor(swf, region, choose, optimistic, level, has_baseline)
+    return _floor(forms, region, best_for, optimistic, level, has_baseline)
 
 
-@_compiled
+@functools.partial(jax.jit, static_argnames="has_baseline")
 def ceiling_of_policy(
-    swf: Any, region: Region, policy: Vector, level: Scalar, *, has_baseline: bool
+    forms: Forms, region: Region, policy: Vector, level: Scalar, *, has_baseline: bool
 ) -> Scalar:
     """An upper bound on the welfare of `policy`."""
 
-    def form_at(means: Vector) -> Any:
-        return family_of(swf).softened(swf, _utilities(policy, means, has_baseline), level)
+    def guess_at(means: Vector) -> _HighGuess:
+        utilities = knots.utilities_at_means(policy, means, has_baseline)
+        return _HighGuess(means, forms.softened(utilities, level))
 
-    def attempt(means: Vector, form: Any) -> tuple[Scalar, None, Any]:
-        terms = form.terms(_at_knots(policy, _raised(region.knots, form), has_baseline))
-        total, picks = lagrange_dual.least(region, lagrange_dual.FROM_ABOVE, -terms, means)
-        best = _picked(region.knots, picks)
-        return -form.welfare(-total), None, (best, form_at(best))
+    def terms(form: UpperForm) -> AtKnots:
+        raised = knots.raised(region.knots, form)
+        return form.terms(knots.utilities_at_knots(policy, raised, has_baseline))
 
-    start = _pulled(region, -1, _PULL_UP)
-    return _widened(-_best_of(attempt, (start, form_at(start)))[0], level, 1)
+    first = guess_at(knots.high_guess(region))
+    constraints = Constraints.of(region, FROM_ABOVE).shortlist(-terms(first.form), first.means)
 
+    def attempt(guess: _HighGuess) -> tuple[Scalar, _HighGuess]:
+        most = constraints.most(terms(guess.form), guess.means)
+        return guess.form.welfare(most.total), guess_at(knots.picked(region.knots, most.picks))
 
-@_compiled
-def ceiling_of_optimum(
-    swf: Any, region: Region, k: Scalar, optimistic: Vector, level: Scalar, *, has_baseline: bool
-) -> Scalar:
-    """An upper bound on the best welfare.
-
-    At any price for the resource, each individual buys what suits them, and the budget is refunded.
-    """
-    near = _pulled(region, -1, _PULL_UP)
-    served, unserved = split_means(near, has_baseline)
-    form = family_of(swf).above_optimum(swf, (served, k, unserved), optimistic, level)
-    knots = _raised(region.knots, form)
-
-    def bought(means: Array, log_price: Array) -> Array:
-        served, unserved = lagrange_dual.pairs(means, has_baseline)
-        return _demand(form, served, unserved, jnp.exp(log_price)).sum()
-
-    def clearing_price(means: Vector) -> Scalar:
-        def halve(_: Array, ends: Array) -> Array:
-            return _halved(ends, bought(means[None], ends.mean()) > k)
-
-        return lax.fori_loop(0, _PRICE_STEPS, halve, jnp.array(_LOG_PRICES, k.dtype)).mean()
-
-    def attempt(ends: Array, _: None) -> tuple[Array, Scalar]:
-        price = jnp.exp(ends.mean())
-        terms = _surplus(form, *lagrange_dual.pairs(knots, has_baseline), price)
-        total, picks = lagrange_dual.least(region, lagrange_dual.FROM_ABOVE, -terms, near)
-        bound = form.welfare(-total - lagrange_dual.rounded_down(-price * k))
-        return _halved(ends, bought(_picked(knots, picks)[None], ends.mean()) > k), bound
-
-    likely = jnp.stack([jnp.maximum(region.estimate, knots[1]), knots[-1]])
-    prices = jax.vmap(clearing_price)(likely)
-    bounds = lax.scan(attempt, jnp.stack([prices.min(), prices.max()]), length=_HALVINGS)[1]
-    return _widened(jnp.nanmin(bounds), level, 1)
+    ceilings = _attempts(attempt, first)
+    return _finite_or(jnp.inf, ceilings).min() + knots.rounding_at(level)
 
 
-@_compiled
+@functools.partial(jax.jit, static_argnames="has_baseline")
 def is_better(
-    swf: Any, region: Region, first: Vector, second: Vector, ceiling: Scalar, *, has_baseline: bool
+    forms: Forms, region: Region, ours: Vector, theirs: Vector, level: Scalar, *, has_baseline: bool
 ) -> Flag:
-    """Whether `first` beats `second` all over the region. `ceiling` bounds the second's welfare."""
-    family = family_of(swf)
+    """Whether our policy beats theirs all over the region. `level` must bound their welfare."""
+    constraints = Constraints.of(region, BOTH)
 
-    def forms_at(means: Vector) -> tuple[Any, Any]:
-        ours, theirs = (_utilities(policy, means, has_baseline) for policy in (first, second))
-        return family.below(swf, ours, ceiling), family.above(swf, theirs, ceiling)
+    def guess_at(means: Vector) -> _RivalsGuess:
+        below = forms.below(knots.utilities_at_means(ours, means, has_baseline), level)
+        above = forms.above(knots.utilities_at_means(theirs, means, has_baseline), level)
+        return _RivalsGuess(means, below, above)
 
-    def attempt(means: Vector, forms: tuple[Any, Any]) -> tuple[Scalar, None, Any]:
-        below, above = forms
-        knots = region.knots * (1 - rounding(ceiling))
-        raised = _raised(region.knots, above) * (1 + rounding(ceiling))
-        ours = lagrange_dual.rounded_down(below.terms(_at_knots(first, knots, has_baseline)))
-        theirs = lagrange_dual.rounded_down(-above.terms(_at_knots(second, raised, has_baseline)))
-        total, picks = lagrange_dual.least(region, lagrange_dual.BOTH, ours + theirs, means)
-        worst = _picked(region.knots, picks)
-        # Both forms are on one scale, so any common value may stand for the second's sum.
-        lead = below.welfare(total) - above.welfare(jnp.zeros_like(total))
-        return lead, None, (worst, forms_at(worst))
+    def attempt(guess: _RivalsGuess) -> tuple[Scalar, _RivalsGuess]:
+        lowered = region.knots * (1 - rounding(level))
+        raised = knots.raised(region.knots, guess.theirs) * (1 + rounding(level))
+        our_terms = guess.ours.terms(knots.utilities_at_knots(ours, lowered, has_baseline))
+        their_terms = guess.theirs.terms(knots.utilities_at_knots(theirs, raised, has_baseline))
+        leads = knots.rounded_down(our_terms) - knots.rounded_up(their_terms)
+        least = constraints.least(leads, guess.means)
+        # Both forms are on one scale, so any common value may stand for their sum.
+        lead = guess.ours.welfare(least.total) - guess.theirs.welfare(jnp.zeros_like(least.total))
+        return lead, guess_at(knots.picked(region.knots, least.picks))
 
-    lead = _best_of(attempt, (region.estimate, forms_at(region.estimate)))[0]
+    leads = _finite_or(-jnp.inf, _attempts(attempt, guess_at(region.estimate)))
+    has_higher_minimum = _has_higher_minimum(region, ours, theirs, level, has_baseline)
+    return jnp.where(forms.is_minimum(), has_higher_minimum, leads.max() > 0)
 
-    # The minimum has no such terms. It rises if everyone gains, or is clear of the old minimum.
+
+def _has_higher_minimum(
+    region: Region, ours: Vector, theirs: Vector, their_ceiling: Scalar, has_baseline: bool
+) -> Flag:
+    """The minimum has no terms. It rises if everyone gains, or is clear of the old minimum."""
     corners = jnp.stack([region.knots[0], region.knots[-1]])
-    served, unserved = lagrange_dual.pairs(corners, has_baseline)
-    gains = ((first - second)[None, None] * (served - unserved)).min((0, 1)) > 0
-    clear = lagrange_dual.rounded_down(_utilities(first, corners[0], has_baseline)) > ceiling
-    return jnp.where(family.is_minimum(swf), jnp.all(gains | clear), lead > 0)
+    served, unserved = knots.pairs(corners, has_baseline)
+    gains = ((ours - theirs)[None, None] * (served - unserved)).min((0, 1)) > 0
+    lowest = knots.rounded_down(knots.utilities_at_means(ours, corners[0], has_baseline))
+    return jnp.all(gains | (lowest > their_ceiling))
 
 
 def _floor(
-    swf: Any,
+    forms: Forms,
     region: Region,
-    choose: Callable[[Vector], Vector],
-    guess: Vector,
+    policy_for: Callable[[Vector], Vector],
+    first_policy: Vector,
     level: Scalar,
     has_baseline: bool,
-) -> tuple[Scalar, Vector]:
+) -> Guarantee:
     """The policy answers the worst means so far, and the worst means answer the policy."""
 
-    def form_at(policy: Vector, means: Vector) -> Any:
-        return family_of(swf).below(swf, _utilities(policy, means, has_baseline), level)
+    def guess_at(means: Vector, policy: Vector) -> _LowGuess:
+        utilities = knots.utilities_at_means(policy, means, has_baseline)
+        return _LowGuess(means, forms.below(utilities, level))
 
-    def attempt(means: Vector, form: Any) -> tuple[Scalar, Vector, Any]:
-        policy = choose(means)
-        terms = form.terms(_at_knots(policy, region.knots, has_baseline))
-        total, picks = lagrange_dual.least(region, lagrange_dual.FROM_BELOW, terms, means)
-        worst = _picked(region.knots, picks)
-        return form.welfare(total), policy, (worst, form_at(policy, worst))
+    def terms(form: Form, policy: Vector) -> AtKnots:
+        return form.terms(knots.utilities_at_knots(policy, region.knots, has_baseline))
 
-    start = _pulled(region, 0, _PULL_DOWN)
-    bound, policy = _best_of(attempt, (start, form_at(guess, start)))
-    return _widened(bound, level, -1), policy
+    first = guess_at(knots.low_guess(region), first_policy)
+    first_terms = terms(first.form, policy_for(first.means))
+    constraints = Constraints.of(region, FROM_BELOW).shortlist(first_terms, first.means)
 
+    def attempt(guess: _LowGuess) -> tuple[Guarantee, _LowGuess]:
+        policy = policy_for(guess.means)
+        least = constraints.least(terms(guess.form, policy), guess.means)
+        worst = knots.picked(region.knots, least.picks)
+        return Guarantee(policy, guess.form.welfare(least.total)), guess_at(worst, policy)
 
-def _best_of(attempt: Callable[..., tuple[Scalar, Any, Any]], guess: Any) -> tuple[Scalar, Any]:
-    """The highest `value, witness, answer = attempt(*guess)`, as the guess averages its answers."""
-
-    def once(guess: Any, step: Scalar) -> tuple[Any, Any]:
-        value, witness, answer = attempt(*guess)
-        guess = jax.tree.map(lambda old, new: old + step * (new - old), guess, answer)
-        return guess, (jnp.where(jnp.isfinite(value), value, -jnp.inf), witness)
-
-    found = lax.scan(once, guess, 1 / jnp.arange(3, 3 + _ATTEMPTS, dtype=guess[0].dtype))[1]
-    return jax.tree.map(lambda column: column[found[0].argmax()], found)
+    policies, floors = _attempts(attempt, first)
+    floors = _finite_or(-jnp.inf, floors)
+    return Guarantee(policies[floors.argmax()], floors.max() - knots.rounding_at(level))
 
 
-def _raised(knots: Array, form: Any) -> Array:
-    """Knots raised by a risk premium, so that a concave term lies under their interpolation."""
-    widths = jnp.diff(knots, axis=0)
-    premiums = jnp.fmin(widths, form.aversion(knots[:-1]) * widths**2 / 8)
-    padded = jnp.pad(premiums, ((1, 1), (0, 0)))
-    return knots + jnp.maximum(padded[:-1], padded[1:])
+def _attempts(attempt: Callable[[Guess], tuple[Found, Guess]], guess: Guess) -> Found:
+    """What each attempt found, stacked. Each guess is the mean of the answers to earlier ones."""
+
+    def once(guess: Guess, share: Scalar) -> tuple[Guess, Found]:
+        found, answer = attempt(guess)
+        return jax.tree.map(lambda old, new: old + share * (new - old), guess, answer), found
+
+    # The first guess counts as two answers.
+    return loops.scan(once, guess, 1 / jnp.arange(3, 3 + _ATTEMPTS, dtype=float))[1]
 
 
-def _demand(form: Any, served: Array, unserved: Array, price: Scalar) -> Array:
-    """The probability that each individual would buy at this price."""
-    gain = served - unserved
-    wanted = (form.utilities_at(price / gain) - unserved) / gain
-    return jnp.clip(jnp.where(gain > 0, jnp.nan_to_num(wanted), 0), _RARELY, 1)
-
-
-def _surplus(form: Any, served: Array, unserved: Array, price: Scalar) -> Array:
-    """The most that each term can be, less its cost. A tangent makes up for any error in demand."""
-    bought = _demand(form, served, unserved, price)
-    utilities = expected_utilities(bought, served, unserved)
-    slope = form.slopes(utilities) * (served - unserved) - price
-    missed = jnp.maximum(slope * (1 - bought), -slope * bought)
-    return (
-        missed
-        - lagrange_dual.rounded_down(-form.terms(utilities))
-        - lagrange_dual.rounded_down(price * bought)
-    )
-
-
-def _halved(ends: Array, higher: Flag) -> Array:
-    return jnp.where(higher, ends.at[0].set(ends.mean()), ends.at[1].set(ends.mean()))
-
-
-def _pulled(region: Region, end: int, share: float) -> Vector:
-    return region.estimate + share * (region.knots[end] - region.estimate)
-
-
-def _picked(knots: Array, picks: Array) -> Vector:
-    return jnp.take_along_axis(knots, picks[None], 0)[0]
-
-
-def _utilities(policy: Vector, means: Vector, has_baseline: bool) -> Vector:
-    return expected_utilities(policy, *split_means(means, has_baseline))
-
-
-def _at_knots(policy: Vector, knots: Array, has_baseline: bool) -> lagrange_dual.Terms:
-    return expected_utilities(policy[None, None], *lagrange_dual.pairs(knots, has_baseline))
-
-
-def _widened(bound: Scalar, level: Scalar, outwards: int) -> Scalar:
-    return bound + outwards * rounding(bound) * level
+def _finite_or(useless: float, bounds: Vector) -> Vector:
+    return jnp.where(jnp.isfinite(bounds), bounds, useless)

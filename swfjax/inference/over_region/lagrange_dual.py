@@ -1,100 +1,141 @@
-"""The least value of a sum Σᵢ fᵢ(μᵢ) over a region, bounded from below by Lagrange's dual."""
+"""The extremes of a sum Σᵢ fᵢ(μᵢ) over a region, bounded by Lagrange's dual.
+
+For any constraint Σᵢ cᵢ(μᵢ) ≤ A and any ν ≥ 0, the sum is at least Σᵢ min [fᵢ + ν·cᵢ] − ν·A.
+So the search for a constraint and a multiplier cannot make a bound wrong, only wide.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from swfjax._base.types import Flag, Scalar, Vector
+from swfjax import _cpu
+from swfjax._base import loops
+from swfjax._base.types import Count, Flag, Scalar, Vector
 from swfjax.confidence.joint.region import Region
-from swfjax.confidence.joint.summaries import rounding
-
-# Each individual's term at each knot with the resource, and each knot without it.
-Terms = Float[Array, "knots others n"]
+from swfjax.inference.over_region.knots import AtKnots, Knots, pairs, rounded_down
 
 FROM_BELOW, FROM_ABOVE, BOTH = slice(0, 1), slice(1, 2), slice(0, 2)
 _LOG_MULTIPLIERS = (-11.0, 1.0)
 _SEARCH_STEPS = 10
+_SHORTLIST = 3
 
 
-def pairs(values: Float[Array, "knots means"], has_baseline: bool) -> tuple[Array, Array]:
-    """Values with and without the resource, to broadcast as `Terms`. With no baseline it is 0."""
-    if not has_baseline:
-        return values[:, None], jnp.zeros_like(values[:1, None])
-    served, unserved = jnp.split(values, 2, axis=1)
-    return served[:, None], unserved[None]
+class Extreme(NamedTuple):
+    """A bound on a sum of terms, and the knot of each mean that comes closest to it."""
+
+    total: Scalar
+    picks: Int[Array, " means"]
 
 
-def rounded_down(values: Array) -> Array:
-    return values * (1 - rounding(values) * jnp.sign(values))
+class Constraints(NamedTuple):
+    """Some of a region's constraints, with its knots."""
+
+    knots: Knots
+    costs: Float[Array, "knots constraints means"]
+    allowances: Float[Array, " constraints"]
+
+    @classmethod
+    def of(cls, region: Region, side: slice) -> "Constraints":
+        knots, means = region.knots.shape
+        costs = region.costs[:, side].reshape(knots, -1, means)
+        return cls(region.knots, costs, region.allowances[side].ravel())
+
+    @_cpu.subroutine
+    @jax.jit
+    def shortlist(self, terms: AtKnots, near: Vector) -> "Constraints":
+        """The few that give these terms the highest `least`. They suit similar terms too."""
+        _, duals = self._search(terms, near)
+        _, best = lax.top_k(duals, min(_SHORTLIST, len(duals)))
+        return Constraints(self.knots, self.costs[:, best], self.allowances[best])
+
+    @_cpu.subroutine
+    @jax.jit
+    def least(self, terms: AtKnots, near: Vector) -> Extreme:
+        """A lower bound on the sum of terms. `near` is a guess at the means that give it.
+
+        Each term must lie above its own interpolation between knots, as a concave one does.
+        """
+        _, others, n = terms.shape
+        has_baseline = others > 1
+        multipliers, duals = self._search(terms, near)
+        best = duals.argmax()
+        multiplier = multipliers[best]
+
+        served, unserved = pairs(rounded_down(self.costs[:, best]), has_baseline)
+        penalised = (rounded_down(terms) + multiplier * (served + unserved)).reshape(-1, n)
+        lowest, picks = _min_and_argmin(penalised)
+        total = lowest.sum() + rounded_down(-multiplier * self.allowances[best])
+        return Extreme(total, jnp.concatenate(jnp.divmod(picks, others)) if has_baseline else picks)
+
+    def most(self, terms: AtKnots, near: Vector) -> Extreme:
+        """An upper bound on the sum of terms, each of which lies under its interpolation."""
+        total, picks = self.least(-terms, near)
+        return Extreme(-total, picks)
+
+    def _search(self, terms: AtKnots, near: Vector) -> tuple[Vector, Vector]:
+        """Each constraint's best multiplier, and its dual there."""
+        sections = self._sections(terms, near) if terms.shape[1] > 1 else terms[:, 0]
+        # No multiplier far above this can beat the box, whose multiplier is 0.
+        units = (sections[len(sections) // 2] - sections.min(0)).sum() / self.allowances
+
+        def duals(log_multipliers: Vector) -> Vector:
+            multipliers = units * jnp.exp(log_multipliers)
+            penalised = sections[:, None] + multipliers[None, :, None] * self.costs
+            return penalised.min(0).sum(1) - multipliers * self.allowances
+
+        low, high = (jnp.full_like(units, end) for end in _LOG_MULTIPLIERS)
+        found = _golden_section(duals, low, high)
+        return units * jnp.exp(found.peak), found.height
+
+    def _sections(self, terms: AtKnots, near: Vector) -> Knots:
+        """Each term along one of its two means, with the other held near its guess."""
+        served, unserved = jnp.split(jnp.abs(self.knots - near[None]).argmin(0), 2)
+        everyone = jnp.arange(terms.shape[2])
+        return jnp.concatenate([terms[:, unserved, everyone], terms[served, :, everyone].T], axis=1)
 
 
 def is_empty(region: Region) -> Flag:
     return jnp.any(region.costs.min(0).sum(2) > region.allowances)
 
 
-def least(region: Region, side: slice, terms: Terms, near: Vector) -> tuple[Scalar, Vector]:
-    """A lower bound on the sum of terms, and the knot of each mean that comes closest to it.
-
-    Each term must lie above its own interpolation between knots, as a concave one does. Then any
-    constraint and any multiplier give a valid bound, and the search only makes it a good one.
-    `near` is a guess at the answer's means.
-    """
-    has_baseline = terms.shape[1] > 1
-    costs = region.costs[:, side].reshape(len(region.knots), -1, len(near))
-    allowances = region.allowances[side].ravel()
-    sections = _sections(region, terms, near) if has_baseline else terms[:, 0]
-    best, multiplier = _search(sections, costs, allowances)
-
-    served, unserved = pairs(rounded_down(costs[:, best]), has_baseline)
-    penalised = (rounded_down(terms) + multiplier * (served + unserved)).reshape(-1, terms.shape[2])
-    bound = penalised.min(0).sum() + rounded_down(-multiplier * allowances[best])
-    picks = jnp.divmod(penalised.argmin(0), terms.shape[1])
-    return bound, jnp.concatenate(picks) if has_baseline else picks[0]
+def _min_and_argmin(values: Array) -> tuple[Vector, Int[Array, " n"]]:
+    """Down each column. Two plain minima take a CPU a fifth of the time of `argmin`."""
+    values = _cpu.store(values)
+    lowest, rows = values.min(0), jnp.arange(len(values), dtype=values.dtype)[:, None]
+    first = _cpu.store(jnp.where(values > lowest[None], len(values), rows)).min(0)
+    return lowest, first.astype(jnp.int32)
 
 
-def _sections(region: Region, terms: Terms, near: Vector) -> Float[Array, "knots means"]:
-    """Each term along one of its two means, with the other held near its guess."""
-    served, unserved = jnp.split(jnp.abs(region.knots - near[None]).argmin(0), 2)
-    everyone = jnp.arange(terms.shape[2])
-    return jnp.concatenate([terms[:, unserved, everyone], terms[served, :, everyone].T], axis=1)
+class _Bracket(NamedTuple):
+    """The highest point tried so far, between two points that are known to be lower."""
+
+    low: Vector
+    high: Vector
+    peak: Vector
+    height: Vector
 
 
-def _search(terms: Array, costs: Array, allowances: Vector) -> tuple[Array, Scalar]:
-    """The constraint and multiplier with the highest dual."""
-    # No multiplier far above this can beat the box, whose multiplier is 0.
-    unit = (terms[len(terms) // 2] - terms.min(0)).sum() / allowances
+def _golden_section(height_at: Callable[[Vector], Vector], low: Vector, high: Vector) -> _Bracket:
+    """Close in on the peak of each of several functions that rise and then fall."""
 
-    def dual(log_multipliers: Vector) -> Vector:
-        multipliers = unit * jnp.exp(log_multipliers)
+    def narrow(step: Count, bracket: _Bracket) -> _Bracket:
+        trial = bracket.low + bracket.high - bracket.peak
+        height = height_at(trial)
+        is_higher = height > bracket.height
+        peak = jnp.where(is_higher, trial, bracket.peak)
+        loser = jnp.where(is_higher, bracket.peak, trial)
+        has_rival = step > 0
+        return _Bracket(
+            low=jnp.where(has_rival & (loser < peak), loser, bracket.low),
+            high=jnp.where(has_rival & (loser > peak), loser, bracket.high),
+            peak=peak,
+            height=jnp.fmax(height, bracket.height),
+        )
 
-        def lowest(so_far: Array, knot: tuple[Vector, Array]) -> tuple[Array, None]:
-            return jnp.minimum(so_far, knot[0][None] + multipliers[:, None] * knot[1]), None
-
-        penalised = lax.scan(lowest, jnp.full_like(costs[0], jnp.inf), (terms, costs))[0]
-        return penalised.sum(1) - multipliers * allowances
-
-    ends = (jnp.full_like(allowances, end) for end in _LOG_MULTIPLIERS)
-    log_multipliers, duals = _golden_section(dual, *ends)
-    best = duals.argmax()
-    return best, (unit * jnp.exp(log_multipliers))[best]
-
-
-def _golden_section(
-    height: Callable[[Vector], Vector], low: Vector, high: Vector
-) -> tuple[Vector, Vector]:
-    """The peak of each of several functions that rise and then fall, and its height."""
-
-    def narrow(step: Array, carry: tuple[Vector, ...]) -> tuple[Vector, ...]:
-        low, high, peak, best = carry
-        trial = low + high - peak
-        found = height(trial)
-        peak, loser = jnp.where(found > best, trial, peak), jnp.where(found > best, peak, trial)
-        # The first trial has no rival yet.
-        low = jnp.where((step > 0) & (loser < peak), loser, low)
-        high = jnp.where((step > 0) & (loser > peak), loser, high)
-        return low, high, peak, jnp.fmax(found, best)
-
-    start = (low, high, low + (high - low) * (5**0.5 - 1) / 2, jnp.full_like(low, -jnp.inf))
-    return lax.fori_loop(0, _SEARCH_STEPS, narrow, start)[2:]
+    golden = low + (high - low) * (5**0.5 - 1) / 2
+    untried = _Bracket(low, high, golden, jnp.full_like(low, -jnp.inf))
+    return loops.fori_loop(0, _SEARCH_STEPS, narrow, untried)

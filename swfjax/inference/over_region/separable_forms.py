@@ -1,27 +1,70 @@
 """Each family of welfare, bounded by a rising function of a sum with one term an individual.
 
-A form has `terms(utilities)`, concave in each utility, and `welfare(total)`. Those that bound
-from above also have `slopes`, their inverse `utilities_at`, and `aversion`, which is −f″/f′.
 Utilities have the individuals on their last axis.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from swfjax._base import varying
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Flag, Scalar, Vector
 from swfjax.confidence.joint.summaries import rounding
-from swfjax.oracles.exact import family_name
 from swfjax.oracles.optimum import optimal_welfare
-from swfjax.welfare import Welfare
+from swfjax.oracles.problem import Problem
+from swfjax.welfare import WPM, Family, Gini, Kolm, Welfare, family_of
 
 _NEARLY_ZERO = 1e-12
 # Welfare rises with q. Below this, in units of the level, terms would overflow to no purpose.
 _STEEPEST = -32.0
+
+
+class Form(Protocol):
+    """The function welfare(Σᵢ terms(v)ᵢ) of the utilities v. It is a pytree of floats."""
+
+    def terms(self, utilities: Array) -> Array:
+        """Each individual's term, which is concave in their utility."""
+
+    def welfare(self, total: Scalar) -> Scalar:
+        """The welfare that a sum of terms stands for."""
+
+
+class UpperForm(Form, Protocol):
+    """A form that can bound welfare from above."""
+
+    def slopes(self, utilities: Array) -> Array:
+        """The derivative f′ of each term."""
+
+    def utilities_at(self, slopes: Array) -> Array:
+        """The inverse of `slopes`."""
+
+    def aversion(self, utilities: Array) -> Array:
+        """−f″/f′."""
+
+
+class Forms(Protocol):
+    """The forms that bound `swf`. `level` is a welfare near the answer, to measure from."""
+
+    @property
+    def swf(self) -> Welfare: ...
+
+    def below(self, utilities: Vector, level: Scalar) -> Form:
+        """A form that is at most `swf`, and close to it at `utilities`."""
+
+    def above(self, utilities: Vector, level: Scalar) -> UpperForm:
+        """The same from above, on the scale of `below`."""
+
+    def softened(self, utilities: Vector, level: Scalar) -> UpperForm:
+        """Like `above`, but of use at any q, as it need not be on that scale."""
+
+    def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> UpperForm:
+        """A form that is at least `swf`, and close to it at `policy`, the best for `problem`."""
+
+    def is_minimum(self) -> Flag:
+        """Whether `swf` is the minimum, for which `below` and `above` are of no use."""
 
 
 def _along(values: Vector, like: Array) -> Array:
@@ -119,7 +162,7 @@ class _Ranks(NamedTuple):
         return jnp.cumulative_sum(rises, include_initial=True)
 
 
-class _Plane(NamedTuple):
+class _Linear(NamedTuple):
     """Gini welfare from above: any mixture of orders of its weights."""
 
     weights: Vector
@@ -140,74 +183,89 @@ class _Plane(NamedTuple):
         return jnp.zeros_like(utilities)
 
 
-@dataclasses.dataclass(frozen=True)
-class _SmoothFamily:
-    """Forms for WPM or Kolm. `level` is a welfare near the answer, from which they measure."""
+class _KolmForms(Pytree):
+    swf: Kolm | WPM
+    _form = _Exponential
 
-    form: type[_Exponential]
+    def __init__(self, swf: Kolm | WPM) -> None:
+        self._set(swf=swf)
 
-    def below(self, swf: Any, utilities: Vector, level: Scalar) -> _Exponential:
-        """A form that is at most `swf`, and close to it at `utilities`."""
-        return self.form(swf.weights, swf.q, level)
+    def below(self, utilities: Vector, level: Scalar) -> _Exponential:
+        return self._form(self.swf.weights, self.swf.q, level)
 
     above = below
 
-    def softened(self, swf: Any, utilities: Vector, level: Scalar) -> _Exponential:
-        """Like `above`, but of use at any q, as it need not be on the scale of `below`."""
-        return self._softened(swf, jnp.ones_like(utilities), level)
+    def softened(self, utilities: Vector, level: Scalar) -> _Exponential:
+        return self._softened(jnp.ones_like(utilities), level)
 
-    def above_optimum(
-        self, swf: Any, problem: tuple[Any, ...], policy: Vector, level: Scalar
-    ) -> _Exponential:
-        """A form that is at least `swf`, with an optimum close to that of `problem`."""
-        means, _, baseline = problem
-        gain = means if baseline is None else means - baseline
-        # With these weights a power mean, too, is best where those served are equal.
-        return self._softened(swf, jnp.where((policy > 0) & (gain > 0), 1 / gain, 0), level)
+    def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> _Exponential:
+        gain = problem.means if problem.baseline is None else problem.means - problem.baseline
+        is_lifted = policy > (0 if problem.limits is None else problem.limits.floor)
+        # With these weights a power mean, too, is best where those who are lifted are equal.
+        return self._softened(jnp.where(is_lifted & (gain > 0), 1 / gain, 0), level)
 
-    def is_minimum(self, swf: Any) -> Flag:
-        return swf.q == -jnp.inf
+    def is_minimum(self) -> Flag:
+        return self.swf.q == -jnp.inf
 
-    def _softened(self, swf: Any, shares: Vector, level: Scalar) -> _Exponential:
-        weights = jnp.where(self.is_minimum(swf), shares / shares.sum(), swf.weights)
-        steepest = self.form(weights, swf.q, level).steepest()
-        return self.form(weights, jnp.maximum(swf.q, steepest), level)
+    def _softened(self, shares: Vector, level: Scalar) -> _Exponential:
+        """A form with a moderate q. The minimum lies under a mean with any weights: `shares`."""
+        weights = jnp.where(self.is_minimum(), shares / shares.sum(), self.swf.weights)
+        steepest = self._form(weights, self.swf.q, level).steepest()
+        return self._form(weights, jnp.maximum(self.swf.q, steepest), level)
 
 
-class _GiniFamily:
-    """The same questions of `Gini`, which needs no level."""
+class _PowerForms(_KolmForms):
+    _form = _Power
 
-    def below(self, swf: Any, utilities: Vector, level: Scalar) -> _Ranks:
-        return _Ranks(swf.weights, jnp.sort(utilities))
 
-    def above(self, swf: Any, utilities: Vector, level: Scalar) -> _Plane:
-        return _Plane(jnp.zeros_like(utilities).at[jnp.argsort(utilities)].set(swf.weights))
+class _GiniForms(NamedTuple):
+    """They need no level."""
 
-    softened = above
+    swf: Gini
 
-    def above_optimum(
-        self, swf: Any, problem: tuple[Any, ...], policy: Vector, level: Scalar
-    ) -> _Plane:
+    def below(self, utilities: Vector, level: Scalar) -> _Ranks:
+        return _Ranks(self.swf.weights, jnp.sort(utilities))
+
+    def above(self, utilities: Vector, level: Scalar) -> _Linear:
+        return _Linear(jnp.zeros_like(utilities).at[jnp.argsort(utilities)].set(self.swf.weights))
+
+    def softened(self, utilities: Vector, level: Scalar) -> _Linear:
+        return self.above(utilities, level)
+
+    def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> _Linear:
         # The optimum ties utilities, so its slopes are not the weights in any one order.
-        served, price, unserved = jax.grad(lambda problem: optimal_welfare(swf, *problem))(problem)
-        slopes = jnp.maximum(served, price / problem[0]) if unserved is None else served + unserved
-        slopes = jnp.maximum(slopes, 0)
+        slopes = jnp.maximum(self._slopes_at_optimum(problem), 0)
         # Any slopes will do once each j smallest of them outweigh the j smallest weights.
-        needed, held = jnp.cumsum(swf.weights[::-1]), jnp.cumsum(jnp.sort(slopes))
-        scale = jnp.where(needed > 0, needed / held, 0).max()
-        return _Plane(slopes * scale)
+        needed, held = jnp.cumsum(self.swf.weights[::-1]), jnp.cumsum(jnp.sort(slopes))
+        return _Linear(slopes * jnp.where(needed > 0, needed / held, 0).max())
 
-    def is_minimum(self, swf: Any) -> Flag:
+    def is_minimum(self) -> Flag:
         return jnp.array(False)
 
+    def _slopes_at_optimum(self, problem: Problem) -> Vector:
+        """What a little more of each utility would add to the optimum."""
+        limits = problem.limits
+        if limits is not None and problem.baseline is None:
+            problem = problem._replace(baseline=jnp.zeros_like(problem.means))
 
-_FAMILIES = {
-    "wpm": _SmoothFamily(_Power),
-    "kolm": _SmoothFamily(_Exponential),
-    "gini": _GiniFamily(),
+        def optimum(at: Problem) -> Scalar:
+            return optimal_welfare(self.swf, at.means, at.k, at.baseline, limits=limits)
+
+        rates = jax.grad(optimum)(varying.like_result(optimum, problem._replace(limits=None)))
+        if rates.baseline is not None:
+            return rates.means + rates.baseline
+        # Whoever is not served in full is worth the price of the resource, or less.
+        return jnp.maximum(rates.means, rates.k / problem.means)
+
+
+_FORMS: dict[Family | None, type] = {
+    WPM.exact_family: _PowerForms,
+    Kolm.exact_family: _KolmForms,
+    Gini.exact_family: _GiniForms,
 }
 
 
-def family_of(swf: Welfare) -> Any:
+def forms_of(swf: Welfare) -> Forms | None:
     """The forms of a built-in family, or None for any other formula."""
-    return _FAMILIES.get(family_name(swf))
+    forms = _FORMS.get(family_of(swf))
+    return None if forms is None else forms(swf)
