@@ -45,6 +45,8 @@ def bounds(report: Findings) -> Figure:
         axes.axvline(when.astype(time.dtype), color=RED, label="outcomes changed")
     if time.dtype.kind == "M":
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif not (time % 1).any():
+        axes.locator_params(axis="x", integer=True)
     axes.set(xlabel=clock, ylabel=f"best possible welfare, {report.settings.k:,} served a round")
     axes.yaxis.label.set_fontsize(9)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
