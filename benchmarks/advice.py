@@ -32,6 +32,7 @@ N, K = 60, 15
 KINDS, WEEKS = ("scores", "yes/no"), (12, 52, 156)
 LONGEST = 2500  # weeks for which a forecast is followed up
 TARGETS = {"scores": (0.9, 1.07), "yes/no": (0.75, 1.2)}  # as shares of the true best
+NEARER = (0.95, 1.035)  # for three years of scores, which have decided the others
 
 
 def draw(
@@ -147,9 +148,10 @@ def forecasts_table(logs: int = 10) -> None:
         for _ in range(logs):
             truth, outcomes = draw(rng, kind, LONGEST)
             best = problem_of(outcomes[:N]).optimum(truth)
+            is_sharp = (kind, week, confidence) == ("scores", 156, "auto")
             asked += [
                 forecast_and_wait(outcomes, week, share * best, confidence)
-                for share in TARGETS[kind]
+                for share in (NEARER if is_sharp else TARGETS[kind])
             ]
         undecided = [each for each in asked if each]
         given = np.array([each for each in undecided if each[0]], float).reshape(-1, 2)

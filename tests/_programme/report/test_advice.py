@@ -167,3 +167,20 @@ def test_where_lower_is_better_the_report_says_what_it_measures():
     assert found.lower == pytest.approx(30 * report(log, 1).lower)
     assert (found.settings.support, found.to_dict()["worst_value"]) == ((0, 30), 35)
     assert all("distance below 35, the worst value" in shown for shown in said(found))
+
+
+@pytest.mark.parametrize("confidence", ["joint", "betting"])
+def test_bounds_advice_and_verdicts_keep_to_the_limits(confidence):
+    roster = pd.DataFrame({"individual": range(4), "most_share": [1, 1, 1, 0.22]})
+    options = {"q": 1, "target": 0.16, "confidence": confidence, "floor": 0.1, "roster": roster}
+    with pytest.warns(DataWarning, match="floor or cap of '3' is broken by policy 1"):
+        found = report(rota(turns=400), 1, policies=dict.fromkeys(range(4), 0.25), **options)
+    best = np.array([0.1, 0.1, 0.58, 0.22])
+    np.testing.assert_allclose(found.answers.service["advised"], best)
+    np.testing.assert_allclose(found.individuals["safe_probability"], best)
+    assert found.lower < best @ MEANS / 4 < found.upper
+    assert found.verdict.status == "out of reach"  # though 0.2 could be had without the limits
+    assert found.answers.limits_cost == pytest.approx(1 - best @ MEANS / 0.8, abs=0.02)
+    assert found.answers.rota.estimate == pytest.approx([0.26, 0.26, 0.26, 0.22] @ MEANS / 4, 0.02)
+    assert found.allocations.min(axis=None) > 0.1 - 1e-9
+    assert all("floors and caps themselves cost about" in shown for shown in said(found))

@@ -16,7 +16,6 @@ _CLEARLY = 0.01  # how often individuals who are alike may seem to differ
 _DRAWS = 99  # so that a 20th of the 100 gaps between them lies at each end
 _WIDEST = 1.5  # a standard deviation of log odds, beyond which draws pile up at both ends
 _POOLED = 20  # the outcomes at which someone's own variance counts as much as everyone's
-_REACH = 2.5  # standard deviations from a mean, at which future outcomes are taken to end
 
 
 class Future(NamedTuple):
@@ -90,7 +89,9 @@ class Estimates:
         """`growth` times as many outcomes again, around the estimated means."""
         (low, high), variances = self._programme.support, self._variances()
         counts = np.round(growth * self._counts).astype(int)
-        reach = _REACH * np.sqrt(variances)
+        # The greatest of so many normal outcomes, by Blom's approximation.
+        draws = np.maximum(counts, 1)
+        reach = special.ndtri((draws - 0.375) / (draws + 0.25)) * np.sqrt(variances)
         least, most = np.maximum(self.means - reach, low), np.minimum(self.means + reach, high)
         return Future(counts, self.means, variances, least, most)
 
