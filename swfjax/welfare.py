@@ -185,10 +185,10 @@ def _excess(offsets: Vector, weights: Vector, q: Scalar, absent: Mask) -> Scalar
     powers = jnp.where(absent, 0, jnp.exp(exponents))
     small = (jnp.abs(exponents) < SERIES_RADIUS) & ~absent
     series = offsets * exprel_near_zero(jnp.where(small, exponents, 0))
-    rise = (
-        _weighted(jnp.where(small, series, (powers - 1) * inverse), weights).sum() / weights.sum()
+    rises = jnp.where(small, series, (powers - 1) * inverse)
+    rise, mean = (
+        total / weights.sum() for total in kernels.sums(weights * rises, weights * powers)
     )
-    mean = _weighted(powers, weights).sum() / weights.sum()
     # Rounding may leave the anchor's own offset above 0, and at a huge q its term underflows.
     mean = jnp.where(mean < limits.tiny, limits.tiny, mean)
     # mean = 1 + q·rise. Near 1 only `rise` has the digits, and near 0 only `mean`.

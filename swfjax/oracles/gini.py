@@ -13,7 +13,8 @@ from swfjax import _cpu
 from swfjax._base.types import Flag, Mask, Scalar, Vector
 from swfjax.oracles.gini_ranges import aims_around
 from swfjax.oracles.limits import Limits
-from swfjax.oracles.safe_arithmetic import clip_rounding_error, inverse
+from swfjax.oracles.safe_arithmetic import inverse
+from swfjax.oracles.search.corners import mixture
 from swfjax.oracles.search.price import search_price
 from swfjax.welfare import Gini
 
@@ -37,9 +38,8 @@ def policy(
     budget = lax.stop_gradient(k + jnp.minimum(8 * jnp.finfo(k.dtype).eps * k, 1e-3))
     if base is None and limits is None:
         means = jnp.where(useful, gain, 0)
-        plans = _plans_around(means, weights, budget, method=method)
-        under, over = (_policy_for(plan, means) for plan in plans)
-        return _mixture(under, over, k)
+        best, under, over = _policy_and_plans(means, weights, k, budget, method=method)
+        return _as_mixture_of(_policy_for(under, means), _policy_for(over, means), k, best)
 
     base = jnp.zeros_like(gain) if base is None else base
     floor, cap = (jnp.zeros_like(gain), jnp.ones_like(gain)) if limits is None else limits
@@ -47,12 +47,19 @@ def policy(
     low, high = base + gain * ranges.floor, base + gain * ranges.cap
     problem = low, high, jnp.where(useful, gain, 0), ranges.room, weights, budget - floor.sum()
     under, over = _fractions_for(aims_around(*problem, method=method), low, high)
-    return clip_rounding_error(_mixture(ranges.policy(under), ranges.policy(over), k), *ranges)
+    under, over = ranges.policy(under), ranges.policy(over)
+    best = jnp.clip(mixture(under, over, under.sum(), over.sum(), k), *ranges)
+    return _as_mixture_of(under, over, k, lax.stop_gradient(best))
 
 
-@_cpu.replaced_by(search_price, results=2)
-def _plans_around(means: Vector, weights: Vector, k: Scalar) -> tuple[Vector, Vector]:
-    """The plans on either side of k. Each layer goes to a suffix of the ascending means."""
+@_cpu.replaced_by(search_price, results=3)
+def _policy_and_plans(
+    means: Vector, weights: Vector, k: Scalar, budget: Scalar
+) -> tuple[Vector, Vector, Vector]:
+    """The best policy for k, and the plans on either side of `budget` that it mixes.
+
+    Each layer goes to a suffix of the ascending means.
+    """
     heights = jnp.sort(means)
     terms = jnp.pad(jnp.stack([weights, inverse(heights)]), ((0, 0), (0, 1)))
     gains, costs = lax.cumsum(terms, axis=1, reverse=True)
@@ -67,12 +74,14 @@ def _plans_around(means: Vector, weights: Vector, k: Scalar) -> tuple[Vector, Ve
     plans = lax.cummax(jnp.where(prices[None] >= prices[:, None], heights[None], 0), axis=1)
     spent = jnp.sum(plans * inverse(heights)[None], axis=1)
     # The plan that serves everyone is always the upper of the two.
-    price = jnp.where((spent > k) | (spent == spent.max()), prices, -jnp.inf).max()
+    price = jnp.where((spent > budget) | (spent == spent.max()), prices, -jnp.inf).max()
 
     def plan(lifted: Mask) -> Vector:
         return jnp.where(lifted[None] & (heights[None] <= means[:, None]), heights[None], 0).max(1)
 
-    return plan(prices > price), plan(prices >= price)
+    plans_around = plan(prices > price), plan(prices >= price)
+    under, over = (_policy_for(each, means) for each in plans_around)
+    return mixture(under, over, under.sum(), over.sum(), k), *plans_around
 
 
 @_cpu.stage
@@ -114,21 +123,20 @@ def _as_entries_of_jvp(primals: tuple[Vector, Vector], tangents: tuple[Vector, V
 
 
 @jax.custom_jvp
-def _mixture(under: Vector, over: Vector, k: Scalar) -> Vector:
-    """Both policies are optimal at one price, so their mixture is optimal for what it spends."""
-    least, most = under.sum(), over.sum()
-    part = jnp.where(k > least, (k - least) / (most - least), 0)
-    return jnp.minimum(jnp.where(k >= most, over, under + part * (over - under)), 1)
+def _as_mixture_of(under: Vector, over: Vector, k: Scalar, best: Vector) -> Vector:
+    """`best`, with the derivatives of the point that spends k on the line through two policies.
+
+    The line goes on beyond them, so the derivatives stay one-sided where `best` is one of the two.
+    """
+    return best
 
 
-@_mixture.defjvp
-def _mixture_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    """The value is kept between the two policies. Its derivative is not, so it stays one-sided."""
-
+@_as_mixture_of.defjvp
+def _as_mixture_of_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     def on_the_line(under: Vector, over: Vector, k: Scalar) -> Vector:
         return under + (k - under.sum()) * inverse(jnp.sum(over - under)) * (over - under)
 
-    return _mixture(*primals), jax.jvp(on_the_line, primals, tangents)[1]
+    return _as_mixture_of(*primals), jax.jvp(on_the_line, primals[:3], tangents[:3])[1]
 
 
 def adds_welfare(swf: Gini, gain: Vector) -> Mask:

@@ -11,8 +11,8 @@ from swfjax import _cpu
 from swfjax._cpu import kernels
 from swfjax._numerics.batches import larger
 from swfjax._numerics.bitonic_sort import rows_of
+from swfjax._numerics.folds import accumulate, fold
 from swfjax._numerics.random import _fold_in
-from swfjax.oracles.search.folds import accumulate, fold
 from swfjax.rounding import _tournament
 
 

@@ -13,6 +13,15 @@ from swfjax._numerics.batches import pack
 _MAX_PASSES = 128
 
 
+class Corners(NamedTuple):
+    """The plan that costs at most k, and the next that costs more."""
+
+    under: Array
+    over: Array
+    under_cost: Array
+    over_cost: Array
+
+
 class _Bracket(NamedTuple):
     """Two plans, and their `totals`: the cost and welfare of the one, then of the other."""
 
@@ -29,7 +38,7 @@ def corners_around(
     cost_and_welfare: Callable[[Array], list[Array]],
     nothing: Array,
     everything: Array,
-) -> tuple[Array, Array]:
+) -> Corners:
     """The plans at adjacent corners of the curve of welfare against cost, either side of k.
 
     The slope between two corners is a price, and the best plan at that price is a corner between
@@ -56,4 +65,13 @@ def corners_around(
     totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(everything))
     first = _Bracket(nothing, everything, totals, jnp.array(True), jnp.int32(0))
     last = loops.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
-    return last.under, last.over
+    return Corners(last.under, last.over, last.totals[0], last.totals[2])
+
+
+def mixture(under: Array, over: Array, least: Array, most: Array, k: Array) -> Array:
+    """The policy that spends k, between two that spend `least` and `most`.
+
+    If both are optimal at one price, it is optimal for what it spends.
+    """
+    part = jnp.where(k > least, (k - least) / (most - least), 0)
+    return jnp.minimum(jnp.where(k >= most, over, under + part * (over - under)), 1)

@@ -13,8 +13,8 @@ from jaxtyping import Array
 from swfjax._base import loops
 from swfjax._cpu import is_on, store
 from swfjax._numerics.bitonic_sort import rows_of, sort_columns
+from swfjax._numerics.folds import accumulate
 from swfjax.oracles.search.columns import pick, sums_by_row
-from swfjax.oracles.search.folds import accumulate
 
 _TABLE_UP_TO = 127  # each entry is then a byte
 

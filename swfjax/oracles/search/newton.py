@@ -8,8 +8,8 @@ from jaxtyping import Array
 from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import as_ordered_integers, from_ordered_integers, inline, pack
+from swfjax._numerics.folds import fold
 from swfjax.oracles.safe_arithmetic import sized
-from swfjax.oracles.search.folds import fold
 
 _NEWTON_PASSES = 24
 

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import inline, pack
+from swfjax._numerics.folds import fold
 from swfjax.oracles.safe_arithmetic import sized
 
 _REACH = 16
@@ -16,7 +17,6 @@ def bisect_pivot(k: Array, values: Array, sizes: Array | None = None, *, axis: i
 
     With `sizes`, each value counts as that much.
     """
-    values = store(values)
 
     @inline
     def is_wide(ends: Array) -> Array:
@@ -35,8 +35,10 @@ def bisect_pivot(k: Array, values: Array, sizes: Array | None = None, *, axis: i
             jnp.where(is_wide(ends) & enough, middle, high),
         )
 
-    largest = store(jnp.where(values < jnp.inf, jnp.abs(values), 0)).max(axis)
-    first = pack(-(1 + 2 * jnp.finfo(k.dtype).eps) * largest, largest)
+    finite = jnp.where(values < jnp.inf, values, -jnp.inf)
+    least, most = fold(("min", values), ("max", finite), axis=axis)
+    # The lower end must lie below every value.
+    first = pack(least - 2 * jnp.finfo(k.dtype).eps * jnp.abs(least) - 1, most)
     low, high = loops.while_loop(lambda ends: is_wide(ends).any(), halve, first)
     # Large floats lie further apart than the reach. The upper end is then the value itself.
     return jnp.where(high - low > _REACH, high, low)

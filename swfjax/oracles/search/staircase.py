@@ -16,10 +16,10 @@ from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import larger, on_columns, shift, smaller
 from swfjax._numerics.bitonic_sort import sort_columns
+from swfjax._numerics.folds import accumulate, fold
 from swfjax.oracles.safe_arithmetic import inverse
 from swfjax.oracles.search.columns import argsort_columns, pick, sums_by_row
 from swfjax.oracles.search.corners import corners_around
-from swfjax.oracles.search.folds import accumulate, fold
 from swfjax.oracles.search.layers import Layers
 
 
@@ -40,7 +40,8 @@ def aims_around_k(
         return fold(("sum", spent), ("sum", weights * (utilities - at_rest)))
 
     nothing, everything = jnp.full_like(low, -jnp.inf), jnp.full_like(low, jnp.inf)
-    return corners_around(k, best_aims, cost_and_welfare, nothing, everything)
+    found = corners_around(k, best_aims, cost_and_welfare, nothing, everything)
+    return found.under, found.over
 
 
 @on_columns
