@@ -42,6 +42,8 @@ def family_of(swf: Welfare) -> Family | None:
 class WPM(Pytree):
     """Weighted power mean, (Σ wᵢ vᵢ^q)^(1/q): averse to relative inequality.
 
+    With equal weights it is the equally distributed equivalent of Atkinson (1970).
+
     Args:
         weights: shape (n,), at least 0; normalised to sum to 1.
         q: in [−inf, 1]. 1 is the weighted mean, 0 the geometric mean (Nash), and −inf the
@@ -69,6 +71,8 @@ class WPM(Pytree):
 class Kolm(Pytree):
     """Kolm welfare, log(Σ wᵢ exp(q vᵢ)) / q: averse to absolute inequality.
 
+    It is the equally distributed equivalent of Kolm (1976), with weights.
+
     Args:
         weights: shape (n,), at least 0; normalised to sum to 1.
         q: in [−inf, 0]. 0 is the weighted mean, and −inf the minimum over everyone, whatever
@@ -95,6 +99,8 @@ class Kolm(Pytree):
 
 class Gini(Pytree):
     """Generalised Gini welfare, Σ wᵢ v₍ᵢ₎ with the utilities in ascending order.
+
+    The family is that of Weymark (1981).
 
     Args:
         weights: shape (n,), at least 0 and never increasing, the worst off first. They are
@@ -138,7 +144,7 @@ def _ranked_sum(utilities: Vector, weights: Vector) -> Scalar:
 @jax.jit
 def _kolm_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     anchor = _anchor(utilities, weights, q)
-    return anchor + _excess(utilities - anchor, weights, q, jnp.zeros(len(weights), bool))
+    return anchor + _excess(utilities - anchor, weights, q, absent=jnp.zeros(len(weights), bool))
 
 
 @_cpu.subroutine
@@ -146,12 +152,14 @@ def _kolm_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
 def _power_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     """The exponential of the Kolm mean of the logarithms, with care for zeros."""
     zero = utilities == 0
-    sign = jnp.where(q > 0, -1, 1).astype(utilities.dtype)
-    anchor = sign * _anchor(sign * utilities, weights, q)
+    # The anchor has the largest term: it is the least utility, or for q > 0 the greatest.
+    anchor = _anchor(jnp.where(q > 0, -utilities, utilities), weights, q)
+    anchor = jnp.where(q > 0, -anchor, anchor)
     vanishes = anchor == 0
     anchor = jnp.where(vanishes, 1, anchor)
     logs = kernels.log(jnp.where(zero, anchor, utilities)) - kernels.log(anchor)
-    excess = _excess(logs, weights, jnp.where(vanishes, 0, q), zero & (q > 0) & ~vanishes)
+    adds_nothing = zero & (q > 0) & ~vanishes
+    excess = _excess(logs, weights, jnp.where(vanishes, 0, q), absent=adds_nothing)
     welfare = jnp.where(vanishes, 0, anchor * jnp.exp(excess))
     return check.nan_unless(~jnp.isnan(excess + q), _slope_at_zero(welfare, utilities, weights, q))
 
@@ -161,14 +169,10 @@ def _weighted(values: Vector, weights: Vector) -> Vector:
     return weights * values
 
 
-@_cpu.stage
-def _counted(utilities: Vector, weights: Vector, q: Scalar) -> Vector:
-    return jnp.where((weights > 0) | (q == -jnp.inf), utilities, jnp.inf)
-
-
 def _anchor(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     """The least utility that counts. For q ≤ 0 its term is the largest, so none overflows."""
-    anchor = _counted(utilities, weights, q).min()
+    counted = (weights > 0) | (q == -jnp.inf)
+    anchor = jnp.min(jnp.where(counted, utilities, jnp.inf))
     # A finite q gives the same mean from any anchor; at −inf the anchor is the answer.
     return jnp.where(q == -jnp.inf, anchor, lax.stop_gradient(anchor))
 
@@ -177,26 +181,28 @@ def _excess(offsets: Vector, weights: Vector, q: Scalar, absent: Mask) -> Scalar
     """log(Σ w exp(q·offsets) / Σ w) / q, smooth through q = 0. `absent` offsets stand for −inf."""
     egalitarian = q == -jnp.inf
     q = jnp.where(egalitarian, -1, q)
-    limits = jnp.finfo(q.dtype)
-    inverse = 1 / jnp.where(jnp.abs(q) < limits.tiny**0.25, limits.tiny**0.25, q)
+    floats = jnp.finfo(q.dtype)
+    over_q = 1 / jnp.where(jnp.abs(q) < floats.tiny**0.25, floats.tiny**0.25, q)
     # Only a zero weight can have a positive exponent.
-    ceiling = np.log(limits.max) / 2
+    ceiling = np.log(floats.max) / 2
     exponents = jnp.where(q * offsets > ceiling, ceiling, q * offsets)
     powers = jnp.where(absent, 0, jnp.exp(exponents))
+
+    # Each rise is (power − 1) / q, by a series where that difference would cancel.
     small = (jnp.abs(exponents) < SERIES_RADIUS) & ~absent
     series = offsets * exprel_near_zero(jnp.where(small, exponents, 0))
-    rises = jnp.where(small, series, (powers - 1) * inverse)
-    rise, mean = (
-        total / weights.sum() for total in kernels.sums(weights * rises, weights * powers)
-    )
+    rises = jnp.where(small, series, (powers - 1) * over_q)
+    total_rise, total_power = kernels.sums(weights * rises, weights * powers)
+    rise, mean = total_rise / weights.sum(), total_power / weights.sum()
     # Rounding may leave the anchor's own offset above 0, and at a huge q its term underflows.
-    mean = jnp.where(mean < limits.tiny, limits.tiny, mean)
+    mean = jnp.where(mean < floats.tiny, floats.tiny, mean)
+
     # mean = 1 + q·rise. Near 1 only `rise` has the digits, and near 0 only `mean`.
     near_one = mean > 0.5
     excess = jnp.where(
         near_one,
         rise * logrel(jnp.where(near_one, q * rise, 0)),
-        jnp.log(jnp.where(egalitarian, 1, mean)) * inverse,
+        jnp.log(jnp.where(egalitarian, 1, mean)) * over_q,
     )
     return jnp.where(egalitarian, 0 * rise, excess)
 

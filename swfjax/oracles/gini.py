@@ -18,7 +18,7 @@ from swfjax.oracles.search.corners import mixture
 from swfjax.oracles.search.price import search_price
 from swfjax.welfare import Gini
 
-# The loop-free form holds n × n matrices: at this n, 256 kB each for a run in float32.
+# The plain forms hold n × n matrices: at this n, 256 kB each for a run in float32.
 LOOP_FREE_UP_TO = 256
 
 
@@ -36,18 +36,19 @@ def policy(
     method = method if len(gain) <= LOOP_FREE_UP_TO else "search"
     # A plan that costs k to rounding error counts as under it: the next resource sets the price.
     budget = lax.stop_gradient(k + jnp.minimum(8 * jnp.finfo(k.dtype).eps * k, 1e-3))
+    useful_gain = jnp.where(useful, gain, 0)
     if base is None and limits is None:
-        means = jnp.where(useful, gain, 0)
-        best, under, over = _policy_and_plans(means, weights, k, budget, method=method)
-        return _as_mixture_of(_policy_for(under, means), _policy_for(over, means), k, best)
+        best, *plans = _policy_and_plans(useful_gain, weights, k, budget, method=method)
+        under, over = (_policy_for(plan, useful_gain) for plan in plans)
+        return _as_mixture_of(under, over, k, best)
 
     base = jnp.zeros_like(gain) if base is None else base
     floor, cap = (jnp.zeros_like(gain), jnp.ones_like(gain)) if limits is None else limits
     ranges = Limits(floor, jnp.where(useful, cap, floor))
     low, high = base + gain * ranges.floor, base + gain * ranges.cap
-    problem = low, high, jnp.where(useful, gain, 0), ranges.room, weights, budget - floor.sum()
-    under, over = _fractions_for(aims_around(*problem, method=method), low, high)
-    under, over = ranges.policy(under), ranges.policy(over)
+    left = budget - floor.sum()
+    aims = aims_around(low, high, useful_gain, ranges.room, weights, left, method=method)
+    under, over = (ranges.policy(each) for each in _fractions_for(aims, low, high))
     best = jnp.clip(mixture(under, over, under.sum(), over.sum(), k), *ranges)
     return _as_mixture_of(under, over, k, lax.stop_gradient(best))
 
@@ -102,6 +103,7 @@ def _fractions_for(aims: tuple[Vector, Vector], low: Vector, high: Vector) -> tu
     def fractions(aim: Vector) -> Vector:
         utility = _as_entries_of(jnp.concatenate([low, high]), jnp.clip(aim, low, high))
         between = jnp.where(is_held, 0, (utility - low) * inverse(high - low))
+        # The value is exactly 0 or 1 at the ends, and the derivative is that of `between`.
         exact = jnp.where(aim <= low, 0, jnp.where(aim >= high, 1, jnp.minimum(between, 1)))
         return lax.stop_gradient(exact) + (between - lax.stop_gradient(between))
 

@@ -12,7 +12,7 @@ from jax import lax
 from swfjax import _cpu
 from swfjax._base.types import Flag, Mask, Scalar, Vector
 from swfjax.oracles.limits import Limits
-from swfjax.oracles.safe_arithmetic import finite_log, inverse, positive
+from swfjax.oracles.safe_arithmetic import finite_log, inverse
 from swfjax.oracles.search.pivot import bisect_pivot
 from swfjax.oracles.water_filling import water_fill
 from swfjax.welfare import WPM
@@ -29,7 +29,7 @@ def policy(
 ) -> Vector:
     """The policy for those who are `useful`. The rest have their floor, or 0."""
     linear = swf.q == 1
-    top = gain if base is None else base + positive(gain)
+    top = gain if base is None else jnp.where(useful, base + gain, 1)
     log_priority = finite_log(swf.weights) + finite_log(gain)
     log_full = finite_log(top) - inverse(1 - swf.q) * log_priority
 
@@ -47,7 +47,7 @@ def policy(
     if base is None:
         start, width = jnp.zeros_like(full), full
     else:
-        start, width = full * (base / top), full * (positive(gain) / top)
+        start, width = full * (base / top), full * (gain / top)
     start, width = jnp.where(linear, -log_priority, start), jnp.where(linear, 0, width)
     return water_fill(jnp.where(useful, start, jnp.inf), width, k, method, limits=limits)
 

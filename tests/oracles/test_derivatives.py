@@ -173,3 +173,12 @@ def test_derivatives_with_a_baseline_match_differences(method, swf, float64):
 def test_a_bad_traced_value_has_a_nan_gradient(method):
     found = jacobians(method, "wpm", np.array([2, 1, *WEIGHTS, *MEANS], np.float32))
     assert np.isnan(found[1][:2, 0]).all()
+
+
+def test_one_with_no_utility_either_way_leaves_the_derivatives_finite():
+    def best(base):
+        return sj.optimal_welfare(sj.WPM([1, 1, 1], -2), [0, 0.5, 0.9], 1, base, method="sort")
+
+    # Welfare is 3^(1/2) times the first utility while that is near 0.
+    slopes = jax.jit(jax.grad(best))(jnp.array([0, 0.1, 0.2]))
+    assert slopes.tolist() == pytest.approx([3**0.5, 0, 0], 1e-5)

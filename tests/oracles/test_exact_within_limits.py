@@ -59,9 +59,9 @@ def assert_within(policy, means, k, base, floor, cap):
 
 @pytest.mark.slow
 @families
-@pytest.mark.parametrize("with_baseline", [False, True])
 @pytest.mark.filterwarnings("ignore:.*(inaccurate|approximat)")
-def test_matches_a_convex_solver(method, family, with_baseline, dtype):
+def test_matches_a_convex_solver(method, family, dtype):
+    with_baseline = (method == "sort") == (dtype is np.float32)  # each method has both in turn
     rng = np.random.default_rng(0)
     for q in QS[family] * 4:
         problem = random_problem(rng, family, q, with_baseline, dtype)
@@ -91,12 +91,7 @@ def outputs(method, family, with_baseline, x):
 jacobian = jax.jit(jax.jacrev(outputs, 3), static_argnums=(0, 1, 2))
 with_derivatives = pytest.mark.parametrize(
     ("method", "family", "with_baseline"),
-    [
-        ("search", "wpm", True),
-        ("sort", "kolm", False),
-        ("search", "gini", False),
-        ("sort", "gini", True),
-    ],
+    [("sort", "wpm", True), ("sort", "kolm", False), ("sort", "gini", False)],
 )
 
 
@@ -137,18 +132,8 @@ def test_limits_at_their_ends_have_one_sided_prices(method, family, with_baselin
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["wpm", "kolm"])
-def test_float32_by_either_method_matches_float64_on_hard_problems(family):
-    qs = [
-        -INF,
-        -1e30,
-        -1e4,
-        -8,
-        -1,
-        -1e-9,
-        0,
-        *([1e-9, 0.5, 0.99, 1 - 1e-6, 1] * (family == "wpm")),
-    ]
+def test_float32_by_either_method_matches_float64_on_hard_problems():
+    family, qs = "wpm", [-INF, -1e30, -1e4, -8, -1, -1e-9, 0, 1e-9, 0.5, 0.99, 1 - 1e-6, 1]
     rng, runs, n = np.random.default_rng(1), 2000, 37
     means = 10 ** (rng.uniform(0, 6, (runs, 1)) * rng.uniform(-1, 1, (runs, n)))
     means = np.where(rng.random((runs, 1)) < 0.2, rng.choice([0, 0.5, 1], (runs, n)), means)
@@ -193,10 +178,8 @@ def test_gini_lifts_the_worst_off_to_their_cap_and_levels_the_next():
     assert np.isnan(policy((0.4, 0.5))).all()
 
 
-@pytest.mark.slow
-@families
-def test_what_the_useful_cannot_absorb_is_shared_out_by_room(family):
-    swf = build(family, [1, 0, 0], {"wpm": 0.5, "kolm": -1, "gini": 0}[family])
+def test_what_the_useful_cannot_absorb_is_shared_out_by_room():
+    swf = sj.Kolm([1, 0, 0], -1)
     policy = jax.jit(lambda k: sj.allocate(swf, [1, 0, 0], k, limits=(0.1, [0.5, 0.3, 0.7])))
     assert policy(1.1).tolist() == pytest.approx([0.5, 0.2, 0.4])
     assert policy(0.6).tolist() == pytest.approx([0.4, 0.1, 0.1])

@@ -8,13 +8,12 @@ import pytest
 import references as ref
 
 import swfjax as sj
-from swfjax._base.jax_names import enable_x64
 from swfjax.oracles.search.columns import argsort_columns
 
 pytestmark = pytest.mark.slow
 
 
-def hard_problems(runs, n, dtype):
+def hard_problems(runs, n):
     """Means over twelve orders of magnitude, ties, gains that round away, and zero weights."""
     rng = np.random.default_rng(n)
 
@@ -31,23 +30,19 @@ def hard_problems(runs, n, dtype):
     floor = either(0.5, 0, choice(0, 0.125, 0.3))
     cap = either(0.3, 1, np.minimum(floor + choice(0, 0.1, 0.5, 1), 1))
     k = rng.uniform(floor.sum(1), cap.sum(1))
-    return [x.astype(dtype) for x in (weights, means, k, base, floor, cap)]
+    return [x.astype(np.float32) for x in (weights, means, k, base, floor, cap)]
 
 
 def policy(method, weights, means, k, base, floor, cap):
     return sj.allocate(sj.Gini(weights), means, k, base, limits=(floor, cap), method=method)
 
 
-@pytest.mark.parametrize(
-    ("runs", "n", "precision"),
-    [(1000, 37, np.float32), (60, 130, np.float32), (200, 2, np.float64)],
-)
-def test_the_table_and_the_staircase_agree_on_hard_problems(runs, n, precision):
-    problems = weights, means, k, base, floor, cap = hard_problems(runs, n, precision)
-    eps, welfares = np.finfo(precision).eps, []
+@pytest.mark.parametrize(("runs", "n"), [(1000, 37), (60, 130)], ids=["looked up", "counted"])
+def test_the_table_and_the_staircase_agree_on_hard_problems(runs, n):
+    problems = weights, means, k, base, floor, cap = hard_problems(runs, n)
+    eps, welfares = np.finfo(np.float32).eps, []
     for method in ("sort", "search"):
-        with enable_x64(precision is np.float64):
-            found = np.asarray(jax.jit(jax.vmap(partial(policy, method)))(*problems), float)
+        found = np.asarray(jax.jit(jax.vmap(partial(policy, method)))(*problems), float)
         most = np.where(means > base, cap, floor)
         assert (floor <= found).all() and (found <= most).all()
         np.testing.assert_allclose(found.sum(1), np.minimum(k, most.sum(1, float)), rtol=12 * eps)

@@ -33,12 +33,13 @@ def newton_fill(
     """Close in on the level until only rounding error is left.
 
     The mass is piecewise linear in the level, so Newton's method lands on it as soon as it finds
-    the right piece. Bisection bounds the number of passes.
+    the right piece. Bisection bounds the number of passes. The result is how full each vessel is.
+    When full it holds its size, or 1 if there are no `sizes`.
     """
-    limits = jnp.finfo(k.dtype)
+    floats = jnp.finfo(k.dtype)
     start, k, sizes = store((start, k, sizes))
     opens = start < jnp.inf
-    full = store(jnp.where(opens, start + width, limits.min))
+    full = store(jnp.where(opens, start + width, floats.min))
     rate = store(jnp.where(full > start, 1 / (full - start), 0))
 
     def for_all(values: Array) -> Array:
@@ -55,14 +56,14 @@ def newton_fill(
     @inline
     def is_wide(known: Array) -> Array:
         low, high, under, over, _, k = known
-        in_mass = over - under > 8 * limits.eps * k
-        return in_mass & (high - low > 4 * limits.eps * jnp.abs(high) + limits.tiny)
+        in_mass = over - under > 8 * floats.eps * k
+        return in_mass & (high - low > 4 * floats.eps * jnp.abs(high) + floats.tiny)
 
     @inline
     def narrow(search: _Search) -> _Search:
         (low, high, under, over, level, k), mass, slope, passes = search
         # Aim a hair past the root, so that the other end of the bracket closes in too.
-        hair = jnp.where(passes > 0, limits.eps * jnp.maximum(k / slope, jnp.abs(level)), 0)
+        hair = jnp.where(passes > 0, floats.eps * jnp.maximum(k / slope, jnp.abs(level)), 0)
         guess = level + (k - mass) / slope + jnp.where(mass < k, hair, -hair)
         is_inside = (low < guess) & (guess < high) & (passes < _NEWTON_PASSES)
         level = store(jnp.where(is_inside, guess, _middle(low, high, passes)))
@@ -70,7 +71,7 @@ def newton_fill(
         filling = jnp.where((start <= for_all(level)) & (for_all(level) < full), rate, 0)
         mass, slope = fold(total(shares(level)), total(filling), axis=axis)
         # Any level is optimal for the mass that it holds, so one this close to k ends the search.
-        slack, is_open = jnp.minimum(4 * limits.eps * k, 1e-3), is_wide(search.known)
+        slack, is_open = jnp.minimum(4 * floats.eps * k, 1e-3), is_wide(search.known)
         is_low, is_high = is_open & (mass <= k + slack), is_open & (mass >= k - slack)
         known = pack(
             jnp.where(is_low, level, low),
@@ -83,7 +84,7 @@ def newton_fill(
         return _Search(known, mass, slope, passes + 1)
 
     def goes_on(search: _Search) -> Array:
-        return (is_wide(search.known) & (search.passes < _NEWTON_PASSES + limits.bits)).any()
+        return (is_wide(search.known) & (search.passes < _NEWTON_PASSES + floats.bits)).any()
 
     # The first step is from level 0, as if shares were not held between 0 and 1.
     low, high, capacity, mass, slope = fold(
@@ -94,7 +95,7 @@ def newton_fill(
         total(rate),
         axis=axis,
     )
-    high += 2 * limits.eps * jnp.abs(high) + limits.tiny
+    high += 2 * floats.eps * jnp.abs(high) + floats.tiny
     known = pack(
         jnp.where(k >= capacity, high, low),
         jnp.where(k <= 0, low, high),
