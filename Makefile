@@ -6,7 +6,7 @@ PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 # Packages are installed without bytecode. Unless it is then kept, each process compiles JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-oldest test-newest notebooks reference site package benchmarks
+.PHONY: demo test test-slow test-plain test-oldest test-newest notebooks reference site package benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/swfjax sweep --learner ucb,bayes --weights geometric --q=-2,0.5,1 --k 5 \
@@ -20,6 +20,11 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
 	$(BIN)/python $(PYTEST) -m slow --numprocesses 3
+
+# The core's quick tests, with every CPU trick off. They are short, so optimising would not pay.
+test-plain: $(VENV)/.installed-test
+	SWFJAX_CPU_TRICKS=off JAX_DISABLE_MOST_OPTIMIZATIONS=true \
+		$(BIN)/python $(PYTEST) -m "core and not slow"
 
 # The quick tests, with every dependency at its lower bound.
 test-oldest:

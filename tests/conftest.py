@@ -13,7 +13,7 @@ from swfjax._cpu.switches import TRICKS_ARE_ON
 CORE = (
     *("_base", "_cpu", "_numerics", "confidence", "inference", "learners", "oracles", "simulation"),
     *("test_allocator.py", "test_populations.py", "test_rounding.py", "test_serving.py"),
-    "test_welfare.py",
+    *("test_welfare.py", "test_jax_habits.py"),
 )
 
 settings.register_profile(
