@@ -1,5 +1,7 @@
 """From a policy's probabilities to the set that is served."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -31,7 +33,7 @@ def dependent_round(key: Key, policy: Numbers) -> Mask:
     >>> int(dependent_round(jax.random.key(0), [0.5, 0.5, 1.0, 0.0]).sum())
     2
     """
-    return _round(as_threefry(key), check.vector("policy", policy, check.PROBABILITY))
+    return round_checked(key, check.vector("policy", policy, check.PROBABILITY))
 
 
 def sum_tolerance(k: Scalar) -> Scalar:
@@ -41,10 +43,22 @@ def sum_tolerance(k: Scalar) -> Scalar:
     return jnp.minimum(16 * eps * k, 0.5)
 
 
+def round_checked(key: Key, policy: Vector) -> Mask:
+    """`dependent_round` of a policy that is known to hold probabilities, or NaN."""
+    return _round(as_threefry(key), policy)
+
+
 @jax.jit
 def _round(key: Key, policy: Vector) -> Mask:
     coins = uniform(key, 1 << (len(policy) - 1).bit_length())
     return _tournament(policy, coins, sum_tolerance(policy.sum())) == 1
+
+
+class _Matches(NamedTuple):
+    """One step of the tournament, with an entry for each pair."""
+
+    sure: Mask  # of one resource between them
+    left_first: Mask
 
 
 @_cpu.replaced_by(kernels.tournament_across_runs)
@@ -59,7 +73,7 @@ def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
         left, right, coin = masses[:size], masses[size:], coins[size : 2 * size]
         sure = left + right >= 1
         for_left, for_right = jnp.where(sure, 1 - right, left), jnp.where(sure, 1 - left, right)
-        matches.append((sure, coin * (for_left + for_right) < for_left))
+        matches.append(_Matches(sure, left_first=coin * (for_left + for_right) < for_left))
         masses = jnp.where(sure, left + right - 1, left + right)
 
     is_whole = jnp.minimum(masses, 1 - masses) <= slack
@@ -68,6 +82,7 @@ def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
     index = jnp.arange(len(policy), dtype=jnp.int32)
     for match in reversed(matches):
         sure, left_first = (jnp.resize(outcome, policy.shape) for outcome in match)
-        is_first = left_first == (index & len(match[0]) == 0)
+        is_left = index & len(match.sure) == 0
+        is_first = left_first == is_left
         served = jnp.where(sure, served | is_first, served & is_first)
     return (served & ~jnp.isnan(masses)).astype(policy.dtype)

@@ -11,7 +11,7 @@ from swfjax import _cpu
 from swfjax._base.types import Key, Mask, Scalar, Vector
 from swfjax._cpu import kernels
 from swfjax._numerics.random import as_threefry, uniform
-from swfjax.rounding import dependent_round, sum_tolerance
+from swfjax.rounding import round_checked, sum_tolerance
 
 # Credits this close count as tied, as rounding error may be all that parts them.
 _TIE = 1e-3
@@ -25,7 +25,7 @@ class Lottery:
         return None
 
     def serve(self, key: Key, state: None, policy: Vector) -> tuple[None, Mask]:
-        return state, dependent_round(key, policy)
+        return state, round_checked(key, policy)
 
 
 class _Account(NamedTuple):
@@ -62,9 +62,8 @@ def _places(credit: Vector, policy: Vector) -> Scalar:
     """The policy's sum. If that is not whole, as with a baseline, the credit rounds it."""
     spent = policy.sum()
     slack = sum_tolerance(spent)
-    return jnp.clip(
-        (credit.sum() + spent).round(), jnp.floor(spent + slack), jnp.ceil(spent - slack)
-    )
+    fewest, most = jnp.floor(spent + slack), jnp.ceil(spent - slack)
+    return jnp.clip((credit.sum() + spent).round(), fewest, most)
 
 
 @_cpu.stage
@@ -78,7 +77,8 @@ def _largest(values: Vector, k: Scalar | int) -> Mask:
     k = jnp.asarray(k).astype(jnp.int32)
     least = kernels.sort(values)[jnp.minimum(len(values) - k, len(values) - 1)]
     above, tied = values > least, values == least
-    return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= k - above.sum(dtype=jnp.int32)))
+    places_left = k - above.sum(dtype=jnp.int32)
+    return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= places_left))
 
 
 def _words_of(key: Key) -> UInt32[Array, "2"]:

@@ -13,6 +13,7 @@ ELEMENTWISE = {
     *("exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "square", "pow", "integer_pow", "erf_inv"),
     *("round", "floor", "ceil", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
     *("convert_element_type", "stop_gradient", "pvary", "fence", "subroutine"),
+    *("add_any", "copy"),
 }
 # These count their axes from the front, so one more at the back changes nothing.
 ALONG_AN_AXIS = {

@@ -45,8 +45,9 @@ class Lanes:
         marked = {id(step.invars[0]) for step in jaxpr.eqns if step.primitive.name == "subroutine"}
         for step in (step for step in jaxpr.eqns if step.outvars):
             stays_a_call = step.primitive.name == "jit" and marked & set(map(id, step.outvars))
+            run = self._call if stays_a_call else self._step
             with step.ctx.manager:
-                results = (self._call if stays_a_call else self._step)(step, read(step.invars))
+                results = run(step, read(step.invars))
             values.update(zip(step.outvars, jax.tree.leaves(results), strict=True))
         return read(jaxpr.outvars)
 

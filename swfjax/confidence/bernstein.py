@@ -1,6 +1,6 @@
 """A closed-form sequence that adapts to the variance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,9 @@ class _BernsteinState(NamedTuple):
 class EmpiricalBernstein(Pytree):
     """The predictable-mixture sequence of Waudby-Smith and Ramdas (2024), intersected over time.
 
-    It adapts to each individual's variance, at a few numbers of state each.
+    It adapts to each individual's variance, at a few numbers of state each. For utilities x scaled
+    to [0, 1], the bounds are (Σ λx ± (ln(2n/δ) + Σ (−ln(1 − λ) − λ)·(x − m)²)) / Σ λ, where the
+    bet λ ≤ 1/2 and the guess m at the mean depend only on earlier observations.
 
     Args:
         delta: in (0, 1), the chance of any error, for all n individuals together.
@@ -63,13 +65,14 @@ class EmpiricalBernstein(Pytree):
         penalties = state.penalties + price[:, None] * (scaled[:, None] - guesses) ** 2
         staked = state.staked + bet
         centre = state.centre + (scaled - state.centre) * bet / staked
+        below, above = (risk + penalties[:, 0]) / staked, (risk + penalties[:, 1]) / staked
         new = _BernsteinState(
             state.bets.add(served, scaled),
             staked,
             centre,
             penalties,
-            jnp.maximum(state.lower, centre - (risk + penalties[:, 0]) / staked),
-            jnp.minimum(state.upper, centre + (risk + penalties[:, 1]) / staked),
+            lower=jnp.maximum(state.lower, centre - below),
+            upper=jnp.minimum(state.upper, centre + above),
         )
         return _where_served(served, new, state)
 
@@ -78,7 +81,7 @@ class EmpiricalBernstein(Pytree):
         return unscaled(self, state.bets, state.lower, state.upper)
 
 
-def _where_served(served: Mask, new: Any, old: Any) -> Any:
+def _where_served(served: Mask, new: _BernsteinState, old: _BernsteinState) -> _BernsteinState:
     def choose(new: Array, old: Array) -> Array:
         return jnp.where(served.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 

@@ -1,6 +1,6 @@
 """What the two sequences of Waudby-Smith and Ramdas share: bets on utilities scaled to [0, 1]."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 
@@ -9,6 +9,20 @@ from swfjax._base.observations import checked_observations
 from swfjax._base.types import Mask, Numbers, Scalar, Vector
 from swfjax._cpu.kernels import log
 from swfjax._numerics.tally import Tally
+from swfjax.confidence.sequence_protocol import Support
+
+
+class BoundedSequence(Protocol):
+    delta: Scalar
+    support: Support
+
+
+class Scaled(NamedTuple):
+    """Who was served, their utilities in [0, 1], and ln(1/α) for one side of one individual."""
+
+    served: Mask
+    utilities: Vector
+    risk: Scalar
 
 
 class Bets(NamedTuple):
@@ -33,15 +47,17 @@ class Bets(NamedTuple):
 
 
 def scaled_observations(
-    cs: Any, bets: Bets, served: Numbers, utilities: Numbers
-) -> tuple[Mask, Vector, Scalar]:
-    """Who was served, their utilities in [0, 1], and ln(1/α) for one side of one individual."""
+    cs: BoundedSequence, bets: Bets, served: Numbers, utilities: Numbers
+) -> Scaled:
     n, (low, high) = len(bets.squares), cs.support
     served, utilities = checked_observations(served, utilities, n, cs.support)
-    return served, jnp.where(served, (utilities - low) / (high - low), 0), jnp.log(2 * n / cs.delta)
+    scaled = jnp.where(served, (utilities - low) / (high - low), 0)
+    return Scaled(served, scaled, risk=jnp.log(2 * n / cs.delta))
 
 
-def unscaled(cs: Any, bets: Bets, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+def unscaled(
+    cs: BoundedSequence, bets: Bets, lower: Vector, upper: Vector
+) -> tuple[Vector, Vector]:
     low, high = cs.support
     valid = ~jnp.isnan(bets.squares + cs.delta)
     return check.nan_unless(valid, (low + (high - low) * lower, high - (high - low) * (1 - upper)))

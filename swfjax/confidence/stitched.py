@@ -14,6 +14,8 @@ from swfjax.confidence.sequence_protocol import Support, checked_delta, checked_
 class Stitched(Pytree):
     """The paper's sequence: mean ± 1.7·σ·√((ln(5.2·n/δ) + ln ln 2N) / N) after N observations.
 
+    It is of the form of the stitched boundary of Howard, Ramdas, McAuliffe and Sekhon (2021).
+
     Args:
         delta: in (0, 1), the chance of any error, for all n individuals together.
         support: (low, high), the range of the utilities. Then σ = (high − low)/2 and the bounds

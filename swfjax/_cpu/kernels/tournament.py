@@ -33,7 +33,8 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
         masses = _carried(match)
 
     is_whole = jnp.minimum(masses, 1 - masses) <= slack[None]
-    served = jnp.where(jnp.where(is_whole, 0.5, coins[:1]) < masses, 1, jnp.zeros_like(masses))
+    wins_the_final = jnp.where(is_whole, 0.5, coins[:1]) < masses
+    served = jnp.where(wins_the_final, 1, jnp.zeros_like(masses))
     for step in range(0, len(matches), _STEPS_AT_ONCE):
         won = store(served) if step else served
         served = _hand_down(won, matches[step : step + _STEPS_AT_ONCE], step)

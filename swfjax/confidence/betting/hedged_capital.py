@@ -27,9 +27,10 @@ class _BettingState(NamedTuple):
 class Betting(Pytree):
     """The hedged-capital sequence of Waudby-Smith and Ramdas (2024), intersected over time.
 
-    Against each candidate mean one gambler bets that the truth is higher and one that it is
-    lower. A candidate is out for good once either is rich. It keeps about 2·grid numbers of
-    state an individual, and its bounds have no derivative.
+    Against each candidate mean m one gambler bets that the truth is higher and one that it is
+    lower. For utilities x scaled to [0, 1] their capitals are Π(1 ± λ·(x − m)), where the bet λ
+    depends only on earlier observations. A candidate is out for good once either passes 2n/δ.
+    It keeps about 2·grid numbers of state an individual, and its bounds have no derivative.
 
     Args:
         delta: in (0, 1), the chance of any error, for all n individuals together.
@@ -59,12 +60,12 @@ class Betting(Pytree):
     def update(self, state: _BettingState, served: Numbers, utilities: Numbers) -> _BettingState:
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         served, scaled, risk = scaled_observations(self, state.bets, served, utilities)
-        bet = (state.bets.tally.count, jnp.where(served, state.bets.size(risk), 0))
-        game = (self._candidates, 2 * len(served) / self.delta)
+        turn, size = state.bets.tally.count, jnp.where(served, state.bets.size(risk), 0)
+        rich = 2 * len(served) / self.delta
         return _BettingState(
             state.bets.add(served, scaled),
-            state.above.bet(*bet, scaled, *game),
-            state.below.bet(*bet, 1 - scaled, *game),
+            state.above.bet(turn, size, scaled, self._candidates, rich),
+            state.below.bet(turn, size, 1 - scaled, self._candidates, rich),
         )
 
     def bounds(self, state: _BettingState) -> tuple[Vector, Vector]:
