@@ -3,12 +3,13 @@
 import functools
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import ArrayLike
 from matplotlib.figure import Figure
 
 import swfjax as sj
@@ -16,12 +17,24 @@ from swfjax._base import checks as check
 from swfjax._common import catalogue, plot_style
 from swfjax.experiments.sweeping import blocks
 from swfjax.oracles.gini import LOOP_FREE_UP_TO
+from swfjax.oracles.gradient.solution import Solution
+from swfjax.oracles.optimum import Method
+from swfjax.welfare import Welfare
 
 MOST_NUMBERS = 10**7  # problems times individuals, all solved in one batch
 _POWERS = {"wpm": (-np.inf, -8, -2, -0.5, 0, 0.5, 1), "kolm": (-np.inf, -8, -2, -0.5, 0)}
 _LEAST_TIMED_SECONDS = 0.1
 _MOST_PAIRS = 10**8  # sorting for Gini holds a number for each pair of individuals
 COMPARED = ("sort", "search", "gradient")
+
+
+class _Case(NamedTuple):
+    """A random problem, or a batch of them."""
+
+    weights: ArrayLike
+    q: ArrayLike
+    means: ArrayLike
+    k: ArrayLike
 
 
 def compare_oracles(
@@ -35,6 +48,8 @@ def compare_oracles(
 
     Means are uniform on [0.1, 1], weights uniform on the simplex (sorted for Gini), and k uniform
     on 1 to n − 1. q takes turns among −inf, −8, −2, −0.5 and 0, and for WPM 0.5 and 1 too.
+    Precision follows JAX's setting. Where the gradient oracle has `converged`, an exact one agrees
+    only if it is right to 1e-7 in float64, or about 1e-5 in float32.
 
     Args:
         welfare: one or more of "wpm", "kolm" and "gini".
@@ -116,16 +131,17 @@ def _compare(family: str, problems: int, n: int, seed: int) -> xr.Dataset:
     if family == "gini":
         weights = -np.sort(-weights)
 
-    def swf(weights: Any, q: Any) -> Any:
-        return catalogue.welfare(family, weights, None if family == "gini" else q)
+    def swf(case: _Case) -> Welfare:
+        return catalogue.welfare(family, case.weights, None if family == "gini" else case.q)
 
-    def exactly(method: Any, weights: Any, q: Any, means: Any, k: Any) -> Any:
-        return swf(weights, q)(means * sj.allocate(swf(weights, q), means, k, method=method))
+    def exactly(method: Method, case: _Case) -> jax.Array:
+        policy = sj.allocate(swf(case), case.means, case.k, method=method)
+        return swf(case)(policy * case.means)
 
-    def by_gradient(weights: Any, q: Any, means: Any, k: Any) -> Any:
-        return sj.projected_gradient(swf(weights, q), means, k)
+    def by_gradient(case: _Case) -> Solution:
+        return sj.projected_gradient(swf(case), case.means, case.k)
 
-    batch, welfare, seconds = (weights, q, means, k), {}, {}
+    batch, welfare, seconds = _Case(weights, q, means, k), {}, {}
     for method in ("sort", "search"):
         pairwise = (family, method) == ("gini", "sort") and n <= LOOP_FREE_UP_TO
         at_once = _MOST_PAIRS // n**2 if pairwise else problems
@@ -155,18 +171,19 @@ def _compare(family: str, problems: int, n: int, seed: int) -> xr.Dataset:
     return comparison.assign(seconds=times / problems)
 
 
-def _timed(solve: Callable[..., Any], batch: tuple[Any, ...], at_once: int) -> tuple[Any, float]:
+def _timed(solve: Callable[[_Case], Any], batch: _Case, at_once: int) -> tuple[Any, float]:
     """The solutions of a batch, and the least time that it took once compiled."""
 
-    def in_parts(*batch: Any) -> Any:
-        return jax.lax.map(lambda problem: solve(*problem), batch, batch_size=at_once)
+    def solve_all(batch: _Case) -> Any:
+        if np.size(batch.k) <= at_once:
+            return jax.vmap(solve)(batch)
+        return jax.lax.map(solve, batch, batch_size=at_once)
 
-    arguments = jax.device_put(batch)
-    solve_all = jax.vmap(solve) if len(batch[0]) <= at_once else in_parts
-    compiled = jax.jit(solve_all).lower(*arguments).compile()
+    batch = jax.device_put(batch)
+    compiled = jax.jit(solve_all).lower(batch).compile()
     times: list[float] = []
     while sum(times) < _LEAST_TIMED_SECONDS:
         start = time.perf_counter()
-        solutions = jax.block_until_ready(compiled(*arguments))
+        solutions = jax.block_until_ready(compiled(batch))
         times.append(time.perf_counter() - start)
     return jax.device_get(solutions), min(times)

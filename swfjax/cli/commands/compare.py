@@ -15,6 +15,9 @@ def command(
     problems: Annotated[int, typer.Option(metavar="N", help="Problems for each family.")] = 16,
     n: Annotated[int, typer.Option("--n", metavar="N", help="Individuals in a problem.")] = 50,
     seed: Annotated[int, typer.Option(metavar="S", help="Decides the problems.")] = 0,
+    float32: Annotated[
+        bool, typer.Option("--float32", help="Check single precision, to 1e-5 and not 1e-7.")
+    ] = False,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path(
         "results/compare"
     ),
@@ -23,16 +26,22 @@ def command(
 
     Prints how far apart sort and search are and how far short the gradient oracle falls, all
     relative to optimal welfare, and the microseconds for one problem. Writes compare.csv and
-    compare.png, and fails if the oracles contradict each other.
+    compare.png, and fails if the oracles contradict each other or if, with n up to 500, the
+    gradient oracle cannot certify its answer to 1e-7.
     """
     import pandas as pd
 
+    from swfjax._base.jax_names import enable_x64
     from swfjax._common.writing import save_csv
     from swfjax.cli import text_tables
     from swfjax.experiments import oracle_comparison, regret_plots
+    from swfjax.oracles.gradient.kink_ascent import MOST_INDIVIDUALS
 
     families = options.words(welfare.lower())
-    results = oracle_comparison.compare_oracles(welfare=families, problems=problems, n=n, seed=seed)
+    with enable_x64(not float32):
+        results = oracle_comparison.compare_oracles(
+            welfare=families, problems=problems, n=n, seed=seed
+        )
     table = pd.DataFrame(
         {
             "welfare": results["welfare"],
@@ -57,3 +66,9 @@ def command(
     typer.echo(f"\nWrote compare.csv and compare.png in {out}", err=True)
     if disagreements := int((~rows["agrees"]).sum()):
         raise ValueError(f"the oracles disagree on {disagreements} problem(s): see compare.csv")
+    unchecked = int((~rows["converged"]).sum())
+    if unchecked and n <= MOST_INDIVIDUALS:
+        raise ValueError(
+            f"the gradient oracle did not converge on {unchecked} problem(s), so the check of the "
+            "exact oracles is loose there: see compare.csv"
+        )

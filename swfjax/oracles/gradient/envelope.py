@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from swfjax._base import checks as check
+from swfjax._base import varying
 from swfjax._base.pytree import jit_if_possible
 from swfjax._base.types import Scalar, Vector
 from swfjax.oracles.gradient.objective import Objective, Parameters, default_tolerance
@@ -35,13 +36,18 @@ def optimum_and_gap(
 
     At a kink one gradient is not enough, and that plane has the right mixture of them.
     """
+
+    def of_policy(policy: Vector) -> Scalar:
+        return policy_welfare(swf, policy, means, baseline)
+
+    axes = varying.axes_of_result(lambda: (of_policy(means), k, limits))
     # Tracing finds every parameter of swf, whether it is a field or is closed over.
-    traced = jax.make_jaxpr(lambda policy: policy_welfare(swf, policy, means, baseline))(means)
-    program = traced.jaxpr
+    traced = jax.make_jaxpr(of_policy)(varying.along(axes, means))
+    program: Any = getattr(traced, "jaxpr", traced)  # newer JAX has no wrapper
 
     def welfare(parameters: list[Array], policy: Vector, moving: Parameters) -> Scalar:
         values = [moving.get(index, each) for index, each in enumerate(parameters)]
-        return jax.core.eval_jaxpr(program, values, policy)[0]
+        return jax.core.eval_jaxpr(program, values, varying.along(axes, policy))[0]
 
     def objective_of(parameters: list[Array], moving: Parameters, setting: _Setting) -> Objective:
         means, k, baseline, limits = setting

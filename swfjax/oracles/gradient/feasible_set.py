@@ -39,6 +39,10 @@ class Feasible(NamedTuple):
         share = jnp.minimum(spare / jnp.where(room.sum() > 0, room.sum(), 1), 1)
         return jnp.minimum(self.floor + share * room, self.cap)
 
+    def rooms(self, policy: Vector) -> tuple[Vector, Vector]:
+        """How far each probability is above its floor, and below its cap."""
+        return jnp.maximum(policy - self.floor, 0), jnp.maximum(self.cap - policy, 0)
+
     def corner(self, slope: Vector) -> Vector:
         """The policy that is furthest along `slope`."""
         return self._fill(-slope, jnp.zeros_like(slope))

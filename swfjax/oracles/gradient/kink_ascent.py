@@ -64,6 +64,9 @@ def ascend_kinks(
     """Carry on from `best` and `certificate`, where relative ascent has stalled."""
     means, feasible, tolerance = objective.means, objective.feasible, objective.tolerance
     n, centre, eps = len(means), feasible.centre, jnp.finfo(means.dtype).eps
+    if objective.parameters and means.dtype == jnp.float64:
+        # A derivative depends on the policy, which is less exact than its welfare.
+        tolerance = tolerance / 1000
     is_free = centre > feasible.floor
     movable = is_free & (means > 0)
     # Stay off the floor, where a slope may be infinite. By concavity that costs almost nothing.
@@ -114,12 +117,16 @@ def ascend_kinks(
             pull=_pull(objective, movable, tangents.points, mixture.weights, best.policy),
         )
         rounding = 4 * eps * jnp.sum(jnp.abs(slope) * origin)
-        certificate = climb.certificate.or_lower(
-            Certificate(level + mixture.peak + rounding, plane)
-        )
+        newest = Certificate(level + mixture.peak + rounding, plane)
+        certificate = climb.certificate.or_lower(newest)
 
         best = best._replace(steps=best.steps + stretch_length(n))
         best = solution.with_ceiling(best, certificate.ceiling, tolerance)
+        if objective.parameters:
+            # Only the newest pull is taken at the best policy, so that one must be tight.
+            is_tight = solution.with_ceiling(best, newest.ceiling, tolerance).converged
+            certificate = certificate.replaced_if(is_tight, newest)
+            best = best._replace(converged=is_tight)
         best = solution.not_concave_if(is_pierced(certificate, best.policy, best.welfare), best)
         # Once the point has settled all new tangents are alike, so the weightiest are kept.
         useful = _chosen(tangents, lax.top_k(mixture.weights, 2 * n)[1])

@@ -1,6 +1,6 @@
 """Projected gradient ascent with steps relative to each probability. It needs no matrix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from swfjax.oracles.gradient import solution
 from swfjax.oracles.gradient.feasible_set import Feasible
 from swfjax.oracles.gradient.objective import Objective
 from swfjax.oracles.gradient.solution import History, Solution
+from swfjax.oracles.gradient.step_rules import Position, step_rule
 from swfjax.oracles.gradient.tangent_planes import (
     Certificate,
     Plane,
@@ -38,7 +39,7 @@ class _Halving(NamedTuple):
 
 class _Ascent(NamedTuple):
     point: Vector
-    optimizer_state: optax.OptState
+    rule_state: optax.OptState
     mean_plane: Plane
     mean_weight: Scalar
     certificate: Certificate
@@ -58,12 +59,7 @@ def ascend(
     means, feasible, tolerance = objective.means, objective.feasible, objective.tolerance
     centre, eps = feasible.centre, jnp.finfo(means.dtype).eps
     movable = (centre > feasible.floor) & (means > 0)
-    descent = optax.with_extra_args_support(optimizer or _shrink_on_setback(max_steps))
-
-    def moved(point: Vector, change: Vector) -> Vector:
-        # Stay off p = 0, where a slope may be infinite and a relative step is no step.
-        point += 15 / 16 * (feasible.nearest(point, change) - point)
-        return point + eps * (centre - point)
+    rule = step_rule(optimizer, objective, max_steps)
 
     def step(state: _Ascent) -> _Ascent:
         point, steps = state.point, state.best.steps.astype(means.dtype)
@@ -85,23 +81,21 @@ def ascend(
 
         best = solution.with_policy(state.best, point, value)
         best = _counted(solution.with_ceiling(best, certificate.ceiling, tolerance))
-        has_halved = best.gap <= state.halving.gap / 2
+        if objective.parameters:
+            # A pull is right only where its tangent was taken, so the last one must be tight alone.
+            # Near a corner the gap falls fast, and a few more steps make the policy exact.
+            is_tight = of_tangent.ceiling - value <= tolerance * jnp.abs(value)
+            is_falling_fast = best.gap < state.best.gap / 4
+            certificate = certificate.replaced_if(is_tight, of_tangent)
+            best = best._replace(converged=best.converged & is_tight & ~is_falling_fast)
+        has_halved = best.gap < state.halving.gap / 2
         halving = _Halving(
             jnp.where(has_halved, best.gap, state.halving.gap),
             jnp.where(has_halved, best.steps, state.halving.step),
         )
 
-        change, optimizer_state = descent.update(
-            -excess / unit,
-            state.optimizer_state,
-            point,
-            value=-value,
-            # A line search tries `point + change`, which stands for the policy that it leads to.
-            value_fn=lambda trial: -objective.welfare(moved(point, trial - point)),
-            grad=-15 / 16 * point * excess,
-        )
-        point = moved(point, change)
-        return _Ascent(point, optimizer_state, mean_plane, mean_weight, certificate, best, halving)
+        point, rule_state = rule.step(state.rule_state, Position(point, value, excess, unit))
+        return _Ascent(point, rule_state, mean_plane, mean_weight, certificate, best, halving)
 
     def goes_on(state: _Ascent) -> Flag:
         best = state.best
@@ -116,7 +110,7 @@ def ascend(
     records = History(jnp.zeros(max_steps), jnp.zeros(max_steps)) if history else None
     first = _Ascent(
         point=centre,
-        optimizer_state=descent.init(centre),
+        rule_state=rule.init(centre),
         mean_plane=flat,
         mean_weight=zero,
         certificate=Certificate(inf, flat),
@@ -148,36 +142,9 @@ def _excess_slope(point: Vector, slope: Vector, feasible: Feasible) -> tuple[Vec
     scales each coordinate settles in the wrong place.
     """
     floats = jnp.finfo(point.dtype)
-    room_below, room_above = jnp.maximum(point - feasible.floor, 0), feasible.cap - point
+    room_below, room_above = feasible.rooms(point)
     freedom = room_below * room_above + floats.eps * room_below
     price = jnp.sum(freedom * slope) / jnp.maximum(freedom.sum(), floats.tiny)
     excess = slope - price
     unit = jnp.maximum(jnp.abs(price), jnp.max(excess * room_above))
     return excess, jnp.maximum(unit, floats.tiny**0.5)
-
-
-class _Pace(NamedTuple):
-    loss: Scalar
-    setbacks: Scalar
-    streak: Scalar
-
-
-def _shrink_on_setback(max_steps: int) -> optax.GradientTransformationExtraArgs:
-    """Gradient descent whose step shrinks each time the loss rises, after Kesten (1958).
-
-    A long streak of progress means a flat slope, and lengthens the step until it ends.
-    """
-
-    def init(params: Any) -> _Pace:
-        zero = jnp.zeros((), params.dtype)
-        return _Pace(zero + jnp.inf, zero, zero)
-
-    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
-        loss = extra_args["value"]
-        setbacks = state.setbacks + (loss > state.loss).astype(loss.dtype)
-        streak = jnp.where(loss < state.loss, state.streak + 1, 0)
-        size = jnp.exp(-6 * setbacks / max_steps) / jnp.sqrt(1 + setbacks)
-        size *= 1.5 ** jnp.clip(streak - 8, 0, 24)
-        return -size * updates, _Pace(loss, setbacks, streak)
-
-    return optax.GradientTransformationExtraArgs(init, update)

@@ -48,9 +48,9 @@ def projected_gradient(
         k: the number of resources, from 0 to n.
         baseline: shape (n,), mean utilities without the resource.
         limits: (floor, cap) on each probability, each a scalar or of shape (n,).
-        optimizer: an optax optimiser to take every step, with or without a line search. It works
-            in relative units: it is given gradients of order 1, and an update of 0.1 raises a
-            probability by a tenth.
+        optimizer: an optax optimiser to take every step. It works in relative units: it is given
+            gradients of order 1, and an update of 0.1 raises a probability by a tenth. One with a
+            line search, such as `optax.lbfgs()`, works on angles θ with p = sin²(θ/2).
         max_steps: the most steps to take.
         tolerance: stop at this relative gap; 1e-7 in float64 and 1e-5 in float32 by default.
         history: whether to return welfare and gap at every step.

@@ -74,7 +74,8 @@ def _one_at_a_time(is_needed: Flag, work: Callable[[], Tree], otherwise: Tree) -
     """
     # Tracing turns whatever `work` closes over into arguments, which can then be batched.
     traced = jax.make_jaxpr(work)()
-    program, structure = traced.jaxpr, jax.tree.structure(otherwise)
+    program: Any = getattr(traced, "jaxpr", traced)  # newer JAX has no wrapper
+    structure = jax.tree.structure(otherwise)
 
     @jax.custom_batching.custom_vmap
     def one(is_needed: Flag, otherwise: Tree, inputs: list[Any]) -> Tree:

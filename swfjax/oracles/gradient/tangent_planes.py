@@ -35,8 +35,10 @@ class Certificate(NamedTuple):
 
     def or_lower(self, other: "Certificate") -> "Certificate":
         """The lower of the two. One that is NaN is never taken."""
-        is_lower = other.ceiling < self.ceiling
-        return jax.tree.map(lambda new, old: jnp.where(is_lower, new, old), other, self)
+        return self.replaced_if(other.ceiling < self.ceiling, other)
+
+    def replaced_if(self, holds: Flag, other: "Certificate") -> "Certificate":
+        return jax.tree.map(lambda new, old: jnp.where(holds, new, old), other, self)
 
 
 def tangent_at(point: Vector, objective: Objective, movable: Mask) -> tuple[Scalar, Plane]:

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import swfjax as sj
 from swfjax.cli.main import run
 from swfjax.experiments import oracle_comparison
 from swfjax.experiments.paper import study
@@ -48,9 +49,8 @@ def test_compare_finds_that_the_oracles_agree(tmp_path, capsys):
     assert run(["compare", *flags]) == 0
     rows = pd.read_csv(tmp_path / "compare.csv")
     assert rows.q.tolist() == [-np.inf, -8, -2, -0.5, 0]
-    assert rows.shortfall.between(-1e-5, 1e-3).all()
-    assert (rows.shortfall <= rows.gap + 1e-5).all()
-    np.testing.assert_allclose(rows["sort"], rows["search"], rtol=1e-5)
+    assert rows.shortfall.between(-1e-9, 1e-7).all() and (rows.gap <= 1e-7).all()
+    np.testing.assert_allclose(rows["sort"], rows["search"], rtol=1e-9)
     assert rows.exact.equals(rows["search"])
     family, *_, sort_time, search_time, gradient_time = (
         capsys.readouterr().out.splitlines()[-1].split()
@@ -61,14 +61,32 @@ def test_compare_finds_that_the_oracles_agree(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_compare_fails_when_an_oracle_is_wrong(tmp_path, monkeypatch, capsys):
-    def overconfident(swf, means, k):
-        return Solution(k / 4 + 0 * means, swf(means * k / 4), 0.0, 1, True, None)
+def test_compare_catches_an_exact_oracle_that_is_spoilt_by_1e_5(tmp_path, monkeypatch, capsys):
+    allocate = sj.allocate
 
-    monkeypatch.setattr("swfjax.oracles.projected_gradient", overconfident)
-    flags = ["--welfare", "gini", "--problems", "5", "--n", "4", "--out", str(tmp_path)]
+    def spoilt(swf, means, k, method):
+        """Gini welfare scales with the policy. Too little for an odd k, and else too much."""
+        return allocate(swf, means, k, method="sort") * (1 + 1e-5 * (1 - 2 * (k % 2)))
+
+    monkeypatch.setattr("swfjax.oracles.allocate", spoilt)
+    flags = ["--welfare", "gini", "--problems", "8", "--n", "12", "--out", str(tmp_path)]
     assert run(["compare", *flags]) == 1
-    assert "the oracles disagree on" in capsys.readouterr().err
+    assert "the oracles disagree on 8 problem(s)" in capsys.readouterr().err
+    rows = pd.read_csv(tmp_path / "compare.csv")
+    assert rows.converged.all() and set(rows.k % 2) == {0, 1}
+    np.testing.assert_allclose(rows.shortfall.abs(), 1e-5, atol=1.1e-7)
+
+
+def test_compare_fails_when_its_check_is_loose(tmp_path, monkeypatch, capsys):
+    def unsure(swf, means, k):
+        return Solution(k / 4 + 0 * means, swf(means * k / 4), 1.0, 1, False, None)
+
+    monkeypatch.setattr("swfjax.oracles.allocate", lambda swf, means, k, method: k / 4 + 0 * means)
+    monkeypatch.setattr("swfjax.oracles.projected_gradient", unsure)
+    flags = ["--welfare", "gini", "--problems", "2", "--n", "4", "--out", str(tmp_path)]
+    assert run(["compare", *flags, "--float32"]) == 1
+    printed = capsys.readouterr()
+    assert "float32" in printed.out and "did not converge on 2 problem(s)" in printed.err
 
 
 def test_compare_keeps_its_labels_and_notices_a_wrong_sort(monkeypatch):

@@ -57,7 +57,7 @@ def test_at_a_kink_the_derivative_mixes_everyone_who_is_tied(float64):
         return k / jnp.sum(needs / means)
 
     own, exact = (jax.grad(f, (0, 1, 2))(WEIGHTS, MEANS, 1.0) for f in (best, closed_form))
-    np.testing.assert_allclose(np.hstack(own), np.hstack(exact), rtol=0.02)
+    np.testing.assert_allclose(np.hstack(own), np.hstack(exact), rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -40,14 +40,6 @@ def test_smooth_welfare_converges(family, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("baseline", [None, BASELINE])
-def test_kinked_welfare_comes_close_with_a_useful_certificate(baseline, float64):
-    for swf in (sj.Gini(WEIGHTS), sj.WPM(WEIGHTS, -np.inf)):
-        found = assert_within(swf, 1e-3, baseline)
-        assert (found.gap < 0.02 * found.welfare).all()
-
-
-@pytest.mark.slow
 def test_a_baseline_spares_the_harmed(float64):
     for swf in (sj.WPM(WEIGHTS, -2), sj.Kolm(WEIGHTS, -2)):
         assert not assert_within(swf, 1e-6, BASELINE).policy[:, BASELINE >= MEANS].any()
@@ -60,6 +52,23 @@ def test_an_optax_optimiser_settles_at_the_optimum(optimizer, float64):
     with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer power
         found = sj.projected_gradient(swf, MEANS, 25, optimizer=optimizer)
     assert found.welfare == pytest.approx(float(sj.optimal_welfare(swf, MEANS, 25)), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(15))],
+    ids=["lbfgs", "backtracking"],
+)
+def test_an_optimiser_with_a_line_search_converges(optimizer, float64):
+    def solve(k):
+        return sj.projected_gradient(lambda v: jnp.sqrt(v).sum(), MEANS, k, optimizer=optimizer)
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        found = jax.jit(jax.vmap(solve))(BUDGETS)
+    best = [50**2 * float(ref.optimum("wpm", [1 / 50] * 50, 0.5, MEANS, k)) for k in BUDGETS]
+    np.testing.assert_allclose(found.welfare**2, best, rtol=2e-7)
+    assert found.converged.all() and found.steps.max() < 2000
 
 
 @pytest.mark.slow
