@@ -132,18 +132,23 @@ def _log_wealth(moments: Summaries, sign: int, mean: Array, stakes: Array) -> Ar
 def _costs(mainly: _Line, contrary: _Line) -> Float[Array, "knots constraints n"]:
     """At each knot, the lower of two lines under each prior's log wealth: one from either cell."""
     # The logarithm of a mixture of exponentials is convex, so its tangent lies under it.
-    wealth, rise = _mixed(mainly, contrary)
+    wealth = _wealth(mainly, contrary)
+    rise = _log_rise(mainly, contrary, wealth)
     middle = kernels.log(wealth) - rounding(wealth) * (1 + jnp.abs(rise))
     from_before = jnp.pad((middle + rise)[:-1], ((1, 0), (0, 0), (0, 0)), constant_values=jnp.inf)
     return jnp.minimum(from_before, middle - rise)
 
 
 @_cpu.stage
-def _mixed(mainly: _Line, contrary: _Line) -> _Line:
-    """Each prior's wealth at the middle of each cell, and its rise as a share of that."""
+def _wealth(mainly: _Line, contrary: _Line) -> Array:
+    """Each prior's wealth at the middle of each cell."""
     abstaining = jnp.array([shape.abstains for shape in _SHAPES] * _CONSULTED)
-    wealth = _cpu.store(abstaining[None, :, None] + _staked(mainly.middle, contrary.middle))
-    return _Line(wealth, _staked(mainly.rise, contrary.rise) / wealth)
+    return abstaining[None, :, None] + _staked(mainly.middle, contrary.middle)
+
+
+@_cpu.stage
+def _log_rise(mainly: _Line, contrary: _Line, wealth: Array) -> Array:
+    return _staked(mainly.rise, contrary.rise) / wealth
 
 
 def _staked(mainly: Array, contrary: Array) -> Float[Array, "cells constraints n"]:

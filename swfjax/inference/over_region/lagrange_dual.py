@@ -49,7 +49,9 @@ class Constraints(NamedTuple):
     def shortlist(self, terms: AtKnots, near: Vector) -> "Constraints":
         """The few that give these terms the highest `least`. They suit similar terms too."""
         _, duals = self._search(terms, near)
-        _, best = lax.top_k(duals, min(_SHORTLIST, len(duals)))
+        # With a baseline the search sees only sections of the terms, and ranks less surely.
+        count = 2 * _SHORTLIST if terms.shape[1] > 1 else _SHORTLIST
+        _, best = lax.top_k(duals, min(count, len(duals)))
         return Constraints(self.knots, self.costs[:, best], self.allowances[best])
 
     @_cpu.subroutine
@@ -59,17 +61,15 @@ class Constraints(NamedTuple):
 
         Each term must lie above its own interpolation between knots, as a concave one does.
         """
-        _, others, n = terms.shape
-        has_baseline = others > 1
         multipliers, duals = self._search(terms, near)
         best = duals.argmax()
         multiplier = multipliers[best]
 
-        served, unserved = pairs(rounded_down(self.costs[:, best]), has_baseline)
-        penalised = (rounded_down(terms) + multiplier * (served + unserved)).reshape(-1, n)
-        lowest, picks = _min_and_argmin(penalised)
+        penalised = _penalised(terms, self.costs[:, best], multiplier)
+        lowest = penalised.min(0)
         total = lowest.sum() + rounded_down(-multiplier * self.allowances[best])
-        return Extreme(total, jnp.concatenate(jnp.divmod(picks, others)) if has_baseline else picks)
+        picks, others = _rows_holding(lowest, penalised).min(0).astype(jnp.int32), terms.shape[1]
+        return Extreme(total, jnp.concatenate(jnp.divmod(picks, others)) if others > 1 else picks)
 
     def most(self, terms: AtKnots, near: Vector) -> Extreme:
         """An upper bound on the sum of terms, each of which lies under its interpolation."""
@@ -102,12 +102,19 @@ def is_empty(region: Region) -> Flag:
     return jnp.any(region.costs.min(0).sum(2) > region.allowances)
 
 
-def _min_and_argmin(values: Array) -> tuple[Vector, Int[Array, " n"]]:
-    """Down each column. Two plain minima take a CPU a fifth of the time of `argmin`."""
-    values = _cpu.store(values)
-    lowest, rows = values.min(0), jnp.arange(len(values), dtype=values.dtype)[:, None]
-    first = _cpu.store(jnp.where(values > lowest[None], len(values), rows)).min(0)
-    return lowest, first.astype(jnp.int32)
+@_cpu.stage
+def _penalised(terms: AtKnots, costs: Knots, multiplier: Scalar) -> Float[Array, "pairs n"]:
+    """Each term plus its cost, at each pair of knots, rounded down."""
+    _, others, n = terms.shape
+    served, unserved = pairs(rounded_down(costs), has_baseline=others > 1)
+    return (rounded_down(terms) + multiplier * (served + unserved)).reshape(-1, n)
+
+
+@_cpu.stage
+def _rows_holding(lowest: Vector, values: Array) -> Array:
+    """Each row's number where it holds the lowest of a column, and elsewhere a larger number."""
+    rows = jnp.arange(len(values), dtype=values.dtype)[:, None]
+    return jnp.where(values > lowest[None], len(values), rows)
 
 
 class _Bracket(NamedTuple):
