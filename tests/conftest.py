@@ -12,7 +12,7 @@ from swfjax._cpu.switches import TRICKS_ARE_ON
 # The tests of the mathematics and the simulator, which `-m core` selects.
 CORE = (
     *("_base", "_cpu", "_numerics", "confidence", "inference", "learners", "oracles", "simulation"),
-    *("test_allocator.py", "test_populations.py", "test_rounding.py", "test_serving.py"),
+    *("test_allocator.py", "populations", "test_rounding.py", "test_serving.py"),
     *("test_welfare.py", "test_jax_habits.py"),
 )
 

@@ -114,3 +114,52 @@ def test_a_bad_k_raises_or_gives_nan_even_in_the_warm_up(k):
 def traced_choices(k):
     allocators = sj.Allocator(SWF), sj.Allocator(SWF, sj.learners.Fixed([0.1] * 5), serving="even")
     return [each.choose(KEY, each.init(5), k)[1] for each in allocators]
+
+
+FLOOR, CAP = np.array([0.3, 0.1, 0, 0, 0]), np.array([1, 0.5, 0.25, 0.6, 0])
+
+
+@pytest.mark.parametrize("serving", ["lottery", pytest.param("even", marks=pytest.mark.slow)])
+def test_limits_hold_in_every_round_and_regret_is_against_the_best_within_them(serving):
+    means = np.array([0.1, 0.2, 0.9, 0.5, 1.0])
+    population, swf = sj.populations.Gaussian(means, 0), sj.WPM([1] * 5, 1)
+    options = {"learner": sj.learners.Greedy(), "serving": serving, "trajectory": True}
+    run = sj.simulate(KEY, swf, population, 2, 60, limits=(FLOOR, CAP), **options)
+    policies = np.asarray(run.policies)
+    assert np.all(policies >= FLOOR - 1e-6) and np.all(policies <= CAP + 1e-6)
+    np.testing.assert_allclose(policies.sum(1), 2, 1e-6)
+    # Greedy has no noise to contend with, so it is right once the warm-up has shown it everyone.
+    best = np.array([0.65, 0.5, 0.25, 0.6, 0])
+    everyone_seen = np.asarray(run.served)[:, :4].argmax(0).max() + 1
+    np.testing.assert_allclose(policies[everyone_seen:], [best] * (60 - everyone_seen), atol=1e-6)
+    assert run.regret[-1] == pytest.approx(np.sum((best - policies) @ means) / 5, abs=1e-5)
+
+
+def test_limits_that_bind_nobody_leave_the_warm_up_as_it_is():
+    def warm_up(limits):
+        allocator, policies = sj.Allocator(SWF, limits=limits), []
+        state = allocator.init(5)
+        for _ in range(3):
+            state, choice = allocator.choose(KEY, state, 2)
+            policies.append(choice.policy.tolist())
+        return policies
+
+    assert warm_up((0, 1)) == warm_up(None)
+
+
+@pytest.mark.parametrize(
+    ("k", "options", "message"),
+    [
+        ([2, 0, 2], {}, "the floors sum to 0.4, and there are only k = 0"),
+        (3, {}, "the caps sum to 2.35"),
+        pytest.param(
+            1,
+            {"learner": Uniform(False)},
+            "round 1: the policy of the learner Uniform",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_limits_that_are_not_met_are_an_error(k, options, message):
+    with pytest.raises(ValueError, match=message):
+        sj.simulate(KEY, SWF, sj.populations.Bernoulli(CAP), k, 3, limits=(FLOOR, CAP), **options)

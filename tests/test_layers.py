@@ -15,7 +15,7 @@ LAYERS = [
     {"_base"},
     {"_cpu", "_numerics"},
     {"welfare", "oracles", "rounding", "confidence", "populations"},
-    {"learners", "allocator", "serving", "inference"},
+    {"learners", "allocator", "serving", "warm_up", "inference", "_derivatives"},
     {"simulation"},
     {"_reading"},
     {"_common"},

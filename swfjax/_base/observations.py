@@ -36,3 +36,18 @@ def as_means(estimates: Vector) -> Vector:
     """Estimates as the oracles take them: at least 0, and huge in place of unbounded."""
     huge = jnp.finfo(estimates.dtype).eps ** -2
     return jnp.where(estimates < 0, 0, jnp.where(estimates == jnp.inf, huge, estimates))
+
+
+def is_pair(utilities: Any) -> bool:
+    """Whether these are everyone's utilities with the resource, and then everyone's without."""
+    if isinstance(utilities, tuple | list):
+        return len(utilities) == 2 and all(
+            hasattr(each, "__len__") and np.ndim(each) for each in utilities
+        )
+    return np.ndim(utilities) == 2 and len(utilities) == 2
+
+
+def realised(served: Any, pair: Any, n: int) -> Vector:
+    """What each individual had, of a pair of utilities with the resource and without it."""
+    with_it, without = (check.shaped("each of a pair of utilities", each, (n,)) for each in pair)
+    return jnp.where(jnp.asarray(served, bool), with_it, without)

@@ -28,4 +28,9 @@ class Tally(NamedTuple):
     def mean(self) -> Vector:
         """The sample means, 0 before any observation."""
         total = self.total.value
-        return total / jnp.maximum(self.count, 1).astype(total.dtype)
+        return total / at_least_one(self.count).astype(total.dtype)
+
+
+def at_least_one(count: Array) -> Array:
+    """`jnp.maximum(count, 1)`, which would halve the derivative at a count of exactly 1."""
+    return jnp.where(count < 1, 1, count)

@@ -7,7 +7,7 @@ from swfjax._base.observations import checked_observations
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax._cpu import kernels
-from swfjax._numerics.tally import Tally
+from swfjax._numerics.tally import Tally, at_least_one
 from swfjax.confidence.sequence_protocol import Support, checked_delta, checked_support
 
 
@@ -55,7 +55,7 @@ class Stitched(Pytree):
         """Lower and upper bounds on the means, each of shape (n,)."""
         low, high = self.support or (0, jnp.inf)
         scale = 1 if self.support is None else (high - low) / 2
-        count = jnp.maximum(state.count, 1).astype(state.total.value.dtype)
+        count = at_least_one(state.count).astype(state.total.value.dtype)
         # The boundary covers both sides only from n/δ = 1.2 up.
         risk = jnp.log(5.2 * jnp.maximum(len(count) / self.delta, 1.2))
         radius = 1.7 * scale * jnp.sqrt((risk + kernels.log(kernels.log(2 * count))) / count)

@@ -6,6 +6,7 @@ from swfjax._base.observations import as_means
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Numbers, Vector
 from swfjax._numerics.random import normal
+from swfjax._numerics.tally import at_least_one
 from swfjax.learners.learner_protocol import Oracle
 from swfjax.learners.moments import Moments
 
@@ -29,18 +30,20 @@ class Thompson(Pytree):
         means, deviations = state.tally.mean(), state.squared_deviations
         count = state.tally.count.astype(means.dtype)
 
+        seen = jnp.where(count < 1, count, 1)
+
         def pooled(values: Vector) -> Vector:
-            seen = jnp.minimum(count, 1)
             return jnp.sum(seen * values) / jnp.maximum(seen.sum(), 1)
 
         prior_mean = pooled(means)
-        prior_variance = pooled((means - prior_mean) ** 2 + deviations / jnp.maximum(count, 1))
+        prior_variance = pooled((means - prior_mean) ** 2 + deviations / at_least_one(count))
         centre = (count * means + prior_mean) / (count + 1)
         surprise = (means - prior_mean) ** 2 * count / (count + 1)
-        spread = jnp.sqrt(deviations + prior_variance + surprise) / (count + 1)
+        spread = _root(deviations + prior_variance + surprise) / (count + 1)
         noise = normal(key, len(means))
-        # The few seen so far say little about the rest, who get a long upper tail.
-        unseen = as_means(prior_mean) * jnp.exp(noise)
+        # The few seen so far say little about the rest, who get a long upper tail. Their
+        # first observation ends it, which a derivative sees through `seen`.
+        unseen = as_means(prior_mean) * jnp.exp(noise * (1 - seen))
         return oracle(jnp.where(count > 0, _positive_draw(centre, spread, noise), unseen))
 
     def update(self, state: Moments, served: Numbers, utilities: Numbers) -> Moments:
@@ -51,4 +54,11 @@ class Thompson(Pytree):
 def _positive_draw(centre: Vector, spread: Vector, noise: Vector) -> Vector:
     """centre + spread·noise, bent so that it stays above 0: a mean of 0 would take the budget."""
     centre, step = jnp.maximum(centre, 0), spread * noise
-    return jnp.where(step >= 0, centre + step, centre * (centre / (centre - jnp.minimum(step, 0))))
+    return jnp.where(
+        step >= 0, centre + step, centre * (centre / jnp.where(step < 0, centre - step, 1))
+    )
+
+
+def _root(squares: Vector) -> Vector:
+    """The square root, with a slope of 0 at 0."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))

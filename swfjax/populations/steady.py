@@ -1,6 +1,7 @@
 """Populations whose distributions stay the same in every round."""
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from swfjax import _cpu
 from swfjax._base import checks as check
+from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Numbers, Scalar, Vector
 from swfjax._numerics import beta_table
@@ -64,20 +66,21 @@ class Beta(Pytree):
     @property
     def variances(self) -> Vector:
         """Shape (n,)."""
-        total = self.a + self.b
-        return (self.high - self.low) ** 2 * (self.a / total) * (self.b / total) / (total + 1)
+        return (self.high - self.low) ** 2 * _beta_moments(self.a, self.b)[1]
 
     @property
     def support(self) -> tuple[Scalar, Scalar]:
         """The range of the utilities, (low, high)."""
         return self.low, self.high
 
+    @automatic_inside
     def sample(self, key: Key) -> Vector:
         """One utility for everyone, shape (n,)."""
         if self._table is None:
             draws = jax.random.beta(key, self.a, self.b)
         else:
             draws = beta_table.look_up(self._table, uniform(key, len(self.a)))
+            draws = _following_moments(_beta_moments, draws, self.a, self.b)
         utilities = self.low + (self.high - self.low) * draws
         return jnp.where(utilities > self.high, self.high, utilities)
 
@@ -104,6 +107,7 @@ class Bernoulli(Pytree):
     def sample(self, key: Key) -> Vector:
         """One utility for everyone, shape (n,)."""
         draws = (uniform(key, len(self.means)) < self.means).astype(self.means.dtype)
+        draws = _following_moments(_bernoulli_moments, draws, self.means)
         return jnp.where(jnp.isnan(self.means), jnp.nan, draws)
 
 
@@ -176,6 +180,7 @@ class Empirical(Pytree):
         """The least and the greatest outcome."""
         return self._values.min(), self._values.max()
 
+    @automatic_inside
     @_cpu.stage
     def sample(self, key: Key) -> Vector:
         """One utility for everyone, shape (n,)."""
@@ -186,6 +191,32 @@ def standard(n: int = 50, seed: int = 0) -> Beta:
     """The paper's population of n: 0.1 + 0.9·Beta(a, b), with a and b uniform on [0.5, 5]."""
     a, b = np.random.default_rng(seed).uniform(0.5, 5.0, (2, check.whole("n", n)))
     return Beta(a, b, low=0.1, high=1.0)
+
+
+def _beta_moments(a: Vector, b: Vector) -> tuple[Vector, Vector]:
+    total = a + b
+    return a / total, (a / total) * (b / total) / (total + 1)
+
+
+def _bernoulli_moments(probs: Vector) -> tuple[Vector, Vector]:
+    return probs, probs * (1 - probs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _following_moments(moments: Callable, draws: Vector, *parameters: Vector) -> Vector:
+    """Draws that have no slope of their own, shifted and stretched as `moments(*parameters)` move.
+
+    That is exact for the mean of any quadratic in the draws. For a Bernoulli draw it is the
+    trapezoid rule between 0 and 1.
+    """
+    return draws
+
+
+@_following_moments.defjvp
+def _following_moments_jvp(moments: Callable, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    (mean, variance), (d_mean, d_variance) = jax.jvp(moments, primals[1:], tangents[1:])
+    stretch = (primals[0] - mean) / jnp.where(variance > 0, 2 * variance, 1)
+    return _following_moments(moments, *primals), d_mean + stretch * d_variance
 
 
 def _pair(*parameters: tuple[str, Numbers, check.Rule]) -> list[Vector]:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from swfjax._base import checks as check
 from swfjax._base.types import Count, Numbers, Scalar
 from swfjax.oracles.by_name import Oracle
+from swfjax.oracles.limits import LimitsLike
 from swfjax.simulation.world import World
 
 
@@ -33,6 +34,7 @@ class Budget(NamedTuple):
     k: Array
     world: World
     oracle: Oracle
+    limits: LimitsLike | None
     optima: Array | None = None
 
     def solved(self) -> "Budget":
@@ -60,4 +62,10 @@ class Budget(NamedTuple):
     def _optimum(self, world: World, k: Scalar) -> Scalar:
         # Under vmap these means are batched with k, like a learner's, so both share their code.
         means = jnp.asarray(world.population.means, float) + 0 * k
-        return self.oracle.optimum(world.swf, means, k, world.baseline_means)
+        return self.oracle.optimum(
+            world.swf,
+            means,
+            k,
+            world.baseline_means,
+            limits=self.limits,
+        )

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from swfjax._base import checks as check
+from swfjax._base.observations import is_pair, realised
 from swfjax._base.types import Count, Flag, Scalar, Vector
 
 _DEFAULT_POINTS = 64
@@ -69,4 +70,13 @@ class Round(NamedTuple):
     optimum: Scalar
     policy: Vector
     served: Array
-    utilities: Any
+    draws: Any
+
+    @property
+    def utilities(self) -> Vector:
+        """What each individual had, or would have had if served."""
+        return (
+            realised(self.served, self.draws, len(self.served))
+            if is_pair(self.draws)
+            else self.draws
+        )

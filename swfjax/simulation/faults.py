@@ -4,9 +4,9 @@ from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from swfjax._base import checks as check
+from swfjax._base import loops
 from swfjax._base.types import Flag
 from swfjax.simulation.rounds import Carry, Simulation
 
@@ -22,7 +22,7 @@ def explain(simulation: Simulation, horizon: int) -> NoReturn:
         return rounds[1], simulation.one_round(rounds[1])[0]
 
     start = jax.tree.map(jnp.asarray, simulation.start())
-    before, after = lax.while_loop(goes_on, advance, (start, start))
+    before, after = loops.while_loop(goes_on, advance, (start, start))
     if not _went_wrong(before, after):
         learner = check.named("learner", simulation.allocator.learner)
         raise ValueError(f"the simulation gave NaN: {learner} holds NaN from before round 1")

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num
 
 from swfjax._base import checks as check
+from swfjax._base.types import Scalar
 from swfjax._numerics.summation import Sum
 from swfjax.inference import Evidence
 from swfjax.simulation.clock import Round
@@ -51,11 +53,20 @@ class Regret(NamedTuple):
                 f"utility is 0, but gave {welfare}"
             )
         shortfall = now.optimum - welfare
-        total = state[0].add(jnp.where(shortfall < 0, 0, shortfall))
+        total = state[0].add(_at_least_zero(shortfall))
         return total, now.clock.write(state[1], total.value)
 
     def read(self, state: tuple[Sum, Array]) -> Array:
         return state[1]
+
+
+@jax.custom_jvp
+def _at_least_zero(shortfall: Scalar) -> Scalar:
+    """Only rounding error makes a shortfall negative, so its derivative is kept."""
+    return jnp.where(shortfall < 0, 0, shortfall)
+
+
+_at_least_zero.defjvps(lambda tangent, *_: tangent)
 
 
 class Counts(NamedTuple):

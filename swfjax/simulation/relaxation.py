@@ -4,18 +4,15 @@ Each round, an individual's count grows by their probability p, and their sum by
 """
 
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from swfjax._base import checks as check
-from swfjax._base.types import Key, Vector
+from swfjax._base.types import Key, Scalar, Vector
 from swfjax._numerics.random import normal
-from swfjax.allocator import Allocator, State
+from swfjax.allocator import Allocator, State, learned_policy
 from swfjax.populations.population_protocol import changes
 from swfjax.simulation.world import World
 
@@ -37,23 +34,6 @@ class RelaxedWorld(World):
         noisy = squares > jnp.finfo(counts.dtype).eps ** 2  # √ has no slope at 0
         scales = jnp.where(noisy, jnp.sqrt(jnp.where(noisy, squares, 1)), 0)
         return counts, counts * self._joined("means") + scales * normal(key, len(counts)), squares
-
-    def scan(self, step: Callable, carry: Any, length: int) -> tuple[Any, Any]:
-        """`lax.scan` in blocks of √length, so that reverse mode stores about 2√length carries."""
-        size = math.isqrt(length)
-        # A divisor close by spares compiling a second loop for the remainder.
-        size = next((d for d in range(size, size // 4, -1) if length % d == 0), size)
-        blocks, remainder = divmod(length, size)
-        step = jax.checkpoint(step, prevent_cse=False)
-        block = jax.checkpoint(
-            lambda carry, _: lax.scan(step, carry, length=size), prevent_cse=False
-        )
-        carry, outputs = lax.scan(block, carry, length=blocks)
-        outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
-        if remainder:
-            carry, rest = lax.scan(step, carry, length=remainder)
-            outputs = jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
-        return carry, outputs
 
     def _joined(self, moment: str) -> Vector:
         return jnp.concatenate(
@@ -89,10 +69,13 @@ class RelaxedAllocator(Allocator):
             )
         self._set(serving=_InPart())
 
-    def init(self, n: int) -> State:
-        state = super().init(n)
+    def _first_state(self, n: int) -> State:
+        state = super()._first_state(n)
         fractional = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state.learner)
         return dataclasses.replace(state, learner=fractional)
+
+    def _learned(self, key: Key, state: State, k: Scalar) -> Vector:
+        return learned_policy(self, key, state.learner, state.n, k)
 
     def observe(self, state: State, served: Any, utilities: Any) -> State:
         learned = self.learner.update_relaxed(state.learner, *utilities)  # type: ignore[attr-defined]

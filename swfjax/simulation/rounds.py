@@ -1,5 +1,6 @@
 """The rounds themselves: choose, draw, observe, and write it down."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxtyping import Array
@@ -26,7 +27,7 @@ class Simulation(NamedTuple):
     recorded: Array
 
     def start(self) -> Carry:
-        return Clock.start(), self.allocator.init(self.world.n), self.records.init()
+        return Clock.start(), self.allocator._first_state(self.world.n), self.records.init()
 
     def one_round(self, carry: Carry, _: None = None) -> tuple[Carry, Any]:
         clock, state, written = carry
@@ -41,6 +42,6 @@ class Simulation(NamedTuple):
         written, path = self.records.update(written, now)
         return (clock.tick(self.recorded), state, written), path
 
-    def run(self, horizon: int) -> Run:
-        (_, state, written), paths = self.world.scan(self.one_round, self.start(), horizon)
+    def run(self, horizon: int, scan: Callable[..., Any]) -> Run:
+        (_, state, written), paths = scan(self.one_round, self.start(), length=horizon)
         return self.records.read(written, paths, self.recorded, state.learner)

@@ -1,36 +1,30 @@
 """`simulate`: its arguments, their checks, and the parts that they choose."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from swfjax import _cpu
 from swfjax._base import checks as check
-from swfjax._base.pytree import jit_if_possible
 from swfjax._base.types import Key, Numbers
-from swfjax._numerics.random import as_threefry, fold_in
+from swfjax._numerics.random import as_threefry
 from swfjax.allocator import Allocator, OracleChoice
 from swfjax.inference import Monitor
 from swfjax.learners import Learner
+from swfjax.oracles.limits import LimitsLike, checked_limits
 from swfjax.populations import Population
 from swfjax.rounding import sum_tolerance
-from swfjax.simulation.budget import Budget, checked_budgets
+from swfjax.simulation.budget import checked_budgets
 from swfjax.simulation.clock import recorded_rounds
+from swfjax.simulation.differentiation import relaxed_run, sampled_run
 from swfjax.simulation.faults import explain
-from swfjax.simulation.monitoring import Watch
-from swfjax.simulation.records import Counts, Records, Regret, Run
+from swfjax.simulation.parts import Parts
+from swfjax.simulation.records import Run
 from swfjax.simulation.relaxation import RelaxedAllocator, RelaxedWorld
-from swfjax.simulation.rounds import Simulation
 from swfjax.simulation.world import World
 from swfjax.welfare import Welfare
-
-_SAMPLED = (
-    "a sampled simulation cannot be differentiated: holding the draws fixed ignores that the "
-    "parameters change who is sampled, and can give the wrong sign. Pass relaxed=True to simulate."
-)
 
 
 def simulate(
@@ -48,12 +42,16 @@ def simulate(
     monitor: Monitor | None = None,
     rounds: Sequence[int] | None = None,
     trajectory: bool = False,
+    limits: LimitsLike | None = None,
 ) -> Run:
     """Let a learner allocate for `horizon` rounds, and record its regret.
 
     `UCB` and `Greedy` begin with a warm-up that serves everyone in turn.
     Regret sums, over all rounds, the optimal welfare less the true welfare of that round's policy.
     Batch it with `jax.vmap`; all but `horizon`, `rounds` and the switches may be traced.
+
+    `.regret` and `.policies` can be differentiated, once. The mean of the derivative over seeds
+    estimates that of their expectation, and allows for its effect on who is served.
 
     Args:
         key: a JAX random key.
@@ -62,7 +60,7 @@ def simulate(
         k: the whole number of resources a round, from 0 to n, or a schedule of shape (horizon,).
         horizon: the number of rounds.
         learner: by default the paper's, `UCB(Stitched(delta=0.1))`.
-        relaxed: replace sampling by a diffusion, so that regret can be differentiated.
+        relaxed: replace sampling by a diffusion, in which nobody is drawn and regret is smooth.
         baseline: their utilities without the resource, which are then observed and learnt too.
         oracle: as in `Allocator`, and by default "exact". A monitor uses it too, and so does the
             optimum of a welfare function that has no exact oracle.
@@ -70,6 +68,8 @@ def simulate(
         monitor: record bounds on welfare and stopping times, as `.evidence`.
         rounds: increasing rounds at which to record; by default up to 64, log-spaced.
         trajectory: also return `.policies` and `.served`, each of shape (horizon, n).
+        limits: `(floor, cap)`, as in `Allocator`. Regret is then against the best policy within
+            them.
 
     Raises:
         ValueError: if a part gives a bad value, naming the part and the round. Under `jit` or
@@ -86,45 +86,28 @@ def simulate(
     make_world, make_allocator = (RelaxedWorld, RelaxedAllocator) if relaxed else (World, Allocator)
     world, options = make_world(swf, population, baseline), {"has_baseline": baseline is not None}
     budgets = checked_budgets(k, world.n, horizon)
+    if limits is not None:
+        _require_room(limits, k, world)
     learner = _if_it_spends_k("the Fixed policy", learner, "fixed_policy", budgets, world)
-    allocator = make_allocator(swf, learner, oracle=oracle, serving=serving, **options)
+    allocator = make_allocator(
+        swf, learner, oracle=oracle, serving=serving, limits=limits, **options
+    )
     monitor = _checked_monitor(monitor, budgets, world, relaxed)
-    parts = _Parts(as_threefry(key), allocator, world, monitor, budgets, jnp.asarray(recorded))
+    parts = Parts(as_threefry(key), allocator, world, monitor, budgets, jnp.asarray(recorded))
 
-    run = _run(swf, parts, horizon=horizon, trajectory=bool(trajectory))
+    play = relaxed_run if relaxed else sampled_run
+    run = play(swf, parts, horizon=horizon, trajectory=bool(trajectory))
     results = (run.regret, None if run.evidence is None else run.evidence.lower)
     if not check.is_traced(results) and not check.has_no_nan(results):
         explain(parts.assembled(), horizon)
-    return run if relaxed else check.forbid_derivative(run, _SAMPLED)
+    return run
 
 
-class _Parts(NamedTuple):
-    key: Key
-    allocator: Allocator
-    world: World
-    monitor: Monitor | None
-    budgets: Array
-    recorded: Array
-
-    def assembled(self, trajectory: bool = False) -> Simulation:
-        world, oracle, slots = self.world, self.allocator.oracle, len(self.recorded)
-        recorders: dict[str, Any] = {"regret": Regret(world, slots), "counts": Counts(world)}
-        if self.monitor is not None:
-            recorders["evidence"] = Watch(self.monitor, world, oracle, slots)
-        records = Records(recorders, ("policy", "served") if trajectory else ())
-        budget = Budget(self.budgets, world, oracle).solved()
-        streams = [fold_in(self.key, use) for use in range(3)]
-        return Simulation(self.allocator, world, budget, records, streams, self.recorded)
-
-
-@jit_if_possible("horizon", "trajectory")
-@_cpu.runs_last
-def _run(swf: Welfare, parts: _Parts, *, horizon: int, trajectory: bool) -> Run:
-    """`swf` is here to prevent caching if it is a plain function, whose globals may change."""
-    run = parts.assembled(trajectory).run(horizon)
-    # Warm-up consults no learner, so its bad values need not have reached the regret.
-    valid = check.has_no_nan((parts.allocator.learner, run.state)) & jnp.isfinite(run.regret[-1])
-    return run._replace(regret=check.nan_unless(valid, run.regret))
+def _require_room(limits: LimitsLike, k: Numbers, world: World) -> None:
+    """The limits must suit the least and the greatest k of a schedule."""
+    budgets = check.as_floats("k", k)
+    for extreme in (budgets.min(), budgets.max()):
+        checked_limits(limits, world.n, extreme, world.baseline is not None)
 
 
 def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) -> Any:

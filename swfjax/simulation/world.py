@@ -1,13 +1,12 @@
 """What the simulator knows and the learner does not: true means, and how utilities are drawn."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import lax
 
 from swfjax._base import checks as check
 from swfjax._base.pytree import Pytree
+from swfjax._base.stand_ins import require_derivative
 from swfjax._base.types import Count, Key, Mask, Scalar, Vector
 from swfjax._numerics.random import fold_in
 from swfjax.oracles.problem import checked_problem, policy_welfare
@@ -59,14 +58,11 @@ class World(Pytree):
         return policy_welfare(self.swf, policy, means, self.baseline_means)
 
     def draw(self, key: Key, served: Mask) -> Any:
-        """Each individual's utility, from the baseline for those not served, if there is one."""
+        """Everyone's utility with the resource, in a pair with the baseline's if there is one."""
         utilities = self._sample("population", key, served)
         if self.baseline is None:
             return utilities
-        return jnp.where(served, utilities, self._sample("baseline", fold_in(key, 0), ~served))
-
-    def scan(self, step: Callable, carry: Any, length: int) -> tuple[Any, Any]:
-        return lax.scan(step, carry, length=length)
+        return utilities, self._sample("baseline", fold_in(key, 0), ~served)
 
     def _sample(self, role: str, key: Key, seen: Mask) -> Vector:
         part = self.parts[role]
@@ -74,4 +70,10 @@ class World(Pytree):
         sample = check.shaped(name, part.sample(key), (self.n,))
         if not check.is_traced((sample, seen)):
             check.require(name, jnp.where(seen, sample, 0), check.FINITE)
-        return sample
+        return require_derivative(
+            sample,
+            part.means,
+            f"{name} has no slope in what moves its means, so a derivative would miss what that "
+            "teaches a learner. Draw it as a smooth function of its parameters and of noise, or "
+            "by populations.Bernoulli or populations.Beta.",
+        )

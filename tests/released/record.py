@@ -101,8 +101,13 @@ def decisions():
 
 
 def reported():
-    found = sj.tables.report(LOG, 2, confidence="betting")
-    return {"welfare": [found.lower, found.estimate, found.upper], "ends": found.individuals.upper}
+    return _bounds_of(sj.tables.report(LOG, 2, confidence="betting"))
+
+
+def _bounds_of(found):
+    """The released estimate took the observed means for true, so they give it still."""
+    estimate = sj.optimal_welfare(sj.WPM(np.ones(5), -2), found.individuals["mean"].to_numpy(), 2)
+    return {"welfare": [found.lower, estimate, found.upper], "ends": found.individuals.upper}
 
 
 def own_loop():
@@ -134,8 +139,7 @@ def even_decision():
 
 
 def joint_report():
-    found = sj.tables.report(LOG, 2, confidence="joint")
-    return {"welfare": [found.lower, found.estimate, found.upper], "ends": found.individuals.upper}
+    return _bounds_of(sj.tables.report(LOG, 2, confidence="joint"))
 
 
 SEEDED = {

@@ -55,9 +55,3 @@ def test_the_warm_up_has_no_slope_in_k():
         return sj.simulate(KEY, swf, population, k, 6, relaxed=True).regret[-1]
 
     assert jax.grad(regret)(1.0) == pytest.approx(0.613878, rel=1e-4)  # as 0.1.0 gave
-
-
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, lambda f: jax.grad(jax.jit(f))])
-def test_the_sampled_simulator_refuses_and_names_the_remedy(derivative):
-    with pytest.raises(TypeError, match="relaxed=True"):
-        jax.eval_shape(derivative(lambda q: regret_after_warm_up(KEY, q, False)), -2.0)

@@ -1,0 +1,100 @@
+"""A whole run, and how to differentiate it in little memory."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import zero_from_primal
+from jaxtyping import Array
+
+from swfjax import _cpu
+from swfjax._base import checks as check
+from swfjax._base import loops
+from swfjax._base.pytree import jit_if_possible
+from swfjax._base.stand_ins import Moving, with_derivative
+from swfjax._derivatives.policy_slopes import SECOND_ORDER
+from swfjax.simulation.parts import Parts, played
+from swfjax.simulation.records import Run
+from swfjax.welfare import Welfare
+
+_WHOLE_K = (
+    "a sampled run has no derivative in k, which is a whole number. Compare runs at k and k + 1, "
+    "or differentiate optimal_welfare for the price of a resource."
+)
+_MONITORED = (
+    "a monitored run cannot be differentiated: its stopping times are whole numbers, and a slope "
+    "of its bounds would miss who is served. Differentiate the run without the monitor."
+)
+
+_run = jit_if_possible("horizon", "trajectory", "scan")(_cpu.runs_last(played))
+
+
+def relaxed_run(swf: Welfare, parts: Parts, **shape: Any) -> Run:
+    return _run(swf, parts, scan=checkpointed_scan, **shape)
+
+
+def sampled_run(swf: Welfare, parts: Parts, **shape: Any) -> Run:
+    """A plain `lax.scan`, unless it is differentiated."""
+    derivative = functools.partial(_with_tangents, **shape)
+    return with_derivative(functools.partial(_run, **shape), derivative, swf, parts)
+
+
+def _with_tangents(moving: Moving, **shape: Any) -> tuple[Run, Run]:
+    moving = moving._replace(values=check.forbid_derivative(moving.values, SECOND_ORDER))
+    moving.jvp(_refuse_what_has_no_derivative)
+    if moving.is_one_number():
+        # Forward mode needs no replay and no memory, and reverse mode then only scales its result.
+        (tangent,) = moving.tangents.values()
+        run, slopes = _run_and_slopes(*moving.arguments(), places=moving.places(), **shape)
+        tangents = jax.tree.map(lambda slope: slope * tangent.astype(slope.dtype), slopes)
+    else:
+        run, tangents = moving.jvp(functools.partial(_run, scan=checkpointed_scan, **shape))
+        tangents = tangents.regret, tangents.policies
+
+    def unknown(leaf: Array) -> Any:
+        """A learner's counts have no tangent to give, so what follows from its state has none."""
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return zero_from_primal(leaf, symbolic_zeros=True)
+        return jnp.broadcast_to(jnp.nan * tangents[0][-1], leaf.shape).astype(leaf.dtype)
+
+    return run, jax.tree.map(unknown, run)._replace(regret=tangents[0], policies=tangents[1])
+
+
+def _refuse_what_has_no_derivative(swf: Welfare, parts: Parts) -> None:
+    if parts.monitor is not None:
+        raise TypeError(_MONITORED)
+    check.forbid_derivative(parts.budgets, _WHOLE_K)
+
+
+@jit_if_possible("horizon", "trajectory", "places")
+@_cpu.runs_last
+def _run_and_slopes(*arguments: Any, places: tuple[int, ...], **shape: Any) -> tuple[Run, Any]:
+    """A run, and the slopes of its regret and policies in the leaves at `places`, moved as one."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def at(value: Array) -> tuple[Any, Run]:
+        moved = (value if place in places else leaf for place, leaf in enumerate(leaves))
+        run = played(*jax.tree.unflatten(structure, moved), **shape)
+        return (run.regret, run.policies), run
+
+    value = leaves[places[0]]
+    _, slopes, run = jax.jvp(at, (value,), (jnp.ones_like(value),), has_aux=True)
+    return run, slopes
+
+
+def checkpointed_scan(step: Callable, carry: Any, *, length: int) -> tuple[Any, Any]:
+    """`lax.scan` in blocks of √length rounds, which reverse mode replays one at a time."""
+    size = math.isqrt(length)
+    # A divisor close by spares compiling a second loop for the remainder.
+    size = next((d for d in range(size, size // 4, -1) if length % d == 0), size)
+    blocks, remainder = divmod(length, size)
+    block = jax.checkpoint(lambda carry, _: loops.scan(step, carry, length=size), prevent_cse=False)
+    carry, outputs = loops.scan(block, carry, length=blocks)
+    outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
+    if remainder:
+        carry, rest = loops.scan(step, carry, length=remainder)
+        outputs = jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+    return carry, outputs

@@ -1,0 +1,248 @@
+"""The derivative of a sampled run, against exact expectations and against central differences."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import swfjax as sj
+from swfjax._base.jax_names import enable_x64
+from swfjax.populations import Bernoulli, Beta, Changing, Gaussian
+
+KEY = jax.random.key(0)
+MEANS, WEIGHTS = np.array([0.3, 0.5, 0.7, 0.9]), [4, 3, 2, 1]
+
+
+def regret(key, q, population=None, k=1, horizon=30, **options):
+    population = population or Gaussian(MEANS, 0.2)
+    return sj.simulate(key, sj.WPM(WEIGHTS, q), population, k, horizon, **options).regret[-1]
+
+
+def over_seeds(function, seeds):
+    batch = jax.jit(jax.vmap(function, (0, None)))
+    return lambda x: np.asarray(batch(jax.random.split(KEY, seeds), x), float)
+
+
+def exact_regret_of_two(q, means, horizon):
+    """The paper's learner's expected regret at k = 1, with no noise, summed over every history."""
+
+    def policy(estimates):
+        shares = estimates ** (q / (1 - q))
+        return shares / shares.sum()
+
+    def shortfall(shares):
+        best, got = (np.mean((means * p) ** q) ** (1 / q) for p in (policy(means), shares))
+        return best - got
+
+    chances, total = {1: 1.0}, 0.0  # by the count of the first individual
+    for t in range(2, horizon):
+        after = dict.fromkeys(range(1, t + 1), 0.0)
+        for first, chance in chances.items():
+            counts = np.array([first, t - first])
+            radius = 1.7 * np.sqrt((math.log(5.2 * 2 / 0.1) + np.log(np.log(2 * counts))) / counts)
+            shares = policy(means + radius)
+            total += chance * shortfall(shares)
+            after[first + 1] += chance * shares[0]
+            after[first] += chance * shares[1]
+        chances = after
+    return total
+
+
+@pytest.mark.parametrize("is_wide", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_mean_gradient_is_that_of_the_exact_expectation(is_wide):
+    means = np.array([0.2, 0.9])
+
+    def after_warm_up(key, q):
+        run = sj.simulate(key, sj.WPM([1, 1], q), Gaussian(means, 0), 1, 100, rounds=[2])
+        return run.regret[1] - run.regret[0]
+
+    with enable_x64(is_wide):
+        slope = over_seeds(jax.grad(after_warm_up, 1), 512)
+        for q in (-2.0, 0.5, 0.8):
+            above, below = (exact_regret_of_two(q + step, means, 100) for step in (1e-5, -1e-5))
+            assert slope(q).mean() == pytest.approx((above - below) / 2e-5, rel=0.04)
+
+
+class Counting(NamedTuple):
+    """A user's learner, with whole counts, a count of rounds, and its rows on the last axis."""
+
+    bonus: float = 0.5
+
+    def init(self, n):
+        return {"counts": jnp.zeros(n, int), "sums": jnp.zeros((2, n)), "round": jnp.int32(0)}
+
+    def policy(self, key, state, oracle):
+        counts = state["counts"].astype(float) + 1
+        return oracle((state["sums"][0] + 0.5) / counts + self.bonus / jnp.sqrt(counts))
+
+    def update(self, state, served, utilities):
+        seen = jnp.where(served, utilities, 0)
+        return {
+            "counts": state["counts"] + served.astype(state["counts"].dtype),
+            "sums": state["sums"] + jnp.stack([seen, seen**2]),
+            "round": state["round"] + 1,
+        }
+
+
+def beta_with_a_baseline(key, x):
+    population, baseline = Beta(jnp.arange(1.0, 5) * x[1], 2), Bernoulli(0.2 * x[2] * MEANS[::-1])
+    options = {"learner": Counting(x[3]), "baseline": baseline}
+    return regret(key, x[0] - 2, population, 2, 103, **options)  # a prime leaves a part of a block
+
+
+def linear_with_limits(key, x):
+    swf = sj.Kolm(x[0] ** np.arange(4.0), 0)
+    population = Changing(jnp.stack([MEANS, x[1] * MEANS[::-1]]), 0.2, period=120)
+    return sj.simulate(key, swf, population, 2, 200, limits=(0.1 * x[2], 0.9)).regret[-1]
+
+
+def gini(key, x, **options):
+    swf, means = sj.Gini((0.9 * x[0]) ** np.arange(4.0)), x[1] * MEANS
+    return sj.simulate(key, swf, Gaussian(means, 0.2), 1, 200, **options).regret[-1]
+
+
+def gini_with_a_baseline(key, x):
+    return gini(key, x, baseline=Gaussian([0.1, 0.1, 0.3, 0.2], 0.1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("run", "size", "bias"),
+    [
+        (beta_with_a_baseline, 4, 0.04),
+        (linear_with_limits, 3, 0.08),
+        (gini, 2, 0.08),
+        (gini_with_a_baseline, 2, 0.08),
+    ],
+)
+def test_the_mean_gradient_matches_central_differences(run, size, bias):
+    x, value = np.ones(size), over_seeds(run, 2048)
+    differences = np.stack([(value(x + h) - value(x - h)) / 0.02 for h in 0.01 * np.eye(size)], 1)
+    slopes = over_seeds(jax.grad(run, 1), 512)(x)
+    error = np.hypot(*(each.std(0) / len(each) ** 0.5 for each in (differences, slopes)))
+    truth = differences.mean(0)
+    print(truth, slopes.mean(0), error)
+    assert np.all(error < 0.15 * abs(truth))
+    np.testing.assert_array_less(abs(slopes.mean(0) - truth), bias * abs(truth) + 3 * error)
+
+
+@pytest.mark.slow
+def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_derivative(float64):
+    population = Bernoulli(MEANS)
+
+    def simulated(q, bonus):
+        swf, learner = sj.WPM(WEIGHTS, q), Counting(bonus)
+        run = sj.simulate(KEY, swf, population, 2, 30, learner=learner, trajectory=True)
+        return run.regret[-1], run.served
+
+    def own_loop(q, bonus):
+        swf = sj.WPM(WEIGHTS, q)
+        allocator, best = sj.Allocator(swf, Counting(bonus)), sj.optimal_welfare(swf, MEANS, 2)
+
+        def one_round(state, t):
+            keys = [jax.random.fold_in(jax.random.fold_in(KEY, use), t) for use in range(3)]
+            state, (policy, served) = allocator.choose((keys[0], keys[1]), state, 2)
+            state = allocator.observe(state, served, population.sample(keys[2]))
+            return state, (best - swf(policy * MEANS), served)
+
+        shortfalls, served = jax.lax.scan(one_round, allocator.init(4), jnp.arange(30))[1]
+        return shortfalls.sum(), served
+
+    plain = simulated(0.5, 0.5)
+    found = [
+        jax.jit(jax.value_and_grad(each, (0, 1), has_aux=True))(0.5, 0.5)
+        for each in (simulated, own_loop)
+    ]
+    for (value, served), slopes in found:
+        assert value == pytest.approx(float(plain[0]), rel=1e-12) and (served == plain[1]).all()
+        np.testing.assert_allclose(slopes, found[0][1], rtol=1e-9)
+    in_q = jax.jacfwd(jax.jit(lambda q: simulated(q, 0.5)[0]))(0.5)
+    assert in_q == pytest.approx(float(found[0][1][0]), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_reverse_mode_keeps_only_about_the_root_of_the_horizon():
+    def slope(q, delta):
+        learner = sj.learners.UCB(sj.confidence.Stitched(delta))
+        return regret(KEY, q, horizon=10_000, learner=learner)
+
+    program = str(jax.make_jaxpr(jax.grad(slope, (0, 1)))(0.5, 0.1))
+    assert "[100,4]" in program and "[10000" not in program and "[100,100" not in program
+
+
+class Pooling(Counting):
+    def update(self, state, served, utilities):
+        return super().update(state, served, utilities) | {"round": served.sum(dtype="int32")}
+
+
+class Ranking(Counting):
+    def policy(self, key, state, oracle):
+        return jax.nn.one_hot(jnp.argmax(state["sums"][0]), 4)
+
+
+class Coins(NamedTuple):
+    means: jax.Array
+
+    def sample(self, key):
+        return jax.random.bernoulli(key, self.means).astype(float)
+
+
+def with_options(**options):
+    return jax.grad(lambda q: regret(KEY, q, **options))
+
+
+def baseline_of_ones_own(q):
+    allocator = sj.Allocator(sj.WPM(WEIGHTS, q), has_baseline=True)
+    state, choice = allocator.choose(KEY, allocator.init(4), 1)
+    return allocator.observe(state, choice.served, MEANS).learner.mean().sum()
+
+
+@pytest.mark.parametrize(
+    ("derivative", "reason"),
+    [
+        (jax.grad(lambda k: regret(KEY, -2, k=k)), "no derivative in k"),
+        (with_options(monitor=sj.inference.Monitor(sj.confidence.Stitched())), "without the monit"),
+        (with_options(learner=Pooling()), r"state\['round'\] of the learner Pooling is int32"),
+        (with_options(learner=Ranking()), "the learner Ranking has no slope"),
+        (
+            jax.grad(lambda x: regret(KEY, -2, Coins(x * MEANS))),
+            "the population Coins has no slope",
+        ),
+        (jax.grad(baseline_of_ones_own), "give observe the pair"),
+        *(
+            pytest.param(derivative, reason, marks=pytest.mark.slow)
+            for derivative, reason in [
+                (with_options(learner=sj.learners.UCB(sj.confidence.Betting())), "Betting"),
+                (with_options(learner=sj.learners.UCB(sj.confidence.Joint())), "no derivative"),
+                (with_options(oracle="gradient"), "only with the exact oracles"),
+                (jax.grad(with_options()), "no second derivative"),
+                (jax.hessian(lambda q: regret(KEY, q, Gaussian(MEANS, q))), "no second"),
+            ]
+        ),
+    ],
+)
+def test_a_derivative_that_would_be_wrong_is_refused_with_the_reason(derivative, reason):
+    with pytest.raises(TypeError, match=reason):
+        jax.eval_shape(derivative, 1.0)
+
+
+class Sharing(Counting):
+    """Its rows have the right shape, but each takes in the others' outcomes."""
+
+    def update(self, state, served, utilities):
+        after = super().update(state, served, utilities)
+        return after | {"sums": after["sums"] + 0.1 * jnp.where(served, utilities, 0).sum()}
+
+
+@pytest.mark.slow
+def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative_and_its_plain_value():
+    value, slope = jax.value_and_grad(lambda q: regret(KEY, q, learner=Sharing()))(0.5)
+    assert np.isfinite(value) and np.isnan(slope)
+
+    def of_the_state(q):
+        return sj.simulate(KEY, sj.WPM(WEIGHTS, q), Bernoulli(MEANS), 1, 9).state.mean().sum()
+
+    assert np.isnan(jax.grad(of_the_state)(0.5))
