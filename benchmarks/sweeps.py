@@ -54,9 +54,10 @@ def _sweep(cores: list[int], runs: int, horizon: int, block_size: int | None = N
 def _command(cache: str) -> Timing:
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     os.environ["XDG_CACHE_HOME"] = cache
+    from swfjax.cli import compile_cache
     from swfjax.cli import main as cli
 
-    cli.cache.turn_on()  # as the entry point does, before JAX is imported
+    compile_cache.turn_on()  # as the entry point does, before JAX is imported
     with (
         tempfile.TemporaryDirectory() as out,
         contextlib.redirect_stdout(io.StringIO()),

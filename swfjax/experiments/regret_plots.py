@@ -5,13 +5,14 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 from scipy import special
 
 from swfjax._common import catalogue, plot_style
@@ -22,8 +23,17 @@ MOST_PANELS = 12
 _COLOURS = plot_style.PALETTE[:-1]  # a line in the pale yellow is hard to see
 _DASHES = ("-", "--")
 MOST_LEGEND_ENTRIES = len(_COLOURS) * len(_DASHES)
+_MOST_MARKERS = 15
 _SYMBOLS = {"q": "q", "k": "k", "delta": "δ"}
 _X_LABELS = {"round": "round T", "q": "power q", "k": "resources k", "delta": "error level δ"}
+
+
+class _Look(NamedTuple):
+    """How a line is drawn. The defaults are for one with no label."""
+
+    colour: ColorType = "0.55"
+    dash: str = "-"
+    marker: str = "o"
 
 
 def plot_regret(
@@ -108,7 +118,7 @@ def _panels(
         yield "\n".join(filter(None, lines)), panel.transpose(hue, x, "seed")
 
 
-def _draw(axes: Axes, regret: xr.DataArray, x: str, hue: str, looks: dict[str, Any]) -> None:
+def _draw(axes: Axes, regret: xr.DataArray, x: str, hue: str, looks: dict[str, _Look]) -> None:
     values = regret[x].values
     # q may be -inf, so it is spaced evenly, as labels are.
     evenly = x == "q" or values.dtype.kind not in "if"
@@ -118,8 +128,8 @@ def _draw(axes: Axes, regret: xr.DataArray, x: str, hue: str, looks: dict[str, A
         label = _label(hue, curve[hue].item())
         mean = curve.mean("seed", skipna=False).values
         margin = quantile * standard_error(curve).values
-        colour, dash, marker = looks.get(label, ("0.55", "-", "o"))
-        marker = marker if len(values) <= 15 else None
+        colour, dash, marker = looks.get(label, _Look())
+        marker = marker if len(values) <= _MOST_MARKERS else ""
         axes.plot(positions, mean, color=colour, ls=dash, marker=marker, ms=4, label=label)
         axes.fill_between(positions, mean - margin, mean + margin, color=colour, alpha=0.25, lw=0)
     if evenly:
@@ -143,14 +153,14 @@ def _scale_regret(axes: Axes, regret: xr.DataArray) -> None:
         axes.set_ylim(0, 1.5 * peaks.max())
 
 
-def _looks(hue: str, values: list[Any]) -> dict[str, tuple[Any, str, str]]:
+def _looks(hue: str, values: list[Any]) -> dict[str, _Look]:
     """Each label's colour, dash and marker. Too many to name are shaded in order instead."""
     labels = [label for label in dict.fromkeys(_label(hue, value) for value in values) if label]
-    lines: list[tuple[Any, str]] = [(colour, dash) for dash in _DASHES for colour in _COLOURS]
+    lines: list[tuple[ColorType, str]] = [(colour, dash) for dash in _DASHES for colour in _COLOURS]
     if len(labels) > len(lines):
         lines = [(shade, "-") for shade in colormaps["viridis"](np.linspace(0, 0.93, len(labels)))]
     looks = zip(labels, lines, itertools.cycle("os^Dv"))
-    return {label: (*line, marker) for label, line, marker in looks}
+    return {label: _Look(*line, marker) for label, line, marker in looks}
 
 
 def _add_legend(figure: Figure, labels: list[str]) -> None:

@@ -97,10 +97,13 @@ def _dip(study: Study) -> Iterator[Claim]:
     ks = regret.sizes["k"]
     learning = regret - _regret(study.grids["wpm"]).sel(weights="geometric", round=N, drop=True)
     allowance = ROUNDING * int(regret["round"])
-    lowest, later = (
-        int((mean.sel(q=0) <= mean.min("q") + allowance).sum())
-        for mean in (regret.mean("seed"), learning.mean("seed"))
-    )
+
+    def least_at_zero(runs: xr.DataArray) -> int:
+        """The number of values of k for which mean regret is least at q = 0."""
+        mean = runs.mean("seed")
+        return int((mean.sel(q=0) <= mean.min("q") + allowance).sum())
+
+    lowest, later = least_at_zero(regret), least_at_zero(learning)
     yield Claim(
         "WPM regret dips at q = 0 (geometric weights)",
         "for every k < n, regret is least at q = 0",
@@ -108,8 +111,8 @@ def _dip(study: Study) -> Iterator[Claim]:
         lowest == ks,
     )
     steps = regret.diff("q")
-    expected = xr.where(steps["q"] <= 0, -1, 1)
-    against = (-expected * steps.mean("seed") > 2 * standard_error(steps)).any("q")
+    wrong_way = xr.where(steps["q"] <= 0, steps, -steps)
+    against = (wrong_way.mean("seed") > 2 * standard_error(steps)).any("q")
     exceptions = ", ".join(str(k) for k in regret["k"].values[against.values])
     yield Claim(
         "WPM regret falls until q = 0 and rises until q = 1 (geometric weights)",

@@ -1,5 +1,6 @@
 """The experiments of Pardeshi, Foubert and Singh (arXiv:2602.01400), and their six figures."""
 
+import math
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -104,4 +105,6 @@ def figures(study: Study) -> dict[str, Figure]:
 
 
 def _doublings(first: int, last: int) -> list[int]:
-    return [first << step for step in range((last // first).bit_length())]
+    """first, 2·first, 4·first and so on, as far as `last`."""
+    doublings = int(math.log2(last / first))
+    return [first * 2**step for step in range(doublings + 1)]
