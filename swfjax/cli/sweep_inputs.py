@@ -1,8 +1,11 @@
 """From the files that `swfjax sweep` is given to the populations and weights that it runs."""
 
+import warnings
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import swfjax as sj
 from swfjax._common.weights import resolve, scheme_name
@@ -22,6 +25,38 @@ def read_baseline(path: Path, support: tuple[float, float] | None, layout: Layou
 def resampled(table: Outcomes, names: list[str]) -> Population:
     """The population in which each of `names` draws from their own outcomes."""
     return sj.populations.Empirical(_pools(table, names))
+
+
+def rounds_of(tables: Collection[Outcomes]) -> np.ndarray:
+    """Every round in which any of the tables has an outcome, in order."""
+    columns = []
+    for table in tables:
+        if table.rounds is None:
+            raise ValueError(
+                f"--replay needs a column of rounds or dates, and {table.source} has none: "
+                "name it with `round_column`"
+            )
+        columns.append(table.rounds)
+    if len({column.dtype.kind for column in columns}) > 1:
+        raise ValueError(
+            "--replay needs both tables to have dates, or both to have numbered rounds"
+        )
+    return np.unique(np.concatenate(columns))
+
+
+def replayed(table: Outcomes, names: list[str], rounds: np.ndarray, window: int) -> Population:
+    """The population that follows a table in time. Outcomes in one round count as their mean."""
+    _pools(table, names)  # for its messages, which name the individual
+    outcomes = pd.Series(table.utilities)
+    by_round = outcomes.groupby([table.rounds, np.array(table.names)[table.individuals]]).mean()
+    grid = by_round.unstack().reindex(index=rounds, columns=names)
+    if grid.count().max() <= window:
+        warnings.warn(
+            f"nobody in {table.source} has outcomes in more than {window} rounds, so no mean "
+            "changes in this replay. Give a smaller --window.",
+            stacklevel=1,
+        )
+    return sj.populations.Replay(grid.to_numpy(), window=window)
 
 
 def _pools(table: Outcomes, names: list[str]) -> list[np.ndarray]:

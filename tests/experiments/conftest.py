@@ -1,7 +1,10 @@
+import json
+
 import numpy as np
 import pytest
 
 import swfjax as sj
+from swfjax.experiments.sweeping import blocks
 
 
 @pytest.fixture(scope="session")
@@ -23,3 +26,20 @@ def small():
 @pytest.fixture(scope="session")
 def results(small):
     return sj.sweep(**small, workers=1)
+
+
+@pytest.fixture
+def recorded(monkeypatch, tmp_path_factory):
+    """The configuration that a sweep records, without computing it."""
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def record(population, **arguments):
+        out = tmp_path_factory.mktemp("sweep")
+        with pytest.raises(KeyboardInterrupt):
+            sj.sweep(population, **arguments, out=out)
+        return json.loads(next(out.glob("*/*.json")).read_text())["configuration"]
+
+    monkeypatch.setattr(blocks, "compute", interrupt)
+    return record

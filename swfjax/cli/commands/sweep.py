@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from swfjax._common import catalogue
-from swfjax.cli import layout_flags, options
+from swfjax.cli import layout_flags, options, programme_options
 from swfjax.cli.cluster import executor_at
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout
 
 DEFAULT_QS = {"wpm": "-inf,-2,0,0.5", "kolm": "-inf,-8,-2,0", "gini": None}
+DEFAULT_HORIZON, DEFAULT_WINDOW = 10_000, 15
 
 
 @layout_flags.added(without=["probability_column"])
@@ -39,7 +40,24 @@ def command(
     learner: options.LearnerList = "ucb",
     delta: options.DeltaList = "0.1",
     support: options.Range = None,
-    horizon: Annotated[int, typer.Option(metavar="T", help="Rounds in a run.")] = 10_000,
+    replay: Annotated[
+        bool, typer.Option("--replay", help="Follow the table's own rounds, in order of time.")
+    ] = False,
+    window: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="With --replay, draw from the N outcomes of an individual that are nearest in "
+            f"time. [default: {DEFAULT_WINDOW}]",
+        ),
+    ] = None,
+    horizon: Annotated[
+        int | None,
+        typer.Option(
+            metavar="T",
+            help=f"Rounds in a run. [default: {DEFAULT_HORIZON}; with --replay, the table's]",
+        ),
+    ] = None,
     seeds: Annotated[int, typer.Option(metavar="N", help="Runs of each setting.")] = 16,
     baseline: Annotated[
         Path | None,
@@ -56,6 +74,7 @@ def command(
         ),
     ] = "exact",
     serving: options.Serving = "lottery",
+    floor: programme_options.Floor = None,
     monitor: Annotated[
         str | None,
         typer.Option(
@@ -88,8 +107,9 @@ def command(
 ) -> None:
     """Simulate a grid of settings on a table of outcomes, and plot the regret.
 
-    Each individual's utilities are drawn at random from their own rows. Writes results.nc,
-    summary.csv and regret.png. After an interruption, the same command resumes.
+    Each individual's utilities are drawn at random from their own rows, or with --replay from
+    those near each round. Writes results.nc, summary.csv and regret.png. After an interruption,
+    the same command resumes.
     """
     q = DEFAULT_QS[welfare] if q is None else q
     grid: dict[str, Any] = {
@@ -99,19 +119,27 @@ def command(
         "learner": options.words(learner.lower()),
         "delta": options.numbers(delta, "--delta"),
         "support": support,
-        "horizon": horizon,
+        "horizon": DEFAULT_HORIZON if horizon is None else horizon,
         "seeds": seeds,
         "oracle": None if oracle in ("exact", "auto") else oracle,
         "monitor": monitor,
         **_threshold(threshold),
     }
-    if serving != "lottery":  # the folder is named after the grid, and its name must not change
+    # The folder is named after the grid, and its name must not change with options left unused.
+    if serving != "lottery":
         grid["serving"] = serving
+    if floor:
+        grid["limits"] = floor, 1.0
+    if window is not None and not replay:
+        raise ValueError("--window needs --replay")
+    if layout.lower_is_better and outcomes is None:
+        raise ValueError("--lower-is-better needs a table of your own")
     if support is not None and not support[0] < support[1]:
         raise ValueError(f"--range needs LOW below HIGH, got {support[0]:g} {support[1]:g}")
 
     import swfjax as sj
     from swfjax import tables
+    from swfjax._reading.layout import utility_range
     from swfjax.cli import sweep_inputs, sweep_outputs
 
     if outcomes is None:
@@ -119,10 +147,19 @@ def command(
     else:
         table = tables.read_outcomes(outcomes, support=support, layout=layout)
     names = list(table.by_individual())
-    grid["population"] = sweep_inputs.resampled(table, names)
+    sources = {"population": table}
     if baseline is not None:
-        unserved = sweep_inputs.read_baseline(baseline, support, layout)
-        grid["baseline"] = sweep_inputs.resampled(unserved, names)
+        sources["baseline"] = sweep_inputs.read_baseline(baseline, support, layout)
+    if replay:
+        rounds = sweep_inputs.rounds_of(sources.values())
+        window = DEFAULT_WINDOW if window is None else window
+        for role, source in sources.items():
+            grid[role] = sweep_inputs.replayed(source, names, rounds, window)
+        grid["horizon"] = len(rounds) if horizon is None else horizon
+    else:
+        for role, source in sources.items():
+            grid[role] = sweep_inputs.resampled(source, names)
+    grid["support"] = utility_range(support, layout)
     grid["k"] = grid["k"] or _default_ks(len(names))
     grid["weights"] = sweep_inputs.weights(weights, names, welfare, layout)
     grid["individuals"] = names
@@ -138,9 +175,12 @@ def command(
             block_size=block_size,
             progress=True,
         )
-    sweep_outputs.show(
-        results, out, outcomes.name if outcomes else "example data (an illustration)"
-    )
+    title = outcomes.name if outcomes else "example data (an illustration)"
+    if replay:
+        title += ", replayed in order"
+    if support and layout.lower_is_better:
+        title += f", as distances below {support[1]:g}"
+    sweep_outputs.show(results, out, title)
     for caveat in sweep_outputs.caveats(table, results, monitor):
         warnings.warn(caveat, stacklevel=1)
 

@@ -50,6 +50,8 @@ def configuration(design: Design) -> dict[str, Any]:
         record["welfare_of_means"] = f"{swf(jax.numpy.asarray(setting.population.means)):.5g}"
     if setting.serving != "lottery":
         record["serving"] = setting.serving
+    if setting.limits is not None:
+        record["limits"] = setting.limits._asdict()
     return describe(record)
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from swfjax._base import checks as check
 from swfjax._base.types import Numbers
 from swfjax._common import catalogue
-from swfjax._common.weights import default_scheme, resolve
+from swfjax._common.weights import by_name, default_scheme, resolve
 from swfjax.experiments.sweeping.cells import Family, as_part
 from swfjax.learners import Learner
 
 _LARGEST_INT = 2**31 - 1
+_OWN_LABEL = "custom"
 
 
 def learner_axis(learner: Any) -> dict[str, Learner | str]:
@@ -36,6 +37,8 @@ def weights_axis(
     if family is None:
         return {"own": np.zeros(0)}
     family = family if isinstance(family, str) else "wpm"
+    if by_name(weights):  # one weight for each individual, not several sets of them
+        weights = {_OWN_LABEL: weights}
     choices = _labelled("weights", default_scheme(family) if weights is None else weights)
     vectors = {label: resolve(each, names, family) for label, each in choices.items()}
     for vector in vectors.values():
@@ -89,6 +92,21 @@ def individual_axis(individuals: Sequence[Any] | None, n: int) -> Sequence[Any]:
     return names
 
 
+def in_order(name: str, values: Any, names: Sequence[Any]) -> Any:
+    """A dict or Series of one number for each name, as a list in their order. Else `values`."""
+    if not by_name(values):
+        return values
+    labelled = {str(label): value for label, value in values.items()}
+    missing = [str(each) for each in names if str(each) not in labelled]
+    if not missing:
+        return [labelled[str(each)] for each in names]
+    # A Series has labels even if nobody gave it any, and individuals may have no names to match.
+    goes_by_place = isinstance(names, range) or list(values.keys()) == list(range(len(values)))
+    if goes_by_place and not isinstance(values, Mapping):
+        return values.to_numpy()
+    raise ValueError(f"{name} has no entry for the individual {missing[0]!r}")
+
+
 def number_axis(name: str, values: Any) -> np.ndarray:
     """One number or several different ones, as a vector."""
     try:
@@ -119,7 +137,7 @@ def _labelled(name: str, choices: Any) -> dict[str, Any]:
     elif type(choices) in (list, tuple) and all(isinstance(each, str) for each in choices):
         pairs = [(each, each) for each in choices]
     else:
-        pairs = [("custom", choices)]
+        pairs = [(_OWN_LABEL, choices)]
     _require_distinct(name, [label for label, _ in pairs])
     return dict(pairs)
 

@@ -16,6 +16,7 @@ import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax.experiments.sweeping.cells import Cells, Setting, simulate_cells
 from swfjax.experiments.sweeping.design import Design
+from swfjax.learners import Learner
 
 
 class Block(NamedTuple):
@@ -33,7 +34,7 @@ class Block(NamedTuple):
 class Order(NamedTuple):
     """What a worker needs for one block, beside the setting that all blocks share."""
 
-    learner: Any
+    learner: Learner | str
     cells: Cells
     x64: bool  # precision is a setting of each thread, so it travels with the block
     environment: dict[str, str]

@@ -1,19 +1,20 @@
 """One run of a sweep as a pure function of its cell, and a batch of them under vmap."""
 
 import dataclasses
-import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import numpy as np
 from jaxtyping import Array
 
 import swfjax as sj
+from swfjax._base.pytree import with_code_unwrapped, with_code_wrapped
 from swfjax._common import catalogue
 from swfjax.confidence import ConfidenceSequence
+from swfjax.experiments.sweeping.averages import over_rounds
 from swfjax.learners import Learner
 from swfjax.oracles.by_name import resolve_oracle
+from swfjax.oracles.limits import Limits
 from swfjax.populations import Population
 from swfjax.welfare import Welfare
 
@@ -26,32 +27,19 @@ class Name(str):
     """A built-in's name. It passes through jit where a user's own pytree could."""
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Constant:
-    """Code that is no pytree of arrays. It may change, so each sweep compiles it anew."""
-
-    value: Any = dataclasses.field(compare=False)
-    identity: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
-
-
 def as_part(choice: Any) -> Any:
     """A part or its name, in a form that passes through jit."""
     return Name(choice) if isinstance(choice, str) else choice
 
 
-def is_array(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
-
-
 class Cells(NamedTuple):
     """What differs between the runs of a block. Each field has a leading axis of runs."""
 
-    weights: Any
-    delta: Any
-    q: Any
-    k: Any
-    seed: Any
+    weights: Array
+    delta: Array
+    q: Array
+    k: Array
+    seed: Array
 
 
 _STATIC = {"static": True}
@@ -79,10 +67,17 @@ class Setting:
     policy: Any
     threshold: Any
     threshold_share: Any
+    limits: Limits | None
+
+    def for_jit(self) -> "Setting":
+        """With any code in its parts wrapped. Each such wrapping is compiled anew."""
+        parts = ("swf", "population", "baseline", "learner", "monitor")
+        wrapped = {name: with_code_wrapped(getattr(self, name)) for name in parts}
+        return dataclasses.replace(self, **wrapped)
 
     def welfare_function(self, weights: Any, q: Any) -> Welfare:
         if self.family is None:
-            return self.swf.value if isinstance(self.swf, Constant) else self.swf
+            return self.swf
         if callable(self.family):
             return self.family(weights, q)
         return catalogue.welfare(self.family, weights, None if self.family == "gini" else q)
@@ -101,10 +96,9 @@ class Setting:
 
 def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
     """The variables that a sweep keeps of one run."""
+    setting = with_code_unwrapped(setting)
     swf = setting.welfare_function(cell.weights, cell.q)
-    oracle = resolve_oracle(setting.oracle, swf)
-    without = None if setting.baseline is None else setting.baseline.means
-    optimum = oracle.optimum(swf, setting.population.means, cell.k.max(), without)
+    optimum = _optimal_welfare(setting, swf, cell.k.max())
     threshold = setting.threshold
     if setting.threshold_share is not None:
         threshold = setting.threshold_share * optimum
@@ -124,6 +118,7 @@ def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
         serving=setting.serving,
         monitor=monitor,
         rounds=setting.rounds,
+        limits=setting.limits,
     )
     kept = {"regret": run.regret, "counts": run.counts, "optimal_welfare": optimum}
     if monitor is not None:
@@ -135,6 +130,16 @@ def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
 
 
 simulate_cells = jax.jit(jax.vmap(simulate_cell, in_axes=(None, 0)))
+
+
+def _optimal_welfare(setting: Setting, swf: Welfare, k: Array) -> Array:
+    oracle = resolve_oracle(setting.oracle, swf)
+
+    def optimum(population: Population, baseline: Population | None) -> Array:
+        without = None if baseline is None else baseline.means
+        return oracle.optimum(swf, population.means, k, without, limits=setting.limits)
+
+    return over_rounds(optimum, (setting.population, setting.baseline), setting.horizon)
 
 
 def _fields(record: Any, *names: str) -> dict[str, Array]:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from swfjax.experiments.storage.folder import FORMAT_VERSION
 from swfjax.experiments.summary import CELL_DIMS
+from swfjax.experiments.sweeping.averages import mean_utilities
 from swfjax.experiments.sweeping.design import Design
 
 # Each variable's own last dimension, if any, and its meaning.
@@ -45,8 +46,9 @@ def as_dataset(
             variables[name] = xr.Variable(dims, values, {"long_name": meaning})
     for name in {"optimal_welfare", "truth", "threshold"} & variables.keys():
         variables[name] = variables[name].isel(learner=0, delta=0, seed=0)
-    variables["means"] = ("individual", np.asarray(design.setting.population.means))
-    if design.setting.family is not None:
+    setting = design.setting
+    variables["means"] = ("individual", mean_utilities(setting.population, setting.horizon))
+    if setting.family is not None:
         variables["weight"] = (("weights", "individual"), np.array(list(design.weights.values())))
 
     labels = {
@@ -56,7 +58,7 @@ def as_dataset(
         "q": design.q,
         "k": list(design.k),
         "seed": design.seeds,
-        "round": design.setting.rounds,
+        "round": setting.rounds,
         "individual": design.individuals,
     }
     welfare = recorded["welfare"]  # a name, or an object's fields under the name of its class

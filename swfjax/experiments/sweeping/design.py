@@ -15,9 +15,11 @@ import swfjax as sj
 from swfjax._base import checks as check
 from swfjax._common import catalogue
 from swfjax.experiments.sweeping import axes, welfare_argument
-from swfjax.experiments.sweeping.cells import Cells, Setting, as_part, is_array
+from swfjax.experiments.sweeping.cells import Cells, Setting, as_part
 from swfjax.learners import Learner
+from swfjax.oracles.limits import Limits, LimitsLike, checked_limits
 from swfjax.populations import Population
+from swfjax.populations.population_protocol import changes
 from swfjax.simulation import recorded_rounds
 
 # Results are held in memory, and a NetCDF3 variable cannot be larger.
@@ -66,7 +68,7 @@ class Design:
     def cells(self, runs: np.ndarray) -> Cells:
         """The parameters of the runs at these positions in the flattened grid."""
         positions = zip(self._axes, np.unravel_index(runs, self.shape), strict=True)
-        return Cells(*(np.array([axis[i] for i in indices]) for axis, indices in positions))
+        return Cells._make(np.array([axis[i] for i in indices]) for axis, indices in positions)
 
 
 def design(
@@ -85,6 +87,7 @@ def design(
     baseline: Population | None,
     oracle: Any,
     serving: str,
+    limits: LimitsLike | None,
     monitor: Any,
     policy: Any,
     threshold: float | None,
@@ -104,7 +107,15 @@ def design(
             "`q` and `weights` cannot reach a welfare function that is already made: to sweep "
             "over them, give `welfare` a function from (weights, q) to a welfare function"
         )
-    _check_monitor(monitor, policy, threshold, threshold_share)
+    _check_monitor(
+        monitor, policy, threshold, threshold_share, changes(population) or changes(baseline)
+    )
+    names = axes.individual_axis(individuals, n)
+    budgets = axes.k_axis(k, n, recorded[-1])
+    if policy is not None:
+        policy = check.vector(
+            "policy", axes.in_order("policy", policy, names), check.PROBABILITY, n=n
+        )
 
     setting = Setting(
         family=_afresh(family),
@@ -118,24 +129,25 @@ def design(
         baseline=baseline,
         learner=None,
         monitor=as_part(monitor),
-        policy=None if policy is None else check.vector("policy", policy, check.PROBABILITY, n=n),
+        policy=policy,
         threshold=_optional_number("threshold", threshold),
         threshold_share=_optional_number("threshold_share", threshold_share),
+        limits=_limits(limits, names, budgets, has_baseline=baseline is not None),
     )
-    names = axes.individual_axis(individuals, n)
     checked = Design(
         setting=jax.device_get(setting),
         learners=axes.learner_axis(learner),
         weights=axes.weights_axis(weights, names, family),
         delta=axes.number_axis("delta", delta),
         q=axes.q_axis(q, family),
-        k=axes.k_axis(k, n, setting.horizon),
+        k=budgets,
         seeds=axes.seed_axis(seeds),
         individuals=names,
     )
     _check_size(checked)
     _check_parts(checked)
-    _check_schedules(checked)
+    _check_rota(checked)
+    _check_test(checked)
     return checked
 
 
@@ -151,6 +163,23 @@ def _afresh(choice: Any) -> Any:
     if not inspect.isfunction(choice):
         return choice
     return functools.wraps(choice)(functools.partial(choice))
+
+
+def _limits(
+    limits: LimitsLike | None,
+    names: Sequence[Any],
+    budgets: dict[Any, np.ndarray],
+    has_baseline: bool,
+) -> Limits | None:
+    """The floors and caps, if every k of the grid can meet them."""
+    if isinstance(limits, tuple | list) and len(limits) == 2:
+        limits = (
+            axes.in_order("the floor", limits[0], names),
+            axes.in_order("the cap", limits[1], names),
+        )
+    every_k = np.array(list(budgets.values()))
+    checked_limits(limits, len(names), every_k.min(), has_baseline)
+    return checked_limits(limits, len(names), every_k.max(), has_baseline)
 
 
 def _support(support: catalogue.Support, *parts: Population | None) -> catalogue.Support:
@@ -176,8 +205,16 @@ def _range_of(population: Any) -> np.ndarray:
     return np.array([-np.inf, np.inf])
 
 
-def _check_monitor(monitor: Any, policy: Any, threshold: Any, share: Any) -> None:
-    if monitor is None and any(each is not None for each in (policy, threshold, share)):
+def _check_monitor(
+    monitor: Any, policy: Any, threshold: Any, share: Any, means_change: bool
+) -> None:
+    is_needed = any(each is not None for each in (policy, threshold, share))
+    if means_change and (is_needed or monitor is not None):
+        raise ValueError(
+            "a monitor's bounds assume means that stay constant, so a population that changes "
+            "can have no `monitor`, and no threshold or policy for one"
+        )
+    if is_needed and monitor is None:
         names = ", ".join(catalogue.SEQUENCES)
         raise ValueError(f"a threshold or a policy to watch needs a monitor: one of {names}")
     if threshold is not None and share is not None:
@@ -211,17 +248,33 @@ def _check_parts(design: Design) -> None:
         setting.sequence(delta)
         for label in design.learners:
             design.setting_of(label).make_learner(n, delta)
-    for leaf in jax.tree.leaves((setting, design.learners)):
-        if not is_array(leaf):
+    for part in (setting.population, setting.baseline, setting.monitor, *design.learners.values()):
+        _require_pytree(part)
+
+
+def _require_pytree(part: object) -> None:
+    """A part may hold functions. What any other object holds would be missing from the record."""
+    for leaf in jax.tree.leaves(part):
+        is_data = isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | str)
+        if leaf is part or not (is_data or callable(leaf)):
             raise ValueError(f"{type(leaf).__name__} must be a pytree of arrays to run in a sweep")
 
 
-def _check_schedules(design: Design) -> None:
-    setting = design.setting
-    if not any(k.ndim for k in design.k.values()):
+def _check_rota(design: Design) -> None:
+    """The learner named "fixed" gives everyone k / n, whatever the limits."""
+    if "fixed" not in design.learners.values():
         return
-    if "fixed" in design.learners.values():
-        raise ValueError("the fixed learner needs a constant k, not a schedule")
+    for k in design.k.values():
+        if k.ndim:
+            raise ValueError("the fixed learner needs a constant k, not a schedule")
+        if design.setting.limits is not None:
+            (floor, cap), share = design.setting.limits, int(k) / len(design.individuals)
+            if floor.max() > share + 1e-6 or cap.min() < share - 1e-6:
+                raise ValueError(f"the fixed learner gives everyone {share:g}, outside the limits")
+
+
+def _check_test(design: Design) -> None:
+    setting = design.setting
     tested = setting.threshold is not None or setting.threshold_share is not None
-    if tested and setting.policy is None:
+    if tested and setting.policy is None and any(k.ndim for k in design.k.values()):
         raise ValueError("a test of the optimum needs a constant k, not a schedule")

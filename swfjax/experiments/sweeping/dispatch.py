@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from swfjax._base.pytree import with_code_wrapped
 from swfjax.experiments.sweeping import blocks
 from swfjax.experiments.sweeping.design import Design
 
@@ -21,7 +22,8 @@ class Dispatcher:
     def __init__(self, design: Design, executor: futures.Executor, workers: int) -> None:
         self.design, self.executor, self.workers = design, executor, workers
         self.environment = executor.submit(blocks.environment).result()
-        self._setting = _sent_once(design.setting, executor)
+        self._setting = _sent_once(design.setting.for_jit(), executor)
+        self._learners = {label: with_code_wrapped(each) for label, each in design.learners.items()}
 
     def submit(
         self, work: Callable[[Any, blocks.Order], Any], block: blocks.Block
@@ -60,7 +62,7 @@ class Dispatcher:
 
     def _order(self, block: blocks.Block) -> blocks.Order:
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        learner = self.design.learners[block.learner]
+        learner = self._learners[block.learner]
         return blocks.Order(learner, block.cells(self.design), x64, self.environment)
 
 

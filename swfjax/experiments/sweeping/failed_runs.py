@@ -32,7 +32,7 @@ def _cause_of_nan(grid: Design, learner: str, run: int) -> str:
     """What `simulate` says of one run alone, where its values are concrete and can be named."""
     cell = Cells(*(values[0] for values in grid.cells(np.array([run]))))
     try:
-        simulate_cell(jax.device_put(grid.setting_of(learner)), cell)
+        simulate_cell(jax.device_put(grid.setting_of(learner).for_jit()), cell)
     except ValueError as error:
         return str(error)
     return "the failure does not recur when it is run alone"

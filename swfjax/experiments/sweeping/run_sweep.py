@@ -16,6 +16,7 @@ from swfjax.experiments.sweeping import blocks
 from swfjax.experiments.sweeping.design import Design, design
 from swfjax.experiments.sweeping.execution import Execution, computed
 from swfjax.experiments.sweeping.failed_runs import warn_of_nan
+from swfjax.oracles.limits import LimitsLike
 from swfjax.populations import Population
 
 _DEFAULT_DELTA = 0.1
@@ -37,6 +38,7 @@ def sweep(
     baseline: Population | None = None,
     oracle: Any = None,
     serving: Literal["lottery", "even"] = "lottery",
+    limits: LimitsLike | None = None,
     monitor: Any = None,
     policy: Numbers | None = None,
     threshold: float | None = None,
@@ -54,14 +56,15 @@ def sweep(
     Results are the same, bit for bit, whatever the workers and however often it is interrupted.
 
     Args:
-        population: any population of n individuals that is a pytree of arrays.
+        population: any population of n individuals that is a pytree. If it changes, regret is
+            against each round's own optimum, and there can be no monitor.
         k: one or more whole numbers, or a dict from labels to schedules of shape (horizon,).
         welfare: "wpm", "kolm", "gini", or a function from (weights, q) to a welfare function.
             Or any one welfare function that `simulate` takes, and then no `q` or `weights`.
         q: one or more powers; −2 by default. Gini takes none, and its coordinate is NaN.
         weights: "uniform", "geometric", "linear" or "classical", or the path of a table; a list
-            of those; a vector of shape (n,); or a dict from labels to any of these.
-            Uniform by default, classical for Gini.
+            of those; a vector of shape (n,); a dict or Series of weights by name; or a dict from
+            labels to any of these. Uniform by default, classical for Gini.
         learner: a built-in learner's name, such as "ucb" (the paper's) or "bayes"; a list of
             names; a learner; or a dict from labels to either. `swfjax sweep --help` lists them.
         delta: one or more error levels, for learners and monitors that are given by name. An
@@ -74,6 +77,8 @@ def sweep(
         oracle: as in `simulate`: "exact" (the default), "auto", "sort", "search", "gradient" or a
             function. Learners, the monitor, `optimal_welfare` and `threshold_share` all follow it.
         serving: "lottery" or "even", as in `simulate`.
+        limits: (floor, cap), the least and the most probability of being served. Each is a
+            scalar, of shape (n,), or a dict or Series by name. Every k must be able to meet them.
         monitor: a confidence sequence with which to bound welfare as runs go, or a built-in
             one's name, such as "betting".
         policy: shape (n,), a fixed policy whose welfare to monitor in place of the optimum.
@@ -91,7 +96,8 @@ def sweep(
     Returns:
         `regret` over (learner, weights, delta, q, k, seed, round), `counts` with individual in
         place of round, `optimal_welfare`, `means` and `weight`; and the fields of each run's
-        `evidence` if it is monitored.
+        `evidence` if it is monitored. Where a population changes, `optimal_welfare` and `means`
+        are averages over the rounds.
 
     >>> from swfjax.populations import Bernoulli
     >>> results = sweep(Bernoulli([0.2, 0.5, 0.8]), q=[-2, 0.5], k=1, seeds=4, horizon=100)
@@ -118,6 +124,7 @@ def sweep(
         baseline=baseline,
         oracle=oracle,
         serving=serving,
+        limits=limits,
         monitor=monitor,
         policy=policy,
         threshold=threshold,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from swfjax._common import catalogue
-from swfjax.experiments.sweeping.cells import Constant, Family, is_array
+from swfjax.experiments.sweeping.cells import Family
 from swfjax.welfare import Welfare
 
 
@@ -15,7 +15,7 @@ class WelfareArgument(NamedTuple):
     """One of the two is None."""
 
     family: Family | None
-    swf: Welfare | Constant | None
+    swf: Welfare | None
 
 
 def understood(welfare: str | Callable[..., Any], n: int) -> WelfareArgument:
@@ -25,8 +25,7 @@ def understood(welfare: str | Callable[..., Any], n: int) -> WelfareArgument:
         return WelfareArgument(family=str(welfare), swf=None)
     if not _takes_utilities(welfare, n):
         return WelfareArgument(family=welfare, swf=None)
-    passes_through_jit = all(map(is_array, jax.tree.leaves(welfare)))
-    return WelfareArgument(family=None, swf=welfare if passes_through_jit else Constant(welfare))
+    return WelfareArgument(family=None, swf=welfare)
 
 
 def _takes_utilities(function: Callable[..., Any], n: int) -> bool:

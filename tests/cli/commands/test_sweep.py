@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from experiments.stored_sweeps import COMMAND, STORED, read_only
 
+import swfjax as sj
 from swfjax.cli.main import run
 
 # Every sweep here has these shapes, and so shares one compilation.
@@ -191,6 +192,7 @@ def test_the_scheduler_flag_says_how_to_get_dask(monkeypatch, capsys):
 def test_help_loads_no_jax_and_importing_turns_no_cache_on():
     script = """
 import os, sys
+import swfjax as sj
 from swfjax.cli.main import app, run
 before = dict(os.environ)
 assert all(run([command.name, "--help"]) == 0 for command in app.registered_commands)
@@ -213,3 +215,66 @@ def test_a_finished_sweep_is_shown_from_a_folder_that_cannot_be_written(folder, 
     assert printed.out == table
     assert "summary.csv was not written: Read-only file system" in printed.err
     assert "Wrote" not in printed.err
+
+
+@pytest.fixture
+def given(monkeypatch):
+    """The arguments with which some flags call `sweep`."""
+    calls = []
+
+    def spy(**arguments):
+        calls.append(arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("swfjax.experiments.sweep", spy)
+    return lambda flags: run(["sweep", *flags.split()]) and calls.pop()
+
+
+def test_a_replay_follows_the_dates_whatever_the_order_of_the_rows(folder, given):
+    (folder / "dated.csv").write_text(
+        "individual,utility,round,served\n"
+        "b,0.7,2026-03-01,1\na,0.1,2026-01-01,1\na,0.5,2026-03-01,1\na,0.3,2026-03-01,1\n"
+        "b,0.2,2026-01-01,1\na,0.05,2026-02-01,0\nb,0.15,2026-02-01,0\n"
+    )
+    call = given("dated.csv --replay --window 1")
+    assert (call["horizon"], call["individuals"]) == (2, ["b", "a"])
+    means = [call["population"].at(t).means for t in range(2)]
+    np.testing.assert_allclose(means, [[0.2, 0.1], [0.7, 0.4]], rtol=1e-6)
+
+    call = given("dated.csv --replay --window 1 --baseline dated.csv")
+    assert call["horizon"] == 3
+    np.testing.assert_allclose(call["baseline"].at(1).means, [0.15, 0.05], rtol=1e-6)
+    assert given("dated.csv --replay --horizon 9")["horizon"] == 9
+
+
+@pytest.mark.slow
+def test_the_example_datas_year_can_be_replayed(capsys):
+    assert run(["sweep", "--replay", "--learner=fixed", "--q=1", "--k=65", "--out=out"]) == 0
+    assert "replayed in order" in capsys.readouterr().out
+    results = xr.load_dataset("out/results.nc")
+    assert results["round"][-1] == 365
+    whole_year = [each.mean() for each in sj.tables.example_outcomes().by_individual().values()]
+    np.testing.assert_allclose(results.means, whole_year, atol=0.01)
+    assert results.optimal_welfare.item() == pytest.approx(np.mean(whole_year), abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("flags", "told"),
+    [
+        ("log.csv --replay", "needs a column of rounds or dates"),
+        ("log.csv --window 3", "--window needs --replay"),
+        ("--replay --monitor range", "can have no --monitor"),
+        ("log.csv --floor 0.5 --k 1", "the floors sum to 2"),
+        ("log.csv --lower-is-better", "needs --range"),
+        ("--lower-is-better --range 0 1", "needs a table of your own"),
+    ],
+)
+def test_flags_that_do_not_go_together_are_refused(flags, told, capsys):
+    assert run(["sweep", *flags.split()]) != 0
+    assert told in capsys.readouterr().err
+
+
+def test_lower_is_better_sweeps_the_distance_below_the_top_of_the_range(given):
+    call = given("log.csv --lower-is-better --range -1 2 --floor 0.1")
+    np.testing.assert_allclose(call["population"].means, [1.8, 1.6, 1.4, 1.2], rtol=1e-6)
+    assert (call["support"], call["limits"]) == ((0, 3), (0.1, 1))

@@ -1,7 +1,6 @@
 """A user's own welfare, oracle, population and learner get from a sweep what ours get."""
 
 import dataclasses
-import json
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,6 @@ import xarray as xr
 
 import swfjax as sj
 from swfjax.experiments import plot_regret, summarise
-from swfjax.experiments.sweeping import blocks
 
 MEANS = np.array([0.2, 0.4, 0.9])
 POPULATION = sj.populations.Bernoulli(MEANS)
@@ -53,20 +51,26 @@ class Overspender(NamedTuple):
         return seen + 1
 
 
+class Network(NamedTuple):
+    """Holds a function as a leaf, as an Equinox or Flax module does."""
+
+    scale: Any
+    activation: Any = jax.nn.relu
+    warm_up = False
+
+    def init(self, n):
+        return ()
+
+    def policy(self, key, state, oracle):
+        return oracle(self.activation(self.scale * jnp.array([-1.0, 2.0, -3.0])))
+
+    def update(self, state, served, utilities):
+        return state
+
+
 @pytest.fixture
-def recorded(monkeypatch, tmp_path):
-    """The configuration that a sweep records, without computing it."""
-
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    def record(population=POPULATION, **arguments):
-        with pytest.raises(KeyboardInterrupt):
-            sj.sweep(population, **GRID, **arguments, out=tmp_path)
-        return json.loads(next(tmp_path.glob("*/*.json")).read_text())["configuration"]
-
-    monkeypatch.setattr(blocks, "compute", interrupt)
-    return record
+def recorded(recorded):
+    return lambda population=POPULATION, **arguments: recorded(population, **GRID, **arguments)
 
 
 @pytest.mark.parametrize(
@@ -146,3 +150,17 @@ def test_a_failed_run_is_explained_and_the_others_are_kept(tmp_path):
     regret = xr.load_dataset(tmp_path / "results.nc").regret.isel(round=-1)
     assert regret.sel(learner="sound").notnull().all()
     assert regret.sel(learner="greedy").isnull().all()
+
+
+@pytest.mark.slow
+def test_a_learner_may_hold_functions_and_is_known_by_its_arrays(tmp_path):
+    grid = GRID | {"q": 1, "block_size": 1, "out": tmp_path}
+    results = sj.sweep(POPULATION, **grid, learner=Network(np.ones(3)))
+    assert results.counts.squeeze().values.tolist() == [[0, 10, 0]] * 2
+    with pytest.raises(ValueError, match="different experiment"):
+        sj.sweep(POPULATION, **grid, learner=Network(-np.ones(3)))
+
+
+def test_a_part_that_holds_an_object_which_cannot_be_recorded_is_refused():
+    with pytest.raises(ValueError, match="set must be a pytree of arrays"):
+        sj.sweep(POPULATION, **GRID, learner=Network({1.0}))
