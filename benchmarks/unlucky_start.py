@@ -10,7 +10,7 @@ import swfjax as sj
 from benchmarks.common import keys, print_header, print_row, rounded
 
 MEANS, K, ZEROS = np.linspace(0.15, 0.6, 10), 2, 5
-SEEDS, BATCH, ROUNDS = 1000, 250, (1000, 10_000, 50_000, 100_000)
+SEEDS, ROUNDS = 250, (1000, 10_000, 50_000, 100_000)
 
 
 class Unlucky(sj.learners.EmpiricalBayes):
@@ -32,8 +32,7 @@ def regrets(learner: Any) -> np.ndarray:
             key, swf, population, K, ROUNDS[-1], learner=learner, rounds=ROUNDS
         ).regret
 
-    batched = jax.jit(jax.vmap(run))
-    return np.concatenate([batched(batch) for batch in keys(SEEDS).reshape(-1, BATCH)])
+    return np.asarray(jax.jit(jax.vmap(run))(keys(SEEDS)))
 
 
 class RareSuccesses(NamedTuple):
