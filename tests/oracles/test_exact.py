@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import swfjax as sj
+from swfjax._cpu.switches import TRICKS_ARE_ON
 from swfjax.oracles.exact import has_exact_oracle
 from swfjax.oracles.water_filling import water_fill
 
@@ -275,7 +276,7 @@ def test_sorting_takes_no_loop_and_is_the_choice_off_the_cpu(family):
         return "while" in traced.lower(lowering_platforms=(platform,)).as_text()
 
     assert not loops("auto", "cuda") and not loops("sort", "cpu")
-    assert loops("auto", "cpu") and loops("search", "cuda")
+    assert loops("auto", "cpu") == TRICKS_ARE_ON and loops("search", "cuda")
 
 
 def test_only_the_class_that_gives_the_formula_has_its_exact_oracle():
