@@ -77,5 +77,8 @@ def _all_ranks(top: Array, bottom: Array) -> Array:
         ranks += _covers(ends[0][None], ends[1][None], layer).astype(ranks.dtype)
         return ranks, ranks
 
-    wholly_above = (bottom[:, None] < layer[None]).sum(0, dtype=top.dtype)
+    def count_if_above(count: Array, end: Array) -> tuple[Array, None]:
+        return count + (end[None] < layer).astype(count.dtype), None
+
+    wholly_above, _ = loops.scan(count_if_above, jnp.zeros_like(jnp.tile(top, (2, 1))), bottom)
     return loops.scan(lift_next, wholly_above, (top, bottom))[1]

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from swfjax._base import loops
@@ -18,7 +17,7 @@ from swfjax._numerics.batches import larger, on_columns, shift, smaller
 from swfjax._numerics.bitonic_sort import sort_columns
 from swfjax._numerics.folds import accumulate, fold
 from swfjax.oracles.safe_arithmetic import inverse
-from swfjax.oracles.search.columns import argsort_columns, pick, sums_by_row
+from swfjax.oracles.search.columns import argsort_columns, pick
 from swfjax.oracles.search.corners import corners_around
 from swfjax.oracles.search.layers import Layers
 
@@ -58,7 +57,7 @@ def search_staircase(
         return _best_aims(layers, from_the_best_off, store(price[None] * cost))
 
     under, over = aims_around_k(best_aims, low, high, room, weights, k)
-    back = sums_by_row(by_cost, lax.broadcasted_iota(by_cost.dtype, by_cost.shape, 0))
+    back = argsort_columns(by_cost.astype(gain.dtype))
     return pick(under, back), pick(over, back)
 
 
