@@ -12,10 +12,11 @@ from pathlib import Path
 SMALL = 50_000  # bytes of input, beyond which the optimised programs repay their compiling
 _PACKED = 3  # how much more a workbook holds than text of its size
 
-# The older code generator is the quicker. XLA ends the process at a flag that it does not know,
-# so this one goes only to versions that have it.
-_PLAIN_EMITTERS = "--xla_cpu_use_fusion_emitters=false"
-_LAST_WITH_PLAIN_EMITTERS = (0, 10)
+# XLA ends the process at a flag that it does not know, so each goes only up to a known version.
+_QUICKER_FLAGS = {
+    "--xla_cpu_use_fusion_emitters=false": (0, 10),  # the older code generator
+    "--xla_cpu_parallel_codegen_split_count=1": (0, 12),  # small programs gain nothing by parts
+}
 
 
 def suit(inputs: Iterable[Path | None]) -> None:
@@ -27,8 +28,8 @@ def suit(inputs: Iterable[Path | None]) -> None:
         return
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     version = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
-    if version <= _LAST_WITH_PLAIN_EMITTERS:
-        os.environ.setdefault("XLA_FLAGS", _PLAIN_EMITTERS)
+    known = [flag for flag, last in _QUICKER_FLAGS.items() if version <= last]
+    os.environ.setdefault("XLA_FLAGS", " ".join(known))
 
 
 def _size(paths: list[Path]) -> float:
