@@ -97,7 +97,13 @@ class ConfidenceChoice:
 
     @functools.cached_property
     def _estimate(self) -> float:
-        return self._problem.optimum(Estimates(self._programme).means)
+        """The best welfare at the observed means, which errs low, and so towards the box.
+
+        Shrunk means stand in for the unobserved, and for all if one mean of 0 would make it 0.
+        """
+        observed, shrunk = self._programme.observed_means(), Estimates(self._programme).means
+        plain = self._problem.optimum(np.where(np.isnan(observed), shrunk, observed))
+        return plain or self._problem.optimum(shrunk)
 
     @functools.cached_property
     def _over_region(self) -> WelfareBounds:
