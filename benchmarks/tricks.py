@@ -29,6 +29,7 @@ TRICKS = {
     "search_price": Batch("Gini"),
     "sorting_network": Batch("Gini"),
     "search_staircase": Batch("Gini+baseline", runs=32, horizon=50),
+    "rank_table": Batch("Gini+baseline", runs=32, horizon=50),
 }
 
 
