@@ -227,12 +227,12 @@ def _updated(
 ) -> Any:
     if allocator.has_baseline and is_pair(utilities):
         utilities = realised(served, utilities, n)
-    served, utilities = checked_observations(served, utilities, n)
-    # The utilities of those not served are NaN on purpose.
-    with check.blaming("learner", allocator.learner), jax.debug_nans(False):
+    with jax.debug_nans(False):  # the utilities of those not served are NaN on purpose
+        served, utilities = checked_observations(served, utilities, n)
         seen, values = observations(served, utilities, allocator.has_baseline)
         values = values if np.isnan(unseen) else jnp.where(seen, values, unseen)
-        after = allocator.learner.update(learned, seen, values)
+        with check.blaming("learner", allocator.learner):
+            after = allocator.learner.update(learned, seen, values)
     return check.checked_state("learner", allocator.learner, learned, after)
 
 

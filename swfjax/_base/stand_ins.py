@@ -81,6 +81,15 @@ def tangent_only(values: Array) -> Array:
 tangent_only.defjvps(lambda tangent, *_: tangent)
 
 
+@jax.custom_jvp
+def scaled_tangent(values: Array, scale: Array) -> Array:
+    """Zero, with `scale` times the derivative of `values`. A NaN in `scale` spoils no value."""
+    return jnp.zeros_like(scale)
+
+
+scaled_tangent.defjvps(lambda tangent, _, values, scale: scale * tangent, None)
+
+
 def require_derivative(result: Array, cause: Any, reason: str) -> Array:
     """`result`. If `cause` has a derivative and `result` has none, that is a TypeError."""
     identity = jax.custom_jvp(lambda result, cause: result)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._base.stand_ins import tangent_only
+from swfjax._base.stand_ins import scaled_tangent, tangent_only
 from swfjax._base.types import Mask, Vector
 from swfjax._derivatives.trail import Trail
 
@@ -65,7 +65,7 @@ def _step_from_other_end(trail: Trail, served: Mask) -> Vector:
     weight = share / jnp.maximum(jnp.where(served, chance, 1 - chance), 1e-9)
     weight = jnp.where(served, weight, -weight)
     # If others were served than those chosen, their chances are unknown.
-    return _scaled_tangent(trail.policy, jnp.where(served == trail.served, weight, jnp.nan))
+    return scaled_tangent(trail.policy, jnp.where(served == trail.served, weight, jnp.nan))
 
 
 class _Ends(NamedTuple):
@@ -92,7 +92,7 @@ def _along_chord(leaf: Array, ends: _Ends, step: Vector, rows: int) -> Array:
     stands_alone = (ends.mixed == expected) | (abs(ends.mixed - expected) <= noise)
     # An infinite start, as of a running minimum, is forgotten at once.
     chord = jnp.where(stands_alone, jnp.where(jnp.isinf(chord), 0, chord), jnp.nan)
-    return ends.actual + tangent_only(leaf) + _scaled_tangent(by_row(step), chord)
+    return ends.actual + tangent_only(leaf) + scaled_tangent(by_row(step), chord)
 
 
 def _require_rows(name: str, leaf: Array, rows: int) -> None:
@@ -103,15 +103,6 @@ def _require_rows(name: str, leaf: Array, rows: int) -> None:
             f"{list(leaf.shape)}. Keep counts in place of flags, and pool only in policy. "
             "Betting's grid does not qualify; Stitched and EmpiricalBernstein do."
         )
-
-
-@jax.custom_jvp
-def _scaled_tangent(values: Array, scale: Array) -> Array:
-    """Zero, with `scale` times the tangent of `values`. A NaN in `scale` spoils no value."""
-    return jnp.zeros_like(scale)
-
-
-_scaled_tangent.defjvps(lambda tangent, _, values, scale: scale * tangent, None)
 
 
 def _depends_on_service(leaves_after: Callable[[Mask], list], place: int, served: Mask) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from swfjax._base import checks as check
-from swfjax._base.stand_ins import tangent_only
+from swfjax._base.stand_ins import scaled_tangent, tangent_only
 from swfjax._base.types import Vector
 from swfjax._derivatives import gini_jumps
 from swfjax._derivatives.margin import Ranges, in_window, margin, rebalanced
@@ -109,13 +109,15 @@ def _along_the_level(
         margin(price_at(now), window, (now - low) * inverse(high - low), counts)
     )
 
-    is_sudden = fall_at(high) * room < window
-    share = lax.stop_gradient(
-        jnp.where(is_sudden, ((low + high) / 2 - base) * inverse(gain), policy)
-    )
-    price = price_at(base + gain * share)
-    smooth_rate = jnp.where(is_free, inverse(fall_at(now)), 0)
+    middle = lax.stop_gradient((low + high) / 2)
     # Windows are even in the price itself, whose log is far from even as a gain nears 0.
-    offset = -on_priority * jnp.expm1((level - price) * inverse(on_priority))
-    rate = jnp.where(is_sudden, room * in_window(offset, window), smooth_rate)
-    return rebalanced(lax.stop_gradient(jnp.where(counts, rate, 0)), tangent_only(price), 1, spare)
+    offset = -on_priority * jnp.expm1((level - price_at(middle)) * inverse(on_priority))
+    sudden_rate = room * in_window(offset, window)
+    smooth_rate = inverse(jnp.maximum(fall_at(now), window * inverse(room)))
+    is_sudden = (fall_at(high) * room < window) & (sudden_rate > 0)
+    rate = jnp.where(is_sudden, sudden_rate, jnp.where(is_free, smooth_rate, 0))
+    share = lax.stop_gradient(jnp.where(is_sudden, (middle - base) * inverse(gain), policy))
+    moves = tangent_only(price_at(base + gain * share))
+    moved = rebalanced(lax.stop_gradient(jnp.where(counts, rate, 0)), moves, 1, spare)
+    # At its end, q also turns the jumps into slopes, and no window accounts for that.
+    return moved + scaled_tangent(swf.q, jnp.where(aversion == 0, jnp.nan, jnp.zeros_like(swf.q)))

@@ -31,7 +31,11 @@ class Parts(NamedTuple):
 
     def assembled(self, trajectory: bool = False) -> Simulation:
         world, oracle, slots = self.world, self.allocator.oracle, len(self.recorded)
-        recorders: dict[str, Any] = {"regret": Regret(world, slots), "counts": Counts(world)}
+        has_wide_jumps = world.has_wide_jumps and self.allocator.limits is None
+        recorders: dict[str, Any] = {
+            "regret": Regret(world, slots, has_wide_jumps),
+            "counts": Counts(world),
+        }
         if self.monitor is not None:
             both = world.baseline is not None
             limits = checked_limits(self.allocator.limits, world.n, self.budgets.max(), both)

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Num
 
 from swfjax._base import checks as check
-from swfjax._base.types import Scalar
+from swfjax._base.stand_ins import scaled_tangent, with_stand_in
+from swfjax._base.types import Scalar, Vector
 from swfjax._numerics.summation import Sum
 from swfjax.inference import Evidence
 from swfjax.simulation.clock import Round
@@ -41,12 +43,15 @@ class Regret(NamedTuple):
 
     world: World
     slots: int
+    has_wide_jumps: bool = False
 
     def init(self) -> tuple[Sum, Array]:
         return Sum.zeros(), jnp.zeros(self.slots)
 
     def update(self, state: tuple[Sum, Array], now: Round) -> tuple[Sum, Array]:
-        welfare = self.world.at(now.clock.t).welfare(now.policy)
+        world = self.world.at(now.clock.t)
+        of_jumps = _welfare_across_jumps if self.has_wide_jumps else World.welfare
+        welfare = with_stand_in(World.welfare, of_jumps, world, now.policy)
         if not check.is_traced(welfare) and not jnp.isfinite(welfare):
             raise ValueError(
                 f"{check.named('welfare function', self.world.swf)} must be finite, even where a "
@@ -58,6 +63,17 @@ class Regret(NamedTuple):
 
     def read(self, state: tuple[Sum, Array]) -> Array:
         return state[1]
+
+
+def _welfare_across_jumps(world: World, policy: Vector) -> Scalar:
+    """The same welfare. A share of 0 or 1 moves only by jumping, so it gets the slope of a chord."""
+    is_at_end = (policy == 0) | (policy == 1)
+    welfare = world.welfare(jnp.where(is_at_end, lax.stop_gradient(policy), policy))
+    one_flipped = jnp.where(jnp.eye(world.n, dtype=bool), 1 - policy[None], policy[None])
+    chords = (jax.vmap(world.welfare)(one_flipped) - welfare) * (1 - 2 * policy)
+    return (
+        welfare + scaled_tangent(policy, lax.stop_gradient(jnp.where(is_at_end, chords, 0))).sum()
+    )
 
 
 @jax.custom_jvp

@@ -21,6 +21,7 @@ class RelaxedWorld(World):
     """It answers a policy with the gain in each tracked mean's count, sum and sum of squares."""
 
     count_dtype = float
+    has_wide_jumps = False  # its derivative follows no jump
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)

@@ -39,6 +39,11 @@ class World(Pytree):
     def changes(self) -> bool:
         return any(changes(part) for part in self.parts.values())
 
+    @property
+    def has_wide_jumps(self) -> bool:
+        """Whether a share can jump between 0 and 1, however curved welfare is between them."""
+        return self.baseline is not None
+
     def at(self, t: Count) -> Self:
         """The world of round t."""
         if not self.changes:

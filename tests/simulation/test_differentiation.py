@@ -89,14 +89,14 @@ class Counting(NamedTuple):
 
 def beta_with_a_baseline(key, x):
     population, baseline = Beta(jnp.arange(1.0, 5) * x[1], 2), Bernoulli(0.2 * x[2] * MEANS[::-1])
-    options = {"learner": Counting(x[3]), "baseline": baseline}
+    options = {"learner": Counting(2 * x[3]), "baseline": baseline}
     return regret(key, x[0] - 2, population, 2, 103, **options)  # a prime leaves a part of a block
 
 
 def linear_with_limits(key, x):
-    swf = sj.Kolm(x[0] ** np.arange(4.0), 0)
-    population = Changing(jnp.stack([MEANS, x[1] * MEANS[::-1]]), 0.2, period=120)
-    return sj.simulate(key, swf, population, 2, 200, limits=(0.1 * x[2], 0.9)).regret[-1]
+    swf = sj.Kolm((0.7 * x[0]) ** np.arange(4.0), 0)
+    population = Changing(jnp.stack([MEANS, x[1] * MEANS[::-1]]), 0.2, period=60)
+    return sj.simulate(key, swf, population, 2, 200, limits=(0.3 * x[2], 0.9)).regret[-1]
 
 
 def gini(key, x, **options):
@@ -110,18 +110,20 @@ def gini_with_a_baseline(key, x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("run", "size", "bias"),
+    ("run", "size", "step", "bias"),
     [
-        (beta_with_a_baseline, 4, 0.04),
-        (linear_with_limits, 3, 0.08),
-        (gini, 2, 0.08),
-        (gini_with_a_baseline, 2, 0.08),
+        (beta_with_a_baseline, 4, 0.1, 0.25),  # in so short a run, first observations dominate
+        (linear_with_limits, 3, 0.05, 0.08),
+        (gini, 2, 0.01, 0.08),
+        (gini_with_a_baseline, 2, 0.01, 0.08),
     ],
 )
-def test_the_mean_gradient_matches_central_differences(run, size, bias):
-    x, value = np.ones(size), over_seeds(run, 2048)
-    differences = np.stack([(value(x + h) - value(x - h)) / 0.02 for h in 0.01 * np.eye(size)], 1)
-    slopes = over_seeds(jax.grad(run, 1), 512)(x)
+def test_the_mean_gradient_matches_central_differences(run, size, step, bias):
+    x, value = np.ones(size), over_seeds(run, 4096)
+    differences = np.stack(
+        [(value(x + h) - value(x - h)) / (2 * step) for h in step * np.eye(size)], 1
+    )
+    slopes = over_seeds(jax.grad(run, 1), 1024)(x)
     error = np.hypot(*(each.std(0) / len(each) ** 0.5 for each in (differences, slopes)))
     truth = differences.mean(0)
     print(truth, slopes.mean(0), error)
@@ -131,7 +133,7 @@ def test_the_mean_gradient_matches_central_differences(run, size, bias):
 
 @pytest.mark.slow
 def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_derivative(float64):
-    population = Bernoulli(MEANS)
+    population = Bernoulli(MEANS.tolist())
 
     def simulated(q, bonus):
         swf, learner = sj.WPM(WEIGHTS, q), Counting(bonus)
@@ -140,13 +142,16 @@ def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_derivat
 
     def own_loop(q, bonus):
         swf = sj.WPM(WEIGHTS, q)
-        allocator, best = sj.Allocator(swf, Counting(bonus)), sj.optimal_welfare(swf, MEANS, 2)
+        allocator, best = (
+            sj.Allocator(swf, Counting(bonus)),
+            sj.optimal_welfare(swf, population.means, 2),
+        )
 
         def one_round(state, t):
             keys = [jax.random.fold_in(jax.random.fold_in(KEY, use), t) for use in range(3)]
             state, (policy, served) = allocator.choose((keys[0], keys[1]), state, 2)
             state = allocator.observe(state, served, population.sample(keys[2]))
-            return state, (best - swf(policy * MEANS), served)
+            return state, (best - swf(policy * population.means), served)
 
         shortfalls, served = jax.lax.scan(one_round, allocator.init(4), jnp.arange(30))[1]
         return shortfalls.sum(), served
@@ -246,3 +251,5 @@ def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative_and_its_plai
         return sj.simulate(KEY, sj.WPM(WEIGHTS, q), Bernoulli(MEANS), 1, 9).state.mean().sum()
 
     assert np.isnan(jax.grad(of_the_state)(0.5))
+    in_q, in_scale = jax.grad(lambda q, x: regret(KEY, q, Gaussian(MEANS, x)), (0, 1))(1.0, 0.2)
+    assert np.isnan(in_q) and np.isfinite(in_scale)

@@ -1,0 +1,57 @@
+"""What a gradient costs beside the plain standard batch, and the memory of reverse mode."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import swfjax as sj
+from benchmarks.common import FAMILIES, keys, print_header, print_machine, print_row, welfare
+
+RUNS, HORIZON = 128, 1600
+
+
+def regret(family: str, key: jax.Array, x: dict[str, Any], horizon: int = HORIZON) -> jax.Array:
+    weights = x.get("weights", welfare(family, -2).weights)
+    swf = sj.Gini(weights) if family == "Gini" else getattr(sj, family)(weights, x.get("q", -2))
+    return sj.simulate(key, swf, sj.populations.standard(), 10, horizon).regret[-1]
+
+
+def compiled(function: Callable, x: dict[str, Any]) -> tuple[Callable[[], Any], float]:
+    """The batch, and the CPU seconds that it took to trace and compile."""
+    jax.clear_caches()
+    batch = keys(RUNS), jax.tree.map(lambda each: jnp.stack([jnp.asarray(each, float)] * RUNS), x)
+    start = time.process_time()
+    program = jax.jit(jax.vmap(function)).lower(*batch).compile()
+    return lambda: jax.block_until_ready(program(*batch)), time.process_time() - start
+
+
+def cpu_seconds(work: Callable[[], Any]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def main() -> None:
+    print_machine()
+    print_header("Gradient over plain run", "A round", "Compilation")
+    for family in FAMILIES:
+        settings = {"q": -2, "weights": welfare(family, -2).weights}
+        for name in settings if family != "Gini" else ["weights"]:
+            run, x = functools.partial(regret, family), {name: settings[name]}
+            (plain, of_plain), (slope, of_slope) = compiled(run, x), compiled(jax.grad(run, 1), x)
+            ratios = sorted(cpu_seconds(slope) / cpu_seconds(plain) for _ in range(3))
+            print_row(f"{family}, in {name}", f"{ratios[1]:.1f}", f"{of_slope / of_plain:.1f}")
+
+    print_header("Horizon", "Megabytes a run, in reverse mode")
+    for horizon in (10_000, 1_000_000):
+        slope = jax.grad(functools.partial(regret, "WPM", horizon=horizon), 1)
+        program = jax.jit(slope).lower(keys(1)[0], {"weights": jnp.ones(50)}).compile()
+        print_row(f"{horizon:,}", f"{program.memory_analysis().temp_size_in_bytes / 1e6:.1f}")
+
+
+if __name__ == "__main__":
+    main()
