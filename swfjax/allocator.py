@@ -1,30 +1,24 @@
 """The algorithm: choose whom to serve, and learn from what follows."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base import varying
 from swfjax._base.explicit_mesh import automatic_inside
-from swfjax._base.observations import checked_observations, is_pair, realised
 from swfjax._base.pytree import Pytree
-from swfjax._base.stand_ins import require_derivative, with_stand_in
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
-from swfjax._derivatives.being_served import updated_with_chance
-from swfjax._derivatives.policy_slopes import policy_with_slopes
 from swfjax._derivatives.trail import Trail
+from swfjax._learning import next_policy, taught
 from swfjax._numerics.random import fold_in
 from swfjax.learners import UCB, Learner
 from swfjax.oracles.by_name import Oracle, resolve_oracle
 from swfjax.oracles.limits import Limits, LimitsLike, checked_limits
-from swfjax.oracles.problem import Problem, checked_policy, observations, split_means
 from swfjax.serving import SERVINGS
 from swfjax.warm_up import RoundRobin, RoundRobinWithinLimits
 from swfjax.welfare import Welfare
@@ -143,7 +137,8 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
                 the others, as what they would have had if served. With a baseline it needs a
                 pair: everyone's utilities with the resource, and everyone's without.
         """
-        return with_stand_in(_observed, _observed_with_chance, self, state, served, utilities)
+        learned, trail = taught(self, state.learner, state.trail, served, utilities)
+        return dataclasses.replace(state, learner=learned, trail=trail)
 
     def _first_state(self, n: int) -> State:
         n = check.whole("n", n)
@@ -162,100 +157,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         return jnp.where(warming, in_turn, self._learned(key, state, k))
 
     def _learned(self, key: Key, state: State, k: Scalar) -> Vector:
-        return with_stand_in(_policy, _policy_with_jumps, self, key, state, k)
-
-
-def learned_policy(
-    allocator: Allocator, key: Key, learned: Any, n: int, k: Scalar, trail: Trail | None = None
-) -> Vector:
-    """The policy of an allocator's learner in the state `learned`, with no warm-up.
-
-    With a `trail`, its derivative allows for the oracle's jumps.
-    """
-    limits = checked_limits(allocator.limits, n, k, allocator.has_baseline)
-    oracle = _RoundOracle(allocator, n, k, limits, trail)
-    with check.blaming("learner", allocator.learner):
-        policy = allocator.learner.policy(key, learned, oracle)
-    if any(policy is answer for answer in oracle.answers):
-        return policy  # an oracle's answer is feasible, and checks take time
-    return checked_policy(check.named("learner", allocator.learner), policy, n, k, limits=limits)
-
-
-class _RoundOracle:
-    """The oracle as a learner sees it: from the means that it tracks to the best policy."""
-
-    def __init__(
-        self, allocator: Allocator, n: int, k: Scalar, limits: Limits | None, trail: Trail | None
-    ) -> None:
-        self._allocator, self._n, self._k = allocator, n, k
-        self._limits, self._trail = limits, trail
-        self.has_baseline = allocator.has_baseline
-        self.answers: list[Vector] = []
-
-    def __call__(self, estimates: Vector) -> Vector:
-        tracked = 2 * self._n if self.has_baseline else self._n
-        estimates = check.shaped("the means given to the oracle", estimates, (tracked,))
-        means, baseline = split_means(estimates, self.has_baseline)
-        oracle, swf = self._allocator.oracle, self._allocator.swf
-        if self._trail is None:
-            policy = oracle.policy(swf, means, self._k, baseline, limits=self._limits)
-        else:
-            problem = Problem.checked(swf, means, self._k, baseline, self._limits)
-            policy = policy_with_slopes(oracle, swf, problem, self._trail.blur(estimates))
-        self.answers.append(policy)
-        return policy
-
-
-def _policy(allocator: Allocator, key: Key, state: State, k: Scalar) -> Vector:
-    return learned_policy(allocator, key, state.learner, state.n, k)
-
-
-def _policy_with_jumps(allocator: Allocator, key: Key, state: State, k: Scalar) -> Vector:
-    learned = state.trail.as_fractional(state.learner)
-    policy = learned_policy(allocator, key, learned, state.n, k, state.trail)
-    learner = check.named("learner", allocator.learner)
-    return require_derivative(
-        policy,
-        (allocator.learner, learned),
-        f"the policy of {learner} has no slope in what it has learnt. If it moves in jumps, as a "
-        "ranking does, a derivative would miss them. Make it smooth, or take differences.",
-    )
-
-
-def _updated(
-    allocator: Allocator, n: int, utilities: Any, learned: Any, served: Any, unseen: float = np.nan
-) -> Any:
-    if allocator.has_baseline and is_pair(utilities):
-        utilities = realised(served, utilities, n)
-    with jax.debug_nans(False):  # the utilities of those not served are NaN on purpose
-        served, utilities = checked_observations(served, utilities, n)
-        seen, values = observations(served, utilities, allocator.has_baseline)
-        values = values if np.isnan(unseen) else jnp.where(seen, values, unseen)
-        with check.blaming("learner", allocator.learner):
-            after = allocator.learner.update(learned, seen, values)
-    return check.checked_state("learner", allocator.learner, learned, after)
-
-
-def _observed(allocator: Allocator, state: State, served: Numbers, utilities: Numbers) -> State:
-    learned = _updated(allocator, state.n, utilities, state.learner, served)
-    return dataclasses.replace(state, learner=learned)
-
-
-def _observed_with_chance(allocator: Allocator, state: State, served: Any, utilities: Any) -> State:
-    if allocator.has_baseline and not is_pair(utilities):
-        raise TypeError(
-            "with a baseline, a derivative needs what each individual would have had either way: "
-            "give observe the pair (utilities with the resource, utilities without)"
-        )
-    learned, trail = updated_with_chance(
-        functools.partial(_updated, allocator, state.n, utilities),
-        state.learner,
-        state.trail,
-        jnp.asarray(served, bool),
-        who=check.named("learner", allocator.learner),
-    )
-    trail = trail.drawn(jnp.asarray(utilities, float).ravel())
-    return dataclasses.replace(state, learner=learned, trail=trail)
+        return next_policy(self, key, state.learner, state.trail, k)
 
 
 def _as_arrays(limits: Any) -> Any:

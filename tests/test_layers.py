@@ -15,7 +15,7 @@ LAYERS = [
     {"_base"},
     {"_cpu", "_numerics"},
     {"welfare", "oracles", "rounding", "confidence", "populations"},
-    {"learners", "allocator", "serving", "warm_up", "inference", "_derivatives"},
+    {"learners", "allocator", "serving", "warm_up", "inference", "_derivatives", "_learning"},
     {"simulation"},
     {"_reading"},
     {"_common"},

@@ -42,9 +42,13 @@ class Trail(NamedTuple):
         by_row = (jnp.zeros(rows) for _ in range(3))
         return cls(fractions, jnp.zeros(n), jnp.zeros(n, bool), *by_row)
 
+    @property
+    def n(self) -> int:
+        return len(self.policy)
+
     def chosen(self, policy: Vector, served: Mask) -> "Trail":
         served = served.astype(bool)
-        seen = served if len(self.counts) == len(served) else jnp.concatenate([served, ~served])
+        seen = served if len(self.counts) == self.n else jnp.concatenate([served, ~served])
         counts = self.counts + seen.astype(self.counts.dtype)
         return self._replace(policy=policy, served=served, counts=counts)
 

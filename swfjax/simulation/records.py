@@ -66,7 +66,7 @@ class Regret(NamedTuple):
 
 
 def _welfare_across_jumps(world: World, policy: Vector) -> Scalar:
-    """The same welfare. A share of 0 or 1 moves only by jumping, so it gets the slope of a chord."""
+    """The same welfare. A share of 0 or 1 moves only by jumping, so its slope is a chord's."""
     is_at_end = (policy == 0) | (policy == 1)
     welfare = world.welfare(jnp.where(is_at_end, lax.stop_gradient(policy), policy))
     one_flipped = jnp.where(jnp.eye(world.n, dtype=bool), 1 - policy[None], policy[None])

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 
 from swfjax._base import checks as check
 from swfjax._base.types import Key, Scalar, Vector
+from swfjax._learning import learned_policy
 from swfjax._numerics.random import normal
-from swfjax.allocator import Allocator, State, learned_policy
+from swfjax.allocator import Allocator, State
 from swfjax.populations.population_protocol import changes
 from swfjax.simulation.world import World
 

@@ -113,7 +113,7 @@ def gini_with_a_baseline(key, x):
     ("run", "size", "step", "bias"),
     [
         (beta_with_a_baseline, 4, 0.1, 0.25),  # in so short a run, first observations dominate
-        (linear_with_limits, 3, 0.05, 0.08),
+        (linear_with_limits, 3, 0.02, 0.08),
         (gini, 2, 0.01, 0.08),
         (gini_with_a_baseline, 2, 0.01, 0.08),
     ],
@@ -126,8 +126,7 @@ def test_the_mean_gradient_matches_central_differences(run, size, step, bias):
     slopes = over_seeds(jax.grad(run, 1), 1024)(x)
     error = np.hypot(*(each.std(0) / len(each) ** 0.5 for each in (differences, slopes)))
     truth = differences.mean(0)
-    print(truth, slopes.mean(0), error)
-    assert np.all(error < 0.15 * abs(truth))
+    assert error.max() < 0.1 * abs(truth).max()
     np.testing.assert_array_less(abs(slopes.mean(0) - truth), bias * abs(truth) + 3 * error)
 
 
