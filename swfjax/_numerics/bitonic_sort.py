@@ -20,7 +20,7 @@ from swfjax._numerics.batches import (
 )
 
 _FEWEST_RUNS = 8
-_COUNTED_UP_TO = 64
+_COUNTED_UP_TO = 128
 _BLOCK = 8
 _PIVOTS = 32
 

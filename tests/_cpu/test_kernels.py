@@ -60,7 +60,7 @@ def test_log_matches_numpy(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("runs", "n"), [(1, 1), (1, 50), (1, 64), (8, 1), (9, 7), (3, 50), (8, 64), (8, 65), (8, 3000)]
+    ("runs", "n"), [(1, 1), (1, 50), (1, 128), (8, 1), (9, 7), (3, 50), (8, 64), (8, 65), (8, 3000)]
 )
 def test_sorting_and_locating_match_numpy(runs, n, dtype):
     values = np.random.default_rng(n).integers(-n, n, (runs, n)).astype(dtype)
