@@ -1,7 +1,8 @@
 """Asking a learner for its policy and teaching it: plainly, and when a derivative is taken."""
 
 import functools
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 
 from swfjax._base import checks as check
 from swfjax._base.observations import checked_observations, is_pair, realised
-from swfjax._base.stand_ins import require_derivative, with_stand_in
+from swfjax._base.stand_ins import Moving, require_derivative, with_derivative
 from swfjax._base.types import Key, Scalar, Vector
 from swfjax._derivatives.being_served import updated_with_chance
 from swfjax._derivatives.policy_slopes import policy_with_slopes
@@ -19,6 +20,8 @@ from swfjax.oracles.by_name import Oracle
 from swfjax.oracles.limits import Limits, checked_limits
 from swfjax.oracles.problem import Problem, checked_policy, observations, split_means
 from swfjax.welfare import Welfare
+
+Result = TypeVar("Result")
 
 
 class LearningParts(Protocol):
@@ -81,15 +84,30 @@ def next_policy(
     allocator: LearningParts, key: Key, learned: Any, trail: Trail, k: Scalar
 ) -> Vector:
     """`learned_policy`, with the derivative of a sampled run."""
-    return with_stand_in(_policy, _policy_with_slopes, allocator, key, learned, trail, k)
+    return _sampled(_policy, _policy_with_slopes, trail, allocator, key, learned, k)
 
 
-def _policy(allocator: LearningParts, key: Key, learned: Any, trail: Trail, k: Scalar) -> Vector:
+def _sampled(
+    step: Callable[..., Result], with_chance: Callable[..., Result], trail: Trail, *args: Any
+) -> Result:
+    """`step(trail, *args)`. Its derivative is that of `with_chance` once a past policy has one.
+
+    Until then nothing has changed who was served, so the step's own derivative is the true one.
+    """
+
+    def derivative(moving: Moving) -> tuple[Result, Result]:
+        trail, *_ = moving.arguments()
+        return moving.jvp(with_chance if moving.has_tangent(trail.policy) else step)
+
+    return with_derivative(step, derivative, trail, *args)
+
+
+def _policy(trail: Trail, allocator: LearningParts, key: Key, learned: Any, k: Scalar) -> Vector:
     return learned_policy(allocator, key, learned, trail.n, k)
 
 
 def _policy_with_slopes(
-    allocator: LearningParts, key: Key, learned: Any, trail: Trail, k: Scalar
+    trail: Trail, allocator: LearningParts, key: Key, learned: Any, k: Scalar
 ) -> Vector:
     learned = trail.as_fractional(learned)
     policy = learned_policy(allocator, key, learned, trail.n, k, trail)
@@ -106,17 +124,21 @@ def taught(
     allocator: LearningParts, learned: Any, trail: Trail, served: Any, utilities: Any
 ) -> tuple[Any, Trail]:
     """The learner's state after a round, and the trail, with the derivative of a sampled run."""
-    return with_stand_in(_taught, _taught_with_chance, allocator, learned, trail, served, utilities)
+    learned, after = _sampled(
+        _taught, _taught_with_chance, trail, allocator, learned, served, utilities
+    )
+    # Whatever a rule returns has a tangent, and the policy must not gain one by passing through.
+    return learned, after._replace(policy=trail.policy)
 
 
 def _taught(
-    allocator: LearningParts, learned: Any, trail: Trail, served: Any, utilities: Any
+    trail: Trail, allocator: LearningParts, learned: Any, served: Any, utilities: Any
 ) -> tuple[Any, Trail]:
     return _updated(allocator, trail.n, utilities, learned, served), trail
 
 
 def _taught_with_chance(
-    allocator: LearningParts, learned: Any, trail: Trail, served: Any, utilities: Any
+    trail: Trail, allocator: LearningParts, learned: Any, served: Any, utilities: Any
 ) -> tuple[Any, Trail]:
     if allocator.has_baseline and not is_pair(utilities):
         raise TypeError(

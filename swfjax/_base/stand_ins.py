@@ -35,6 +35,10 @@ class Moving(NamedTuple):
         start = {at: self.values[at] for at in self.tangents}
         return jax.jvp(lambda moved: function(*self.arguments(moved)), (start,), (self.tangents,))
 
+    def has_tangent(self, leaf: Any) -> bool:
+        """Whether this leaf of `arguments()` has one."""
+        return any(self.values[at] is leaf for at in self.tangents)
+
     def is_one_number(self) -> bool:
         return [tangent.shape for tangent in self.tangents.values()] == [()]
 

@@ -199,9 +199,9 @@ def with_options(**options):
 
 
 def baseline_of_ones_own(q):
-    allocator = sj.Allocator(sj.WPM(WEIGHTS, q), has_baseline=True)
+    allocator = sj.Allocator(sj.WPM(WEIGHTS, q), sj.learners.Thompson(), has_baseline=True)
     state, choice = allocator.choose(KEY, allocator.init(4), 1)
-    return allocator.observe(state, choice.served, MEANS).learner.mean().sum()
+    return allocator.observe(state, choice.served, MEANS).learner
 
 
 @pytest.mark.parametrize(
@@ -215,7 +215,7 @@ def baseline_of_ones_own(q):
             jax.grad(lambda x: regret(KEY, -2, Coins(x * MEANS))),
             "the population Coins has no slope",
         ),
-        (jax.grad(baseline_of_ones_own), "give observe the pair"),
+        (jax.jacfwd(baseline_of_ones_own), "give observe the pair"),
         *(
             pytest.param(derivative, reason, marks=pytest.mark.slow)
             for derivative, reason in [
@@ -252,3 +252,29 @@ def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative_and_its_plai
     assert np.isnan(jax.grad(of_the_state)(0.5))
     in_q, in_scale = jax.grad(lambda q, x: regret(KEY, q, Gaussian(MEANS, x)), (0, 1))(1.0, 0.2)
     assert np.isnan(in_q) and np.isfinite(in_scale)
+
+
+@pytest.mark.parametrize("oracle", ["exact", sj.allocate], ids=["exact", "own oracle"])
+def test_one_choice_from_a_given_state_keeps_the_oracles_own_derivatives(oracle, float64):
+    greedy = sj.learners.Greedy()
+    allocator = sj.Allocator(sj.WPM([1, 1], -2), greedy)
+    state, choice = allocator.choose(KEY, allocator.init(2), 2)
+    state = allocator.observe(state, choice.served, [0.2, 0.9])
+
+    def chosen(q):
+        return sj.Allocator(sj.WPM([1, 1], q), greedy, oracle=oracle).choose(KEY, state, 1)[1][0][0]
+
+    def closed_form(q):
+        return 1 / (1 + 4.5 ** (q / (1 - q)))
+
+    found, expected = (jax.jit(jax.hessian(each))(0.5) for each in (chosen, closed_form))
+    assert found == pytest.approx(float(expected), rel=1e-9)
+
+
+def test_an_observation_alone_has_its_plain_derivative_with_a_baseline():
+    allocator = sj.Allocator(sj.WPM(WEIGHTS, -2), has_baseline=True)
+
+    def sum_of_means(utilities):
+        return allocator.observe(allocator.init(4), MEANS > 0.6, utilities).learner.mean().sum()
+
+    assert jax.grad(sum_of_means)(jnp.asarray(MEANS)).tolist() == [1, 1, 1, 1]
