@@ -26,7 +26,7 @@ Function = Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class Forms:
+class TwoForms:
     """Two ways to the same results. Where `plain` is None, every target runs the kernel."""
 
     plain: Function | None
@@ -66,7 +66,7 @@ def replaced_by(
         @functools.wraps(plain)
         def call(*arrays: Array, method: str = "auto") -> Any:
             fallback = {"auto": plain, "sort": plain, "search": None}[method]
-            forms = Forms(fallback, compiled, results, flattens)
+            forms = TwoForms(fallback, compiled, results, flattens)
             if method == "sort" or _choice is None:
                 found = forms.on_one_run(*lax.stop_gradient(jax.tree.map(jnp.asarray, arrays)))
             else:
@@ -80,7 +80,7 @@ def replaced_by(
 
 
 def on_a_batch(
-    *arrays: Array, forms: Forms, axes: int, is_split: bool, on_cpu: bool, **_: Any
+    *arrays: Array, forms: TwoForms, axes: int, is_split: bool, on_cpu: bool, **_: Any
 ) -> list[Array]:
     """The arrays have this many `axes` of runs in front."""
     if forms.plain is not None and not (on_cpu and forms.cpu_uses_kernel(is_split)):
@@ -113,7 +113,7 @@ def _bind(*arrays: Array, **options: Any) -> Any:
     return _choice.bind(*arrays, **options)
 
 
-def _result_types(first: Any, *_: Any, forms: Forms, **__: Any) -> list[Any]:
+def _result_types(first: Any, *_: Any, forms: TwoForms, **__: Any) -> list[Any]:
     return [first.update(weak_type=False)] * forms.results
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from swfjax._base.stand_ins import tangent_only
 from swfjax._base.types import Scalar, Vector
-from swfjax._derivatives.margin import Ranges, in_window, margin, rebalanced
+from swfjax._derivatives.margin import UtilityRanges, in_window, margin, rebalanced
 from swfjax.oracles.safe_arithmetic import inverse
 
 
@@ -26,7 +26,7 @@ class _Lifts(NamedTuple):
     bought: Array
 
 
-def in_one_order(weights: Vector, ranges: Ranges) -> Vector:
+def in_one_order(weights: Vector, ranges: UtilityRanges) -> Vector:
     """With no baseline, a lift raises neighbours in the order of means to the least of them."""
     order = jnp.argsort(ranges.high)
     _, now, heights, gain, blur = jax.tree.map(lambda x: x[order], ranges)
@@ -38,7 +38,7 @@ def in_one_order(weights: Vector, ranges: Ranges) -> Vector:
     return _unsorted(order, _to_members(moved * rise, groups.end) * inverse(heights))
 
 
-def by_layers(weights: Vector, ranges: Ranges) -> Vector:
+def by_layers(weights: Vector, ranges: UtilityRanges) -> Vector:
     """Each layer of utility has its own lifts, among those who can reach it. That takes O(n³)."""
     order = jnp.argsort(lax.stop_gradient(ranges.gain))
     low, now, high, gain, blur = jax.tree.map(lambda x: x[order], ranges)

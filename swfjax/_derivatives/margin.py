@@ -17,7 +17,7 @@ from swfjax.oracles.safe_arithmetic import inverse
 _TRACE = 1e-4
 
 
-class Ranges(NamedTuple):
+class UtilityRanges(NamedTuple):
     """Each individual's utility at their floor, under the policy, and at their cap.
 
     `gain` is what a whole resource adds, and `blur` about what one observation moves that by. Of

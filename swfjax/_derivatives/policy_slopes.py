@@ -15,7 +15,7 @@ from swfjax._base import checks as check
 from swfjax._base.stand_ins import scaled_tangent, tangent_only
 from swfjax._base.types import Vector
 from swfjax._derivatives import gini_jumps
-from swfjax._derivatives.margin import Ranges, in_window, margin, rebalanced
+from swfjax._derivatives.margin import UtilityRanges, in_window, margin, rebalanced
 from swfjax.oracles.by_name import Oracle
 from swfjax.oracles.limits import Limits
 from swfjax.oracles.problem import Problem
@@ -45,7 +45,7 @@ def policy_with_slopes(oracle: Oracle, swf: Any, problem: Problem, blur: Vector)
     base = jnp.zeros_like(means) if baseline is None else baseline
     gain, blur = means - base, blur.reshape(-1, len(means)).sum(0)
     low, now, high = (lax.stop_gradient(base + gain * share) for share in (floor, policy, cap))
-    ranges = Ranges(low, now, jnp.maximum(high, low), gain, blur)
+    ranges = UtilityRanges(low, now, jnp.maximum(high, low), gain, blur)
 
     if is_gini:
         has_one_order = baseline is None and limits is None
@@ -76,7 +76,7 @@ def _to_first_order_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tupl
 
 
 def _along_the_level(
-    swf: Any, ranges: Ranges, base: Vector, policy: Vector, is_free: Vector, spare: Any
+    swf: Any, ranges: UtilityRanges, base: Vector, policy: Vector, is_free: Vector, spare: Any
 ) -> Vector:
     """Zero, with the derivative of the policy of WPM or Kolm, whose free shares have one price.
 

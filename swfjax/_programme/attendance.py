@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 
-from swfjax._programme.replay import Timeline
+from swfjax._programme.past_states import Timeline
 from swfjax._reading.logs import Log
 
 TRIES = 2  # servings that may go unanswered before someone loses their priority

@@ -110,8 +110,6 @@ def test_a_log_at_once_is_the_same_as_round_by_round(dtype):
     halves = cs.extend(cs.extend(cs.init(3), who[:99], values[:99]), who[99:], values[99:])
     np.testing.assert_allclose(cs.bounds(stepped), cs.bounds(cs.extend(halves, [], [])), 0, 2e-6)
     np.testing.assert_array_equal(np.array(cs.bounds(stepped))[:, 0], [-3, 5])
-    thrice = cs.extend(cs.init(3), np.tile(who, 3), np.tile(values, 3))
-    np.testing.assert_allclose(cs.bounds(stepped.times(3)), cs.bounds(thrice), 0, 2e-6)
 
 
 @pytest.mark.parametrize("trials", [125_000, 10**9])

@@ -8,8 +8,8 @@ from swfjax._programme.checks.drift_and_shocks import find_change
 from swfjax._programme.checks.missing_outcomes import lateness_explains
 from swfjax._programme.checks.row_order import looks_sorted
 from swfjax._programme.checks.serial_correlation import find_correlation
+from swfjax._programme.past_states import Box
 from swfjax._programme.programme import Programme
-from swfjax._programme.replay import Box
 from swfjax._reading.cells import round_labels
 from swfjax._reading.messages import counted, quoted, some, warn
 

@@ -11,8 +11,8 @@ from swfjax._base import checks as check
 from swfjax._base.pytree import jit_if_possible
 from swfjax._base.types import Key, Numbers, Vector
 from swfjax._common import catalogue
+from swfjax._programme.past_states import Box, Boxed, PastStates, keep_all, keep_bounds
 from swfjax._programme.programme import Programme
-from swfjax._programme.replay import Box, Boxed, Replay, keep_all, keep_bounds
 from swfjax.learners import Learner
 
 
@@ -62,12 +62,12 @@ class ByIndividual:
         is_optimist = hasattr(learner, "cs")
         self.learner = _Optimist() if is_optimist else learner
         tracker, keep = (Boxed(learner.cs), keep_bounds) if is_optimist else (learner, keep_all)
-        self._replay = Replay(tracker, known.means, known.utilities, programme.size, keep)
-        self.box = self._replay.after(len(known.means)) if is_optimist else None
+        self._past = PastStates(tracker, known.means, known.utilities, programme.size, keep)
+        self.box = self._past.after(len(known.means)) if is_optimist else None
 
     def before(self, round_: int) -> Any:
         tracked = np.resize(self.members, self._programme.size)
-        state = self._replay.after(self._programme.outcomes_before(round_))
+        state = self._past.after(self._programme.outcomes_before(round_))
         return jax.tree.map(lambda leaf: leaf[tracked], state)
 
 

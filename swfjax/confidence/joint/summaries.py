@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from swfjax._base import checks as check
-from swfjax._base.types import Numbers, Vector
+from swfjax._base.types import Vector
 from swfjax._numerics.summation import Sum
 from swfjax._numerics.tally import Tally
 
@@ -55,13 +54,6 @@ class Summaries(NamedTuple):
             jnp.minimum(self.least, least),
             jnp.maximum(self.most, most),
         )
-
-    def times(self, factor: Numbers) -> "Summaries":
-        """As if there were `factor` times as much of the same data: a forecast, not evidence."""
-        factor = check.scalar("factor", factor, check.POSITIVE)
-        sums = (self.tally, self.squares)
-        tally, squares = jax.tree.map(lambda x: factor * x.astype(factor.dtype), sums)
-        return self._replace(tally=tally, squares=squares)
 
     def summary(self) -> _Moments:
         """Counts, means and variances. The variances are rounded up."""

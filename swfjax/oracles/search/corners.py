@@ -22,7 +22,7 @@ class Corners(NamedTuple):
     over_cost: Array
 
 
-class _Bracket(NamedTuple):
+class _PlansSoFar(NamedTuple):
     """Two plans, and their `totals`: the cost and welfare of the one, then of the other."""
 
     under: Array
@@ -45,7 +45,7 @@ def corners_around(
     them, if there is one. Cost and welfare count from the plan `nothing`.
     """
 
-    def improve(known: _Bracket) -> _Bracket:
+    def improve(known: _PlansSoFar) -> _PlansSoFar:
         low_cost, low_welfare, high_cost, high_welfare = known.totals
         plan = best_plan(store((high_welfare - low_welfare) / (high_cost - low_cost)))
         cost, welfare = cost_and_welfare(plan)
@@ -60,10 +60,10 @@ def corners_around(
         )
         under = jnp.where(is_under[None], plan, known.under)
         over = jnp.where(is_over[None], plan, known.over)
-        return _Bracket(under, over, totals, (side != 0).any(), known.passes + 1)
+        return _PlansSoFar(under, over, totals, (side != 0).any(), known.passes + 1)
 
     totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(everything))
-    first = _Bracket(nothing, everything, totals, jnp.array(True), jnp.int32(0))
+    first = _PlansSoFar(nothing, everything, totals, jnp.array(True), jnp.int32(0))
     last = loops.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
     return Corners(last.under, last.over, last.totals[0], last.totals[2])
 

@@ -14,7 +14,7 @@ from swfjax._base import loops
 from swfjax._cpu import is_on, store
 from swfjax._numerics.bitonic_sort import rows_of, sort_columns
 from swfjax._numerics.folds import accumulate
-from swfjax.oracles.search.columns import pick, sums_by_row
+from swfjax.oracles.search.batch_columns import pick, sums_by_row
 
 _TABLE_UP_TO = 127  # each entry is then a byte
 

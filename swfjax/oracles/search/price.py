@@ -7,7 +7,7 @@ from swfjax._cpu import store
 from swfjax._numerics.batches import larger, on_columns, shift
 from swfjax._numerics.bitonic_sort import rows_of, sort_columns
 from swfjax._numerics.folds import accumulate, fold
-from swfjax.oracles.search.columns import pick
+from swfjax.oracles.search.batch_columns import pick
 from swfjax.oracles.search.corners import corners_around, mixture
 
 

@@ -17,7 +17,7 @@ from swfjax._numerics.batches import larger, on_columns, shift, smaller
 from swfjax._numerics.bitonic_sort import sort_columns
 from swfjax._numerics.folds import accumulate, fold
 from swfjax.oracles.safe_arithmetic import inverse
-from swfjax.oracles.search.columns import argsort_columns, pick
+from swfjax.oracles.search.batch_columns import argsort_columns, pick
 from swfjax.oracles.search.corners import corners_around
 from swfjax.oracles.search.layers import Layers
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax._common import catalogue
-from swfjax._programme import replay
+from swfjax._programme import past_states
 from swfjax._programme.report.building import guarantees
 from swfjax.tables import DataWarning, Layout, report
 
@@ -93,7 +93,11 @@ def test_a_replay_recalls_every_prefix_of_any_log(rows, data):
     utilities = np.array([utility for _, utility in rows], float)
     with enable_x64(True):
         greedy = catalogue.learner("greedy", n=4, k=1, delta=0.1, support=None)
-        means = replay.Replay(greedy, owners, utilities, 4, replay.keep_all).after(count).mean()
+        means = (
+            past_states.PastStates(greedy, owners, utilities, 4, past_states.keep_all)
+            .after(count)
+            .mean()
+        )
     seen = [[u for who, u in rows[:count] if who == name] for name in NAMES]
     np.testing.assert_allclose(means, [np.mean(own or 0) for own in seen], atol=1e-12)
 

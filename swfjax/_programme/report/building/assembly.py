@@ -60,6 +60,7 @@ def report(
 
     The other arguments are those of `next_round`.
 
+    >>> import pandas as pd
     >>> log = pd.DataFrame({"individual": ["Ada", "Bo"] * 200, "utility": [0.8, 0.4] * 200})
     >>> found = report(log, 1, q=1, target=0.3)
     >>> found.verdict.status, found.individuals["safe_probability"].tolist()

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from swfjax._common import catalogue
+from swfjax._programme.past_states import Box, Boxed, PastStates, keep_bounds
 from swfjax._programme.programme import Programme
-from swfjax._programme.replay import Box, Boxed, Replay, keep_bounds
 from swfjax._programme.report.building.estimates import Future
 from swfjax._programme.report.building.padded_joint import PaddedJoint
 from swfjax._programme.report.building.welfare_problem import Knowledge, WelfareBounds
@@ -100,10 +100,10 @@ class _Separate(LogEvidence):
         sequence = catalogue.confidence(name, programme.delta / programme.size, programme.support)
         means, utilities = (part[: self.count] for part in programme.observations[:2])
         tracker = Boxed(sequence, intersect=True)
-        self._replay = Replay(tracker, means, utilities, programme.size, keep_bounds)
+        self._past = PastStates(tracker, means, utilities, programme.size, keep_bounds)
 
     def box(self, count: int) -> Box:
-        return self._replay.after(count)
+        return self._past.after(count)
 
     @property
     def can_foresee(self) -> bool:

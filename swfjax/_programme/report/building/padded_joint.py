@@ -3,8 +3,8 @@
 import numpy as np
 
 import swfjax as sj
+from swfjax._programme.past_states import Box
 from swfjax._programme.programme import Programme
-from swfjax._programme.replay import Box
 from swfjax._programme.report.building.estimates import Future
 from swfjax._programme.report.building.padding import Padding
 from swfjax.confidence import Region

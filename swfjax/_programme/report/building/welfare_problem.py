@@ -8,8 +8,8 @@ import numpy as np
 import swfjax as sj
 from swfjax._base.types import Vector
 from swfjax._common import catalogue
+from swfjax._programme.past_states import Box, Boxed
 from swfjax._programme.programme import Programme
-from swfjax._programme.replay import Box, Boxed
 from swfjax._programme.report.building.padding import Padding
 from swfjax.confidence import ConfidenceSequence, Region
 from swfjax.inference import Bounds

@@ -47,7 +47,7 @@ class Timeline:
         return np.where(ends > self._firsts, ends, 0)
 
 
-class Replay:
+class PastStates:
     """What a confidence sequence or learner knew of each mean after any number of outcomes.
 
     Means are tracked independently, so their outcomes run one after another through a state of
