@@ -37,6 +37,7 @@ def _position(uniforms: Vector) -> Vector:
     return jnp.where(uniforms < 0.5, tail, CELLS - tail)
 
 
+@_cpu.stage
 def _cell(position: Vector) -> tuple[Array, Vector]:
     """The knot before each position, counted through the whole table, and how far past it is."""
     cell = jnp.minimum(position.astype(jnp.int32), CELLS - 1)

@@ -22,7 +22,7 @@ from swfjax._numerics.batches import (
 _FEWEST_RUNS = 8
 _COUNTED_UP_TO = 128
 _BLOCK = 8
-_PIVOTS = 32
+_PIVOTS = 64
 
 
 @subroutine
@@ -55,7 +55,10 @@ def sort_columns(values: Array) -> Array:
         there = store(after(list(pairs[0]), keys, lax.iota(jnp.uint32, n)))
         return after(list(pairs[1]), there, lax.iota(jnp.uint32, n)), None
 
-    fours = np.array(masks + [0] * (-len(masks) % 4), np.uint32).reshape(-1, 2, 2)
+    # The first step shares the loop that makes the keys. A mask of 0 changes nothing.
+    first, rest = jnp.uint32(1), masks[1:]
+    keys = after([first], keys, lax.iota(jnp.uint32, n))
+    fours = np.array(rest + [0] * (-len(rest) % 4), np.uint32).reshape(-1, 2, 2)
     return from_ordered_integers(loops.scan(there_and_back, keys, jnp.asarray(fours))[0])
 
 

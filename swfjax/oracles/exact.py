@@ -10,6 +10,7 @@ from jax import lax
 from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base.types import Flag, Mask, Scalar, Vector
+from swfjax._cpu import kernels
 from swfjax.oracles import gini, kolm, wpm
 from swfjax.oracles.limits import Limits
 from swfjax.oracles.problem import expected_utilities
@@ -78,14 +79,16 @@ def exact_policy(
         inputs = gain * swf.weights + limits.room, k, getattr(swf, "q", None)
         return check.nan_unless(check.has_no_nan(inputs), policy)
 
-    capacity = lax.stop_gradient(_ones_where(useful, gain * swf.weights).sum())
+    # The second sum only serves to notice a NaN among the inputs.
+    capacity, checksum = kernels.sums(useful.astype(k.dtype), abs(gain) * swf.weights)
+    capacity = lax.stop_gradient(capacity)
     others = (len(means) if baseline is None else eligible.sum(dtype=k.dtype)) - capacity
     spills = (k >= capacity) & (capacity < len(means))
     budget = jnp.where(spills, capacity, k)
     policy = oracle.policy(swf, baseline, gain, useful, budget, method, None)
     spare = jnp.where(spills, (k - capacity) / jnp.maximum(others, 1), 0)
     policy = jnp.where(useful, policy, jnp.where(eligible, jnp.minimum(spare, 1), 0))
-    return check.nan_unless(check.has_no_nan((capacity, k, getattr(swf, "q", None))), policy)
+    return check.nan_unless(check.has_no_nan((checksum, k, getattr(swf, "q", None))), policy)
 
 
 def _with_spill(
@@ -100,12 +103,6 @@ def _with_spill(
     fraction = jnp.minimum(spare * inverse(room.sum()), 1)
     spilled = limits.policy(jnp.where(useful, 1, jnp.where(eligible, fraction, 0)))
     return jnp.where((spare >= 0) & has_outlet, spilled, policy)
-
-
-@_cpu.stage
-def _ones_where(mask: Mask, values: Vector) -> Vector:
-    """The mask as numbers, with NaN where the values have it, so that one sum notices both."""
-    return jnp.where(jnp.isnan(values), jnp.nan, mask.astype(values.dtype))
 
 
 @functools.partial(jax.jit, static_argnames="method")

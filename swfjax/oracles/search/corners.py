@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from swfjax._base import loops
 from swfjax._cpu import store
-from swfjax._numerics.batches import pack
+from swfjax._numerics.batches import larger, pack
 
 _MAX_PASSES = 128
 
@@ -58,14 +58,19 @@ def corners_around(
             jnp.where(is_over, cost, high_cost),
             jnp.where(is_over, welfare, high_welfare),
         )
-        under = jnp.where(is_under[None], plan, known.under)
-        over = jnp.where(is_over[None], plan, known.over)
+        under, over = _replaced(is_under, known.under, plan), _replaced(is_over, known.over, plan)
         return _PlansSoFar(under, over, totals, (side != 0).any(), known.passes + 1)
 
     totals = pack(jnp.zeros_like(k), jnp.zeros_like(k), *cost_and_welfare(everything))
     first = _PlansSoFar(nothing, everything, totals, jnp.array(True), jnp.int32(0))
     last = loops.while_loop(lambda b: b.has_moved & (b.passes < _MAX_PASSES), improve, first)
     return Corners(last.under, last.over, last.totals[0], last.totals[2])
+
+
+def _replaced(where: Array, old: Array, new: Array) -> Array:
+    """`jnp.where`, which would become a masked store. Some CPUs take ten times as long over one."""
+    where = where[None]
+    return larger(jnp.where(where, new, -jnp.inf), jnp.where(where, -jnp.inf, old))
 
 
 def mixture(under: Array, over: Array, least: Array, most: Array, k: Array) -> Array:
