@@ -46,9 +46,10 @@ def shrunk_means(
     unit = xp.where(size > 0, size, 1) / xp.where(size > 0, weight, 1)
 
     # Until it is seen otherwise, the resource is taken to help.
-    guesses = xp.asarray([[1], [0]] if has_baseline else [[1]], dtype=total.dtype)
+    guesses = xp.asarray([[1], [0]] if has_baseline else 1, dtype=total.dtype)
     scaled = count, total / unit, squares / unit / unit, repeats
-    count, total, squares, repeats = (values.reshape(len(guesses), -1) for values in scaled)
+    populations = (2, -1) if has_baseline else (-1,)
+    count, total, squares, repeats = (values.reshape(populations) for values in scaled)
     mean, spread = _posterior(count, total, squares, repeats, guesses)
     return Shrunk(unit * mean.ravel(), unit * spread.ravel(), unit)
 
@@ -56,11 +57,11 @@ def shrunk_means(
 def _posterior(
     count: Vector, total: Vector, squares: Vector, repeats: Vector, guess: Vector
 ) -> tuple[Vector, Vector]:
-    """Means and standard deviations, with a population in each row and its centre's `guess`."""
+    """Means and standard deviations, with a population along the last axis, and a `guess` at it."""
     xp = total.__array_namespace__()
 
     def pooled(values: Vector) -> Vector:
-        return values.sum(axis=1, keepdims=True)
+        return values.sum(axis=-1, keepdims=True)
 
     seen = xp.minimum(count, 1)
     people = xp.maximum(pooled(seen), 1)
