@@ -15,6 +15,7 @@ from swfjax._base.jax_names import enable_x64
 from swfjax._common import catalogue
 from swfjax._common.weights import resolve
 from swfjax._programme.attendance import Service, number_rounds
+from swfjax._programme.checks.drift_and_shocks import Shocks, find_shocks
 from swfjax._programme.round_sizes import warn_of_fine_times
 from swfjax._programme.share_limits import read_limits
 from swfjax._reading.cells import round_labels
@@ -54,7 +55,7 @@ def padded(values: np.ndarray, extras: float) -> np.ndarray:
 class Observations(NamedTuple):
     """The m known outcomes, in order of time."""
 
-    means: np.ndarray  # which mean each is a draw of: i with the resource, and n + i without it
+    mean_index: np.ndarray  # which mean each is a draw of: i with the resource, n + i without
     utilities: np.ndarray
     rounds: np.ndarray  # counted from 0
     labels: np.ndarray | None  # the rounds as the log has them
@@ -83,7 +84,7 @@ class Programme:
     welfare: str
     q: float | None
     weights: np.ndarray
-    padded_swf: Any
+    padded_swf: Any  # a welfare function, which is called with NumPy arrays too
     available: np.ndarray
     limits: Limits | None
     support: Range
@@ -177,9 +178,9 @@ class Programme:
     def observations(self) -> Observations:
         log = self.log
         known = ~np.isnan(log.utilities) & (log.served | self.has_baseline)
-        means = log.individuals + np.where(log.served, 0, self.n)
+        index = log.individuals + np.where(log.served, 0, self.n)
         labels = None if log.rounds is None else log.rounds[known]
-        return Observations(means[known], log.utilities[known], self.row_rounds[known], labels)
+        return Observations(index[known], log.utilities[known], self.row_rounds[known], labels)
 
     @functools.cached_property
     def periods(self) -> np.ndarray:
@@ -192,9 +193,14 @@ class Programme:
         return np.arange(len(rounds)) // self.k if split_up else rounds
 
     @functools.cached_property
+    def shocks(self) -> Shocks:
+        """The signs that whole rounds rise and fall together."""
+        return find_shocks(self.observations.mean_index, self.observations.utilities, self.periods)
+
+    @functools.cached_property
     def counts(self) -> np.ndarray:
         """(size,) how many outcomes of each mean are known."""
-        return np.bincount(self.observations.means, minlength=self.size)
+        return np.bincount(self.observations.mean_index, minlength=self.size)
 
     @property
     def is_observed(self) -> np.ndarray:
@@ -207,9 +213,9 @@ class Programme:
 
     def observed_means(self, count: int | None = None) -> np.ndarray:
         """(size,) the means of the first `count` outcomes, or of all; NaN where there are none."""
-        means, utilities = self.observations.means[:count], self.observations.utilities[:count]
+        index, utilities = self.observations.mean_index[:count], self.observations.utilities[:count]
         with np.errstate(invalid="ignore"):
-            return np.bincount(means, utilities, self.size) / np.bincount(means, None, self.size)
+            return np.bincount(index, utilities, self.size) / np.bincount(index, None, self.size)
 
     def split(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Those with the resource, and those without it if there is a baseline."""

@@ -14,7 +14,7 @@ from swfjax.confidence import ConfidenceSequence, Region
 from swfjax.inference.over_region import floors_and_ceilings
 from swfjax.inference.over_region.floors_and_ceilings import Guarantee
 from swfjax.inference.over_region.lagrange_dual import is_empty
-from swfjax.inference.over_region.priced_optimum import ceiling_of_optimum
+from swfjax.inference.over_region.optimum_ceiling import ceiling_of_optimum
 from swfjax.inference.over_region.separable_forms import Forms, forms_of
 from swfjax.oracles.by_name import Oracle, resolve_oracle
 from swfjax.oracles.limits import LimitsLike, checked_limits
@@ -111,9 +111,14 @@ def optimal_bounds(
     if known.searchable is None:
         return box
     box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
-    search = (forms, region, check.scalar("k", k), limits, optimistic, box.upper)
-    safe = floors_and_ceilings.floor_of_optimum(*search, oracle=oracle, has_baseline=has_baseline)
-    return _narrowed(box, region, safe, ceiling_of_optimum(*search, has_baseline=has_baseline))
+    k, level = check.scalar("k", k), box.upper
+    guarantee = floors_and_ceilings.floor_of_optimum(
+        forms, region, k, limits, optimistic, level, oracle=oracle, has_baseline=has_baseline
+    )
+    ceiling = ceiling_of_optimum(
+        forms, region, k, limits, optimistic, level, has_baseline=has_baseline
+    )
+    return _narrowed(box, region, guarantee, ceiling)
 
 
 def threshold_test(bounds: Bounds, threshold: Numbers) -> Count:
@@ -150,8 +155,14 @@ def compare_policies(
         if known.searchable is None:
             return apart
         forms, region = known.searchable
-        search = (forms, region, ours.pessimistic, theirs.pessimistic, theirs.upper)
-        ahead = floors_and_ceilings.is_better(*search, has_baseline=has_baseline)
+        ahead = floors_and_ceilings.is_better(
+            forms,
+            region,
+            ours.pessimistic,
+            theirs.pessimistic,
+            level=theirs.upper,
+            has_baseline=has_baseline,
+        )
         return apart | (ahead & ~jnp.isnan(ours.lower + theirs.upper))
 
     return _verdict(beats(a, b), beats(b, a), a.contradicted)
@@ -195,9 +206,12 @@ def _policy_bounds(swf: Welfare, known: _Known, policy: Vector, has_baseline: bo
     if known.searchable is None:
         return box
     box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
-    search = (forms, region, policy, box.upper)
-    guarantee = floors_and_ceilings.floor_of_policy(*search, has_baseline=has_baseline)
-    ceiling = floors_and_ceilings.ceiling_of_policy(*search, has_baseline=has_baseline)
+    guarantee = floors_and_ceilings.floor_of_policy(
+        forms, region, policy, level=box.upper, has_baseline=has_baseline
+    )
+    ceiling = floors_and_ceilings.ceiling_of_policy(
+        forms, region, policy, level=box.upper, has_baseline=has_baseline
+    )
     return _narrowed(box, region, guarantee, ceiling)
 
 

@@ -46,7 +46,7 @@ def find_drift(programme: Programme) -> Drift | None:
 
 def correlation_caution(programme: Programme, drift: Drift | None) -> str | None:
     """What to say if successive outcomes agree closely, with no plainer fault to explain it."""
-    means, utilities = programme.observations.means, programme.observations.utilities
+    means, utilities = programme.observations.mean_index, programme.observations.utilities
     # A change makes neighbours agree, so each mean counts as another one after it.
     is_after = np.arange(len(means)) >= (drift.outcomes if drift else len(means))
     series = means + programme.size * is_after
@@ -117,7 +117,8 @@ def _warn_of_change(
             "guarantee nothing."
         )
     if drift:
-        signs.append(f"{'O' if signs else 'o'}utcomes {_drift_and_cure(programme, drift, advice)}")
+        subject = "Outcomes" if signs else "outcomes"  # a warning starts in lower case
+        signs.append(f"{subject} {_drift_and_cure(programme, drift, advice)}")
     if signs:
         warn(" ".join(signs))
 

@@ -125,7 +125,7 @@ def next_round(
 
 
 def _key(programme: Programme, seed: int) -> Key:
-    """With the log's length in the key, a seed that is reused gives each round its own draw."""
+    """With the number of outcomes in the key, a reused seed draws afresh once more arrive."""
     service, key = programme.service, jax.random.key(seed)
     if service.silent(service.length).any():  # then the log can grow without a new outcome
         key = jax.random.fold_in(key, len(service.individuals))

@@ -34,20 +34,21 @@ def draw(
     service, n = programme.service, programme.n
     accounts = recall_credit(programme, adviser)
     policy = adviser.policy(learner_key(service.length), service.length, places)
-    limits = Places.among(np.ones(n, dtype=bool), programme.k, programme.limits)
-    gaps = promised_gaps(limits.floor, programme.k)
-    rounds_left, over_cap = (
-        gaps - _rounds_waited(programme),
-        _servings_over_cap(programme, limits.cap),
-    )
+    full_roster = Places.among(np.ones(n, dtype=bool), programme.k, programme.limits)
+    gaps = promised_gaps(full_roster.floor, programme.k)
+    rounds_left = gaps - _rounds_waited(programme)
+    over_cap = _servings_over_cap(programme, full_roster.cap)
     is_late, is_new = rounds_left < 1, first_in_line(programme)
 
-    eligible, k = (places.cap > 0) & (over_cap <= 1), programme.k
-    if programme.has_baseline and round(policy.sum()) < min(k, eligible.sum()):  # too few gain
+    eligible, to_serve = (places.cap > 0) & (over_cap <= 1), programme.k
+    too_few_gain = round(policy.sum()) < min(programme.k, eligible.sum())
+    if programme.has_baseline and too_few_gain:
+        # Places may then stay empty, but not while someone has a pressing claim to one.
         eligible &= is_new | (policy > 0)
-        below_floor = limits.floor * (service.length + 1 - service.joined) >= service.counts + 1
-        pressing = eligible & (is_new | is_late | below_floor | (policy > 0.5))
-        k = min(k, max(round(policy.sum()), int(pressing.sum())))
+        owed_by_floor = full_roster.floor * (service.length + 1 - service.joined)
+        is_below_floor = owed_by_floor >= service.counts + 1
+        pressing = eligible & (is_new | is_late | is_below_floor | (policy > 0.5))
+        to_serve = min(programme.k, max(round(policy.sum()), int(pressing.sum())))
 
     chance = np.asarray(_uniform(key, len(padded(policy, 0))))[:n]
     queue = _in_order(
@@ -60,7 +61,7 @@ def draw(
     )
     served = must_serve(gaps, rounds_left, queue[places.cap[queue] > 0], programme.k)
     waiting = queue[(eligible & ~served)[queue]]
-    served[waiting[: max(k - served.sum(), 0)]] = True
+    served[waiting[: max(to_serve - served.sum(), 0)]] = True
 
     if missed := programme.names(programme.available & ~served & (rounds_left <= 1)):
         warn(

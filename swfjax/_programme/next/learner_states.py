@@ -62,8 +62,8 @@ class ByIndividual:
         is_optimist = hasattr(learner, "cs")
         self.learner = _Optimist() if is_optimist else learner
         tracker, keep = (Boxed(learner.cs), keep_bounds) if is_optimist else (learner, keep_all)
-        self._past = PastStates(tracker, known.means, known.utilities, programme.size, keep)
-        self.box = self._past.after(len(known.means)) if is_optimist else None
+        self._past = PastStates(tracker, known.mean_index, known.utilities, programme.size, keep)
+        self.box = self._past.after(len(known.mean_index)) if is_optimist else None
 
     def before(self, round_: int) -> Any:
         tracked = np.resize(self.members, self._programme.size)
@@ -92,8 +92,8 @@ class RoundByRound:
         known, tracked = programme.observations, np.resize(members, programme.size)
         self._width = int(tracked.sum())
         rows = pd.DataFrame({"round": known.rounds, "utility": known.utilities})
-        rows["place"] = (np.cumsum(tracked) - 1)[known.means]
-        rows = rows[tracked[known.means]]
+        rows["place"] = (np.cumsum(tracked) - 1)[known.mean_index]
+        rows = rows[tracked[known.mean_index]]
         if getattr(learner, "forgets", False):
             rows = rows.groupby(["round", "place"], as_index=False).mean()
         rows = rows.assign(turn=rows.groupby(["round", "place"]).cumcount())

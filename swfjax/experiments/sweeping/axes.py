@@ -11,7 +11,7 @@ from swfjax._base import checks as check
 from swfjax._base.types import Numbers
 from swfjax._common import catalogue
 from swfjax._common.weights import by_name, default_scheme, resolve
-from swfjax.experiments.sweeping.cells import Family, as_part
+from swfjax.experiments.sweeping.cells import FamilyChoice, as_part
 from swfjax.learners import Learner
 
 _LARGEST_INT = 2**31 - 1
@@ -31,7 +31,7 @@ def learner_axis(learner: Any) -> dict[str, Learner | str]:
 
 
 def weights_axis(
-    weights: Any, names: Sequence[Any], family: Family | None
+    weights: Any, names: Sequence[Any], family: FamilyChoice | None
 ) -> dict[str, np.ndarray]:
     """Each vector of weights, by label. A welfare function that is already made needs none."""
     if family is None:
@@ -46,7 +46,7 @@ def weights_axis(
     return vectors
 
 
-def q_axis(q: Numbers | None, family: Family | None) -> np.ndarray:
+def q_axis(q: Numbers | None, family: FamilyChoice | None) -> np.ndarray:
     """The powers, or one NaN where welfare takes none."""
     if q is None:
         return np.array([np.nan if family in (None, "gini") else catalogue.DEFAULT_Q])

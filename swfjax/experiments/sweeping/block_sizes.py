@@ -15,7 +15,7 @@ _WORKING_FLOATS = 64  # a generous count of one round's temporaries, for each in
 _CPU_SIZES = (1, 2, 4, *range(8, 65, 8))
 _CPU_MEMORY = 2**26  # the bytes that one block may take
 _CPU_OVERHEAD = 600  # a block's fixed cost in each round, as a number of individuals' work
-_LIKELY_WORKERS = (2, 2, 4, 16)
+_LIKELY_WORKERS = (2, 2, 4, 16)  # two cores are the commonest case, so they count double
 
 _SHARE_OF_MEMORY = 0.75
 _UNREPORTED_MEMORY = 2**30
@@ -62,7 +62,7 @@ def _size_on_cpu(design: Design, learner: str) -> int:
 
     def cost(size: int) -> tuple[bool, float]:
         count = math.ceil(design.runs / size)
-        idles_one_of_two = count in (1, 3, 5, 7)
+        idles_one_of_two = count < 8 and count % 2 == 1
         times = (math.ceil(count / workers) * (size + overhead) for workers in _LIKELY_WORKERS)
         return idles_one_of_two, math.prod(times)
 

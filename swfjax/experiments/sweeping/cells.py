@@ -19,7 +19,7 @@ from swfjax.populations import Population
 from swfjax.welfare import Welfare
 
 # A built-in family's name, or a function from (weights, q) to a welfare function.
-Family: TypeAlias = str | Callable[[Any, Any], Welfare]
+FamilyChoice: TypeAlias = str | Callable[[Any, Any], Welfare]
 
 
 @jax.tree_util.register_static
@@ -53,7 +53,7 @@ class Setting:
     Welfare comes from a `family`, given each cell's weights and q, or else is the one `swf`.
     """
 
-    family: Family | None = dataclasses.field(metadata=_STATIC)
+    family: FamilyChoice | None = dataclasses.field(metadata=_STATIC)
     horizon: int = dataclasses.field(metadata=_STATIC)
     rounds: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     oracle: Any = dataclasses.field(metadata=_STATIC)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 import swfjax as sj
 from swfjax._base import checks as check
 from swfjax._common import catalogue
+from swfjax.confidence.sequence_protocol import checked_delta
 from swfjax.experiments.sweeping import axes, welfare_argument
 from swfjax.experiments.sweeping.cells import Cells, Setting, as_part
 from swfjax.learners import Learner
@@ -234,9 +236,8 @@ def _check_size(design: Design) -> None:
 def _check_parts(design: Design) -> None:
     """Build each part from concrete values, since inside a run a bad one would only give NaN."""
     setting, n = design.setting, len(design.individuals)
-    for weights in design.weights.values():
-        for q in (design.q.min(), design.q.max()):
-            swf = setting.welfare_function(weights, q)
+    extremes = itertools.product(design.weights.values(), (design.q.min(), design.q.max()))
+    *_, swf = [setting.welfare_function(weights, q) for weights, q in extremes]
     if not callable(swf) or jax.eval_shape(lambda: swf(jax.numpy.ones(n))).shape != ():
         raise ValueError(
             "`welfare` must be a name, a function from utilities to one number, or a function "
@@ -244,7 +245,7 @@ def _check_parts(design: Design) -> None:
         )
     sj.Allocator(swf, oracle=setting.oracle, serving=setting.serving)
     for delta in (design.delta.min(), design.delta.max()):
-        sj.confidence.Stitched(delta)
+        checked_delta(delta)
         setting.sequence(delta)
         for label in design.learners:
             design.setting_of(label).make_learner(n, delta)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax
 
 from swfjax._common import catalogue
-from swfjax.experiments.sweeping.cells import Family
+from swfjax.experiments.sweeping.cells import FamilyChoice
 from swfjax.welfare import Welfare
 
 
 class WelfareArgument(NamedTuple):
     """One of the two is None."""
 
-    family: Family | None
+    family: FamilyChoice | None
     swf: Welfare | None
 
 

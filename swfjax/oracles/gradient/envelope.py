@@ -1,6 +1,6 @@
 """The optimum of any welfare function, with the derivatives that the envelope theorem gives it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,14 @@ from jaxtyping import Array
 
 from swfjax._base import checks as check
 from swfjax._base import varying
+from swfjax._base.jax_names import open_jaxpr
 from swfjax._base.pytree import jit_if_possible
 from swfjax._base.types import Scalar, Vector
 from swfjax.oracles.gradient.objective import Objective, Parameters, default_tolerance
 from swfjax.oracles.gradient.stages import NOT_DIFFERENTIABLE, maximise
 from swfjax.oracles.limits import Limits
-from swfjax.oracles.problem import policy_welfare
+from swfjax.oracles.problem import Problem, policy_welfare
 from swfjax.welfare import Welfare
-
-
-class _Setting(NamedTuple):
-    """What decides which policies are feasible."""
-
-    means: Vector
-    k: Scalar
-    baseline: Vector | None
-    limits: Limits | None
 
 
 @jit_if_possible()
@@ -43,43 +35,43 @@ def optimum_and_gap(
     axes = varying.axes_of_result(lambda: (of_policy(means), k, limits))
     # Tracing finds every parameter of swf, whether it is a field or is closed over.
     traced = jax.make_jaxpr(of_policy)(varying.along(axes, means))
-    program: Any = getattr(traced, "jaxpr", traced)  # newer JAX has no wrapper
+    program = open_jaxpr(traced)
 
     def welfare(parameters: list[Array], policy: Vector, moving: Parameters) -> Scalar:
         values = [moving.get(index, each) for index, each in enumerate(parameters)]
         return jax.core.eval_jaxpr(program, values, varying.along(axes, policy))[0]
 
-    def objective_of(parameters: list[Array], moving: Parameters, setting: _Setting) -> Objective:
-        means, k, baseline, limits = setting
+    def objective_of(parameters: list[Array], moving: Parameters, problem: Problem) -> Objective:
+        means, k, baseline, limits = problem
         function = Partial(welfare, parameters)
         return Objective(function, moving, means, k, baseline, limits, default_tolerance())
 
     @jax.custom_jvp
-    def optimum(parameters: list[Array], setting: _Setting) -> tuple[Scalar, Scalar]:
-        found, _ = maximise(objective_of(parameters, {}, setting))
+    def optimum(parameters: list[Array], problem: Problem) -> tuple[Scalar, Scalar]:
+        found, _ = maximise(objective_of(parameters, {}, problem))
         return found.welfare, found.gap
 
     def derivative(primals: Any, tangents: Any) -> Any:
-        parameters, setting = check.forbid_derivative(primals, NOT_DIFFERENTIABLE)
-        d_parameters, d_setting = tangents
+        parameters, problem = check.forbid_derivative(primals, NOT_DIFFERENTIABLE)
+        d_parameters, d_problem = tangents
         moving = {index: parameters[index] for index, d in enumerate(d_parameters) if _moves(d)}
-        objective = objective_of(parameters, moving, setting)
+        objective = objective_of(parameters, moving, problem)
         found, (_, plane) = maximise(objective)
 
         rates_and_moves = [(plane.pull[index], d_parameters[index]) for index in moving]
         price = _price(plane.slope, objective)
-        rates_and_moves.append((price, d_setting.k))
-        if setting.limits is not None:
+        rates_and_moves.append((price, d_problem.k))
+        if problem.limits is not None:
             # A floor costs those who are worth less than the price, and a cap those worth more.
             excess = plane.slope - price
-            rates_and_moves.append((jnp.minimum(excess, 0), d_setting.limits.floor))
-            rates_and_moves.append((jnp.maximum(excess, 0), d_setting.limits.cap))
+            rates_and_moves.append((jnp.minimum(excess, 0), d_problem.limits.floor))
+            rates_and_moves.append((jnp.maximum(excess, 0), d_problem.limits.cap))
         zero = jnp.zeros_like(found.welfare)
         changes = (jnp.sum(rate * d, dtype=zero.dtype) for rate, d in rates_and_moves if _moves(d))
         return (found.welfare, found.gap), (sum(changes, zero), zero)
 
     optimum.defjvp(derivative, symbolic_zeros=True)
-    return optimum(list(traced.consts), _Setting(means, k, baseline, limits))
+    return optimum(list(traced.consts), Problem(means, k, baseline, limits))
 
 
 def _moves(tangent: Any) -> bool:

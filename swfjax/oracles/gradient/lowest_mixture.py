@@ -36,7 +36,7 @@ class _Iterate(NamedTuple):
     multipliers: Array
 
 
-class _Programme(NamedTuple):
+class _LinearProgramme(NamedTuple):
     """Maximise the last unknown, with rows·unknowns ≤ bounds and balance·unknowns = 0."""
 
     rows: Float[Array, "inequalities unknowns"]
@@ -89,7 +89,7 @@ def lowest_mixture(
 
 def _scaled_programme(
     heights: Array, slopes: Array, origin: Vector, scale: Vector, feasible: Feasible
-) -> tuple[_Programme, Array]:
+) -> tuple[_LinearProgramme, Array]:
     """The programme with rows of length 1, and the length that each plane's row had.
 
     The rows are the planes, then the caps, then the floors.
@@ -108,10 +108,10 @@ def _scaled_programme(
     room = jnp.where(scale[None] > 0, room / scale[None], 1)
     rows = jnp.concatenate([planes / lengths[:, None], jnp.eye(n, n + 1), -jnp.eye(n, n + 1)])
     bounds = jnp.concatenate([heights / unit / lengths, room.ravel()])
-    return _Programme(rows, bounds, jnp.pad(balance, (0, 1))), lengths
+    return _LinearProgramme(rows, bounds, jnp.pad(balance, (0, 1))), lengths
 
 
-def _interior_start(programme: _Programme, move: Vector) -> _Iterate:
+def _interior_start(programme: _LinearProgramme, move: Vector) -> _Iterate:
     """A start from `move` that meets every constraint, of the primal and of the dual."""
     rows, bounds, _ = programme
     count = len(bounds) - 2 * len(move)
@@ -128,7 +128,7 @@ def _interior_start(programme: _Programme, move: Vector) -> _Iterate:
     return _Iterate(unknowns, slacks, multipliers + taken_up)
 
 
-def _predict_and_correct(programme: _Programme, now: _Iterate) -> _Iterate:
+def _predict_and_correct(programme: _LinearProgramme, now: _Iterate) -> _Iterate:
     """One iteration of Mehrotra's method (1992): two Newton steps that share a factorisation."""
     rows, bounds, balance = programme
     upwards = jnp.zeros_like(balance).at[-1].set(1)

@@ -10,6 +10,7 @@ from jax import lax
 
 from swfjax._base import checks as check
 from swfjax._base import loops
+from swfjax._base.jax_names import open_jaxpr
 from swfjax._base.pytree import jit_if_possible
 from swfjax._base.types import Flag
 from swfjax.oracles.gradient import kink_ascent, relative_ascent
@@ -74,7 +75,7 @@ def _one_at_a_time(is_needed: Flag, work: Callable[[], Tree], otherwise: Tree) -
     """
     # Tracing turns whatever `work` closes over into arguments, which can then be batched.
     traced = jax.make_jaxpr(work)()
-    program: Any = getattr(traced, "jaxpr", traced)  # newer JAX has no wrapper
+    program = open_jaxpr(traced)
     structure = jax.tree.structure(otherwise)
 
     @jax.custom_batching.custom_vmap

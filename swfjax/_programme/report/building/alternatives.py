@@ -8,6 +8,7 @@ from swfjax._programme.report.building.estimates import Estimates
 from swfjax._programme.report.building.verdicts import Judge
 from swfjax._programme.report.building.welfare_problem import WelfareProblem
 from swfjax._programme.report.findings import AS_GOOD, Advice, Alternative, Answers, Wait
+from swfjax._programme.share_limits import Places
 
 _NEARLY_EVEN = 0.15  # how far from their even share someone on a rota may have been
 
@@ -83,7 +84,9 @@ def what_was_done(programme: Programme) -> np.ndarray:
     service = programme.service
     servings = len(service.rounds) - np.searchsorted(service.rounds, service.joined)
     parts = np.where(servings > 0, service.counts / np.maximum(servings, 1), 1 / programme.n)
-    return np.minimum(programme.k * parts / parts.sum(), 1)
+    policy = np.minimum(programme.k * parts / parts.sum(), 1)
+    # If the log's rounds had fewer than k places, some cannot absorb their part. The others do.
+    return Places.among(parts > 0, programme.k, None).used_up(policy)
 
 
 def beyond_limits(programme: Programme, policy: np.ndarray, slack: float) -> np.ndarray:

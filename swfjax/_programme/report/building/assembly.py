@@ -21,7 +21,7 @@ from swfjax._programme.report.findings import Evaluation, LikelyRange, Settings
 from swfjax._programme.report.result import Report
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import warn
-from swfjax._reading.rosters import read_policy
+from swfjax._reading.rosters import ByName, read_policy
 from swfjax._reading.tables.opening import Source, is_table
 
 
@@ -32,14 +32,14 @@ def report(
     roster: Source | None = None,
     welfare: str = "wpm",
     q: float | None = None,
-    weights: Source | None = None,
+    weights: Source | ByName | None = None,
     confidence: str = "auto",
     support: tuple[float, float] = (0.0, 1.0),
     delta: float = 0.1,
     baseline: bool = False,
     since: Any = None,
     target: float | None = None,
-    policies: Sequence[Source] = (),
+    policies: Sequence[Source | ByName] = (),
     floor: float | None = None,
     layout: Layout | None = None,
 ) -> Report:
@@ -160,7 +160,7 @@ def _analyse(
     )
 
 
-def _read_plan(source: Source, number: int, programme: Programme, layout: Layout) -> Plan:
+def _read_plan(source: Source | ByName, number: int, programme: Programme, layout: Layout) -> Plan:
     name = str(source) if isinstance(source, str | os.PathLike) else f"policy {number}"
     policy, k = read_policy(source, programme.log.names, layout), programme.k
     mismatch = f"{name}: the probabilities sum to {policy.sum():g}, and `k` is {k}"

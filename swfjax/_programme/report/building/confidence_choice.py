@@ -7,7 +7,6 @@ import functools
 
 import numpy as np
 
-from swfjax._programme.checks.drift_and_shocks import find_shocks
 from swfjax._programme.report.building.estimates import Estimates
 from swfjax._programme.report.building.padded_joint import PaddedJoint
 from swfjax._programme.report.building.welfare_problem import WelfareBounds, WelfareProblem
@@ -29,7 +28,7 @@ class ConfidenceChoice:
     def __init__(self, problem: WelfareProblem, drifts: bool) -> None:
         programme = problem.programme
         self._problem, self._programme, self._drifts = problem, programme, drifts
-        self._shocks = find_shocks(*programme.observations[:2], programme.periods)
+        self._shocks = programme.shocks
         doubt = self._objection or self._leavers or self._shortness
         self.name = "box" if doubt else "joint"
         self.reason = doubt or (
@@ -44,7 +43,7 @@ class ConfidenceChoice:
         region = self._over_region
         if region.contradicted or region.upper - region.lower > 0.95 * (box.upper - box.lower):
             return None
-        conditions = [_NOBODY_LEFT] * bool(self._leavers) + [_NO_SHOCK]
+        conditions = [_NOBODY_LEFT, _NO_SHOCK] if self._leavers else [_NO_SHOCK]
         return ConditionalBounds(region.lower, region.upper, ", and ".join(conditions))
 
     @property
@@ -55,13 +54,14 @@ class ConfidenceChoice:
     def will_take_region(self, growth: float, region: WelfareBounds) -> bool:
         """Whether the log is long enough, `growth` times its length later, for these bounds."""
         rounds = self._shocks.rounds + growth * len(np.unique(self._programme.periods))
-        return rounds >= self._shocks.needed and not self._unseen_shock_matters(rounds, region)
+        is_long_enough = rounds >= self._shocks.needed
+        return is_long_enough and not self._unseen_shock_matters(rounds, region, growth)
 
     @functools.cached_property
     def _objection(self) -> str | None:
         """What speaks against the region, however long the log grows."""
         observations = self._programme.observations
-        if observations.labels is None and len(observations.means):
+        if observations.labels is None and len(observations.mean_index):
             return "the log has no rounds, so it cannot reveal such shocks"
         if self._drifts:
             return "outcomes have changed over time"
@@ -90,20 +90,26 @@ class ConfidenceChoice:
             return "the log is too short to rule out rare ones that would break it"
         return None
 
-    def _unseen_shock_matters(self, rounds: float, region: WelfareBounds) -> bool:
+    def _unseen_shock_matters(
+        self, rounds: float, region: WelfareBounds, growth: float = 0
+    ) -> bool:
         """Whether rounds in which all is lost could go unseen, yet undo the lower bound."""
         rate = -np.log(self._programme.delta) / rounds  # any commoner are seen, but for delta
-        return bool(region.lower > max(1 - rate, 0) * self._estimate)
+        return bool(region.lower > max(1 - rate, 0) * self._estimate(growth))
 
-    @functools.cached_property
-    def _estimate(self) -> float:
+    def _estimate(self, growth: float) -> float:
         """The best welfare at the observed means, which errs low, and so towards the box.
 
-        Shrunk means stand in for the unobserved, and for all if one mean of 0 would make it 0.
+        With `growth` times as many outcomes again, those are expected to average the shrunk means.
+        Shrunk means also stand in for the unobserved, and for all if one mean of 0 would make it 0.
         """
-        observed, shrunk = self._programme.observed_means(), Estimates(self._programme).means
-        plain = self._problem.optimum(np.where(np.isnan(observed), shrunk, observed))
-        return plain or self._problem.optimum(shrunk)
+        observed, shrunk = self._programme.observed_means(), self._shrunk_means
+        by_then = np.where(np.isnan(observed), shrunk, (observed + growth * shrunk) / (1 + growth))
+        return self._problem.optimum(by_then) or self._problem.optimum(shrunk)
+
+    @functools.cached_property
+    def _shrunk_means(self) -> np.ndarray:
+        return Estimates(self._programme).means
 
     @functools.cached_property
     def _over_region(self) -> WelfareBounds:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from swfjax._base.types import Vector
-from swfjax._programme.checks.drift_and_shocks import find_shocks
 from swfjax._programme.programme import Programme
 from swfjax.learners.shrinkage import shrunk_means
 
@@ -39,7 +38,7 @@ class Estimates:
 
     def __init__(self, programme: Programme, count: int | None = None) -> None:
         self._programme = programme
-        who = programme.observations.means[:count]
+        who = programme.observations.mean_index[:count]
         utilities = programme.observations.utilities[:count]
         self._counts = np.bincount(who, minlength=programme.size).astype(float)
         totals = self._totals = np.bincount(who, utilities, programme.size).astype(float)
@@ -108,7 +107,7 @@ class Estimates:
         scatter = self._spreads**2 / np.maximum(1 - own_part, 1e-6)
         shared = (1 - own_part) ** 2 / np.maximum(self._pooled(own_part / scatter), 1 / scatter)
         # A shock to whole rounds adds to the error of that average, and so of every mean.
-        shocks = find_shocks(*programme.observations[:2], programme.periods)
+        shocks = programme.shocks
         if shocks.seen:
             shared += (shocks.inflation - 1) * self._variances() / max(counts.sum(), 1)
         halves = programme.size // programme.n

@@ -98,9 +98,10 @@ class _Separate(LogEvidence):
     def __init__(self, programme: Programme, looks: int, name: str) -> None:
         super().__init__(programme, looks)
         sequence = catalogue.confidence(name, programme.delta / programme.size, programme.support)
-        means, utilities = (part[: self.count] for part in programme.observations[:2])
+        known = programme.observations
+        index, utilities = known.mean_index[: self.count], known.utilities[: self.count]
         tracker = Boxed(sequence, intersect=True)
-        self._past = PastStates(tracker, means, utilities, programme.size, keep_bounds)
+        self._past = PastStates(tracker, index, utilities, programme.size, keep_bounds)
 
     def box(self, count: int) -> Box:
         return self._past.after(count)

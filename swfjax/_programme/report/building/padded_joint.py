@@ -26,7 +26,7 @@ class PaddedJoint:
     def extend(self, state: Summaries, rows: slice) -> Summaries:
         """Add some of the programme's outcomes. `Joint.extend` compiles for each number of rows."""
         observations, size = self._programme.observations, len(self._is_extra)
-        places = self._padding.places(observations.means[rows])
+        places = self._padding.places(observations.mean_index[rows])
         values = self._scaled(observations.utilities[rows])
         least, most = np.ones(size), np.zeros(size)
         np.minimum.at(least, places, values)

@@ -38,7 +38,9 @@ def alarm(report: Findings) -> str | None:
         cause = f"outcomes {report.drift}" if report.drift else cause
         return f"NO GUARANTEE HOLDS. {whose}: {cause}. Read the figures as a description."
     if report.drift:
-        late = "Outcomes that have yet to arrive could explain that. " * is_drift_lateness(report)
+        late = ""
+        if is_drift_lateness(report):
+            late = "Outcomes that have yet to arrive could explain that. "
         return (
             f"Outcomes {report.drift}. {late}The figures below mix the time before with the time "
             "after, so nothing is guaranteed or decided. Do not rely on them for what comes next."

@@ -99,8 +99,9 @@ def _guarantees(report: Findings) -> list[str]:
         proved.safety(report, 'in the column "Safe" below'),
     ]
     if report.verdict:
-        scope = " That speaks of the best policy, not of what was done."
-        lines.append(proved.verdict(report.verdict) + scope * (report.verdict.status == "met"))
+        lines.append(proved.verdict(report.verdict))
+        if report.verdict.status == "met":
+            lines[-1] += " That speaks of the best policy, not of what was done."
     return lines + proved.missing(report) + proved.alternatives(report) + proved.policies(report)
 
 

@@ -86,7 +86,8 @@ def policies(report: Findings) -> list[str]:
     if report.comparison == "undecided":
         lines.append("Which is better is undecided.")
     elif report.comparison:
-        better, worse = report.policies[:: 1 if report.comparison == "first" else -1]
+        first, second = report.policies
+        better, worse = (first, second) if report.comparison == "first" else (second, first)
         caveat = ", if the missing outcomes are like the rest" if report.missing else ""
         lines.append(f"{printable(better.name)} is better than {printable(worse.name)}{caveat}.")
     return lines

@@ -68,7 +68,9 @@ def _tradeoff(report: Findings) -> list[str]:
     if report.settings.q is None:
         lines.append("Gini welfare has no q, so this shows WPM with equal weights.")
     welfare = [["q", "lower", "upper", "estimate", "average", "worst off"]]
-    for q, lower, upper, *estimates in report.tradeoff.to_numpy():
+    for q, lower, upper, best, average, worst_off in report.tradeoff.to_numpy():
+        # Near q = 1 the worst off get next to nothing, which four digits would show as 8.881e-10.
+        estimates = best, average, 0 if worst_off < 1e-3 * average else worst_off
         bounds = [down(lower), up(upper)] if context.is_bounded(report) else ["-", "-"]
         welfare.append([f"{q:g}", *bounds, *map(near, estimates)])
     shares = report.allocations
