@@ -47,8 +47,11 @@ class Round(NamedTuple):
     waits: list[str]
 
 
-def compiled_text(family: str, **options: Any) -> str:
-    """Optimised HLO for runs that differ in seed, q, k and weights."""
+def compiled_text(family: str, slopes_in: tuple[int, ...] = (), **options: Any) -> str:
+    """Optimised HLO for runs that differ in seed, q, k and weights.
+
+    With `slopes_in`, it is that of the gradient in those of these four arguments.
+    """
     gpus = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
     on_gpu = NamedSharding(Mesh(gpus.devices[:1], "gpu"), PartitionSpec())
 
@@ -56,11 +59,12 @@ def compiled_text(family: str, **options: Any) -> str:
         swf = sj.Gini(weights) if family == "Gini" else getattr(sj, family)(weights, q)
         return sj.simulate(jax.random.key(seed), swf, population, k, HORIZON, **options).regret
 
+    batched = jax.grad(lambda *given: run(*given)[-1], slopes_in) if slopes_in else run
     each = np.ones(RUNS, np.float32)
     population = sj.populations.Bernoulli(np.linspace(0.1, 0.9, N))
     inputs = each.astype(np.int32), each, each, np.ones((RUNS, N), np.float32), population
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_gpu), inputs)
-    return jax.jit(jax.vmap(run, (0, 0, 0, 0, None))).lower(*shapes).compile().as_text()
+    return jax.jit(jax.vmap(batched, (0, 0, 0, 0, None))).lower(*shapes).compile().as_text()
 
 
 def one_round(text: str) -> Round:
@@ -81,6 +85,12 @@ def one_round(text: str) -> Round:
     (scan,) = (line for line in text.splitlines() if _trips(line) == HORIZON)
     found = list(launches(scan))
     return Round(*([name for kind, name in found if kind == each] for each in ("kernel", "wait")))
+
+
+def waits_anywhere(text: str) -> list[str]:
+    """The lines of a whole program with a branch, or with a loop whose length depends on data."""
+    steps = [line for line in text.splitlines() if re.search(r" (while|conditional)\(", line)]
+    return [line for line in steps if _trips(line) is None]
 
 
 def _trips(line: str) -> int | None:

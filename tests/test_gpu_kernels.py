@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from benchmarks.gpu_kernels import compiled_text, one_round
+from benchmarks.gpu_kernels import compiled_text, one_round, waits_anywhere
 
 pytestmark = [
     pytest.mark.slow,
@@ -19,4 +19,13 @@ def test_a_round_never_waits_for_the_host(family):
 
 
 def test_the_count_notices_a_search():
-    assert one_round(compiled_text("Kolm", oracle="search")).waits
+    text = compiled_text("Kolm", oracle="search")
+    assert one_round(text).waits and waits_anywhere(text)
+
+
+@pytest.mark.parametrize(
+    ("family", "slopes_in"), [("WPM", (1,)), ("Gini", (3,))], ids=["q", "weights"]
+)
+def test_a_gradient_never_waits_for_the_host(family, slopes_in):
+    text = compiled_text(family, slopes_in)
+    assert " while(" in text and not waits_anywhere(text)

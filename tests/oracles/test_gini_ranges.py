@@ -8,7 +8,7 @@ import pytest
 import references as ref
 
 import swfjax as sj
-from swfjax.oracles.search.columns import argsort_columns
+from swfjax.oracles.search.batch_columns import argsort_columns
 
 pytestmark = pytest.mark.slow
 

@@ -78,7 +78,8 @@ def test_a_stored_sweep_loads_whole_and_unchanged(release, sweep, tmp_path):
 @pytest.mark.parametrize(("release", "sweep"), RELEASES.items(), ids=list(RELEASES))
 def test_a_stored_sweep_is_what_the_same_call_computes(release, sweep):
     stored = xr.load_dataset(record.HERE / release / "sweep" / "results.nc")
-    xr.testing.assert_allclose(sweep(None), stored, rtol=1e-4)
+    # Under Nash welfare regret is 0, so what was stored of it is rounding error.
+    xr.testing.assert_allclose(sweep(None), stored, rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -87,5 +88,5 @@ def test_an_unfinished_sweep_resumes_to_the_finished_one(tmp_path):
     assert len(list(folder.glob("results.blocks/*.npz"))) == 3
     finished = xr.load_dataset(record.HERE / "0.2.0" / "sweep" / "results.nc")
     resumed = record.even_sweep(folder)
-    xr.testing.assert_allclose(resumed, finished, rtol=1e-4)
+    xr.testing.assert_allclose(resumed, finished, rtol=1e-4, atol=1e-7)
     np.testing.assert_array_equal(resumed.regret[0], finished.regret[0])

@@ -221,7 +221,8 @@ def baseline_of_ones_own(q):
             for derivative, reason in [
                 (with_options(learner=sj.learners.UCB(sj.confidence.Betting())), "Betting"),
                 (with_options(learner=sj.learners.UCB(sj.confidence.Joint())), "no derivative"),
-                (with_options(oracle="gradient"), "only with the exact oracles"),
+                (with_options(oracle="gradient"), "gradient oracle's policy cannot be"),
+                (with_options(oracle=sj.allocate), "only with the exact oracles"),
                 (jax.grad(with_options()), "no second derivative"),
                 (jax.hessian(lambda q: regret(KEY, q, Gaussian(MEANS, q))), "no second"),
             ]

@@ -189,4 +189,7 @@ def test_everything_lowers_for_accelerators_with_no_host_callback(family):
     export = jax.export.export(jax.jit(jax.vmap(everything)), platforms=["cuda", "tpu"])
     exported = export(jax.random.split(KEY, 2), jnp.array([-2.0, 0]))
     assert exported.platforms == ("cuda", "tpu")
-    assert not re.search(r"custom_call|stablehlo\.(send|recv|outfeed)", exported.mlir_module())
+    program = exported.mlir_module()
+    assert not re.search(r"stablehlo\.(send|recv|outfeed)", program)
+    # The gradient oracle's Cholesky factorisation is a library's, but runs on the device.
+    assert set(re.findall(r"custom_call @?(\w*)", program)) <= {"cusolver_potrf_ffi"}

@@ -23,11 +23,16 @@ def closure(weights, q):
     return lambda utilities: PowerMean(weights, q)(utilities)
 
 
+def copies(*arguments):
+    """JAX 0.12 may keep a NumPy array's float32 form, and use that in a later float64 test."""
+    return map(np.array, arguments)
+
+
 def slopes(family, *arguments):
     def best(weights, q, means, k, baseline=None):
         return sj.optimal_welfare(family(weights, q), means, k, baseline)
 
-    return jax.value_and_grad(best, range(len(arguments)))(*arguments)
+    return jax.value_and_grad(best, range(len(arguments)))(*copies(*arguments))
 
 
 @pytest.mark.slow
@@ -56,7 +61,7 @@ def test_at_a_kink_the_derivative_mixes_everyone_who_is_tied(float64):
     def closed_form(needs, means, k):
         return k / jnp.sum(needs / means)
 
-    own, exact = (jax.grad(f, (0, 1, 2))(WEIGHTS, MEANS, 1.0) for f in (best, closed_form))
+    own, exact = (jax.grad(f, (0, 1, 2))(*copies(WEIGHTS, MEANS, 1.0)) for f in (best, closed_form))
     np.testing.assert_allclose(np.hstack(own), np.hstack(exact), rtol=1e-5)
 
 
