@@ -43,7 +43,7 @@ test-newest:
 notebooks: $(VENV)/.installed-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute $(SAVE) notebooks/*.ipynb
 
-# Writes docs/api.md from the docstrings.
+# Writes api.md and commands.md in docs/reference, from the docstrings and the commands' help.
 reference: $(VENV)/.installed
 	$(BIN)/python docs/site/reference.py
 

@@ -15,6 +15,11 @@ CORE = (
     *("test_allocator.py", "populations", "test_rounding.py", "test_serving.py"),
     *("test_welfare.py", "test_jax_habits.py"),
 )
+# These solve small problems with large programs, so optimising takes longer than it saves.
+MOSTLY_COMPILING = (
+    *("_programme/report", "inference/test_over_region.py", "learners/test_tracking.py"),
+    *("oracles/gradient", "oracles/test_derivatives.py"),
+)
 
 settings.register_profile(
     "seeded",
@@ -57,11 +62,24 @@ def no_silent_promotion_in_the_core(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update(
+        "jax_disable_most_optimizations", before or is_in(request.node, MOSTLY_COMPILING)
+    )
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+def is_in(test, places):
+    return any(test.path.is_relative_to(Path(__file__).parent / place) for place in places)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    core = [Path(__file__).with_name(name) for name in CORE]
     for item in items:
-        if any(item.path.is_relative_to(place) for place in core):
+        if is_in(item, CORE):
             item.add_marker(pytest.mark.core)
-        if not TRICKS_ARE_ON and item.path.is_relative_to(Path(__file__).with_name("_cpu")):
+        if not TRICKS_ARE_ON and is_in(item, ["_cpu"]):
             item.add_marker(pytest.mark.skip(reason="the CPU tricks are switched off"))

@@ -17,7 +17,7 @@ PARAMETERS = [1, 2, 3, 4, 5], 2
 
 
 def test_the_manual_shows_the_round_as_it_is():
-    page = Path(__file__).parents[1] / "docs/algorithm.md"
+    page = Path(__file__).parents[1] / "docs/explanation/algorithm.md"
     assert textwrap.dedent(inspect.getsource(Simulation.one_round)) in page.read_text("utf8")
 
 

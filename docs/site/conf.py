@@ -15,7 +15,7 @@ from sphinx.writers.html5 import HTML5Translator
 project = html_title = "swfjax"
 extensions = ["myst_parser"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "swfjax/data/README.md"]
+include_patterns = ["README.md", "docs/**.md", "benchmarks/README.md", "swfjax/data/README.md"]
 exclude_patterns = [".*", "site", "results"]
 highlight_language = "text"
 smartquotes = False  # it would make a dash of the -- in a flag
@@ -61,10 +61,14 @@ def _respelt(latex: str) -> str:
 
 def _add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
     """List the pages as the README's table does. One that it leaves out fails the build."""
-    if name == root_doc:
-        pages = re.findall(r"^\| \[[^]]+\]\((docs/[^)#]+)\.md\)", source[0], re.MULTILINE)
-        entries = "\n".join([*dict.fromkeys(pages), "swfjax/data/README"])
-        source[0] += f"\n```{{toctree}}\n:hidden:\n\n{entries}\n```\n"
+    if name != root_doc:
+        return
+    for part, links in re.findall(r"^\| (\w+) \| (\[.*) \|$", source[0], re.MULTILINE):
+        pages = re.findall(r"\]\(([^)]+)\.md\)", links)
+        if part == "Reference":
+            pages.append("swfjax/data/README")
+        entries = "\n".join(pages)
+        source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {part}\n\n{entries}\n```\n"
 
 
 def _add_index(app: Sphinx, error: Exception | None) -> None:

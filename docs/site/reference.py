@@ -1,11 +1,13 @@
-"""Write docs/api.md from the docstrings, as Markdown that reads well with or without the site."""
+"""Write the reference from docstrings and help, as Markdown that reads well without the site."""
 
 import argparse
+import dataclasses
 import inspect
 import re
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
+import typing
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -15,24 +17,34 @@ from typing import Any
 import typer
 
 import swfjax
+from swfjax.allocator import State
 from swfjax.cli.main import app
 
-PAGE = Path(__file__).parents[1] / "api.md"
+FOLDER = Path(__file__).parents[1] / "reference"
 MODULES = (
     *("welfare", "oracles", "rounding", "populations", "confidence", "learners", "allocator"),
     *("inference", "simulation", "experiments", "tables"),
 )
-PREFACE = """# Reference
+PREFACE = """# Python reference
 
 <!-- `make reference` writes this page from the docstrings. Edit those instead. -->
 
 Every public name, as it is reached after `import swfjax as sj`. There are n individuals, and a
 vector has shape `(n,)`."""
+RESULTS = """## Returned types
+
+Functions return these, so you need not import them. Only the members listed here are public."""
+COMMANDS = """# Commands
+
+<!-- `make reference` writes this page from the commands' help. Edit that instead. -->
+
+Every command and flag. `--help` prints the same."""
 _WIDTH = 88
+_HELP_AND_DEFAULT = r"(.*?)\s*(?:\[(?:default: )?([^]]*)\])?"
 
 
-def page() -> str:
-    """The whole reference."""
+def python_page() -> str:
+    """Every public name, and then every other type that they return."""
     modules = {f"sj.{name}": import_module(f"swfjax.{name}") for name in MODULES}
     contents, sections, seen, anchors = ["| Module | Names |", "|---|---|"], [], [], set()
     for title, module in modules.items():
@@ -45,7 +57,49 @@ def page() -> str:
         contents.append(f"| `{title}` | {', '.join(links)} |")
         sections += [f"## Module `{title}`", inspect.getdoc(module) or ""]
         sections += [block for path, thing in public.items() for block in _entry(path, thing)]
-    return "\n\n".join([PREFACE, "\n".join(contents), *sections, *_commands()]) + "\n"
+    returned = sorted(returned_types(seen) - set(seen), key=lambda kind: kind.__name__)
+    links = (f"[`{kind.__name__}`](#{_anchor(kind.__name__, anchors)})" for kind in returned)
+    contents.append(f"| Returned types | {', '.join(links)} |")
+    sections += [RESULTS, *(block for kind in returned for block in _returned_entry(kind))]
+    return "\n\n".join([PREFACE, "\n".join(contents), *sections]) + "\n"
+
+
+def returned_types(public: Iterable[Any]) -> set[type]:
+    """The classes of swfjax that these return, or that a result holds in its fields."""
+    annotations = [each for thing in public for each in _return_annotations(thing)]
+    found = set()
+    while annotations:
+        annotation = annotations.pop()
+        annotations += typing.get_args(annotation)
+        is_ours = inspect.isclass(annotation) and annotation.__module__.startswith("swfjax.")
+        if is_ours and annotation not in found:
+            found.add(annotation)
+            annotations += _public_fields(annotation).values()
+    return found
+
+
+def _return_annotations(thing: Any) -> Iterator[Any]:
+    """Those of a function, or of a class's methods. What `init` starts is a private state."""
+    methods = dict(_members(thing)) if inspect.isclass(thing) else {"": thing}
+    state = methods["init"].__annotations__.get("return") if "init" in methods else None
+    for method in methods.values():
+        if (returned := getattr(method, "__annotations__", {}).get("return")) is not state:
+            yield returned
+
+
+def _public_fields(kind: type) -> dict[str, Any]:
+    if kind is State:
+        return {"learner": Any}
+    if dataclasses.is_dataclass(kind):
+        return {field.name: field.type for field in dataclasses.fields(kind)}
+    return kind.__annotations__ if issubclass(kind, tuple) else {}
+
+
+def _returned_entry(kind: type) -> Iterator[str]:
+    yield f"### `{kind.__name__}`"
+    fields = ", ".join(f"`{name}`" for name in _public_fields(kind))
+    yield f"A named tuple of {fields}." if issubclass(kind, tuple) else f"It has {fields}."
+    yield from _prose(inspect.getdoc(kind) or "")
 
 
 def _public_names(module: ModuleType) -> list[str]:
@@ -123,17 +177,29 @@ def _prose(docstring: str) -> Iterator[str]:
             yield f"{heading}: {body}" if heading else body
 
 
-def _commands() -> Iterator[str]:
-    yield from ("## Commands", "Each lists its flags and their defaults with `--help`.")
-    commands = typer.main.get_command(app).commands  # type: ignore[attr-defined]
-    rows = (f"| `swfjax {name}` | {each.help.splitlines()[0]} |" for name, each in commands.items())
-    yield "\n".join(["| Command | Does |", "|---|---|", *rows])
+def commands_page() -> str:
+    """Every command, with a table of its flags."""
+    blocks = [COMMANDS]
+    for name, command in typer.main.get_command(app).commands.items():  # type: ignore[attr-defined]
+        rows = (_flag_row(each, typer.Context(command)) for each in command.params)
+        table = "\n".join(["| Flag | Default | Meaning |", "|---|---|---|", *rows])
+        blocks += [f"## `swfjax {name}`", inspect.cleandoc(command.help), table]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _flag_row(parameter: Any, context: typer.Context) -> str:
+    spelling, help_ = parameter.get_help_record(context)
+    meaning, default = re.fullmatch(_HELP_AND_DEFAULT, help_, re.DOTALL).groups("")
+    cells = f"`{spelling.removesuffix(' <path>')}`", default, meaning
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", action="store_true", help="fail if it is stale; write nothing")
-    if not parser.parse_args().check:
-        PAGE.write_text(page(), "utf8")
-    elif PAGE.read_text("utf8") != page():
-        sys.exit("docs/api.md is behind the docstrings: run `make reference`")
+    only_check = parser.parse_args().check
+    for name, text in {"api.md": python_page(), "commands.md": commands_page()}.items():
+        if not only_check:
+            (FOLDER / name).write_text(text, "utf8")
+        elif (FOLDER / name).read_text("utf8") != text:
+            sys.exit(f"docs/reference/{name} is behind the code: run `make reference`")

@@ -17,6 +17,10 @@ class Thompson(Pytree):
     Each individual starts with one imaginary observation that has the mean and variance of the
     population so far. So it needs no warm-up, has nothing to tune, and is blind to the unit of
     utility.
+
+    With N observations and the imaginary one, a draw is normal about their mean, with the standard
+    deviation √(sum of their squared deviations) / (N + 1), and is bent to stay above 0. The idea is
+    Thompson's (1933); this posterior is swfjax's own.
     """
 
     warm_up = False

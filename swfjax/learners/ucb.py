@@ -13,6 +13,9 @@ from swfjax.learners.learner_protocol import Oracle
 class UCB(Pytree):
     """SWF-UCB: the best policy if every mean were at its upper bound.
 
+    It plays argmax M(upper·p) over policies p. That is Algorithm 1 of Pardeshi, Foubert and Singh
+    (2026), *Online Social Welfare Function-based Resource Allocation*.
+
     Args:
         cs: any confidence sequence; by default the paper's, `Stitched(delta=0.1)`. The
             learner's state is the state of `cs`.

@@ -30,6 +30,9 @@ def allocate(
     the baseline and the limits. For any other welfare function it is the policy of
     `projected_gradient`, which has no derivative.
 
+    WPM and Kolm have p = clip((level − start) / width, 0, 1), at the level where Σp = k. Gini buys
+    layers of utility, the cheapest first. Both follow Pardeshi, Foubert and Singh (2026).
+
     Args:
         swf: a built-in family, or any monotone concave JAX function of the utilities.
         means: shape (n,), mean utilities with the resource, at least 0.
