@@ -40,7 +40,8 @@ COMMANDS = """# Commands
 
 Every command and flag. `--help` prints the same."""
 _WIDTH = 88
-_HELP_AND_DEFAULT = r"(.*?)\s*(?:\[(?:default: )?([^]]*)\])?"
+# An older Typer puts a backslash before the bracket.
+_HELP_AND_DEFAULT = r"(.*?)\s*(?:\\?\[(?:default: )?([^]]*)\])?"
 
 
 def python_page() -> str:
