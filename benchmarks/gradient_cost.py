@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 import swfjax as sj
 from benchmarks.common import FAMILIES, keys, print_header, print_machine, print_row, welfare
+from swfjax._cpu import SWITCHED_OFF
 
 RUNS, HORIZON = 128, 1600
 
@@ -35,16 +36,26 @@ def cpu_seconds(work: Callable[[], Any]) -> float:
     return time.process_time() - start
 
 
+def print_costs(label: str, family: str, x: dict[str, Any]) -> None:
+    run = functools.partial(regret, family)
+    (plain, of_plain), (slope, of_slope) = compiled(run, x), compiled(jax.grad(run, 1), x)
+    ratios = sorted(cpu_seconds(slope) / cpu_seconds(plain) for _ in range(3))
+    print_row(label, f"{ratios[1]:.1f}", f"{of_slope / of_plain:.1f}")
+
+
 def main() -> None:
     print_machine()
     print_header("Gradient over plain run", "A round", "Compilation")
     for family in FAMILIES:
-        settings = {"q": -2, "weights": welfare(family, -2).weights}
-        for name in settings if family != "Gini" else ["weights"]:
-            run, x = functools.partial(regret, family), {name: settings[name]}
-            (plain, of_plain), (slope, of_slope) = compiled(run, x), compiled(jax.grad(run, 1), x)
-            ratios = sorted(cpu_seconds(slope) / cpu_seconds(plain) for _ in range(3))
-            print_row(f"{family}, in {name}", f"{ratios[1]:.1f}", f"{of_slope / of_plain:.1f}")
+        if family != "Gini":
+            print_costs(f"{family}, in q", family, {"q": -2})
+        print_costs(f"{family}, in weights", family, {"weights": welfare(family, -2).weights})
+
+    SWITCHED_OFF.add("ordering_network")
+    print_costs(
+        "Gini, without `ordering_network`", "Gini", {"weights": welfare("Gini", -2).weights}
+    )
+    SWITCHED_OFF.clear()
 
     print_header("Horizon", "Megabytes a run, in reverse mode")
     for horizon in (10_000, 1_000_000):

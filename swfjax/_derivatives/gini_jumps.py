@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from swfjax._base.stand_ins import tangent_only
 from swfjax._base.types import Scalar, Vector
+from swfjax._cpu import kernels
 from swfjax._derivatives.margin import UtilityRanges, in_window, margin, rebalanced
 from swfjax.oracles.safe_arithmetic import inverse
 
@@ -28,7 +29,7 @@ class _Lifts(NamedTuple):
 
 def in_one_order(weights: Vector, ranges: UtilityRanges) -> Vector:
     """With no baseline, a lift raises neighbours in the order of means to the least of them."""
-    order = jnp.argsort(ranges.high)
+    order = kernels.argsort(ranges.high)
     _, now, heights, gain, blur = jax.tree.map(lambda x: x[order], ranges)
     groups = _groups(weights, gain, blur)
     start = jnp.pad(heights, (1, 0))[groups.below]
@@ -40,7 +41,7 @@ def in_one_order(weights: Vector, ranges: UtilityRanges) -> Vector:
 
 def by_layers(weights: Vector, ranges: UtilityRanges) -> Vector:
     """Each layer of utility has its own lifts, among those who can reach it. That takes O(n³)."""
-    order = jnp.argsort(lax.stop_gradient(ranges.gain))
+    order = kernels.argsort(ranges.gain)
     low, now, high, gain, blur = jax.tree.map(lambda x: x[order], ranges)
     levels = jnp.sort(jnp.concatenate([low, high]))
 

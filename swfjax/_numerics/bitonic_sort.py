@@ -23,6 +23,7 @@ _FEWEST_RUNS = 8
 _COUNTED_UP_TO = 128
 _BLOCK = 8
 _PIVOTS = 64
+_LONGEST_PACKED = 2**15  # so that a rank and a row fit in 30 bits
 
 
 @subroutine
@@ -31,10 +32,10 @@ def sort_columns(values: Array) -> Array:
     """Batcher's bitonic network, whose steps are the same for every run."""
     n, runs = values.shape
     keys = as_ordered_integers(values)
-    if runs == 1 and n <= _COUNTED_UP_TO:
-        return from_ordered_integers(_sort_by_counting(keys[:, 0]))[:, None]
-    if isinstance(runs, int) and runs < _FEWEST_RUNS:
+    if _is_left_to_xla(n, runs):
         return from_ordered_integers(lax.sort(keys, dimension=0, is_stable=False))
+    if runs == 1:
+        return from_ordered_integers(_sort_by_counting(keys[:, 0]))[:, None]
 
     # A step pairs row i with row i ^ mask, if there is one, and puts the smaller first.
     masks = [
@@ -60,6 +61,23 @@ def sort_columns(values: Array) -> Array:
     keys = after([first], keys, lax.iota(jnp.uint32, n))
     fours = np.array(rest + [0] * (-len(rest) % 4), np.uint32).reshape(-1, 2, 2)
     return from_ordered_integers(loops.scan(there_and_back, keys, jnp.asarray(fours))[0])
+
+
+def argsort_columns(values: Array) -> Array:
+    """A stable `jnp.argsort`. The network carries nothing along, so each key holds its own row."""
+    n, runs = values.shape
+    if n > _LONGEST_PACKED or _is_left_to_xla(n, runs):
+        return jnp.argsort(values, axis=0).astype(jnp.uint32)
+    ranks = store(rows_of(sort_columns(values), values))
+    keys = ranks * n + lax.broadcasted_iota(jnp.uint32, values.shape, 0)
+    # The network compares floats by their bits, which order these keys as they are.
+    return store(sort_columns(keys.view(jnp.float32)).view(jnp.uint32) % n)
+
+
+def _is_left_to_xla(n: int, runs: int) -> bool:
+    if runs == 1:
+        return n > _COUNTED_UP_TO
+    return isinstance(runs, int) and runs < _FEWEST_RUNS  # the number may be symbolic
 
 
 @inline

@@ -11,6 +11,7 @@ from jax import lax
 
 from swfjax import _cpu
 from swfjax._base.types import Flag, Mask, Scalar, Vector
+from swfjax._cpu import kernels
 from swfjax.oracles.gini_ranges import aims_around
 from swfjax.oracles.limits import Limits
 from swfjax.oracles.safe_arithmetic import inverse
@@ -119,7 +120,7 @@ def _as_entries_of(means: Vector, copies: Vector) -> Vector:
 @_as_entries_of.defjvp
 def _as_entries_of_jvp(primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]) -> tuple:
     means, copies = primals
-    order = jnp.argsort(means)
+    order = kernels.argsort(means)
     moved = tangents[0][order[jnp.searchsorted(means[order], copies, method="scan_unrolled")]]
     return _as_entries_of(means, copies), jnp.where(copies > 0, moved, 0)
 

@@ -66,8 +66,18 @@ def test_sorting_and_locating_match_numpy(runs, n, dtype):
     values = np.random.default_rng(n).integers(-n, n, (runs, n)).astype(dtype)
     ordered = np.asarray(jax.jit(jax.vmap(kernels.sort))(values))
     assert (ordered == np.sort(values)).all()
+    order = np.asarray(jax.jit(jax.vmap(kernels.argsort))(values))
+    assert (order == np.argsort(values, kind="stable")).all()
     rows = np.asarray(jax.jit(rows_of)(ordered.T, values.T))
     assert (np.take_along_axis(ordered.T, rows, 0) == values.T).all()
+
+
+@pytest.mark.parametrize("runs", [1, 9])
+def test_the_order_of_ties_zeros_and_infinities_is_that_of_jax(runs, dtype):
+    odd = [-np.inf, -1, -0.0, 0.0, np.finfo(dtype).tiny, 1, np.inf]
+    values = np.random.default_rng(0).choice(odd, (runs, 45)).astype(dtype)
+    order = jax.jit(jax.vmap(kernels.argsort))(values)
+    np.testing.assert_array_equal(order, jnp.argsort(values))
 
 
 @pytest.mark.parametrize("n", [1, 16, 53, 500])

@@ -8,7 +8,6 @@ import pytest
 import references as ref
 
 import swfjax as sj
-from swfjax.oracles.search.batch_columns import argsort_columns
 
 pytestmark = pytest.mark.slow
 
@@ -57,10 +56,3 @@ def test_three_hundred_individuals_match_a_linear_programme():
     found = sj.optimal_welfare(sj.Gini(weights), means, 70, base, limits=limits)
     expected = ref.convex_optimum("gini", weights, 0, means, 70, base, *limits)
     assert found == pytest.approx(expected, rel=1e-5)
-
-
-def test_the_network_gives_a_stable_order():
-    values = np.random.default_rng(0).integers(-5, 5, (45, 9)).astype(np.float32)
-    np.testing.assert_array_equal(
-        jax.jit(argsort_columns)(values), values.argsort(0, kind="stable")
-    )

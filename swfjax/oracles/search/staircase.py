@@ -14,10 +14,10 @@ from jaxtyping import Array
 from swfjax._base import loops
 from swfjax._cpu import store
 from swfjax._numerics.batches import larger, on_columns, shift, smaller
-from swfjax._numerics.bitonic_sort import sort_columns
+from swfjax._numerics.bitonic_sort import argsort_columns, sort_columns
 from swfjax._numerics.folds import accumulate, fold
 from swfjax.oracles.safe_arithmetic import inverse
-from swfjax.oracles.search.batch_columns import argsort_columns, pick
+from swfjax.oracles.search.batch_columns import pick
 from swfjax.oracles.search.corners import corners_around
 from swfjax.oracles.search.layers import Layers
 
