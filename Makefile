@@ -2,6 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+# Tests spend most of their time compiling. This asks the XLA in a venv to be quick about it.
+quicker = XLA_FLAGS="$$($(1)/bin/python -c \
+	'from swfjax.cli.compiler_effort import quicker_flags; print(quicker_flags())')"
+# The slow tests that a new JAX is most likely to break.
+CLOSE_TO_JAX := tests/_cpu tests/test_gpu_kernels.py tests/test_jax_habits.py tests/test_meshes.py
 
 # Packages are installed without bytecode. Unless it is then kept, each process compiles JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -18,26 +23,27 @@ test: $(VENV)/.installed-test
 	$(BIN)/mypy
 	$(BIN)/python $(PYTEST) -m "not slow"
 
+# Three processes, since each compiled program takes memory maps, and Linux allows one 65,530.
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
-	$(BIN)/python $(PYTEST) -m slow --numprocesses 3
+	$(call quicker,$(VENV)) $(BIN)/python $(PYTEST) -m slow --numprocesses 3
 
 # The core's quick tests, with every CPU trick off. They are short, so optimising would not pay.
 test-plain: $(VENV)/.installed-test
-	SWFJAX_CPU_TRICKS=off JAX_DISABLE_MOST_OPTIMIZATIONS=true \
+	SWFJAX_CPU_TRICKS=off JAX_DISABLE_MOST_OPTIMIZATIONS=true $(call quicker,$(VENV)) \
 		$(BIN)/python $(PYTEST) -m "core and not slow"
 
 # The quick tests, with every dependency at its lower bound.
 test-oldest:
 	bash .ci/install $(PYTHON) $(VENV)-oldest --editable ".[test]" $$($(PYTHON) .ci/lower_bounds.py)
-	$(VENV)-oldest/bin/python $(PYTEST) -m "not slow"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=true $(call quicker,$(VENV)-oldest) \
+		$(VENV)-oldest/bin/python $(PYTEST) -m "not slow"
 
-# All the tests, with the newest of everything. The newest JAX needs Python 3.12. They run in two
-# parts, over several processes: each compiled program takes memory maps, and Linux allows 65,530.
+# The quick tests and some slow ones, with the newest of everything. That JAX needs Python 3.12.
 test-newest:
 	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-newest \
 		--upgrade --editable ".[test,dask,cuda-compiler]"
 	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m "not slow"
-	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m slow --numprocesses 3
+	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m slow $(CLOSE_TO_JAX)
 
 # Runs each notebook without saving it. Add SAVE=--inplace to store fresh outputs.
 notebooks: $(VENV)/.installed-notebooks

@@ -20,6 +20,11 @@ MOSTLY_COMPILING = (
     *("_programme/report", "inference/test_over_region.py", "learners/test_tracking.py"),
     *("oracles/gradient", "oracles/test_derivatives.py"),
 )
+# So do the slow tests, except these, which simulate many rounds or test the compiled code itself.
+WORTH_OPTIMISING = (
+    *("_cpu", "cli", "confidence", "inference/test_bounds.py", "learners", "populations"),
+    *("simulation", "test_gpu_kernels.py", "test_manual.py", "test_rounding.py", "test_serving.py"),
+)
 
 settings.register_profile(
     "seeded",
@@ -65,11 +70,14 @@ def no_silent_promotion_in_the_core(request):
 @pytest.fixture(autouse=True)
 def quick_compilation(request):
     before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update(
-        "jax_disable_most_optimizations", before or is_in(request.node, MOSTLY_COMPILING)
-    )
+    jax.config.update("jax_disable_most_optimizations", before or mostly_compiles(request.node))
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+def mostly_compiles(test):
+    is_slow = test.get_closest_marker("slow") is not None
+    return is_in(test, MOSTLY_COMPILING) or (is_slow and not is_in(test, WORTH_OPTIMISING))
 
 
 def is_in(test, places):

@@ -27,9 +27,13 @@ def suit(inputs: Iterable[Path | None]) -> None:
     if "jax" in sys.modules or _size([path for path in inputs if path]) > SMALL:
         return
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    os.environ.setdefault("XLA_FLAGS", quicker_flags())
+
+
+def quicker_flags() -> str:
+    """The `XLA_FLAGS` with which the installed XLA compiles soonest."""
     version = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
-    known = [flag for flag, last in _QUICKER_FLAGS.items() if version <= last]
-    os.environ.setdefault("XLA_FLAGS", " ".join(known))
+    return " ".join(flag for flag, last in _QUICKER_FLAGS.items() if version <= last)
 
 
 def _size(paths: list[Path]) -> float:
