@@ -23,7 +23,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/mypy
 	$(BIN)/python $(PYTEST) -m "not slow"
 
-# Three processes, since each compiled program takes memory maps, and Linux allows one 65,530.
+# Three processes: each compiled program takes memory maps, and a Linux process may hold 65,530.
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
 	$(call quicker,$(VENV)) $(BIN)/python $(PYTEST) -m slow --numprocesses 3
 
