@@ -1,13 +1,14 @@
 """What a release offers and computes.
 
 Run under a release, from `tests/`, `python -m released.record` writes its pins into a folder named
-for its version. Version 0.1.0 is commit 0787bea, and 0.2.0 is a3543dd.
+for its version. Version 0.1.0 is commit 0787bea, 0.2.0 is a3543dd, and 0.3.0 is 2170036.
 """
 
 import dataclasses
 import inspect
 import json
 import operator
+import tempfile
 from pathlib import Path
 
 import jax
@@ -142,6 +143,47 @@ def joint_report():
     return _bounds_of(sj.tables.report(LOG, 2, confidence="joint"))
 
 
+LIMITS = ([0.1, 0.0, 0.2, 0.0, 0.3], [0.9, 1.0, 0.5, 0.6, 0.3])
+
+
+def replay():
+    return sj.populations.Replay(LOG.utility.to_numpy().reshape(12, 5), window=3)
+
+
+def changing():
+    return sj.populations.Changing(
+        [np.linspace(0.1, 0.9, 5), np.linspace(0.8, 0.3, 5)], 0.2, period=7
+    )
+
+
+def changing_draws():
+    key = jax.random.key(3)
+    return {"changing": changing().at(9).sample(key), "replay": replay().at(9).sample(key)}
+
+
+def limited_policies():
+    means, baseline = [0.3, 0.9, 0.5, 0.2, 0.7], [0.1, 0.2, 0.6, 0.0, 0.3]
+    families = sj.WPM(WEIGHTS, -2), sj.Kolm(WEIGHTS, -2), sj.Gini(WEIGHTS)
+    return {
+        type(swf).__name__: [
+            sj.allocate(swf, means, 1.5, without, limits=LIMITS) for without in (None, baseline)
+        ]
+        for swf in families
+    }
+
+
+def slope_in_q():
+    def regret(q):
+        return simulated(sj.WPM(WEIGHTS, q), beta())["regret"]
+
+    return {"slope": jax.jacfwd(regret)(-2.0)}
+
+
+def limited_decision():
+    table = sj.tables.next_round(LOG, 2, learner="tracking", floor=0.25, seed=11).table
+    return {column: table[column] for column in ("probability", "served")}
+
+
 SEEDED = {
     "draws": draws,
     "paper": lambda: simulated(sj.WPM(WEIGHTS, -2), beta()),
@@ -170,6 +212,13 @@ SEEDED = {
     ),
     "next served evenly": even_decision,
     "joint report": joint_report,
+    "changing draws": changing_draws,
+    "policies within limits": limited_policies,
+    "tracking within limits": lambda: simulated(
+        sj.WPM(WEIGHTS, -2), changing(), learner=sj.learners.Tracking(), limits=LIMITS
+    ),
+    "slope in q": slope_in_q,
+    "next within limits": limited_decision,
 }
 
 
@@ -183,6 +232,38 @@ def even_sweep(out):
     learners = {"bayes": "bayes", "own": sj.learners.UCB(sj.confidence.Joint())}
     grid = {"q": [-2, 0], "k": 2, "learner": learners, "seeds": 2, "horizon": 30}
     return sj.sweep(beta(), **grid, serving="even", block_size=2, workers=1, out=out)
+
+
+def tracking_sweep(out):
+    """Four blocks, with the parts that came after 0.2.0."""
+    learners = {"by name": "tracking", "own": sj.learners.Tracking()}
+    grid = {"q": [-2, 0.5], "k": 2, "learner": learners, "seeds": 2, "horizon": 30}
+    return sj.sweep(replay(), **grid, limits=LIMITS, block_size=2, workers=1, out=out)
+
+
+def every_part():
+    """Sweeps that between them record each part of 0.3.0, as a population or in a learner."""
+    populations, cs, learners = sj.populations, sj.confidence, sj.learners
+    sequences = [cs.Stitched(), cs.EmpiricalBernstein(), cs.Betting(), cs.Joint()]
+    parts = [learners.EmpiricalBayes(), learners.Tracking(), learners.Thompson()]
+    parts += [learners.Greedy(), learners.Fixed([0.2] * 5), *map(learners.UCB, sequences)]
+    empirical = populations.Empirical([np.arange(size) / 9 for size in range(5, 10)])
+    bernoulli = populations.Bernoulli([0.2] * 5)
+    return {
+        "learners": {"population": beta(), "k": 1, "learner": dict(enumerate(parts))},
+        "changing": {"population": changing(), "baseline": replay(), "k": 2, "limits": LIMITS},
+        "monitor": {"population": empirical, "k": 2, "monitor": cs.Joint(), "threshold": 0.1},
+        "welfare": {"population": bernoulli, "k": 2, "welfare": sj.Gini(WEIGHTS)},
+        "oracle": {"population": changing().at(0), "k": 2, "oracle": "sort", "serving": "even"},
+    }
+
+
+def _description(arguments):
+    """What a sweep writes of itself before its first block."""
+    with tempfile.TemporaryDirectory() as out:
+        with interrupted(blocks=0):
+            sj.sweep(**arguments, seeds=1, horizon=2, workers=1, out=out)
+        return json.loads(Path(out, "results.blocks/experiment.json").read_text())
 
 
 def _write(path, content):
@@ -200,6 +281,7 @@ if __name__ == "__main__":
     _write(pins / "names.json", {name: offer(name) for name in public_names()})
     _write(pins / "flags.json", flags())
     _write(pins / "results.json", {name: _rounded(compute()) for name, compute in SEEDED.items()})
-    even_sweep(pins / "sweep")
+    _write(pins / "begun.json", {name: _description(each) for name, each in every_part().items()})
+    tracking_sweep(pins / "sweep")
     with interrupted(blocks=3):
-        even_sweep(pins / "unfinished")
+        tracking_sweep(pins / "unfinished")

@@ -9,7 +9,11 @@ import xarray as xr
 from released import record
 
 # Each release, with the call that made its finished sweep.
-RELEASES = {"0.1.0": record.stored_sweep, "0.2.0": record.even_sweep}
+RELEASES = {
+    "0.1.0": record.stored_sweep,
+    "0.2.0": record.even_sweep,
+    "0.3.0": record.tracking_sweep,
+}
 
 
 def pinned(release, kind):
@@ -83,10 +87,21 @@ def test_a_stored_sweep_is_what_the_same_call_computes(release, sweep):
 
 
 @pytest.mark.slow
-def test_an_unfinished_sweep_resumes_to_the_finished_one(tmp_path):
-    folder = shutil.copytree(record.HERE / "0.2.0" / "unfinished", tmp_path / "sweep")
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_an_unfinished_sweep_resumes_to_the_finished_one(release, tmp_path):
+    folder = shutil.copytree(record.HERE / release / "unfinished", tmp_path / "sweep")
     assert len(list(folder.glob("results.blocks/*.npz"))) == 3
-    finished = xr.load_dataset(record.HERE / "0.2.0" / "sweep" / "results.nc")
-    resumed = record.even_sweep(folder)
+    finished = xr.load_dataset(record.HERE / release / "sweep" / "results.nc")
+    resumed = RELEASES[release](folder)
     xr.testing.assert_allclose(resumed, finished, rtol=1e-4, atol=1e-7)
     np.testing.assert_array_equal(resumed.regret[0], finished.regret[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", pinned("0.3.0", "begun"))
+def test_a_sweep_that_was_begun_with_any_part_is_the_same_experiment(name, tmp_path):
+    (tmp_path / "results.blocks").mkdir()
+    description = json.dumps(pinned("0.3.0", "begun")[name])
+    (tmp_path / "results.blocks/experiment.json").write_text(description)
+    results = sj.sweep(**record.every_part()[name], seeds=1, horizon=2, out=tmp_path)
+    assert np.isfinite(results.regret).all()
