@@ -19,7 +19,7 @@ from benchmarks.common import FAMILIES, keys, print_header, print_row, rounded, 
 from swfjax import inference
 from swfjax._common import catalogue, plot_style
 from swfjax._cpu import SWITCHED_OFF
-from swfjax.confidence.joint.region import constraints
+from swfjax.confidence.joint import constraints
 
 K, RUNS, SUPPORT = 10, 32, (0.1, 1)
 TITLES = {

@@ -6,24 +6,24 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base import varying
 from swfjax._base.explicit_mesh import automatic_inside
+from swfjax._base.observations import checked_observations, is_pair, realised, tracked_observations
 from swfjax._base.pytree import Pytree
-from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
-from swfjax._derivatives.trail import Trail
-from swfjax._learning import next_policy, taught
+from swfjax._base.types import Key, Mask, Numbers, Vector
+from swfjax._derivatives.sampling import SamplingRecord, sampled_policy, sampled_update
 from swfjax._numerics.random import fold_in
 from swfjax.learners import UCB, Learner
-from swfjax.oracles.by_name import Oracle, resolve_oracle
-from swfjax.oracles.limits import Limits, LimitsLike, checked_limits
+from swfjax.learners.protocol import LearnerExtras
+from swfjax.oracles.optimum import Oracle, OracleChoice, resolve_oracle
+from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.serving import SERVINGS
-from swfjax.warm_up import RoundRobin, RoundRobinWithinLimits
+from swfjax.warm_up import WarmUp
 from swfjax.welfare import Welfare
-
-OracleChoice = Literal["exact", "auto", "sort", "search", "gradient"] | Callable[..., Vector] | None
 
 
 class Choice(NamedTuple):
@@ -45,8 +45,9 @@ class State:
 
     learner: Any
     serving: Any
-    warm_up: Any
-    trail: Trail
+    warm_up: WarmUp
+    present: Mask  # from `choose` until `observe`
+    for_derivatives: SamplingRecord  # the plain algorithm never reads it
     n: int = dataclasses.field(metadata={"static": True})
 
 
@@ -109,21 +110,35 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         return varying.everywhere(self._first_state(n))
 
     @automatic_inside
-    def choose(self, key: Key | tuple[Key, Key], state: State, k: Numbers) -> tuple[State, Choice]:
+    def choose(
+        self,
+        key: Key | tuple[Key, Key],
+        state: State,
+        k: Numbers,
+        *,
+        present: Numbers | None = None,
+    ) -> tuple[State, Choice]:
         """The next state, and this round's `.policy` and who is `.served`, each of shape (n,).
 
         Args:
             key: a fresh random key; or a pair, one for the learner and one for the serving.
             state: from `init`, or from the last round.
             k: the whole number of resources in this round, from 0 to n.
+            present: shape (n,), a mask of who takes part in this round, as in `allocate`. The
+                absent are not served, and the next `observe` learns nothing from them.
         """
         choosing, rounding = key if isinstance(key, tuple) else (fold_in(key, 0), fold_in(key, 1))
-        limits = checked_limits(self.limits, state.n, k, self.has_baseline)
-        k = check.scalar("k", k, check.budget(state.n), check.WHOLE)
-        policy = self._after_warm_up(choosing, state, k, limits)
-        serving, served = self.serving.serve(rounding, state.serving, policy)
-        warm_up, trail = state.warm_up.after(k, served), state.trail.chosen(policy, served)
-        return State(state.learner, serving, warm_up, trail, state.n), Choice(policy, served)
+        problem = self._problem(state.n, k, present)
+        policy = self._after_warm_up(choosing, state, problem)
+        serving, served = self.serving.serve(rounding, state.serving, policy, problem.present)
+        state = dataclasses.replace(
+            state,
+            serving=serving,
+            warm_up=state.warm_up.after(problem, served),
+            present=jnp.ones(state.n, bool) if problem.present is None else problem.present,
+            for_derivatives=state.for_derivatives.chosen(policy, served, problem.present),
+        )
+        return state, Choice(policy, served)
 
     @automatic_inside
     def observe(self, state: State, served: Numbers, utilities: Numbers) -> State:
@@ -137,27 +152,91 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
                 the others, as what they would have had if served. With a baseline it needs a
                 pair: everyone's utilities with the resource, and everyone's without.
         """
-        learned, trail = taught(self, state.learner, state.trail, served, utilities)
-        return dataclasses.replace(state, learner=learned, trail=trail)
+        learned, record = sampled_update(
+            Allocator._updated,
+            self,
+            state.learner,
+            state.for_derivatives,
+            served,
+            utilities,
+            state.present,
+        )
+        everyone = jnp.ones(state.n, bool)
+        return dataclasses.replace(state, learner=learned, present=everyone, for_derivatives=record)
 
     def _first_state(self, n: int) -> State:
         n = check.whole("n", n)
         rows = 2 * n if self.has_baseline else n
         learned = self.learner.init(rows)
-        turns = RoundRobin if self.limits is None else RoundRobinWithinLimits
-        warm_up = turns.start(n, getattr(self.learner, "warm_up", True))
-        return State(learned, self.serving.init(n), warm_up, Trail.start(learned, n, rows), n)
+        return State(
+            learner=learned,
+            serving=self.serving.init(n),
+            warm_up=WarmUp.start(n, LearnerExtras.get(self.learner, "warm_up")),
+            present=jnp.ones(n, bool),
+            for_derivatives=SamplingRecord.start(learned, n, rows),
+            n=n,
+        )
+
+    def _problem(self, n: int, k: Numbers, present: Numbers | None) -> Problem:
+        """The round's problem, with zeros where the learner's means will go."""
+        unknown = np.zeros(n)
+        baseline = unknown if self.has_baseline else None
+        k = check.as_floats("k", k)
+        whole = check.scalar("k", k, check.budget(n), check.WHOLE)
+        k = whole if check.is_traced(k) else k
+        return Problem.checked(self.swf, unknown, k, baseline, self.limits, present)
 
     @_cpu.stage
-    def _after_warm_up(self, key: Key, state: State, k: Scalar, limits: Limits | None) -> Vector:
-        warming = state.warm_up.goes_on(state.n, limits)
-        in_turn = state.warm_up.policy(state.n, k, limits)
+    def _after_warm_up(self, key: Key, state: State, problem: Problem) -> Vector:
+        warming, in_turn = state.warm_up.goes_on(problem), state.warm_up.policy(problem)
         if not check.is_traced(warming) and warming:
             return in_turn  # a learner that has not seen everyone may have no valid answer
-        return jnp.where(warming, in_turn, self._learned(key, state, k))
+        return jnp.where(warming, in_turn, self._learned(key, state, problem))
 
-    def _learned(self, key: Key, state: State, k: Scalar) -> Vector:
-        return next_policy(self, key, state.learner, state.trail, k)
+    def _learned(self, key: Key, state: State, problem: Problem) -> Vector:
+        record = state.for_derivatives
+        return sampled_policy(Allocator._policy, self, state.learner, record, key, problem)
+
+    def _policy(
+        self, learned: Any, key: Key, problem: Problem, solve: Callable[[Problem], Vector]
+    ) -> Vector:
+        """The learner's policy, if `solve` finds the best one for the means that it asks about."""
+        oracle = _LearnersOracle(problem, solve)
+        with check.blaming("learner", self.learner):
+            policy = self.learner.policy(key, learned, oracle)
+        if any(policy is answer for answer in oracle.answers):
+            return policy  # an oracle's answer is feasible, and checks take time
+        return problem.checked_policy(check.named("learner", self.learner), policy)
+
+    def _updated(
+        self, learned: Any, served: Any, utilities: Any, present: Mask, unseen: float = np.nan
+    ) -> Any:
+        """The learner's next state. It is given `unseen` for the utilities that it may not see."""
+        if self.has_baseline and is_pair(utilities):
+            utilities = realised(served, utilities, len(present))
+        with jax.debug_nans(False):  # the utilities of those not served are NaN on purpose
+            served, utilities = checked_observations(served, utilities, len(present))
+            seen, values = tracked_observations(served, utilities, self.has_baseline, present)
+            values = values if np.isnan(unseen) else jnp.where(seen, values, unseen)
+            with check.blaming("learner", self.learner):
+                after = self.learner.update(learned, seen, values)
+        return check.checked_state("learner", self.learner, learned, after)
+
+
+class _LearnersOracle:
+    """The oracle as a learner sees it: from the means that it tracks to the best policy."""
+
+    def __init__(self, problem: Problem, solve: Callable[[Problem], Vector]) -> None:
+        self._problem, self._solve = problem, solve
+        self.swf, self.k, self.present = problem.swf, problem.k, problem.present
+        self.has_baseline = problem.has_baseline
+        self.answers: list[Vector] = []
+
+    def __call__(self, estimates: Vector) -> Vector:
+        tracked = 2 * self._problem.n if self.has_baseline else self._problem.n
+        estimates = check.shaped("the means given to the oracle", estimates, (tracked,))
+        self.answers.append(self._solve(self._problem.with_means(estimates)))
+        return self.answers[-1]
 
 
 def _as_arrays(limits: Any) -> Any:

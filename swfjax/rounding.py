@@ -9,7 +9,6 @@ from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
-from swfjax._cpu import kernels
 from swfjax._numerics.random import as_threefry, uniform
 
 __all__ = ["dependent_round"]
@@ -61,7 +60,7 @@ class _Matches(NamedTuple):
     left_first: Mask
 
 
-@_cpu.replaced_by(kernels.tournament_across_runs)
+@_cpu.replaced_by(_cpu.tournament_across_runs)
 def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
     """Round all disjoint pairs at once, then the pairs of survivors: log₂ n steps in all."""
     masses = jnp.pad(policy, (0, len(coins) - len(policy)))

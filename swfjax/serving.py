@@ -9,7 +9,7 @@ from jaxtyping import Array, UInt32
 
 from swfjax import _cpu
 from swfjax._base.types import Key, Mask, Scalar, Vector
-from swfjax._cpu import kernels
+from swfjax._numerics import elementary
 from swfjax._numerics.random import as_threefry, uniform
 from swfjax.rounding import round_checked, sum_tolerance
 
@@ -24,7 +24,9 @@ class Lottery:
     def init(self, n: int) -> None:
         return None
 
-    def serve(self, key: Key, state: None, policy: Vector) -> tuple[None, Mask]:
+    def serve(
+        self, key: Key, state: None, policy: Vector, present: Mask | None = None
+    ) -> tuple[None, Mask]:
         return state, round_checked(key, policy)
 
 
@@ -40,12 +42,21 @@ class Even:
     def init(self, n: int) -> _Account:
         return _Account(jnp.zeros(n), jnp.zeros(2, jnp.uint32))
 
-    def serve(self, key: Key, state: _Account, policy: Vector) -> tuple[_Account, Mask]:
+    def serve(
+        self, key: Key, state: _Account, policy: Vector, present: Mask | None = None
+    ) -> tuple[_Account, Mask]:
         # The first round's key settles all ties. New draws would let equals wait twice as long.
         first = jnp.where(state.tie_breaker.any(), state.tie_breaker, _words_of(key))
         key = jax.random.wrap_key_data(first, impl="threefry2x32")
-        served, credit = serve_evenly(key, state.credit, policy, _places(state.credit, policy))
-        return _Account(credit, first), served
+        if present is None:
+            served, credit = serve_evenly(key, state.credit, policy, _places(state.credit, policy))
+            return _Account(credit, first), served
+        # The absent wait at the back, and find their credit as they left it.
+        places = _places(jnp.where(present, state.credit, 0), policy)
+        served, credit = serve_evenly(
+            key, jnp.where(present, state.credit, -jnp.inf), policy, places
+        )
+        return _Account(jnp.where(present, credit, state.credit), first), served
 
 
 SERVINGS = {"lottery": Lottery(), "even": Even()}
@@ -75,7 +86,7 @@ def _with_ties_broken(key: Key, credit: Vector) -> Vector:
 def _largest(values: Vector, k: Scalar | int) -> Mask:
     """Exactly k of them, and of equal ones the first."""
     k = jnp.asarray(k).astype(jnp.int32)
-    least = kernels.sort(values)[jnp.minimum(len(values) - k, len(values) - 1)]
+    least = elementary.sort(values)[jnp.minimum(len(values) - k, len(values) - 1)]
     above, tied = values > least, values == least
     places_left = k - above.sum(dtype=jnp.int32)
     return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= places_left))

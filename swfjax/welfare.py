@@ -1,7 +1,8 @@
 """Social welfare functions: each maps n expected utilities to one number."""
 
+import copy
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,21 @@ from jax import lax
 from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base.pytree import Pytree
+from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Mask, Numbers, Scalar, Vector
-from swfjax._cpu import kernels
-from swfjax._numerics.series import SERIES_RADIUS, exprel_near_zero, logrel
+from swfjax._numerics import elementary
+from swfjax._numerics.elementary import SERIES_RADIUS, exprel_near_zero, logrel
 
 __all__ = ["WPM", "Gini", "Kolm", "Welfare"]
 
 
 class Welfare(Protocol):
-    """Any monotone, concave JAX function of the utilities that is finite where some are 0."""
+    """Any monotone, concave JAX function of the utilities that is finite where some are 0.
+
+    To go with `present=`, it needs a method `among(present)` too. That returns the welfare function
+    of those in the mask. It still takes n utilities, and must ignore those of the absent, which are
+    set above all the others.
+    """
 
     def __call__(self, utilities: Vector, /) -> Scalar:
         """The welfare, a scalar, of utilities of shape (n,)."""
@@ -32,9 +39,16 @@ class Family(NamedTuple):
     formula: Callable[..., Scalar]
 
 
+class WelfareExtras(check.OptionalMembers):
+    """The optional members of a welfare function."""
+
+    among: Callable[[Mask], Welfare] | None = None
+    exact_family: Family | None = None  # ours alone have one
+
+
 def family_of(swf: Welfare) -> Family | None:
     """The `exact_family` of a welfare function, unless a subclass has changed the formula."""
-    family = getattr(swf, "exact_family", None)
+    family = WelfareExtras.get(swf, "exact_family")
     is_unchanged = isinstance(family, Family) and family.formula is type(swf).__call__
     return family if is_unchanged else None
 
@@ -65,6 +79,10 @@ class WPM(Pytree):
         utilities = check.vector("utilities", utilities, check.NON_NEGATIVE, n=len(self.weights))
         return _power_mean(utilities, self.weights, self.q)
 
+    def among(self, present: Mask) -> Self:
+        """The same with the weights of those who are `present`, normalised again."""
+        return _with_weights(self, _normalised(_of_those_present(self.weights, present)))
+
     exact_family = Family(__call__)
 
 
@@ -93,6 +111,10 @@ class Kolm(Pytree):
         """The welfare, a scalar, of utilities of shape (n,)."""
         utilities = check.vector("utilities", utilities, check.FINITE, n=len(self.weights))
         return _kolm_mean(utilities, self.weights, self.q)
+
+    def among(self, present: Mask) -> Self:
+        """The same with the weights of those who are `present`, normalised again."""
+        return _with_weights(self, _normalised(_of_those_present(self.weights, present)))
 
     exact_family = Family(__call__)
 
@@ -124,7 +146,32 @@ class Gini(Pytree):
         utilities = check.vector("utilities", utilities, check.FINITE, n=len(self.weights))
         return _ranked_sum(utilities, self.weights)
 
+    def among(self, present: Mask) -> Self:
+        """The same for the m who are `present`: the first m weights, rescaled to the same sum."""
+        ranks = jnp.arange(len(self.weights), dtype=jnp.int32)
+        first = _of_those_present(self.weights, ranks < present.sum(dtype=jnp.int32))
+        return _with_weights(self, first * (self.weights.sum() * inverse(first.sum())))
+
     exact_family = Family(__call__)
+
+
+BuiltIn = TypeVar("BuiltIn", bound=WPM | Kolm | Gini)
+
+
+def _of_those_present(weights: Vector, present: Mask) -> Vector:
+    """With nobody present there is no welfare, and any valid weights will do."""
+    return jnp.where(present | ~present.any(), weights, 0)
+
+
+def _with_weights(swf: BuiltIn, weights: Vector) -> BuiltIn:
+    if family_of(swf) is None:
+        raise ValueError(
+            f"{check.named('welfare function', swf)} has a formula of its own, so it needs its own "
+            "method among(present) to say what absence means"
+        )
+    changed = copy.copy(swf)
+    changed._set(weights=weights)
+    return changed
 
 
 def _normalised(weights: Numbers) -> Vector:
@@ -137,7 +184,7 @@ def _normalised(weights: Numbers) -> Vector:
 @_cpu.subroutine
 @jax.jit
 def _ranked_sum(utilities: Vector, weights: Vector) -> Scalar:
-    return _weighted(kernels.sort(utilities), weights).sum()
+    return _weighted(elementary.sort(utilities), weights).sum()
 
 
 @_cpu.subroutine
@@ -157,7 +204,7 @@ def _power_mean(utilities: Vector, weights: Vector, q: Scalar) -> Scalar:
     anchor = jnp.where(q > 0, -anchor, anchor)
     vanishes = anchor == 0
     anchor = jnp.where(vanishes, 1, anchor)
-    logs = kernels.log(jnp.where(zero, anchor, utilities)) - kernels.log(anchor)
+    logs = elementary.log(jnp.where(zero, anchor, utilities)) - elementary.log(anchor)
     adds_nothing = zero & (q > 0) & ~vanishes
     excess = _excess(logs, weights, jnp.where(vanishes, 0, q), absent=adds_nothing)
     welfare = jnp.where(vanishes, 0, anchor * jnp.exp(excess))
@@ -192,7 +239,7 @@ def _excess(offsets: Vector, weights: Vector, q: Scalar, absent: Mask) -> Scalar
     small = (jnp.abs(exponents) < SERIES_RADIUS) & ~absent
     series = offsets * exprel_near_zero(jnp.where(small, exponents, 0))
     rises = jnp.where(small, series, (powers - 1) * over_q)
-    total_rise, total_power = kernels.sums(weights * rises, weights * powers)
+    total_rise, total_power = elementary.sums(weights * rises, weights * powers)
     rise, mean = total_rise / weights.sum(), total_power / weights.sum()
     # Rounding may leave the anchor's own offset above 0, and at a huge q its term underflows.
     mean = jnp.where(mean < floats.tiny, floats.tiny, mean)

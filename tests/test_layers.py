@@ -13,9 +13,10 @@ PACKAGE = Path(swfjax.__file__).parent
 # Each row imports only from itself and the rows above it.
 LAYERS = [
     {"_base"},
-    {"_cpu", "_numerics"},
+    {"_cpu"},
+    {"_numerics"},
     {"welfare", "oracles", "rounding", "confidence", "populations"},
-    {"learners", "allocator", "serving", "warm_up", "inference", "_derivatives", "_learning"},
+    {"learners", "allocator", "serving", "warm_up", "inference", "_derivatives"},
     {"simulation"},
     {"_reading"},
     {"_common"},
@@ -72,7 +73,7 @@ def test_each_layer_imports_only_from_those_above_it():
 def test_reading_knows_no_mathematics_and_studies_and_programmes_stand_side_by_side():
     between = {(part(a), part(b)) for a, b in EDGES}
     assert not between & {("experiments", "_programme"), ("_programme", "experiments")}
-    assert not {b for a, b in between if a == "_reading"} & set().union(*LAYERS[1:5])
+    assert not {b for a, b in between if a == "_reading"} & set().union(*LAYERS[1:6])
 
 
 def test_no_modules_load_each_other_in_a_circle():
@@ -80,15 +81,12 @@ def test_no_modules_load_each_other_in_a_circle():
 
 
 def test_the_cpu_is_reached_only_through_its_seam():
-    seam = {"_cpu", "_cpu.kernels"}
-    assert {b for a, b in EDGES if part(b) == "_cpu" and part(a) != "_cpu"} <= seam
+    assert {b for a, b in EDGES if part(b) == "_cpu" and part(a) != "_cpu"} == {"_cpu"}
     tuning = re.compile(
         r"\bstore\(|\bfence|optimization_barrier|platform_dependent|xla_metadata"
         r"|vector instruction|vectori[sz]|\bSIMD\b"
     )
-    core = {module for module in FILES if part(module) in set().union(*LAYERS[2:5])}
-    # The searches are written for a whole batch, and mark what a CPU should keep in memory.
-    core -= {module for module in core if module.startswith("oracles.search")}
+    core = {module for module in FILES if part(module) in set().union(*LAYERS[2:6])}
     assert not [module for module in core if tuning.search(FILES[module].read_text("utf8"))]
 
 

@@ -68,6 +68,17 @@ def vector(name: str, value: Numbers, *rules: Rule, n: int | None = None) -> Vec
     return require(name, array, *rules)
 
 
+def mask(name: str, value: Numbers, n: int) -> tuple[Any, Any]:
+    """Booleans of shape (n,), in NumPy if concrete, and whether they were given as 0 and 1."""
+    given: Any = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if given.shape != (n,):
+        raise ValueError(f"{name} must have shape ({n},), got shape {given.shape}")
+    if given.dtype == bool:
+        return given, True
+    marks = vector(name, given, ("be True or False", lambda s: (s == 0) | (s == 1)))
+    return (marks if is_traced(given) else given) != 0, ~jnp.isnan(marks)
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     """A size, which must be known while tracing."""
     if is_traced(value):
@@ -89,6 +100,14 @@ def fits(name: str, value: Any, protocol: type, example: str) -> None:
         raise ValueError(
             f"{name} must be an object with {', '.join(needed)}, such as {example}; got {value!r}"
         )
+
+
+class OptionalMembers:
+    """What a part may have beyond its protocol. A subclass declares each, with its default."""
+
+    @classmethod
+    def get(cls, part: Any, member: str) -> Any:
+        return getattr(part, member, getattr(cls, member))
 
 
 def named(role: str, part: Any) -> str:

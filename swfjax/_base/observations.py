@@ -13,14 +13,9 @@ def checked_observations(
     served: Numbers, utilities: Numbers, n: int, support: tuple[Scalar, Scalar] | None = None
 ) -> tuple[Mask, Vector]:
     """A mask and the utilities, which must be finite and within `support` where served."""
-    mask: Any = jnp.asarray(served) if check.is_traced(served) else np.asarray(served)
-    if mask.shape != (n,):
-        raise ValueError(f"served must have shape ({n},), got shape {mask.shape}")
-    if mask.dtype != bool:
-        marks = check.vector("served", mask, ("be True or False", lambda s: (s == 0) | (s == 1)))
-        mask = marks != 0
-        utilities = check.nan_unless(~jnp.isnan(marks), check.as_floats("utilities", utilities))
-
+    mask, is_valid = check.mask("served", served, n)
+    if is_valid is not True:
+        utilities = check.nan_unless(is_valid, check.as_floats("utilities", utilities))
     if support is None:
         words, holds = check.FINITE
     elif check.is_traced(support):
@@ -30,6 +25,16 @@ def checked_observations(
         words, holds = f"lie in the support [{low:g}, {high:g}]", lambda u: (u >= low) & (u <= high)
     rule = (f"{words} where served", lambda u: holds(u) | ~mask)
     return jnp.asarray(mask), check.vector("utilities", utilities, rule, n=n)
+
+
+def tracked_observations(
+    served: Mask, utilities: Vector, has_baseline: bool, present: Mask | None = None
+) -> tuple[Mask, Vector]:
+    """Which of the tracked means a round has sampled, and their values, with NaN for the rest."""
+    if has_baseline:
+        unserved = ~served if present is None else ~served & present
+        served, utilities = jnp.concatenate([served, unserved]), jnp.concatenate([utilities] * 2)
+    return served, jnp.where(served, utilities, jnp.nan)
 
 
 def as_means(estimates: Vector) -> Vector:

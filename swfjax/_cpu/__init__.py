@@ -1,14 +1,42 @@
 """All that exists only because of XLA's CPU back end.
 
-These names are the seam. The compiler's target decides what they do, and on any but a CPU they
-leave the plain function. So they do with SWFJAX_CPU_TRICKS=off, or if JAX no longer allows a trick.
-`kernels` holds the faster forms that a CPU alone runs.
+The rest of the package puts these decorators on plain functions, and names the kernel that may
+stand in for one. The compiler's target decides what they do, and on any but a CPU they leave
+the plain function. So they do with SWFJAX_CPU_TRICKS=off, or if JAX no longer allows a trick.
 `python -m benchmarks.tricks` shows what each trick buys.
 """
 
 from swfjax._cpu.batch_layout import runs_last
-from swfjax._cpu.fence import stage, store, subroutine
-from swfjax._cpu.replacement import replaced_by
-from swfjax._cpu.switches import SWITCHED_OFF, is_on
+from swfjax._cpu.columns import sums_in_one_loop
+from swfjax._cpu.level_search import bisect_pivot, newton_fill
+from swfjax._cpu.price_search import aims_around_k, search_price, search_staircase
+from swfjax._cpu.seam import SWITCHED_OFF, replaced_by, stage, subroutine
+from swfjax._cpu.small_kernels import (
+    change_due_rows,
+    polynomial_log,
+    read_due_rows,
+    tournament_across_runs,
+    unrolled_threefry,
+)
+from swfjax._cpu.sorting import ordering_network, sorting_network
 
-__all__ = ["SWITCHED_OFF", "is_on", "replaced_by", "runs_last", "stage", "store", "subroutine"]
+__all__ = [
+    "SWITCHED_OFF",
+    "aims_around_k",
+    "bisect_pivot",
+    "change_due_rows",
+    "newton_fill",
+    "ordering_network",
+    "polynomial_log",
+    "read_due_rows",
+    "replaced_by",
+    "runs_last",
+    "search_price",
+    "search_staircase",
+    "sorting_network",
+    "stage",
+    "subroutine",
+    "sums_in_one_loop",
+    "tournament_across_runs",
+    "unrolled_threefry",
+]

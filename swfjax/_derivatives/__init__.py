@@ -1,5 +1,5 @@
 """The derivative of a sampled run. All of it is traced only when a derivative is taken.
 
 With the draws held fixed, a derivative would miss that parameters change who is served
-(`being_served`), and that a policy may jump (`policy_slopes`). These supply both terms.
+(`sampling`), and that a policy may jump (`jumps`). These supply both terms.
 """

@@ -12,7 +12,6 @@ from jaxtyping import Array, Int
 
 from swfjax import _cpu
 from swfjax._base.types import Key, Vector
-from swfjax._cpu import kernels
 
 _THREEFRY = "threefry2x32"
 # A counter that no split or round uses. It also whitens plain keys such as `jax.random.key(1)`.
@@ -75,7 +74,7 @@ def _words(key: Key, n: int, first: int = 0) -> Array:
     return words
 
 
-@_cpu.replaced_by(kernels.unrolled_threefry)
+@_cpu.replaced_by(_cpu.unrolled_threefry)
 def _fold_in(words: Array, number: Array) -> Array:
     key = jax.random.wrap_key_data(words, impl=_THREEFRY)
     return jax.random.key_data(jax.random.fold_in(key, number))

@@ -25,7 +25,7 @@ from swfjax._reading.logs import Log, read_log
 from swfjax._reading.messages import counted, some, warn
 from swfjax._reading.rosters import ByName, Roster
 from swfjax._reading.tables.opening import EmptyTableError, Source
-from swfjax.oracles.limits import Limits
+from swfjax.oracles.problem import Limits
 
 _LEAST_PADDED, _MOST_PADDED = 128, 4096
 

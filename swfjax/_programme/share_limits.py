@@ -7,7 +7,7 @@ import numpy as np
 
 from swfjax._reading.messages import some
 from swfjax._reading.rosters import Roster
-from swfjax.oracles.limits import Limits
+from swfjax.oracles.problem import Limits
 
 _ROUNDING = 1e-9  # floors of k / n each must pass
 

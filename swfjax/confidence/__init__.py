@@ -6,10 +6,9 @@ become empty, with lower > upper: that is evidence, at level delta, that the mea
 """
 
 from swfjax.confidence.bernstein import EmpiricalBernstein
-from swfjax.confidence.betting.hedged_capital import Betting
-from swfjax.confidence.joint.region import Region
-from swfjax.confidence.joint.sequence import Joint
-from swfjax.confidence.sequence_protocol import ConfidenceSequence
+from swfjax.confidence.betting import Betting
+from swfjax.confidence.joint import Joint, Region
+from swfjax.confidence.protocol import ConfidenceSequence
 from swfjax.confidence.stitched import Stitched
 
 __all__ = ["Betting", "ConfidenceSequence", "EmpiricalBernstein", "Joint", "Region", "Stitched"]

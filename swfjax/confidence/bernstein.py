@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Mask, Numbers, Scalar, Vector
 from swfjax.confidence.bet_sizes import Bets, scaled_observations, unscaled
-from swfjax.confidence.sequence_protocol import Support, checked_delta, checked_support
+from swfjax.confidence.protocol import Support, checked_delta, checked_support
 
 
 class _BernsteinState(NamedTuple):

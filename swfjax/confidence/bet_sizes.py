@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from swfjax._base import checks as check
 from swfjax._base.observations import checked_observations
 from swfjax._base.types import Mask, Numbers, Scalar, Vector
-from swfjax._cpu.kernels import log
-from swfjax._numerics.tally import Tally
-from swfjax.confidence.sequence_protocol import Support
+from swfjax._numerics.elementary import log
+from swfjax._numerics.running_sums import Tally
+from swfjax.confidence.protocol import Support
 
 
 class BoundedSequence(Protocol):

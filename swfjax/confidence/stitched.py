@@ -6,9 +6,9 @@ from swfjax._base import checks as check
 from swfjax._base.observations import checked_observations
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Numbers, Scalar, Vector
-from swfjax._cpu import kernels
-from swfjax._numerics.tally import Tally, at_least_one
-from swfjax.confidence.sequence_protocol import Support, checked_delta, checked_support
+from swfjax._numerics import elementary
+from swfjax._numerics.running_sums import Tally, at_least_one
+from swfjax.confidence.protocol import Support, checked_delta, checked_support
 
 
 class Stitched(Pytree):
@@ -58,7 +58,7 @@ class Stitched(Pytree):
         count = at_least_one(state.count).astype(state.total.value.dtype)
         # The boundary covers both sides only from n/δ = 1.2 up.
         risk = jnp.log(5.2 * jnp.maximum(len(count) / self.delta, 1.2))
-        radius = 1.7 * scale * jnp.sqrt((risk + kernels.log(kernels.log(2 * count))) / count)
+        radius = 1.7 * scale * jnp.sqrt((risk + elementary.log(elementary.log(2 * count))) / count)
         radius += jnp.where(state.count > 0, 0, jnp.inf)
         mean = state.mean()
         return jnp.clip(mean - radius, low, high), jnp.clip(mean + radius, low, high)

@@ -9,13 +9,14 @@ With `has_baseline=True` the state tracks 2n means: first with the resource, the
 
 from swfjax.inference.bounds import (
     Bounds,
+    Stop,
     compare_policies,
     optimal_bounds,
     policy_bounds,
+    stop_when_certain,
     threshold_test,
 )
 from swfjax.inference.monitor import Evidence, Monitor
-from swfjax.inference.stopping import Stop, stop_when_certain
 
 __all__ = [
     "Bounds",

@@ -11,14 +11,13 @@ from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.observations import as_means
 from swfjax._base.types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence, Region
-from swfjax.inference.over_region import floors_and_ceilings
-from swfjax.inference.over_region.floors_and_ceilings import Guarantee
-from swfjax.inference.over_region.lagrange_dual import is_empty
-from swfjax.inference.over_region.optimum_ceiling import ceiling_of_optimum
-from swfjax.inference.over_region.separable_forms import Forms, forms_of
-from swfjax.oracles.by_name import Oracle, resolve_oracle
-from swfjax.oracles.limits import LimitsLike, checked_limits
-from swfjax.oracles.problem import policy_welfare, split_means
+from swfjax.confidence.protocol import SequenceExtras
+from swfjax.inference import over_region
+from swfjax.inference.lagrange_dual import is_empty
+from swfjax.inference.over_region import Guarantee
+from swfjax.inference.separable_forms import Forms, forms_of
+from swfjax.oracles.optimum import Oracle, resolve_oracle
+from swfjax.oracles.problem import LimitsLike, Problem, checked_limits, split_means
 from swfjax.welfare import Welfare
 
 _NO_DERIVATIVE = (
@@ -103,7 +102,7 @@ def optimal_bounds(
 
     def maximise(ends: Vector) -> tuple[Vector, Scalar | float]:
         means, without = split_means(as_means(ends), has_baseline)
-        return oracle.certified(swf, means, k, without, limits=limits)
+        return oracle.certified(Problem.checked(swf, means, k, without, limits))
 
     (pessimistic, _), (optimistic, gap) = maximise(known.lower), maximise(known.upper)
     box = _lift(swf, known, pessimistic, optimistic, has_baseline)
@@ -112,10 +111,10 @@ def optimal_bounds(
         return box
     box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
     k, level = check.scalar("k", k), box.upper
-    guarantee = floors_and_ceilings.floor_of_optimum(
+    guarantee = over_region.floor_of_optimum(
         forms, region, k, limits, optimistic, level, oracle=oracle, has_baseline=has_baseline
     )
-    ceiling = ceiling_of_optimum(
+    ceiling = over_region.ceiling_of_optimum(
         forms, region, k, limits, optimistic, level, has_baseline=has_baseline
     )
     return _narrowed(box, region, guarantee, ceiling)
@@ -155,7 +154,7 @@ def compare_policies(
         if known.searchable is None:
             return apart
         forms, region = known.searchable
-        ahead = floors_and_ceilings.is_better(
+        ahead = over_region.is_better(
             forms,
             region,
             ours.pessimistic,
@@ -170,9 +169,10 @@ def compare_policies(
 
 def _consult(swf: Welfare, cs: ConfidenceSequence, state: Any) -> _Known:
     sequence, forms = check.named("confidence sequence", cs), forms_of(swf)
-    if not hasattr(cs, "region") or forms is None:
+    build_region = SequenceExtras.get(cs, "region")
+    if build_region is None or forms is None:
         return _Known(*_box(sequence, cs.bounds(state)), None)
-    region = cs.region(state)
+    region = build_region(state)
     lower, upper = _box(sequence, (region.lower, region.upper))
     n = len(lower)
     knots = len(check.shaped(f"the knots of {sequence}", region.knots, (None, n)))
@@ -206,10 +206,10 @@ def _policy_bounds(swf: Welfare, known: _Known, policy: Vector, has_baseline: bo
     if known.searchable is None:
         return box
     box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
-    guarantee = floors_and_ceilings.floor_of_policy(
+    guarantee = over_region.floor_of_policy(
         forms, region, policy, level=box.upper, has_baseline=has_baseline
     )
-    ceiling = floors_and_ceilings.ceiling_of_policy(
+    ceiling = over_region.ceiling_of_policy(
         forms, region, policy, level=box.upper, has_baseline=has_baseline
     )
     return _narrowed(box, region, guarantee, ceiling)
@@ -222,7 +222,7 @@ def _lift(
 
     def welfare_at(corner: Vector, policy: Vector) -> Scalar:
         means, baseline = split_means(as_means(corner), has_baseline)
-        return jnp.asarray(policy_welfare(swf, policy, means, baseline))
+        return jnp.asarray(Problem(swf, means, jnp.zeros(()), baseline).welfare(policy))
 
     least, most = welfare_at(known.lower, pessimistic), welfare_at(known.upper, optimistic)
     used = jnp.concatenate([optimistic, 1 - optimistic]) if has_baseline else optimistic
@@ -246,3 +246,39 @@ def _narrowed(box: Bounds, region: Region, guarantee: Guarantee, ceiling: Scalar
 
 def _verdict(above: Flag, below: Flag, contradicted: Flag) -> Count:
     return jnp.where(contradicted, 0, above.astype(jnp.int32) - below.astype(jnp.int32))
+
+
+class Stop(NamedTuple):
+    """When to stop and what to deploy.
+
+    Attributes:
+        round: the first round at which the threshold was certified, or −1.
+        policy: shape (n,), the pessimistic policy of that round, or else of the latest.
+        welfare: what that policy is guaranteed; −inf if the bounds were contradicted.
+    """
+
+    round: Count
+    policy: Vector
+    welfare: Scalar
+
+
+def stop_when_certain(
+    bounds: Bounds, threshold: Numbers, round: Numbers, previous: Stop | None = None
+) -> Stop:
+    """Optimal stopping: call it each round with its last answer, and stop once `.round` ≥ 0.
+
+    With probability 1 − delta, the true welfare of `.policy` then exceeds `threshold`.
+    """
+    certain = threshold_test(bounds, threshold) > 0
+    if not check.is_traced(round):
+        round = check.whole("round", round, least=0)
+    guaranteed = jnp.where(bounds.contradicted, -jnp.inf, bounds.lower)
+    now = Stop(jnp.where(certain, jnp.int32(round), -1), bounds.pessimistic, guaranteed)
+    if previous is None:
+        return now
+    has_stopped = previous.round >= 0
+    return Stop(
+        round=jnp.where(has_stopped, previous.round, now.round),
+        policy=jnp.where(has_stopped, previous.policy, now.policy),
+        welfare=jnp.where(has_stopped, previous.welfare, now.welfare),
+    )

@@ -1,9 +1,8 @@
 """Learners: each turns what it has seen into means for the oracle, and so into a policy."""
 
 from swfjax.learners.empirical_bayes import EmpiricalBayes
-from swfjax.learners.fixed import Fixed
-from swfjax.learners.greedy import Greedy
-from swfjax.learners.learner_protocol import Learner
+from swfjax.learners.protocol import Learner
+from swfjax.learners.simple import Fixed, Greedy
 from swfjax.learners.thompson import Thompson
 from swfjax.learners.tracking import Tracking
 from swfjax.learners.ucb import UCB

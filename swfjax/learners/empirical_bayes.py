@@ -1,15 +1,15 @@
 """Empirical Bayes: shrink towards the population, and explore only those who would be starved."""
 
 import functools
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from swfjax._base.pytree import Pytree
-from swfjax._base.types import Key, Numbers, Vector
-from swfjax.learners.exploration import feed_the_starved, hopeful_means
-from swfjax.learners.learner_protocol import Oracle
-from swfjax.learners.moments import Moments
-from swfjax.learners.shrinkage import shrunk_means
+from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
+from swfjax._numerics.running_sums import Moments
+from swfjax.learners.protocol import Oracle, OracleExtras
 
 
 class EmpiricalBayes(Pytree):
@@ -39,9 +39,9 @@ class EmpiricalBayes(Pytree):
 
     def policy(self, key: Key, state: Moments, oracle: Oracle) -> Vector:
         """The next policy. `oracle` maps means of shape (n,) to the best policy."""
-        has_baseline = bool(getattr(oracle, "has_baseline", False))
-        likely, hopeful = _likely_and_hopeful_means(state, has_baseline)
-        return feed_the_starved(oracle(likely), oracle(hopeful), has_baseline)
+        total = state.tally.total.value
+        count = state.tally.count.astype(total.dtype)
+        return shrink_and_explore(oracle, count, total, state.squared_deviations)
 
     def update(self, state: Moments, served: Numbers, utilities: Numbers) -> Moments:
         """Learn from `utilities` where `served`, both of shape (n,)."""
@@ -54,9 +54,147 @@ class EmpiricalBayes(Pytree):
         return state.add_sums(counts, totals, squares)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _likely_and_hopeful_means(state: Moments, has_baseline: bool) -> tuple[Vector, Vector]:
-    total = state.tally.total.value
-    count = state.tally.count.astype(total.dtype)
-    shrunk = shrunk_means(count, total, state.squared_deviations, has_baseline)
-    return shrunk.likely, hopeful_means(shrunk, count, total)
+def shrink_and_explore(
+    oracle: Oracle, count: Vector, total: Vector, squares: Vector, repeats: Vector | None = None
+) -> Vector:
+    """The policy of `EmpiricalBayes`, from the arguments of `shrunk_means`."""
+    has_baseline = bool(OracleExtras.get(oracle, "has_baseline"))
+    present = OracleExtras.get(oracle, "present")
+    likely, hopeful = _likely_and_hopeful(count, total, squares, repeats, present, has_baseline)
+    return _feed_the_starved(oracle(likely), oracle(hopeful), has_baseline)
+
+
+@functools.partial(jax.jit, static_argnames="has_baseline")
+def _likely_and_hopeful(
+    count: Vector,
+    total: Vector,
+    squares: Vector,
+    repeats: Vector | None,
+    present: Mask | None,
+    has_baseline: bool,
+) -> tuple[Vector, Vector]:
+    shrunk = shrunk_means(count, total, squares, has_baseline, repeats)
+    if present is None:
+        usual_count = count.mean()
+    else:
+        counted = jnp.resize(present, count.shape).astype(count.dtype)
+        usual_count = jnp.sum(counted * count) / jnp.maximum(counted.sum(), 1)
+    return shrunk.likely, _hopeful_means(shrunk, count, total, usual_count)
+
+
+# Sample means shrunk towards their population's, by as much as noise explains their scatter.
+# The model is normal: true means scatter about a centre, and outcomes about their mean. The centre
+# and both variances are fitted by moments, as in Morris, "Parametric Empirical Bayes Inference:
+# Theory and Applications" (1983).
+# It computes with the library of its arguments, so NumPy arrays need no compilation.
+
+_POOLED = 20  # the observations at which someone's own data count as much as the population's
+
+
+class Shrunk(NamedTuple):
+    """Each mean's posterior, and the typical size of a mean, which is above 0."""
+
+    mean: Vector
+    spread: Vector  # the standard deviation, above 0
+    unit: Scalar
+
+    @property
+    def likely(self) -> Vector:
+        """The means for an oracle. They are above 0, as a mean of 0 could take the whole budget."""
+        return self.mean.__array_namespace__().maximum(self.mean, self.spread / 2)
+
+
+def shrunk_means(
+    count: Vector, total: Vector, squares: Vector, has_baseline: bool, repeats: Vector | None = None
+) -> Shrunk:
+    """The posterior of each mean: (total + centre·r) / (count + r), for r = noise / true scatter.
+
+    Args:
+        count: shape (n,), each mean's number of outcomes, as floats. It may be 0 or fractional.
+        total: the sums of the outcomes.
+        squares: the sums of their squared deviations from each sample mean.
+        has_baseline: whether the second half are means without the resource, to pool apart.
+        repeats: the degrees of freedom in `squares`; by default all outcomes but the first.
+    """
+    xp = total.__array_namespace__()
+    repeats = count - xp.minimum(count, 1) if repeats is None else repeats
+    # Everything is measured in the typical size of a mean, so no constant has a unit.
+    size, weight = xp.sum(abs(total) / (count + _POOLED)), xp.sum(count / (count + _POOLED))
+    unit = xp.where(size > 0, size, 1) / xp.where(size > 0, weight, 1)
+
+    # Until it is seen otherwise, the resource is taken to help.
+    guesses = xp.asarray([[1], [0]] if has_baseline else 1, dtype=total.dtype)
+    scaled = count, total / unit, squares / unit / unit, repeats
+    populations = (2, -1) if has_baseline else (-1,)
+    count, total, squares, repeats = (values.reshape(populations) for values in scaled)
+    mean, spread = _posterior(count, total, squares, repeats, guesses)
+    return Shrunk(unit * mean.ravel(), unit * spread.ravel(), unit)
+
+
+def _posterior(
+    count: Vector, total: Vector, squares: Vector, repeats: Vector, guess: Vector
+) -> tuple[Vector, Vector]:
+    """Means and standard deviations, with a population along the last axis, and a `guess` at it."""
+    xp = total.__array_namespace__()
+
+    def pooled(values: Vector) -> Vector:
+        return values.sum(axis=-1, keepdims=True)
+
+    seen = xp.minimum(count, 1)
+    people = xp.maximum(pooled(seen), 1)
+    least_variance = 2 / people**2  # a few individuals who agree prove little about the rest
+
+    # A sample mean has the weight count·each: more data count for more, but only up to a point.
+    each = 1 / (count + _POOLED)
+    weight = pooled(count * each) + 1e-3
+    centre = (pooled(total * each) + 1e-3 * guess) / weight
+    excess = (total - count * centre) / xp.maximum(count, 1)
+    scatter = pooled(xp.maximum(count, 1) * each * excess**2) / weight
+
+    # Until a few have been seen twice, half of the scatter is put down to noise.
+    each_repeat = 1 / (repeats + _POOLED)
+    evidence = pooled(repeats * each_repeat) + 0.1
+    within = (pooled(squares * each_repeat) + 0.1 * scatter / 2) / evidence
+    variance = (squares + _POOLED * (within + least_variance)) * each_repeat
+
+    # The scatter that noise does not explain, and half a standard error more.
+    noise = pooled(seen * variance * each) / weight
+    between = xp.maximum(scatter - noise, 0) + noise / xp.sqrt(2 * people) + least_variance
+
+    mean = (total + centre * variance / between) / (count + variance / between)
+    # Whoever falls far short does not fit the prior, which must not make us sure of them.
+    widened = between + xp.minimum(excess, 0) ** 2
+    return mean, xp.sqrt(variance / (count + variance / widened))
+
+
+# Exploring only those who would be starved: hopeful means, and how far to act on them.
+
+_STARVED = 3  # someone is starved if hope would serve them over this many times as often
+_NEAR_ZERO = 0.1  # a sample mean under this share of the typical mean may be a run of zeros
+_UNSEEN_SUCCESS = 6  # the size, in typical means, of a success that such a run may have missed
+
+
+def _hopeful_means(shrunk: Shrunk, count: Vector, total: Vector, usual_count: Scalar) -> Vector:
+    """What each mean might be. Hope grows with neglect: ln(the average count / one's own)."""
+    neglect = jnp.log(jnp.maximum((usual_count + 1) / (count + 1), 1))
+    deviations = 1.5 + neglect / 3  # a tangent of √(2·neglect), the classical bonus, so never below
+    within_the_noise = shrunk.likely + deviations * shrunk.spread
+
+    # Zeros show no noise, yet N of them in a row only put the chance of a success under about
+    # neglect / N. This is the term that Bernstein's inequality has for the range.
+    tries = jnp.maximum(count, 1)
+    near_zero = jnp.maximum(1 - abs(total / tries) / (_NEAR_ZERO * shrunk.unit), 0)
+    chance_of_success = near_zero * jnp.minimum(count, 1) * neglect / tries
+    return jnp.maximum(within_the_noise, chance_of_success * _UNSEEN_SUCCESS * shrunk.unit)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _feed_the_starved(likely: Vector, hopeful: Vector, has_baseline: bool) -> Vector:
+    """Move towards the hopeful policy, by the share of its changes that goes to the starved."""
+    starved = jnp.maximum(hopeful - _STARVED * likely, 0)
+    moved = jnp.maximum(hopeful - likely, 0)
+    if has_baseline:  # someone who is always served starves their baseline of data
+        starved += jnp.maximum((1 - hopeful) - _STARVED * (1 - likely), 0)
+        moved = abs(hopeful - likely)
+    share = starved.sum() / jnp.maximum(moved.sum(), jnp.finfo(moved.dtype).eps)
+    return likely + jnp.minimum(share, 1) * (hopeful - likely)

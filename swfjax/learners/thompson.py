@@ -6,9 +6,8 @@ from swfjax._base.observations import as_means
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Numbers, Vector
 from swfjax._numerics.random import normal
-from swfjax._numerics.tally import at_least_one
-from swfjax.learners.learner_protocol import Oracle
-from swfjax.learners.moments import Moments
+from swfjax._numerics.running_sums import Moments, at_least_one
+from swfjax.learners.protocol import Oracle
 
 
 class Thompson(Pytree):

@@ -1,6 +1,5 @@
 """A learner for means that move: Kalman filters at several rates, weighed by their forecasts."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,9 +10,10 @@ from swfjax._base import checks as check
 from swfjax._base.observations import checked_observations
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Vector
-from swfjax.learners.exploration import feed_the_starved, hopeful_means
-from swfjax.learners.learner_protocol import Oracle
-from swfjax.learners.shrinkage import shrunk_means
+from swfjax.learners.empirical_bayes import (
+    shrink_and_explore,
+)
+from swfjax.learners.protocol import Oracle
 
 # The variance of a mean's step in one round, over that of an outcome. The first never forgets.
 _RATES = (0, 2e-5, 1e-4, 5e-4, 2.5e-3, 1.25e-2, 6.25e-2)
@@ -56,7 +56,7 @@ class Tracking(Pytree):
     """
 
     warm_up = False
-    forgets = True  # so whoever replays a log must keep to its rounds
+    forgets = True
 
     def init(self, n: int) -> Filters:
         """The state before any observation of n means."""
@@ -66,9 +66,8 @@ class Tracking(Pytree):
 
     def policy(self, key: Key, state: Filters, oracle: Oracle) -> Vector:
         """The next policy. `oracle` maps means of shape (n,) to the best policy."""
-        has_baseline = bool(getattr(oracle, "has_baseline", False))
-        likely, hopeful = _likely_and_hopeful_means(state, has_baseline)
-        return feed_the_starved(oracle(likely), oracle(hopeful), has_baseline)
+        count, total, squares = _counts_and_sums(state)
+        return shrink_and_explore(oracle, count, total, squares, repeats=state.forecasts)
 
     def update(self, state: Filters, served: Numbers, utilities: Numbers) -> Filters:
         """Learn from `utilities` where `served`, both of shape (n,), and let one round pass."""
@@ -113,8 +112,8 @@ def _chance_of_each_rate(state: Filters) -> Float[Array, " rates"]:
     return jax.nn.softmax((-misfit / 2).at[0].add(_HEAD_START))
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _likely_and_hopeful_means(state: Filters, has_baseline: bool) -> tuple[Vector, Vector]:
+@jax.jit
+def _counts_and_sums(state: Filters) -> tuple[Vector, Vector, Vector]:
     chances = _chance_of_each_rate(state)
 
     def averaged(values: Float[Array, "n rates"]) -> Vector:
@@ -123,7 +122,4 @@ def _likely_and_hopeful_means(state: Filters, has_baseline: bool) -> tuple[Vecto
     # What is averaged is the uncertainty: the steady filter's worth alone would swamp the others.
     uncertainty = 1 / (state.worth + 1)
     count = averaged(state.worth * uncertainty) / averaged(uncertainty)
-    total = count * averaged(state.mean)
-    squares = averaged(state.squared_errors)
-    shrunk = shrunk_means(count, total, squares, has_baseline, repeats=state.forecasts)
-    return shrunk.likely, hopeful_means(shrunk, count, total)
+    return count, count * averaged(state.mean), averaged(state.squared_errors)

@@ -7,7 +7,8 @@ from swfjax._base.observations import as_means
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Vector
 from swfjax.confidence import ConfidenceSequence, Stitched
-from swfjax.learners.learner_protocol import Oracle
+from swfjax.confidence.protocol import SequenceExtras
+from swfjax.learners.protocol import Oracle
 
 
 class UCB(Pytree):
@@ -42,9 +43,9 @@ class UCB(Pytree):
 
     def update_relaxed(self, state: Any, counts: Vector, totals: Vector, squares: Vector) -> Any:
         """Learn from fractional observations, if `cs` has an `update_relaxed` of its own."""
-        if not hasattr(self.cs, "update_relaxed"):
+        if (update := SequenceExtras.get(self.cs, "update_relaxed")) is None:
             raise ValueError(
                 "learner must be UCB(Stitched(...)), EmpiricalBayes, Greedy or Fixed when "
                 f"relaxed=True: {type(self.cs).__name__} has no update_relaxed"
             )
-        return self.cs.update_relaxed(state, counts, totals, squares)
+        return update(state, counts, totals, squares)

@@ -8,53 +8,68 @@ the utility that each individual then reaches.
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from swfjax import _cpu
+from swfjax._base.safe_arithmetic import inverse, mixture
 from swfjax._base.types import Flag, Mask, Scalar, Vector
-from swfjax._cpu import kernels
-from swfjax.oracles.gini_ranges import aims_around
-from swfjax.oracles.limits import Limits
-from swfjax.oracles.safe_arithmetic import inverse
-from swfjax.oracles.search.corners import mixture
-from swfjax.oracles.search.price import search_price
+from swfjax._numerics import elementary
+from swfjax.oracles.problem import Limits, Problem
 from swfjax.welfare import Gini
 
 # The plain forms hold n × n matrices: at this n, 256 kB each for a run in float32.
 LOOP_FREE_UP_TO = 256
 
 
-def policy(
-    swf: Gini,
-    base: Vector | None,
-    gain: Vector,
-    useful: Mask,
-    k: Scalar,
-    method: str,
-    limits: Limits | None,
-) -> Vector:
+def policy(problem: Problem, useful: Mask, method: str) -> Vector:
     """The policy for those who are `useful`. The rest have their floor, or 0."""
-    weights = lax.stop_gradient(swf.weights)
+    gain, k = problem.gain, problem.k
+    weights = lax.stop_gradient(weights_by_rank(problem))
     method = method if len(gain) <= LOOP_FREE_UP_TO else "search"
     # A plan that costs k to rounding error counts as under it: the next resource sets the price.
     budget = lax.stop_gradient(k + jnp.minimum(8 * jnp.finfo(k.dtype).eps * k, 1e-3))
     useful_gain = jnp.where(useful, gain, 0)
-    if base is None and limits is None:
+    if not problem.has_baseline and problem.limits is None:
         best, *plans = _policy_and_plans(useful_gain, weights, k, budget, method=method)
         under, over = (_policy_for(plan, useful_gain) for plan in plans)
         return _as_mixture_of(under, over, k, best)
 
-    base = jnp.zeros_like(gain) if base is None else base
-    floor, cap = (jnp.zeros_like(gain), jnp.ones_like(gain)) if limits is None else limits
+    base = jnp.zeros_like(gain) if problem.baseline is None else problem.baseline
+    floor, cap = problem.shares
     ranges = Limits(floor, jnp.where(useful, cap, floor))
     low, high = base + gain * ranges.floor, base + gain * ranges.cap
     left = budget - floor.sum()
-    aims = aims_around(low, high, useful_gain, ranges.room, weights, left, method=method)
+    aims = _aims_around(low, high, useful_gain, ranges.room, weights, left, method=method)
     under, over = (ranges.policy(each) for each in _fractions_for(aims, low, high))
     best = jnp.clip(mixture(under, over, under.sum(), over.sum(), k), *ranges)
     return _as_mixture_of(under, over, k, lax.stop_gradient(best))
 
 
-@_cpu.replaced_by(search_price, results=3)
+def weights_by_rank(problem: Problem) -> Vector:
+    """An oracle sees the absent at a utility of 0, so the ranks of no weight are the lowest."""
+    weights = problem.swf.weights
+    if problem.present is None:
+        return weights
+    return jnp.roll(weights, jnp.sum(~problem.present, dtype=jnp.int32))
+
+
+def adds_welfare(swf: Gini, gain: Vector) -> Mask:
+    """Whom it can pay to serve."""
+    return gain > 0
+
+
+def is_nearly_linear(swf: Gini, means: Vector) -> Flag:
+    return jnp.array(False)
+
+
+# Gini when each utility has a range of its own, as with a baseline, or with floors and caps.
+# The order of the means no longer fixes that of the utilities. The ends of the ranges cut 2n
+# layers, and each layer goes to the cheapest of those whose range covers it. So a plan gives each
+# individual an aim, which is no higher for a dearer one, and their utility is the nearest to it in
+# their range.
+
+
+@_cpu.replaced_by(_cpu.search_price, results=3)
 def _policy_and_plans(
     means: Vector, weights: Vector, k: Scalar, budget: Scalar
 ) -> tuple[Vector, Vector, Vector]:
@@ -84,6 +99,44 @@ def _policy_and_plans(
     plans_around = plan(prices > price), plan(prices >= price)
     under, over = (_policy_for(each, means) for each in plans_around)
     return mixture(under, over, under.sum(), over.sum(), k), *plans_around
+
+
+@_cpu.replaced_by(_cpu.search_staircase, results=2)
+def _aims_around(
+    low: Vector, high: Vector, gain: Vector, room: Vector, weights: Vector, k: Scalar
+) -> tuple[Vector, Vector]:
+    """The plans on either side of k, from a table of every layer and every individual.
+
+    With a baseline, or floors and caps, each utility has a range of its own, and the order of the
+    means no longer fixes that of the utilities. The ends of the ranges cut 2n layers, and each goes
+    to the cheapest of those whose range covers it. So a plan gives each individual an aim, which is
+    no higher for a dearer one, and their utility is the nearest to it in their range.
+
+    Raising a utility from `low` to `high` costs `room`, which is 1 / `gain` for each unit.
+    """
+    order = jnp.argsort(-gain)
+    low, high, cost, room = low[order], high[order], inverse(gain[order]), room[order]
+    levels = jnp.sort(jnp.concatenate([low, high]))
+    bottom, top = levels[:-1, None], levels[1:, None]
+    covers = (low[None] <= bottom) & (high[None] > bottom)
+    # The rank from the best off that each takes in a layer, if all who are cheaper are in it too.
+    held = jnp.sum(low[None] > bottom, axis=1, keepdims=True)
+    rank = held + jnp.cumsum(covers, axis=1)
+    worth = weights[::-1][jnp.maximum(rank - 1, 0)]
+
+    def best_aims(price: Array) -> Array:
+        charge = (price * cost)[None]
+        profit = jnp.cumsum(jnp.where(covers, worth - charge, 0), axis=1)
+        lifted = jnp.argmax(jnp.pad(profit, ((0, 0), (1, 0))), axis=1, keepdims=True)
+        # All aim above a layer who would pay their way in the place of the last whom it lifts.
+        marginal = jnp.take_along_axis(worth, jnp.maximum(lifted - 1, 0), axis=1)
+        return jnp.where(marginal > charge, top, -jnp.inf).max(0)[:, None]
+
+    under, over = _cpu.aims_around_k(
+        best_aims, low[:, None], high[:, None], room[:, None], weights[:, None], k[None]
+    )
+    back = jnp.argsort(order)
+    return under[back, 0], over[back, 0]
 
 
 @_cpu.stage
@@ -120,7 +173,7 @@ def _as_entries_of(means: Vector, copies: Vector) -> Vector:
 @_as_entries_of.defjvp
 def _as_entries_of_jvp(primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]) -> tuple:
     means, copies = primals
-    order = kernels.argsort(means)
+    order = elementary.argsort(means)
     moved = tangents[0][order[jnp.searchsorted(means[order], copies, method="scan_unrolled")]]
     return _as_entries_of(means, copies), jnp.where(copies > 0, moved, 0)
 
@@ -140,12 +193,3 @@ def _as_mixture_of_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]
         return under + (k - under.sum()) * inverse(jnp.sum(over - under)) * (over - under)
 
     return _as_mixture_of(*primals), jax.jvp(on_the_line, primals[:3], tangents[:3])[1]
-
-
-def adds_welfare(swf: Gini, gain: Vector) -> Mask:
-    """Whom it can pay to serve."""
-    return gain > 0
-
-
-def is_nearly_linear(swf: Gini, means: Vector) -> Flag:
-    return jnp.array(False)

@@ -6,23 +6,18 @@ so |q|·v − log(w·gain) is level among them.
 
 import jax.numpy as jnp
 
-from swfjax._base.types import Flag, Mask, Scalar, Vector
-from swfjax.oracles.limits import Limits
-from swfjax.oracles.safe_arithmetic import finite_log, inverse, positive
+from swfjax._base.safe_arithmetic import inverse, positive
+from swfjax._base.types import Flag, Mask, Vector
+from swfjax._numerics.elementary import finite_log
+from swfjax.oracles.problem import Problem
 from swfjax.oracles.water_filling import water_fill
 from swfjax.welfare import Kolm
 
 
-def policy(
-    swf: Kolm,
-    base: Vector | None,
-    gain: Vector,
-    useful: Mask,
-    k: Scalar,
-    method: str,
-    limits: Limits | None,
-) -> Vector:
+def policy(problem: Problem, useful: Mask, method: str) -> Vector:
     """The policy for those who are `useful`. The rest have their floor, or 0."""
+    swf, base, gain = problem.swf, problem.baseline, problem.gain
+    k, limits = problem.k, problem.limits
     # Dividing the level by max(1, |q|) makes the minimum, q = −inf, an ordinary case.
     mild = swf.q > -1
     on_utility, on_priority = jnp.where(mild, -swf.q, 1), inverse(jnp.where(mild, 1, -swf.q))

@@ -1,17 +1,24 @@
-"""The best policy for known means, and its welfare."""
+"""The best policy for known means, its welfare, and which oracle finds them."""
 
-from typing import Literal, get_args
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import jax.numpy as jnp
 
 from swfjax._base import checks as check
 from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax.oracles.exact import exact_policy, exact_welfare, has_exact_oracle
+from swfjax.oracles.gradient import solver
 from swfjax.oracles.gradient.solver import gradient_policy, gradient_welfare
-from swfjax.oracles.limits import LimitsLike
-from swfjax.oracles.problem import Problem
+from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.welfare import Welfare
 
 Method = Literal["auto", "sort", "search"]
+OracleChoice = Literal["exact", "auto", "sort", "search", "gradient"] | Callable[..., Vector] | None
+ORACLES = ("exact", "auto", "sort", "search", "gradient")
+_STEPS_A_ROUND = 500
 
 
 @automatic_inside
@@ -23,6 +30,7 @@ def allocate(
     *,
     method: Method = "auto",
     limits: LimitsLike | None = None,
+    present: Numbers | None = None,
 ) -> Vector:
     """The policy p that maximises swf(means·p + baseline·(1 − p)), with 0 ≤ p ≤ 1 and Σp = k.
 
@@ -45,6 +53,9 @@ def allocate(
         limits: a pair (floor, cap), each a scalar or of shape (n,), that holds p between them.
             The floors may not sum to more than k, nor, without a baseline, the caps to less.
             With a baseline, those who do not gain get their floor.
+        present: shape (n,), a mask of who takes part. The answer is that of the smaller problem,
+            with 0 for the absent, whose means and limits are ignored. If those present cannot
+            take all k resources, each gets their cap.
 
     Returns:
         Probabilities of shape (n,).
@@ -55,7 +66,8 @@ def allocate(
     >>> allocate(WPM([1, 1, 1], q=1), [0.2, 0.3, 0.4], k=1, limits=(0.125, 0.5)).tolist()
     [0.125, 0.375, 0.5]
     """
-    return best_policy(swf, Problem.checked(swf, means, k, baseline, limits), method)
+    problem = Problem.checked(swf, means, k, baseline, limits, present)
+    return exact_policy(problem, method) if _is_exact(swf, method) else gradient_policy(problem)
 
 
 @automatic_inside
@@ -67,6 +79,7 @@ def optimal_welfare(
     *,
     method: Method = "auto",
     limits: LimitsLike | None = None,
+    present: Numbers | None = None,
 ) -> Scalar:
     """The welfare, a scalar, of the policy from `allocate`, which explains the arguments.
 
@@ -80,24 +93,82 @@ def optimal_welfare(
     >>> print(f"{price:.3f}")
     0.200
     """
-    return best_welfare(swf, Problem.checked(swf, means, k, baseline, limits), method)
+    return Oracle(method).optimum(Problem.checked(swf, means, k, baseline, limits, present))
 
 
-def best_policy(swf: Welfare, problem: Problem, method: Method) -> Vector:
-    """`allocate` for a problem that is already checked."""
-    if is_exact(swf, method):
-        return exact_policy(swf, *problem, method)
-    return gradient_policy(swf, **problem._asdict())
+@dataclasses.dataclass(frozen=True)
+class Oracle:
+    """What `oracle=` means to the learner, the monitor and the optimum. This one is exact."""
+
+    method: Method = "auto"
+
+    def policy(self, problem: Problem) -> Vector:
+        """A feasible policy, as good as a round has time for."""
+        return exact_policy(problem, self.method)
+
+    def certified(self, problem: Problem) -> tuple[Vector, Scalar | float]:
+        """A feasible policy, and the most by which its welfare falls short of the optimum."""
+        return self.policy(problem), 0.0
+
+    def optimum(self, problem: Problem) -> Scalar:
+        """The best welfare. It is exact wherever it can be, so a poor oracle shows as regret."""
+        if _is_exact(problem.swf, self.method):
+            return exact_welfare(problem, self.method)
+        return gradient_welfare(problem)
 
 
-def best_welfare(swf: Welfare, problem: Problem, method: Method) -> Scalar:
-    """`optimal_welfare` for a problem that is already checked."""
-    if is_exact(swf, method):
-        return exact_welfare(swf, *problem, method)
-    return gradient_welfare(swf, **problem._asdict())
+class _Gradient(Oracle):
+    def policy(self, problem: Problem) -> Vector:
+        return solver.solve_quickly(problem, max_steps=_STEPS_A_ROUND).policy
+
+    def certified(self, problem: Problem) -> tuple[Vector, Scalar]:
+        found = solver.solve(problem)
+        return found.policy, found.gap
 
 
-def is_exact(swf: Welfare, method: str) -> bool:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Given(Oracle):
+    """A user's function. Where no exact oracle can check it, it is taken to be exact.
+
+    It is not told of any limits, but its policy must keep to them.
+    """
+
+    function: Callable[..., Vector]
+
+    def policy(self, problem: Problem) -> Vector:
+        author = check.named("oracle", self.function)
+        if problem.present is not None:
+            raise ValueError(f"{author} cannot go with `present`: it is not told who is absent")
+        policy = self.function(problem.swf, problem.means, problem.k, problem.baseline)
+        return problem.checked_policy(author, policy)
+
+    def certified(self, problem: Problem) -> tuple[Vector, Scalar | float]:
+        policy = self.policy(problem)
+        if not has_exact_oracle(problem.swf):
+            return policy, 0.0
+        return policy, jnp.maximum(self.optimum(problem) - problem.welfare(policy), 0)
+
+    def optimum(self, problem: Problem) -> Scalar:
+        if has_exact_oracle(problem.swf):
+            return super().optimum(problem)
+        return problem.welfare(self.policy(problem))
+
+
+def resolve_oracle(choice: Any, swf: Welfare) -> Oracle:
+    """The oracle for None, one of `ORACLES`, or a function `(swf, means, k, baseline)`."""
+    if isinstance(choice, Oracle):
+        return choice
+    if callable(choice):
+        return _Given(function=choice)
+    if choice is not None and choice not in ORACLES:
+        raise ValueError(
+            f"oracle must be one of {', '.join(ORACLES)} or a function, got {choice!r}"
+        )
+    method: Method = choice if choice in ("sort", "search") else "auto"
+    return Oracle(method) if choice != "gradient" and _is_exact(swf, method) else _Gradient()
+
+
+def _is_exact(swf: Welfare, method: str) -> bool:
     """Whether `method` solves `swf` exactly. Only "auto" may fall back on gradients."""
     if method not in get_args(Method):
         raise ValueError(f'method must be "auto", "sort" or "search", got {method!r}')
@@ -107,3 +178,6 @@ def is_exact(swf: Welfare, method: str) -> bool:
             'has no exact oracle; "auto" uses gradients for it'
         )
     return has_exact_oracle(swf)
+
+
+# What `oracle=` means. The learner, the monitor and the optimum all ask the object made here.

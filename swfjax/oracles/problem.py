@@ -1,25 +1,55 @@
-"""What every oracle shares: its checked arguments, and the utilities that a policy gives."""
+"""The problem that an oracle solves: whose utility is what, and who may get how much."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from swfjax._base import checks as check
+from swfjax._base.safe_arithmetic import clip_rounding_error
 from swfjax._base.types import Flag, Mask, Numbers, Scalar, Vector
-from swfjax.oracles.limits import Limits, LimitsLike, checked_limits
 from swfjax.rounding import sum_tolerance
-from swfjax.welfare import Welfare, family_of
+from swfjax.welfare import Welfare, WelfareExtras, family_of
 
-_FORGIVEN = 1e-4
+LimitsLike: TypeAlias = tuple[Numbers, Numbers]
+
+# Floors of k / n each must pass, though their sum may round to just over k.
+_ROUNDING = 8 * float(np.finfo(np.float32).eps)
+
+
+_FORGIVEN = 1e-4  # the rounding error that a user's policy may have
+
+
+class Limits(NamedTuple):
+    """Checked limits on a policy p, each of shape (n,): 0 ≤ floor ≤ p ≤ cap ≤ 1."""
+
+    floor: Vector
+    cap: Vector
+
+    @property
+    def room(self) -> Vector:
+        return self.cap - self.floor
+
+    def policy(self, fractions: Vector) -> Vector:
+        """The policy that uses these fractions of each one's room. It is exact at 0 and at 1."""
+        between = self.floor * (1 - fractions) + self.cap * fractions
+        return clip_rounding_error(between, self.floor, self.cap)
 
 
 class Problem(NamedTuple):
-    """The checked arguments of an oracle."""
+    """Maximise swf(means·p + baseline·(1 − p)) over the policies p that spend k within the limits.
 
+    `checked` builds it once, where a user's arguments come in, and it is then passed whole. An
+    option that is not in use is None, so that it adds nothing to a compiled program.
+    """
+
+    swf: Any  # a `Welfare`
     means: Vector
     k: Scalar
-    baseline: Vector | None
-    limits: Limits | None
+    baseline: Vector | None = None
+    limits: Limits | None = None
+    present: Mask | None = None
 
     @classmethod
     def checked(
@@ -27,40 +57,129 @@ class Problem(NamedTuple):
         swf: Welfare,
         means: Numbers,
         k: Numbers,
-        baseline: Numbers | None,
-        limits: LimitsLike | None,
+        baseline: Numbers | None = None,
+        limits: LimitsLike | None = None,
+        present: Numbers | None = None,
     ) -> "Problem":
+        if isinstance(swf, type) or not callable(swf):
+            raise ValueError(
+                f"swf must be a welfare function, such as WPM(weights, q), got {swf!r}"
+            )
         n = len(swf.weights) if family_of(swf) else None  # type: ignore[attr-defined]
-        checked = checked_problem(swf, means, k, baseline, n=n)
+        mask: Any = None
+        is_valid: Any = True
+        if present is not None:
+            mask, is_valid = check.mask("present", present, len(check.vector("means", means, n=n)))
+        means = _checked_means("means", means, n, mask)
+        n = len(means)
+        baseline = None if baseline is None else _checked_means("baseline", baseline, n, mask)
+        budget = check.scalar("k", k, check.budget(n))
+        if is_valid is not True:
+            budget = check.nan_unless(is_valid.all(), budget)
         # The k that was given is still concrete under jit, so it can raise an error.
-        return cls(*checked, checked_limits(limits, len(checked[0]), k, baseline is not None))
+        limits = checked_limits(limits, n, k, baseline is not None, mask)
+        return cls(swf, means, budget, baseline, limits).among(mask)
 
+    def among(self, present: Mask | None) -> "Problem":
+        """The smaller problem of those who are present, in arrays that keep their length.
 
-def checked_problem(
-    swf: Welfare, means: Numbers, k: Numbers, baseline: Numbers | None, *, n: int | None = None
-) -> tuple[Vector, Scalar, Vector | None]:
-    if isinstance(swf, type) or not callable(swf):
-        raise ValueError(f"swf must be a welfare function, such as WPM(weights, q), got {swf!r}")
-    means = check.vector("means", means, check.NON_NEGATIVE, n=n)
-    if baseline is not None:
-        baseline = check.vector("baseline", baseline, check.NON_NEGATIVE, n=len(means))
-    return means, check.scalar("k", k, check.budget(len(means))), baseline
+        The absent have no weight, no floor and a cap of 0, and k is at most what the rest can take.
+        """
+        if present is None:
+            return self
+        if (among := WelfareExtras.get(self.swf, "among")) is None:
+            raise ValueError(
+                f"{check.named('welfare function', self.swf)} cannot go with `present`: it needs "
+                "a method among(present) to say what absence means"
+            )
+        present = jnp.asarray(present)
+        means, baseline, limits = jax.tree.map(
+            lambda values: jnp.where(present, values, 0), (self.means, self.baseline, self.limits)
+        )
+        smaller = Problem(among(present), means, self.k, baseline, limits, present)
+        most = smaller.shares.cap.sum()
+        return smaller._replace(k=jnp.where(self.k > most, most, self.k))
+
+    def with_means(self, tracked: Numbers) -> "Problem":
+        """The same for other means. With a baseline there are 2n, the baseline's last."""
+        means, baseline = split_means(check.as_floats("means", tracked), self.has_baseline)
+        means = _checked_means("means", means, self.n, self.present)
+        if baseline is not None:
+            baseline = _checked_means("baseline", baseline, self.n, self.present)
+        return self._replace(means=means, baseline=baseline)
+
+    @property
+    def n(self) -> int:
+        return len(self.means)
+
+    @property
+    def has_baseline(self) -> bool:
+        return self.baseline is not None
+
+    @property
+    def gain(self) -> Vector:
+        """What a whole resource adds to each one's utility."""
+        return self.means if self.baseline is None else self.means - self.baseline
+
+    @property
+    def eligible(self) -> Mask:
+        """Who may have more than their floor: those present, and with a baseline those who gain."""
+        if self.baseline is not None:
+            return self.gain > 0
+        return jnp.ones(self.n, bool) if self.present is None else self.present
+
+    @property
+    def shares(self) -> Limits:
+        """The least and the most that each may get, whether or not there are limits."""
+        if self.limits is not None:
+            return self.limits
+        cap = jnp.ones_like(self.means) if self.present is None else self.present.astype(float)
+        return Limits(jnp.zeros_like(self.means), cap)
+
+    def welfare(self, policy: Vector) -> Scalar:
+        utilities = expected_utilities(policy, self.means, self.baseline)
+        if self.present is not None:
+            # Above everyone, the absent are never the minimum, and take the ranks of no weight.
+            above_all = jax.lax.stop_gradient(2 * utilities.max() + 1)
+            utilities = jnp.where(self.present, utilities, above_all)
+        name = f"what {check.named('welfare function', self.swf)} returns"
+        welfare = check.shaped(name, self.swf(utilities), ())
+        return welfare if self.present is None else jnp.where(self.present.any(), welfare, 0)
+
+    def checked_policy(self, author: str, policy: Any) -> Vector:
+        """A policy from a user's part, which must keep to the budget and the limits.
+
+        Rounding error is forgiven, and taken off. So is whatever it gives to the absent.
+        """
+        name, k, limits = f"the policy of {author}", self.k, self.limits
+        policy = check.shaped(name, policy, (self.n,))
+        if self.present is not None:
+            policy = jnp.where(self.present, policy, 0)
+        floor, cap = (0, 1) if limits is None else limits
+        rules = [("lie in [0, 1]", lambda p: (p >= -_FORGIVEN) & (p <= 1 + _FORGIVEN))]
+        if limits is not None:
+            rules.append(("be at least the floor of `limits`", lambda p: floor - _FORGIVEN <= p))
+            rules.append(("be at most the cap of `limits`", lambda p: cap + _FORGIVEN >= p))
+        policy = check.require(name, policy, *rules)
+        policy = jnp.where(policy < floor, floor, jnp.where(policy > cap, cap, policy))
+
+        spent = policy.sum()
+        affordable = spent <= k + _FORGIVEN * jnp.maximum(k, 1)
+        if _is_known_false(affordable):
+            raise ValueError(f"{name} must sum to at most k = {k:g}, got a sum of {spent:g}")
+        over = spent > k + sum_tolerance(k)
+        if limits is None:
+            return check.nan_unless(affordable, policy * _share_kept(over, k, spent))
+        # Only what lies above the floors can be taken off.
+        owed = limits.floor.sum()
+        kept = _share_kept(over, jnp.maximum(k - owed, 0), spent - owed)
+        return check.nan_unless(
+            affordable, jnp.where(over, floor + (policy - floor) * kept, policy)
+        )
 
 
 def expected_utilities(policy: Vector, means: Vector, baseline: Vector | None) -> Vector:
     return means * policy if baseline is None else means * policy + baseline * (1 - policy)
-
-
-def policy_welfare(swf: Welfare, policy: Vector, means: Vector, baseline: Vector | None) -> Scalar:
-    welfare = swf(expected_utilities(policy, means, baseline))
-    return check.shaped(f"what {check.named('welfare function', swf)} returns", welfare, ())
-
-
-def observations(served: Mask, utilities: Vector, has_baseline: bool) -> tuple[Mask, Vector]:
-    """Which of the tracked means a round has sampled, and their values, with NaN for the rest."""
-    if has_baseline:
-        served, utilities = jnp.concatenate([served, ~served]), jnp.concatenate([utilities] * 2)
-    return served, jnp.where(served, utilities, jnp.nan)
 
 
 def split_means(means: Vector, has_baseline: bool) -> tuple[Vector, Vector | None]:
@@ -73,33 +192,77 @@ def split_means(means: Vector, has_baseline: bool) -> tuple[Vector, Vector | Non
     return means[:n], means[n:]
 
 
-def checked_policy(
-    author: str, policy: Any, n: int, k: Scalar, *, limits: Limits | None = None
-) -> Vector:
-    """A policy from a user's part, which may not serve anyone twice, or too many, or break limits.
+def checked_limits(
+    limits: LimitsLike | None, n: int, k: Numbers, has_baseline: bool, present: Any = None
+) -> Limits | None:
+    """The limits for each of n individuals, if some policy for k resources can meet them.
 
-    Rounding error is forgiven, and taken off.
+    The floors of those `present` may not sum to more than k. Nor may everyone's caps sum to less,
+    except with a baseline, where resources may go unused.
+    If traced limits are at fault, every entry is NaN.
+
+    >>> checked_limits((0.25, [1, 0.5]), n=2, k=1, has_baseline=False).floor.tolist()
+    [0.25, 0.25]
     """
-    name = f"the policy of {author}"
-    floor, cap = (0, 1) if limits is None else limits
-    rules = [("lie in [0, 1]", lambda p: (p >= -_FORGIVEN) & (p <= 1 + _FORGIVEN))]
-    if limits is not None:
-        rules.append(("be at least the floor of `limits`", lambda p: floor - _FORGIVEN <= p))
-        rules.append(("be at most the cap of `limits`", lambda p: cap + _FORGIVEN >= p))
-    policy = check.require(name, check.shaped(name, policy, (n,)), *rules)
-    policy = jnp.where(policy < floor, floor, jnp.where(policy > cap, cap, policy))
-
-    spent = policy.sum()
-    affordable = spent <= k + _FORGIVEN * jnp.maximum(k, 1)
-    if not check.is_traced(affordable) and not affordable:
-        raise ValueError(f"{name} must sum to at most k = {k:g}, got a sum of {spent:g}")
-    over = spent > k + sum_tolerance(k)
     if limits is None:
-        return check.nan_unless(affordable, policy * _share_kept(over, k, spent))
-    # Only what lies above the floors can be taken off.
-    owed = limits.floor.sum()
-    trimmed = floor + (policy - floor) * _share_kept(over, jnp.maximum(k - owed, 0), spent - owed)
-    return check.nan_unless(affordable, jnp.where(over, trimmed, policy))
+        return None
+    if not isinstance(limits, tuple | list) or len(limits) != 2:
+        raise ValueError(f"limits must be a pair (floor, cap), such as (0.1, 1), got {limits!r}")
+    floor, cap = _for_everyone("floor", limits[0], n), _for_everyone("cap", limits[1], n)
+    budget = check.as_floats("k", k)
+
+    in_order = floor <= cap
+    owed = (floor if present is None else _zero_if_absent(floor, present)).sum()
+    affordable = owed <= budget * (1 + _ROUNDING)
+    roomy = has_baseline or cap.sum() >= budget * (1 - _ROUNDING)
+    if _is_known_false(in_order):
+        who = np.argmin(in_order)
+        raise ValueError(
+            f"limits cannot be met: the floor {floor[who]:g} is above the cap {cap[who]:g} "
+            f"at index {who}"
+        )
+    if _is_known_false(affordable):
+        raise ValueError(
+            f"limits cannot be met: the floors sum to {owed:.7g}, and there are only "
+            f"k = {budget:g} resources a round"
+        )
+    if _is_known_false(roomy):
+        raise ValueError(
+            f"limits cannot be met: the caps sum to {cap.sum():.7g}, and all k = {budget:g} "
+            "resources must be given out in each round"
+        )
+    checked = Limits(jnp.asarray(floor), jnp.asarray(cap))
+    can_be_met = in_order.all() & affordable & roomy
+    return check.nan_unless(can_be_met, checked) if check.is_traced(can_be_met) else checked
+
+
+def _for_everyone(name: str, limit: Numbers, n: int) -> Any:
+    """One limit, of shape (n,). If concrete it stays in NumPy, so that it can raise under jit."""
+    name = f"the {name} of limits"
+    values = check.as_floats(name, limit)
+    if values.shape not in ((), (n,)):
+        raise ValueError(
+            f"{name} must be a scalar or have shape ({n},), one entry an individual, "
+            f"got shape {values.shape}"
+        )
+    checked = check.require(name, values, check.PROBABILITY)
+    return jnp.broadcast_to(checked, (n,)) if check.is_traced(values) else np.full(n, values)
+
+
+def _is_known_false(holds: Any) -> bool:
+    return not check.is_traced(holds) and not np.all(holds)
+
+
+def _checked_means(name: str, means: Numbers, n: int | None, present: Any) -> Vector:
+    """Those of the absent may be anything, even NaN."""
+    values = check.as_floats(name, means)
+    if present is not None and values.shape == present.shape:
+        values = _zero_if_absent(values, present)
+    return check.vector(name, values, check.NON_NEGATIVE, n=n)
+
+
+def _zero_if_absent(values: Any, present: Any) -> Any:
+    return (jnp if check.is_traced((values, present)) else np).where(present, values, 0)
 
 
 def _share_kept(over: Flag, budget: Scalar, spent: Scalar) -> Scalar:

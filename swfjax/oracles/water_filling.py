@@ -9,11 +9,10 @@ from jax import lax
 from jaxtyping import Array
 
 from swfjax import _cpu
+from swfjax._base.safe_arithmetic import clip_rounding_error, sized
 from swfjax._base.types import Mask, Scalar, Vector
-from swfjax._numerics.summation import exact_suffix_sums
-from swfjax.oracles.limits import Limits
-from swfjax.oracles.safe_arithmetic import clip_rounding_error, sized
-from swfjax.oracles.search.newton import newton_fill
+from swfjax._numerics.running_sums import exact_suffix_sums
+from swfjax.oracles.problem import Limits
 
 # Where many levels nearly coincide, rounding error in the cumulative masses can point a few pieces
 # away from the right one. A probe this many pieces to each side still brackets it closely.
@@ -47,7 +46,7 @@ def _fractions(
     return _fill(start, width, k, sizes, method=method)
 
 
-@_cpu.replaced_by(newton_fill)
+@_cpu.replaced_by(_cpu.newton_fill)
 def _fill(start: Vector, width: Vector, k: Scalar, sizes: Vector | None = None) -> Vector:
     """Sort the levels at which a vessel opens or is full. Between them the mass is linear."""
     full = start + width

@@ -10,24 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from swfjax import _cpu
+from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Flag, Mask, Scalar, Vector
-from swfjax.oracles.limits import Limits
-from swfjax.oracles.safe_arithmetic import finite_log, inverse
-from swfjax.oracles.search.pivot import bisect_pivot
+from swfjax._numerics.elementary import finite_log
+from swfjax.oracles.problem import Problem
 from swfjax.oracles.water_filling import water_fill
 from swfjax.welfare import WPM
 
 
-def policy(
-    swf: WPM,
-    base: Vector | None,
-    gain: Vector,
-    useful: Mask,
-    k: Scalar,
-    method: str,
-    limits: Limits | None,
-) -> Vector:
+def policy(problem: Problem, useful: Mask, method: str) -> Vector:
     """The policy for those who are `useful`. The rest have their floor, or 0."""
+    swf, base, gain = problem.swf, problem.baseline, problem.gain
+    k, limits = problem.k, problem.limits
     linear = swf.q == 1
     top = gain if base is None else jnp.where(useful, base + gain, 1)
     log_priority = finite_log(swf.weights) + finite_log(gain)
@@ -52,7 +46,7 @@ def policy(
     return water_fill(jnp.where(useful, start, jnp.inf), width, k, method, limits=limits)
 
 
-@_cpu.replaced_by(bisect_pivot)
+@_cpu.replaced_by(_cpu.bisect_pivot)
 def _kth_smallest(k: Scalar, values: Vector, sizes: Vector | None = None) -> Scalar:
     """The value at which the count, from the smallest up, reaches k. Each counts as its size."""
     if sizes is None:

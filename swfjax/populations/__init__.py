@@ -1,7 +1,7 @@
 """Populations: the distribution of each individual's utility, which the learner does not know."""
 
 from swfjax.populations.changing import Changing, Replay
-from swfjax.populations.population_protocol import Population
+from swfjax.populations.protocol import Population
 from swfjax.populations.steady import Bernoulli, Beta, Empirical, Gaussian, standard
 
 __all__ = [

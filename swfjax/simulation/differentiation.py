@@ -13,12 +13,11 @@ from jaxtyping import Array
 from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base import loops
+from swfjax._base.derivative_rules import DualArguments, with_derivative
 from swfjax._base.pytree import jit_if_possible
-from swfjax._base.stand_ins import Moving, with_derivative
-from swfjax._derivatives.policy_slopes import SECOND_ORDER
-from swfjax.simulation.parts import Parts, played
+from swfjax._derivatives.jumps import SECOND_ORDER
 from swfjax.simulation.records import Run
-from swfjax.welfare import Welfare
+from swfjax.simulation.rounds import Inputs, run_rounds
 
 _WHOLE_K = (
     "a sampled run has no derivative in k, which is a whole number. Compare runs at k and k + 1, "
@@ -29,29 +28,29 @@ _MONITORED = (
     "of its bounds would miss who is served. Differentiate the run without the monitor."
 )
 
-_run = jit_if_possible("horizon", "trajectory", "scan")(_cpu.runs_last(played))
+_run = jit_if_possible("horizon", "trajectory", "scan")(_cpu.runs_last(run_rounds))
 
 
-def relaxed_run(swf: Welfare, parts: Parts, **shape: Any) -> Run:
-    return _run(swf, parts, scan=checkpointed_scan, **shape)
+def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
+    return _run(inputs, scan=checkpointed_scan, **shape)
 
 
-def sampled_run(swf: Welfare, parts: Parts, **shape: Any) -> Run:
+def sampled_run(inputs: Inputs, **shape: Any) -> Run:
     """A plain `lax.scan`, unless it is differentiated."""
     derivative = functools.partial(_with_tangents, **shape)
-    return with_derivative(functools.partial(_run, **shape), derivative, swf, parts)
+    return with_derivative(functools.partial(_run, **shape), derivative, inputs)
 
 
-def _with_tangents(moving: Moving, **shape: Any) -> tuple[Run, Run]:
-    moving = moving._replace(values=check.forbid_derivative(moving.values, SECOND_ORDER))
-    moving.jvp(_refuse_what_has_no_derivative)
-    if moving.is_one_number():
+def _with_tangents(dual: DualArguments, **shape: Any) -> tuple[Run, Run]:
+    dual = dual._replace(values=check.forbid_derivative(dual.values, SECOND_ORDER))
+    dual.jvp(_refuse_what_has_no_derivative)
+    if dual.is_one_number():
         # Forward mode needs no replay and no memory, and reverse mode then only scales its result.
-        (tangent,) = moving.tangents.values()
-        run, slopes = _run_and_slopes(*moving.arguments(), places=moving.places(), **shape)
+        (tangent,) = dual.tangents.values()
+        run, slopes = _run_and_slopes(*dual.arguments(), places=dual.places(), **shape)
         tangents = jax.tree.map(lambda slope: slope * tangent.astype(slope.dtype), slopes)
     else:
-        run, tangents = moving.jvp(functools.partial(_run, scan=checkpointed_scan, **shape))
+        run, tangents = dual.jvp(functools.partial(_run, scan=checkpointed_scan, **shape))
         tangents = tangents.regret, tangents.policies
 
     def unknown(leaf: Array) -> Any:
@@ -63,10 +62,10 @@ def _with_tangents(moving: Moving, **shape: Any) -> tuple[Run, Run]:
     return run, jax.tree.map(unknown, run)._replace(regret=tangents[0], policies=tangents[1])
 
 
-def _refuse_what_has_no_derivative(swf: Welfare, parts: Parts) -> None:
-    if parts.monitor is not None:
+def _refuse_what_has_no_derivative(inputs: Inputs) -> None:
+    if inputs.monitor is not None:
         raise TypeError(_MONITORED)
-    check.forbid_derivative(parts.budgets, _WHOLE_K)
+    check.forbid_derivative(inputs.budgets, _WHOLE_K)
 
 
 @jit_if_possible("horizon", "trajectory", "places")
@@ -77,7 +76,7 @@ def _run_and_slopes(*arguments: Any, places: tuple[int, ...], **shape: Any) -> t
 
     def at(value: Array) -> tuple[Any, Run]:
         moved = (value if place in places else leaf for place, leaf in enumerate(leaves))
-        run = played(*jax.tree.unflatten(structure, moved), **shape)
+        run = run_rounds(*jax.tree.unflatten(structure, moved), **shape)
         return (run.regret, run.policies), run
 
     value = leaves[places[0]]

@@ -1,19 +1,30 @@
 """What is written down of a run: its regret and counts, and on request its bounds and path."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Num
+from numpy.typing import NDArray
 
+from swfjax import inference
 from swfjax._base import checks as check
-from swfjax._base.stand_ins import scaled_tangent, with_stand_in
-from swfjax._base.types import Scalar, Vector
-from swfjax._numerics.summation import Sum
-from swfjax.inference import Evidence
-from swfjax.simulation.clock import Round
+from swfjax._base import loops
+from swfjax._base.derivative_rules import scaled_tangent, with_stand_in
+from swfjax._base.observations import is_pair, realised, tracked_observations
+from swfjax._base.types import Count, Flag, Scalar, Vector
+from swfjax._numerics.running_sums import Sum
+from swfjax.confidence.protocol import SequenceExtras
+from swfjax.inference import Bounds, Evidence, Monitor, Stop
+from swfjax.oracles.optimum import Oracle
+from swfjax.oracles.problem import LimitsLike
 from swfjax.simulation.world import World
+
+_DEFAULT_POINTS = 64
+_NEVER = -1
 
 
 class Run(NamedTuple):
@@ -38,23 +49,115 @@ class Run(NamedTuple):
     served: Bool[Array, "horizon n"] | None
 
 
-class Regret(NamedTuple):
+def recorded_rounds(horizon: int, rounds: Sequence[int] | None = None) -> NDArray[np.int32]:
+    """The rounds, counted from 1, that `simulate` records: `rounds` and the horizon.
+
+    By default there are up to 64, evenly spaced in the logarithm, so that memory does not grow
+    with the horizon.
+
+    >>> recorded_rounds(100, [10, 50]).tolist()
+    [10, 50, 100]
+    """
+    horizon = check.whole("horizon", horizon)
+    if horizon >= 2**31:
+        raise ValueError(f"horizon must be below 2**31, got {horizon}")
+    if rounds is None:
+        return np.unique(np.geomspace(1, horizon, _DEFAULT_POINTS).round().astype(np.int32))
+    if check.is_traced(rounds):
+        raise ValueError("rounds sets the shape of the result, so it cannot be traced")
+    chosen = np.asarray(rounds, float)
+    inside = (chosen >= 1) & (chosen <= horizon) & (chosen == chosen.round())
+    if chosen.ndim != 1 or not inside.all() or (np.diff(chosen) <= 0).any():
+        raise ValueError(
+            f"rounds must be increasing whole numbers from 1 to the horizon {horizon}, got {rounds}"
+        )
+    return np.union1d(chosen, [horizon]).astype(np.int32)
+
+
+class Clock(NamedTuple):
+    """The round t, from 0, and the place among the recorded rounds of the next one."""
+
+    t: Count
+    slot: Count
+
+    @classmethod
+    def start(cls) -> Self:
+        return cls(jnp.int32(0), jnp.int32(0))
+
+    def is_recorded(self, recorded: Array) -> Flag:
+        return self.t + 1 == recorded[self.slot]
+
+    def tick(self, recorded: Array) -> "Clock":
+        return Clock(self.t + 1, self.slot + self.is_recorded(recorded).astype(self.slot.dtype))
+
+    def write(self, column: Array, value: Array) -> Array:
+        """Each round overwrites the slot, until the round that the slot is for."""
+        return lax.dynamic_update_index_in_dim(column, value, self.slot, 0)
+
+
+class Round(NamedTuple):
+    """What happened in one round, for those who write it down."""
+
+    clock: Clock
+    is_recorded: Flag
+    world: World
+    k: Scalar
+    optimum: Scalar
+    policy: Vector
+    served: Array
+    draws: Any
+
+    @property
+    def utilities(self) -> Vector:
+        """What each individual had, or would have had if served."""
+        return (
+            realised(self.served, self.draws, len(self.served))
+            if is_pair(self.draws)
+            else self.draws
+        )
+
+
+# The bookkeeping behind a `Monitor`: its bounds at each look, held against the truth.
+
+
+class Records(NamedTuple):
+    """Recorders by the field of `Run` that each fills, and the fields kept of every round."""
+
+    recorders: dict[str, Any]
+    path: tuple[str, ...]
+
+    def init(self) -> dict[str, Any]:
+        return {field: recorder.init() for field, recorder in self.recorders.items()}
+
+    def update(self, written: dict[str, Any], now: Round) -> tuple[dict[str, Any], list[Array]]:
+        written = {name: each.update(written[name], now) for name, each in self.recorders.items()}
+        return written, [getattr(now, name) for name in self.path]
+
+    def read(self, written: dict[str, Any], paths: list[Array], rounds: Array, state: Any) -> Run:
+        found = {name: each.read(written[name]) for name, each in self.recorders.items()}
+        policies, served = paths or (None, None)
+        fields = {"evidence": None, **found, "policies": policies, "served": served}
+        return Run(rounds=rounds, state=state, **fields)
+
+
+# The rounds at which a run is recorded: only a few, so that memory ignores the horizon.
+
+
+class RegretRecorder(NamedTuple):
     """The optimal welfare less the true welfare of each round's policy, summed."""
 
-    world: World
     slots: int
-    has_wide_jumps: bool = False
+    has_wide_jumps: bool
 
     def init(self) -> tuple[Sum, Array]:
         return Sum.zeros(), jnp.zeros(self.slots)
 
     def update(self, state: tuple[Sum, Array], now: Round) -> tuple[Sum, Array]:
-        world = self.world.at(now.clock.t)
         of_jumps = _welfare_across_jumps if self.has_wide_jumps else World.welfare
-        welfare = with_stand_in(World.welfare, of_jumps, world, now.policy)
+        welfare = with_stand_in(World.welfare, of_jumps, now.world, now.policy)
         if not check.is_traced(welfare) and not jnp.isfinite(welfare):
             raise ValueError(
-                f"{check.named('welfare function', self.world.swf)} must be finite, even where a "
+                f"{check.named('welfare function', now.world.swf)} must be finite, even where a "
                 f"utility is 0, but gave {welfare}"
             )
         shortfall = now.optimum - welfare
@@ -85,7 +188,7 @@ def _at_least_zero(shortfall: Scalar) -> Scalar:
 _at_least_zero.defjvps(lambda tangent, *_: tangent)
 
 
-class Counts(NamedTuple):
+class CountRecorder(NamedTuple):
     """How often each individual was served."""
 
     world: World
@@ -100,21 +203,100 @@ class Counts(NamedTuple):
         return counts
 
 
-class Records(NamedTuple):
-    """Recorders by the field of `Run` that each fills, and the fields kept of every round."""
+class _Seen(NamedTuple):
+    lower: Array
+    upper: Array
+    truth: Scalar
+    covered: Flag
+    contradicted: Flag
+    stop: Stop
+    below_at: Count
 
-    recorders: dict[str, Any]
-    path: tuple[str, ...]
 
-    def init(self) -> dict[str, Any]:
-        return {field: recorder.init() for field, recorder in self.recorders.items()}
+class EvidenceRecorder(NamedTuple):
+    """Records `Evidence`. Its state is that of the monitor's sequence, and what it has seen."""
 
-    def update(self, written: dict[str, Any], now: Round) -> tuple[dict[str, Any], list[Array]]:
-        written = {name: each.update(written[name], now) for name, each in self.recorders.items()}
-        return written, [getattr(now, name) for name in self.path]
+    monitor: Monitor
+    world: World
+    oracle: Oracle
+    slots: int
+    limits: LimitsLike | None
 
-    def read(self, written: dict[str, Any], paths: list[Array], rounds: Array, state: Any) -> Run:
-        found = {name: each.read(written[name]) for name, each in self.recorders.items()}
-        policies, served = paths or (None, None)
-        fields = {"evidence": None, **found, "policies": policies, "served": served}
-        return Run(rounds=rounds, state=state, **fields)
+    def init(self) -> tuple[Any, _Seen]:
+        seen = _Seen(
+            lower=jnp.zeros(self.slots),
+            upper=jnp.zeros(self.slots),
+            truth=jnp.zeros(()),
+            covered=jnp.array(True),
+            contradicted=jnp.array(False),
+            stop=Stop(jnp.int32(_NEVER), jnp.zeros(self.world.n), jnp.zeros(())),
+            below_at=jnp.int32(_NEVER),
+        )
+        return self.monitor.cs.init(self.world.n * len(self.world.parts)), seen
+
+    def update(self, state: tuple[Any, _Seen], now: Round) -> tuple[Any, _Seen]:
+        (before, seen), cs = state, self.monitor.cs
+        with check.blaming("monitor's sequence", cs):
+            after = cs.update(
+                before, *tracked_observations(now.served, now.utilities, self._has_baseline)
+            )
+
+            def look() -> _Seen:
+                return self._look(seen, after, now)
+
+            # A region is too costly to look at in every round.
+            is_costly = SequenceExtras.get(cs, "region") is not None
+            seen_now = loops.cond(now.is_recorded, look, lambda: seen) if is_costly else look()
+        return check.checked_state("monitor's sequence", cs, before, after), seen_now
+
+    def read(self, state: tuple[Any, _Seen]) -> Evidence:
+        _, seen = state
+        return Evidence(
+            lower=seen.lower,
+            upper=seen.upper,
+            truth=seen.truth,
+            covered=seen.covered,
+            contradicted=seen.contradicted,
+            above_at=seen.stop.round,
+            below_at=seen.below_at,
+            deployed=seen.stop.policy,
+            deployed_welfare=self.world.welfare(seen.stop.policy),
+        )
+
+    @property
+    def _has_baseline(self) -> bool:
+        return self.world.baseline is not None
+
+    def _look(self, seen: _Seen, state: Any, now: Round) -> _Seen:
+        bounds, truth = self._bounds_and_truth(state, now)
+        threshold, number = self.monitor.threshold, now.clock.t + 1
+        stop, below_at = Stop(seen.stop.round, bounds.pessimistic, bounds.lower), seen.below_at
+        if threshold is not None:
+            stop = inference.stop_when_certain(bounds, threshold, number, seen.stop)
+            below = inference.threshold_test(bounds, threshold) < 0
+            below_at = jnp.where(below & (below_at < 0), number, below_at)
+        return _Seen(
+            now.clock.write(seen.lower, bounds.lower),
+            now.clock.write(seen.upper, bounds.upper),
+            truth,
+            seen.covered & _contains(bounds, truth),
+            seen.contradicted | bounds.contradicted,
+            stop,
+            below_at,
+        )
+
+    def _bounds_and_truth(self, state: Any, now: Round) -> tuple[Bounds, Scalar]:
+        swf, cs, policy = self.world.swf, self.monitor.cs, self.monitor.policy
+        both = self._has_baseline
+        if policy is not None:
+            bounds = inference.policy_bounds(swf, cs, state, policy, has_baseline=both)
+            return bounds, self.world.welfare(policy)
+        bounds = inference.optimal_bounds(
+            swf, cs, state, now.k, has_baseline=both, oracle=self.oracle, limits=self.limits
+        )
+        return bounds, now.optimum
+
+
+def _contains(bounds: Bounds, truth: Scalar) -> Flag:
+    rounding = 16 * jnp.finfo(truth.dtype).eps * jnp.abs(truth)
+    return (bounds.lower <= truth + rounding) & (truth - rounding <= bounds.upper)

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from swfjax._base import checks as check
-from swfjax._base.types import Key, Scalar, Vector
-from swfjax._learning import learned_policy
+from swfjax._base.types import Key, Vector
 from swfjax._numerics.random import normal
 from swfjax.allocator import Allocator, State
-from swfjax.populations.population_protocol import changes
+from swfjax.learners.protocol import LearnerExtras
+from swfjax.oracles.problem import Problem
+from swfjax.populations.protocol import PopulationExtras, changes
 from swfjax.simulation.world import World
 
 
@@ -27,11 +28,12 @@ class RelaxedWorld(World):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         for part in self.parts.values():
-            if not hasattr(part, "variances") and not changes(part):
+            if PopulationExtras.get(part, "variances") is None and not changes(part):
                 raise ValueError(f"{type(part).__name__} must have .variances when relaxed=True")
 
     def draw(self, key: Key, served: Vector) -> Any:
-        counts = served if self.baseline is None else jnp.concatenate([served, 1 - served])
+        unserved = 1 - served if self.present is None else jnp.where(self.present, 1 - served, 0)
+        counts = served if self.baseline is None else jnp.concatenate([served, unserved])
         squares = counts * self._joined("variances")
         noisy = squares > jnp.finfo(counts.dtype).eps ** 2  # √ has no slope at 0
         scales = jnp.where(noisy, jnp.sqrt(jnp.where(noisy, squares, 1)), 0)
@@ -55,7 +57,7 @@ class _InPart:
     def init(self, n: int) -> None:
         return None
 
-    def serve(self, key: Key, state: None, policy: Vector) -> tuple[None, Vector]:
+    def serve(self, key: Key, state: None, policy: Vector, present: Any) -> tuple[None, Vector]:
         return state, policy
 
 
@@ -64,7 +66,7 @@ class RelaxedAllocator(Allocator):
 
     def __init__(self, *parts: Any, **options: Any) -> None:
         super().__init__(*parts, **options)
-        if not hasattr(self.learner, "update_relaxed"):
+        if LearnerExtras.get(self.learner, "update_relaxed") is None:
             raise ValueError(
                 f"{check.named('learner', self.learner)} must have update_relaxed when "
                 "relaxed=True, as UCB(Stitched(...)), EmpiricalBayes, Greedy and Fixed do"
@@ -76,8 +78,8 @@ class RelaxedAllocator(Allocator):
         fractional = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state.learner)
         return dataclasses.replace(state, learner=fractional)
 
-    def _learned(self, key: Key, state: State, k: Scalar) -> Vector:
-        return learned_policy(self, key, state.learner, state.n, k)
+    def _learned(self, key: Key, state: State, problem: Problem) -> Vector:
+        return self._policy(state.learner, key, problem, self.oracle.policy)
 
     def observe(self, state: State, served: Any, utilities: Any) -> State:
         learned = self.learner.update_relaxed(state.learner, *utilities)  # type: ignore[attr-defined]

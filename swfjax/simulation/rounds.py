@@ -3,17 +3,48 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from swfjax._base import checks as check
+from swfjax._base import loops
 from swfjax._base.types import Key
 from swfjax._numerics.random import fold_in
 from swfjax.allocator import Allocator, State
-from swfjax.simulation.budget import Budget
-from swfjax.simulation.clock import Clock, Round
-from swfjax.simulation.records import Records, Run
-from swfjax.simulation.world import World
+from swfjax.inference import Monitor
+from swfjax.simulation.records import (
+    Clock,
+    CountRecorder,
+    EvidenceRecorder,
+    Records,
+    RegretRecorder,
+    Round,
+    Run,
+)
+from swfjax.simulation.world import Budget, World
+from swfjax.welfare import Welfare
 
 Carry = tuple[Clock, State, Any]
+
+
+class Inputs(NamedTuple):
+    """The checked arguments of `simulate`, as they pass through `jit`."""
+
+    key: Key
+    swf: Welfare  # as a leaf, a plain function prevents caching, since its globals may change
+    allocator: Allocator
+    world: World
+    monitor: Monitor | None
+    budgets: Array
+    recorded: Array
+
+
+def run_rounds(
+    inputs: Inputs, *, horizon: int, trajectory: bool, scan: Callable = loops.scan
+) -> Run:
+    simulation = Simulation.of(inputs, trajectory)
+    last, paths = scan(simulation.one_round, simulation.start(), length=horizon)
+    return simulation.result(last, paths)
 
 
 class Simulation(NamedTuple):
@@ -26,22 +57,40 @@ class Simulation(NamedTuple):
     streams: list[Key]  # for choosing, rounding and drawing
     recorded: Array
 
+    @classmethod
+    def of(cls, inputs: Inputs, trajectory: bool = False) -> "Simulation":
+        key, _, allocator, world, monitor, budgets, recorded = inputs
+        oracle, limits, slots = allocator.oracle, allocator.limits, len(recorded)
+        recorders: dict[str, Any] = {
+            "regret": RegretRecorder(slots, world.has_wide_jumps and limits is None),
+            "counts": CountRecorder(world),
+        }
+        if monitor is not None:
+            recorders["evidence"] = EvidenceRecorder(monitor, world, oracle, slots, limits)
+        records = Records(recorders, ("policy", "served") if trajectory else ())
+        budget = Budget(budgets, world, oracle, limits).solved()
+        streams = [fold_in(key, use) for use in range(3)]
+        return cls(allocator, world, budget, records, streams, recorded)
+
     def start(self) -> Carry:
         return Clock.start(), self.allocator._first_state(self.world.n), self.records.init()
 
     def one_round(self, carry: Carry, _: None = None) -> tuple[Carry, Any]:
         clock, state, written = carry
         choosing, rounding, drawing = (fold_in(stream, clock.t) for stream in self.streams)
-        k, optimum = self.budget.at(clock.t)
+        world, (k, optimum) = self.world.at(clock.t), self.budget.at(clock.t)
 
-        state, choice = self.allocator.choose((choosing, rounding), state, k)
-        utilities = self.world.at(clock.t).draw(drawing, choice.served)
+        state, choice = self.allocator.choose((choosing, rounding), state, k, present=world.present)
+        utilities = world.draw(drawing, choice.served)
         state = self.allocator.observe(state, choice.served, utilities)
 
-        now = Round(clock, clock.is_recorded(self.recorded), k, optimum, *choice, utilities)
+        now = Round(clock, clock.is_recorded(self.recorded), world, k, optimum, *choice, utilities)
         written, path = self.records.update(written, now)
         return (clock.tick(self.recorded), state, written), path
 
-    def run(self, horizon: int, scan: Callable[..., Any]) -> Run:
-        (_, state, written), paths = scan(self.one_round, self.start(), length=horizon)
-        return self.records.read(written, paths, self.recorded, state.learner)
+    def result(self, last: Carry, paths: list[Array]) -> Run:
+        _, state, written = last
+        run = self.records.read(written, paths, self.recorded, state.learner)
+        # Warm-up consults no learner, so its bad values need not have reached the regret.
+        valid = check.has_no_nan((self.allocator.learner, run.state)) & jnp.isfinite(run.regret[-1])
+        return run._replace(regret=check.nan_unless(valid, run.regret))

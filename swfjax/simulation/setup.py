@@ -1,28 +1,29 @@
-"""`simulate`: its arguments, their checks, and the parts that they choose."""
+"""`simulate`: its arguments, their checks, and why a run failed."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from swfjax._base import checks as check
-from swfjax._base.types import Key, Numbers
+from swfjax._base import loops
+from swfjax._base.types import Flag, Key, Numbers
 from swfjax._numerics.random import as_threefry
-from swfjax.allocator import Allocator, OracleChoice
+from swfjax.allocator import Allocator
 from swfjax.inference import Monitor
 from swfjax.learners import Learner
-from swfjax.oracles.limits import LimitsLike, checked_limits
+from swfjax.learners.protocol import LearnerExtras
+from swfjax.oracles.optimum import OracleChoice
+from swfjax.oracles.problem import LimitsLike, checked_limits
 from swfjax.populations import Population
 from swfjax.rounding import sum_tolerance
-from swfjax.simulation.budget import checked_budgets
-from swfjax.simulation.clock import recorded_rounds
 from swfjax.simulation.differentiation import relaxed_run, sampled_run
-from swfjax.simulation.faults import explain
-from swfjax.simulation.parts import Parts
-from swfjax.simulation.records import Run
+from swfjax.simulation.records import Run, recorded_rounds
 from swfjax.simulation.relaxation import RelaxedAllocator, RelaxedWorld
+from swfjax.simulation.rounds import Carry, Inputs, Simulation
 from swfjax.simulation.world import World
 from swfjax.welfare import Welfare
 
@@ -85,29 +86,42 @@ def simulate(
     horizon = int(recorded[-1])
     make_world, make_allocator = (RelaxedWorld, RelaxedAllocator) if relaxed else (World, Allocator)
     world, options = make_world(swf, population, baseline), {"has_baseline": baseline is not None}
-    budgets = checked_budgets(k, world.n, horizon)
+    budgets = _checked_budgets(k, world.n, horizon)
     if limits is not None:
         _require_room(limits, k, world)
-    learner = _if_it_spends_k("the Fixed policy", learner, "fixed_policy", budgets, world)
+    fixed = LearnerExtras.get(learner, "fixed_policy")
+    learner = _if_it_spends_k("the Fixed policy", learner, fixed, budgets, world)
     allocator = make_allocator(
         swf, learner, oracle=oracle, serving=serving, limits=limits, **options
     )
     monitor = _checked_monitor(monitor, budgets, world, relaxed)
-    parts = Parts(as_threefry(key), allocator, world, monitor, budgets, jnp.asarray(recorded))
+    inputs = Inputs(
+        as_threefry(key), swf, allocator, world, monitor, budgets, jnp.asarray(recorded)
+    )
 
-    play = relaxed_run if relaxed else sampled_run
-    run = play(swf, parts, horizon=horizon, trajectory=bool(trajectory))
+    run_from = relaxed_run if relaxed else sampled_run
+    run = run_from(inputs, horizon=horizon, trajectory=bool(trajectory))
     results = (run.regret, None if run.evidence is None else run.evidence.lower)
     if not check.is_traced(results) and not check.has_no_nan(results):
-        explain(parts.assembled(), horizon)
+        _explain(Simulation.of(inputs), horizon)
     return run
+
+
+def _checked_budgets(k: Numbers, n: int, horizon: int) -> Array:
+    budgets = check.as_floats("k", k)
+    if budgets.shape not in ((), (horizon,)):
+        raise ValueError(
+            f"k must be a scalar or a schedule of shape ({horizon},), got shape {budgets.shape}; "
+            "batch with jax.vmap"
+        )
+    return check.require("k", budgets, check.budget(n), check.WHOLE)
 
 
 def _require_room(limits: LimitsLike, k: Numbers, world: World) -> None:
     """The limits must suit the least and the greatest k of a schedule."""
     budgets = check.as_floats("k", k)
     for extreme in (budgets.min(), budgets.max()):
-        checked_limits(limits, world.n, extreme, world.baseline is not None)
+        checked_limits(limits, world.n, extreme, world.baseline is not None, world.at(0).present)
 
 
 def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) -> Any:
@@ -122,14 +136,19 @@ def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) 
             "monitor needs means that stay constant, as its bounds assume, so it cannot be used "
             "with a population that changes"
         )
+    if world.present is not None:
+        raise ValueError(
+            "monitor bounds the welfare of everyone, so it cannot be used with a population that "
+            "has `present`. Monitor a population of just those who take part."
+        )
     if budgets.ndim:
         return monitor
-    return _if_it_spends_k("the monitored policy", monitor, "policy", budgets, world)
+    return _if_it_spends_k("the monitored policy", monitor, monitor.policy, budgets, world)
 
 
-def _if_it_spends_k(name: str, part: Any, member: str, budgets: Array, world: World) -> Any:
+def _if_it_spends_k(name: str, part: Any, policy: Any, budgets: Array, world: World) -> Any:
     """A part whose policy is known beforehand is held to the budget beforehand."""
-    if (policy := getattr(part, member, None)) is None:
+    if policy is None:
         return part
     policy = check.shaped(name, policy, (world.n,))
     excess = policy.sum() - budgets
@@ -140,3 +159,36 @@ def _if_it_spends_k(name: str, part: Any, member: str, budgets: Array, world: Wo
             f"for k = {np.unique(budgets).squeeze()}"
         )
     return check.nan_unless(fits, part)
+
+
+# Why a run gave NaN. Runs pay nothing for this: a failed one is run again, up to its fault.
+
+
+def _explain(simulation: Simulation, horizon: int) -> NoReturn:
+    """Say why a run gave NaN. Runs pay nothing for this: a failed one is run again.
+
+    The first bad round is then played with concrete values, so that its checks raise.
+    """
+
+    def goes_on(rounds: tuple[Carry, Carry]) -> Flag:
+        before, after = rounds
+        return (after[0].t < horizon) & ~_went_wrong(before, after)
+
+    def advance(rounds: tuple[Carry, Carry]) -> tuple[Carry, Carry]:
+        return rounds[1], simulation.one_round(rounds[1])[0]
+
+    start = jax.tree.map(jnp.asarray, simulation.start())
+    before, after = loops.while_loop(goes_on, advance, (start, start))
+    if not _went_wrong(before, after):
+        learner = check.named("learner", simulation.allocator.learner)
+        raise ValueError(f"the simulation gave NaN: {learner} holds NaN from before round 1")
+    failed = f"the simulation failed in round {int(after[0].t)}"
+    try:
+        simulation.one_round(before)
+    except ValueError as error:
+        raise ValueError(f"{failed}: {error}") from None
+    raise ValueError(f"{failed}: a value overflowed, or a part gave NaN only when compiled")
+
+
+def _went_wrong(before: Carry, after: Carry) -> Flag:
+    return jnp.asarray(check.count_nan(after) > check.count_nan(before))

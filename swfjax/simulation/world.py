@@ -1,17 +1,21 @@
-"""What the simulator knows and the learner does not: true means, and how utilities are drawn."""
+"""What the simulator knows and the learner does not: true means, draws and the optimum."""
 
-from typing import Any, Self
+import functools
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from swfjax._base import checks as check
+from swfjax._base.derivative_rules import require_derivative
 from swfjax._base.pytree import Pytree
-from swfjax._base.stand_ins import require_derivative
 from swfjax._base.types import Count, Key, Mask, Scalar, Vector
 from swfjax._numerics.random import fold_in
-from swfjax.oracles.problem import checked_problem, policy_welfare
+from swfjax.oracles.optimum import Oracle
+from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.populations import Population
-from swfjax.populations.population_protocol import changes, in_round
+from swfjax.populations.protocol import PopulationExtras, changes, in_round
 from swfjax.welfare import Welfare
 
 
@@ -28,7 +32,7 @@ class World(Pytree):
         for role, part in self.parts.items():
             check.fits(role, part, Population, "populations.Bernoulli(probs)")
             check.shaped(f"the means of {check.named(role, part)}", part.means, (None,))
-        checked_problem(swf, population.means, 0, self.baseline_means)
+        Problem.checked(swf, population.means, 0, self.baseline_means, present=self.present)
 
     @property
     def parts(self) -> dict[str, Population]:
@@ -44,7 +48,7 @@ class World(Pytree):
         """Whether a share can jump between 0 and 1, however curved welfare is between them."""
         return self.baseline is not None
 
-    def at(self, t: Count) -> Self:
+    def at(self, t: Count | int) -> Self:
         """The world of round t."""
         if not self.changes:
             return self
@@ -58,9 +62,23 @@ class World(Pytree):
     def baseline_means(self) -> Vector | None:
         return None if self.baseline is None else jnp.asarray(self.baseline.means, float)
 
+    @property
+    def present(self) -> Mask | None:
+        if PopulationExtras.get(self.baseline, "present") is not None:
+            raise ValueError("`present` belongs to the population, and the baseline cannot have it")
+        return PopulationExtras.get(self.population, "present")
+
+    def problem(self, k: Scalar, limits: LimitsLike | None) -> Problem:
+        """What someone who knew the means would solve."""
+        # Under vmap these means are batched with k, like a learner's, so both share their code.
+        means = jnp.asarray(self.population.means, float) + 0 * k
+        return Problem.checked(self.swf, means, k, self.baseline_means, limits, self.present)
+
     def welfare(self, policy: Vector) -> Scalar:
         means = jnp.asarray(self.population.means, float)
-        return policy_welfare(self.swf, policy, means, self.baseline_means)
+        present = None if self.present is None else jnp.asarray(self.present, bool)
+        problem = Problem(self.swf, means, policy.sum(), self.baseline_means)
+        return problem.among(present).welfare(policy)
 
     def draw(self, key: Key, served: Mask) -> Any:
         """Everyone's utility with the resource, in a pair with the baseline's if there is one."""
@@ -82,3 +100,45 @@ class World(Pytree):
             "teaches a learner. Draw it as a smooth function of its parameters and of noise, or "
             "by populations.Bernoulli or populations.Beta.",
         )
+
+
+# Each round's number of resources, with the best welfare that it allows.
+
+
+class Budget(NamedTuple):
+    """A constant k or a schedule, and the best welfare that it allows.
+
+    `optima` are solved before the run: for each round or for each k, whichever are fewer. A world
+    that changes has none, and is solved as the rounds come.
+    """
+
+    k: Array
+    world: World
+    oracle: Oracle
+    limits: LimitsLike | None
+    optima: Array | None = None
+
+    def solved(self) -> "Budget":
+        if self.world.changes:
+            return self
+        optimum = functools.partial(self._optimum, self.world)
+        if self.k.ndim == 0:
+            return self._replace(optima=optimum(self.k))
+        every_k = jnp.arange(self.world.n + 1, dtype=self.k.dtype)
+        return self._replace(optima=lax.map(optimum, self.k if self._is_short else every_k))
+
+    def at(self, t: Count) -> tuple[Scalar, Scalar]:
+        """Round t's k and optimal welfare."""
+        k = self.k[t] if self.k.ndim else self.k
+        if self.optima is None:
+            return k, self._optimum(self.world.at(t), k)
+        if self.k.ndim == 0:
+            return k, self.optima
+        return k, self.optima[t if self._is_short else k.astype(jnp.int32)]
+
+    @property
+    def _is_short(self) -> bool:
+        return len(self.k) <= self.world.n
+
+    def _optimum(self, world: World, k: Scalar) -> Scalar:
+        return self.oracle.optimum(world.problem(k, self.limits))

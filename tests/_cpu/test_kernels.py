@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 from swfjax import _cpu
-from swfjax._cpu import kernels
-from swfjax._numerics.batches import larger
-from swfjax._numerics.bitonic_sort import rows_of
-from swfjax._numerics.folds import accumulate, fold
+from swfjax._cpu.columns import accumulate, fold, larger
+from swfjax._cpu.sorting import rows_of
+from swfjax._numerics import elementary
 from swfjax._numerics.random import _fold_in
 from swfjax.rounding import _tournament
 
@@ -55,7 +54,7 @@ def test_log_matches_numpy(dtype):
     limits, rng = np.finfo(dtype), np.random.default_rng(0)
     wide = np.exp(rng.uniform(np.log(limits.tiny) + 1, np.log(limits.max) - 1, 50_000))
     x = np.concatenate([wide, rng.uniform(0.4, 2.5, 50_000), [1, np.inf, np.nan]]).astype(dtype)
-    np.testing.assert_allclose(kernels.log(x), np.log(x.astype(np.longdouble)), 2.5 * limits.eps)
+    np.testing.assert_allclose(elementary.log(x), np.log(x.astype(np.longdouble)), 2.5 * limits.eps)
 
 
 @pytest.mark.slow
@@ -64,9 +63,9 @@ def test_log_matches_numpy(dtype):
 )
 def test_sorting_and_locating_match_numpy(runs, n, dtype):
     values = np.random.default_rng(n).integers(-n, n, (runs, n)).astype(dtype)
-    ordered = np.asarray(jax.jit(jax.vmap(kernels.sort))(values))
+    ordered = np.asarray(jax.jit(jax.vmap(elementary.sort))(values))
     assert (ordered == np.sort(values)).all()
-    order = np.asarray(jax.jit(jax.vmap(kernels.argsort))(values))
+    order = np.asarray(jax.jit(jax.vmap(elementary.argsort))(values))
     assert (order == np.argsort(values, kind="stable")).all()
     rows = np.asarray(jax.jit(rows_of)(ordered.T, values.T))
     assert (np.take_along_axis(ordered.T, rows, 0) == values.T).all()
@@ -76,7 +75,7 @@ def test_sorting_and_locating_match_numpy(runs, n, dtype):
 def test_the_order_of_ties_zeros_and_infinities_is_that_of_jax(runs, dtype):
     odd = [-np.inf, -1, -0.0, 0.0, np.finfo(dtype).tiny, 1, np.inf]
     values = np.random.default_rng(0).choice(odd, (runs, 45)).astype(dtype)
-    order = jax.jit(jax.vmap(kernels.argsort))(values)
+    order = jax.jit(jax.vmap(elementary.argsort))(values)
     np.testing.assert_array_equal(order, jnp.argsort(values))
 
 

@@ -7,13 +7,13 @@ import pytest
 
 import swfjax as sj
 from swfjax import _cpu
-from swfjax._cpu import one_loop
+from swfjax._cpu import batch_layout
 
 pytestmark = pytest.mark.skipif(
-    jax.__version_info__[:3] != one_loop._JAX_VERSION,
+    jax.__version_info__[:3] != batch_layout._JAX_VERSION,
     reason="only one version of JAX is asked to join a run",
 )
-LONGEST = one_loop._LIBRARY_SIZE - 1
+LONGEST = batch_layout._LIBRARY_SIZE - 1
 
 
 def is_joined(function, *arguments):

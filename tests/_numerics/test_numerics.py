@@ -6,8 +6,8 @@ import references as ref
 from scipy import stats
 
 from swfjax._base.jax_names import enable_x64
-from swfjax._numerics import random, series
-from swfjax._numerics.summation import Sum, exact_suffix_sums
+from swfjax._numerics import elementary, random
+from swfjax._numerics.running_sums import Sum, exact_suffix_sums
 
 
 def test_fold_in_is_jaxs_own():
@@ -39,8 +39,8 @@ def test_both_precisions_draw_the_same_numbers():
 @pytest.mark.parametrize(
     ("ours", "exact", "points"),
     [
-        (series.exprel_near_zero, lambda x: ref.mp.expm1(x) / x, [-0.25, -1e-9, 1e-3, 0.25]),
-        (series.logrel, lambda x: ref.mp.log1p(x) / x, [-0.5, -0.063, -0.062, 1e-9, 0.07, 30]),
+        (elementary.exprel_near_zero, lambda x: ref.mp.expm1(x) / x, [-0.25, -1e-9, 1e-3, 0.25]),
+        (elementary.logrel, lambda x: ref.mp.log1p(x) / x, [-0.5, -0.063, -0.062, 1e-9, 0.07, 30]),
     ],
 )
 def test_series_and_their_slopes_match_high_precision(ours, exact, points, dtype):

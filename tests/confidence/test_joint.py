@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import swfjax as sj
 from swfjax.confidence import Joint
-from swfjax.confidence.joint import region as priors
+from swfjax.confidence import joint as priors
 
 SUPPORTS = [(0, 1), (0.1, 1), (-3, 5), (100, 101)]
 DRAWS = {

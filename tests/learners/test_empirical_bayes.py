@@ -5,10 +5,8 @@ import pytest
 
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
-from swfjax._numerics.summation import Sum
-from swfjax._numerics.tally import Tally
+from swfjax._numerics.running_sums import Moments, Sum, Tally
 from swfjax.learners import UCB, EmpiricalBayes, Greedy
-from swfjax.learners.moments import Moments
 
 KEY, LEARNER, N = jax.random.key(0), EmpiricalBayes(), 8
 MEANS = np.linspace(0.2, 0.9, N)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from swfjax.learners.shrinkage import shrunk_means
+from swfjax.learners.empirical_bayes import shrunk_means
 
 
 @pytest.mark.parametrize("has_baseline", [False, True])

@@ -9,7 +9,8 @@ import references as ref
 
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
-from swfjax.oracles.by_name import resolve_oracle
+from swfjax.oracles.optimum import resolve_oracle
+from swfjax.oracles.problem import Problem
 
 N = 12
 INF = np.inf
@@ -198,6 +199,6 @@ def test_a_users_oracle_takes_four_arguments_and_must_keep_to_the_limits():
         return jnp.full(len(means), k / len(means))
 
     oracle, problem = resolve_oracle(rota, jnp.sum), (jnp.sum, [0.2, 0.6], 1, None)
-    assert oracle.optimum(*problem, limits=(0.25, 0.75)) == pytest.approx(0.4)
+    assert oracle.optimum(Problem.checked(*problem, limits=(0.25, 0.75))) == pytest.approx(0.4)
     with pytest.raises(ValueError, match="the oracle rota must be at least the floor"):
-        oracle.policy(*problem, limits=([0.6, 0], 1))
+        oracle.policy(Problem.checked(*problem, limits=([0.6, 0], 1)))

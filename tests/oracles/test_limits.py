@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from swfjax.oracles.limits import checked_limits
-from swfjax.oracles.problem import checked_policy
+from swfjax.oracles.problem import Problem, checked_limits
 
 UNMET = [
     ((0.5, 1), "floors sum to 2, and there are only k = 1 "),
@@ -36,10 +35,10 @@ def test_a_baseline_lets_resources_go_unused_and_a_rota_is_within_rounding_error
 
 
 def test_a_users_policy_is_held_to_the_limits():
-    limits = checked_limits((0.25, 0.625), 3, 1, False)
+    problem = Problem.checked(jnp.sum, [1, 1, 1], 1, limits=(0.25, 0.625))
 
     def held(policy):
-        return checked_policy("the learner Own", policy, 3, jnp.float32(1), limits=limits)
+        return problem.checked_policy("the learner Own", policy)
 
     for policy, rule in [([0.5, 0.5, 0], "at least the floor"), ([0.7, 0.3, 0.3], "most the cap")]:
         with pytest.raises(ValueError, match=f"the learner Own must be .*{rule}"):

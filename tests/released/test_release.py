@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 from released import record
 
+import swfjax as sj
+
 # Each release, with the call that made its finished sweep.
 RELEASES = {
     "0.1.0": record.stored_sweep,

@@ -10,9 +10,9 @@ from jaxtyping import Array
 from swfjax._base import loops
 from swfjax._base.pytree import with_code_unwrapped, with_code_wrapped
 from swfjax._base.types import Count
-from swfjax._numerics.summation import Sum
+from swfjax._numerics.running_sums import Sum
 from swfjax.populations import Population
-from swfjax.populations.population_protocol import changes, in_round
+from swfjax.populations.protocol import changes, in_round
 
 
 def over_rounds(

@@ -13,8 +13,8 @@ from swfjax._common import catalogue
 from swfjax.confidence import ConfidenceSequence
 from swfjax.experiments.sweeping.averages import over_rounds
 from swfjax.learners import Learner
-from swfjax.oracles.by_name import resolve_oracle
-from swfjax.oracles.limits import Limits
+from swfjax.oracles.optimum import resolve_oracle
+from swfjax.oracles.problem import Limits, Problem
 from swfjax.populations import Population
 from swfjax.welfare import Welfare
 
@@ -137,7 +137,7 @@ def _optimal_welfare(setting: Setting, swf: Welfare, k: Array) -> Array:
 
     def optimum(population: Population, baseline: Population | None) -> Array:
         without = None if baseline is None else baseline.means
-        return oracle.optimum(swf, population.means, k, without, limits=setting.limits)
+        return oracle.optimum(Problem.checked(swf, population.means, k, without, setting.limits))
 
     return over_rounds(optimum, (setting.population, setting.baseline), setting.horizon)
 

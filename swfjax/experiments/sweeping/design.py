@@ -15,13 +15,13 @@ import numpy as np
 import swfjax as sj
 from swfjax._base import checks as check
 from swfjax._common import catalogue
-from swfjax.confidence.sequence_protocol import checked_delta
+from swfjax.confidence.protocol import checked_delta
 from swfjax.experiments.sweeping import axes, welfare_argument
 from swfjax.experiments.sweeping.cells import Cells, Setting, as_part
 from swfjax.learners import Learner
-from swfjax.oracles.limits import Limits, LimitsLike, checked_limits
+from swfjax.oracles.problem import Limits, LimitsLike, checked_limits
 from swfjax.populations import Population
-from swfjax.populations.population_protocol import changes
+from swfjax.populations.protocol import changes
 from swfjax.simulation import recorded_rounds
 
 # Results are held in memory, and a NetCDF3 variable cannot be larger.

@@ -16,7 +16,7 @@ from swfjax.experiments.sweeping import blocks
 from swfjax.experiments.sweeping.design import Design, design
 from swfjax.experiments.sweeping.execution import Execution, computed
 from swfjax.experiments.sweeping.failed_runs import warn_of_nan
-from swfjax.oracles.limits import LimitsLike
+from swfjax.oracles.problem import LimitsLike
 from swfjax.populations import Population
 
 _DEFAULT_DELTA = 0.1

@@ -13,25 +13,25 @@ from swfjax._base import varying
 from swfjax._base.jax_names import open_jaxpr
 from swfjax._base.pytree import jit_if_possible
 from swfjax._base.types import Scalar, Vector
-from swfjax.oracles.gradient.objective import Objective, Parameters, default_tolerance
+from swfjax.oracles.gradient.objective import (
+    Objective,
+    Parameters,
+    constraints_of,
+    default_tolerance,
+)
 from swfjax.oracles.gradient.stages import NOT_DIFFERENTIABLE, maximise
-from swfjax.oracles.limits import Limits
-from swfjax.oracles.problem import Problem, policy_welfare
-from swfjax.welfare import Welfare
+from swfjax.oracles.problem import Problem
 
 
 @jit_if_possible()
-def optimum_and_gap(
-    swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None, limits: Limits | None
-) -> tuple[Scalar, Scalar]:
+def optimum_and_gap(problem: Problem) -> tuple[Scalar, Scalar]:
     """The optimum moves as the peak of its certifying plane does, with the policy held fixed.
 
     At a kink one gradient is not enough, and that plane has the right mixture of them.
     """
 
-    def of_policy(policy: Vector) -> Scalar:
-        return policy_welfare(swf, policy, means, baseline)
-
+    means, k, baseline, limits = constraints_of(problem)
+    of_policy = problem.welfare
     axes = varying.axes_of_result(lambda: (of_policy(means), k, limits))
     # Tracing finds every parameter of swf, whether it is a field or is closed over.
     traced = jax.make_jaxpr(of_policy)(varying.along(axes, means))
@@ -42,7 +42,7 @@ def optimum_and_gap(
         return jax.core.eval_jaxpr(program, values, varying.along(axes, policy))[0]
 
     def objective_of(parameters: list[Array], moving: Parameters, problem: Problem) -> Objective:
-        means, k, baseline, limits = problem
+        _, means, k, baseline, limits, _ = problem
         function = Partial(welfare, parameters)
         return Objective(function, moving, means, k, baseline, limits, default_tolerance())
 
@@ -71,7 +71,7 @@ def optimum_and_gap(
         return (found.welfare, found.gap), (sum(changes, zero), zero)
 
     optimum.defjvp(derivative, symbolic_zeros=True)
-    return optimum(list(traced.consts), Problem(means, k, baseline, limits))
+    return optimum(list(traced.consts), Problem(None, means, k, baseline, limits))
 
 
 def _moves(tangent: Any) -> bool:

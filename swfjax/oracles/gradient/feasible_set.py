@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 
 from swfjax._base.types import Mask, Scalar, Vector
-from swfjax.oracles.limits import Limits
+from swfjax.oracles.problem import Limits
 from swfjax.oracles.water_filling import water_fill
 
 

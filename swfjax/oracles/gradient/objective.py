@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from swfjax._base.types import Scalar, Vector
 from swfjax.oracles.gradient.feasible_set import Feasible
-from swfjax.oracles.limits import Limits
+from swfjax.oracles.problem import Limits, Problem
 
 # Those of welfare's own parameters in which a derivative is wanted. Usually there are none.
 Parameters: TypeAlias = dict[int, Array]
@@ -39,3 +39,9 @@ class Objective(NamedTuple):
 
 def default_tolerance() -> float:
     return 1e-5 if jnp.result_type(float) == jnp.float32 else 1e-7
+
+
+def constraints_of(problem: Problem) -> tuple[Vector, Scalar, Vector | None, Limits | None]:
+    """The absent are those whose cap is 0."""
+    limits = problem.limits if problem.present is None else problem.shares
+    return problem.means, problem.k, problem.baseline, limits

@@ -1,6 +1,7 @@
 """The gradient oracle, for any monotone concave welfare: its arguments and its errors."""
 
 import warnings
+from typing import Any
 
 import jax.numpy as jnp
 import optax
@@ -10,11 +11,18 @@ from jaxtyping import Array
 from swfjax._base import checks as check
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax.oracles.gradient.envelope import optimum_and_gap
-from swfjax.oracles.gradient.objective import Objective, Parameters, default_tolerance
+from swfjax.oracles.gradient.objective import (
+    Objective,
+    Parameters,
+    constraints_of,
+    default_tolerance,
+)
 from swfjax.oracles.gradient.solution import Solution
 from swfjax.oracles.gradient.stages import MAX_STEPS, first_stage, maximise
-from swfjax.oracles.limits import Limits, LimitsLike, checked_limits
-from swfjax.oracles.problem import checked_problem, policy_welfare
+from swfjax.oracles.problem import (
+    LimitsLike,
+    Problem,
+)
 from swfjax.welfare import Welfare
 
 _NOT_CONCAVE = (
@@ -30,6 +38,7 @@ def projected_gradient(
     baseline: Numbers | None = None,
     *,
     limits: LimitsLike | None = None,
+    present: Numbers | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = MAX_STEPS,
     tolerance: Numbers | None = None,
@@ -48,6 +57,7 @@ def projected_gradient(
         k: the number of resources, from 0 to n.
         baseline: shape (n,), mean utilities without the resource.
         limits: (floor, cap) on each probability, each a scalar or of shape (n,).
+        present: shape (n,), a mask of who takes part, as in `allocate`.
         optimizer: an optax optimiser to take every step. It works in relative units: it is given
             gradients of order 1, and an update of 0.1 raises a probability by a tenth. One with a
             line search, such as `optax.lbfgs()`, works on angles θ with p = sin²(θ/2).
@@ -59,14 +69,18 @@ def projected_gradient(
     >>> print(f"{found.policy[0]:.2f} {found.converged}")
     0.25 True
     """
-    means, budget, baseline = checked_problem(swf, means, k, baseline)
-    limits = checked_limits(limits, len(means), k, baseline is not None)
-    objective = _objective(swf, means, budget, baseline, limits)
+    problem = Problem.checked(swf, means, k, baseline, limits, present)
     if tolerance is not None:
         tolerance = check.scalar("tolerance", tolerance, check.NON_NEGATIVE)
-        objective = objective._replace(tolerance=tolerance)
     max_steps = check.whole("max_steps", max_steps)
-    found, _ = maximise(objective, max_steps=max_steps, optimizer=optimizer, history=bool(history))
+    return solve(
+        problem, tolerance, max_steps=max_steps, optimizer=optimizer, history=bool(history)
+    )
+
+
+def solve(problem: Problem, tolerance: Any = None, **options: Any) -> Solution:
+    """`projected_gradient` of a problem that is already checked."""
+    found, _ = maximise(_objective(problem, tolerance), **options)
     if not check.is_traced(found):
         _require_finite(found.welfare)
         if found.gap == jnp.inf:
@@ -74,46 +88,30 @@ def projected_gradient(
     return found
 
 
-def gradient_policy(
-    swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None, *, limits: Limits | None = None
-) -> Vector:
-    """What `allocate` returns. Like the next two, it takes arguments that are already checked."""
-    found, _ = maximise(_objective(swf, means, k, baseline, limits))
+def gradient_policy(problem: Problem) -> Vector:
+    """What `allocate` returns."""
+    found, _ = maximise(_objective(problem))
     return _if_certified(found.policy, found.welfare, found.gap)
 
 
-def gradient_welfare(
-    swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None, *, limits: Limits | None = None
-) -> Scalar:
+def gradient_welfare(problem: Problem) -> Scalar:
     """What `optimal_welfare` returns."""
-    welfare, gap = optimum_and_gap(swf, means, k, baseline, limits)
+    welfare, gap = optimum_and_gap(problem)
     return _if_certified(welfare, welfare, gap)
 
 
-def solve(
-    swf: Welfare,
-    means: Vector,
-    k: Scalar,
-    baseline: Vector | None,
-    *,
-    limits: Limits | None = None,
-    max_steps: int,
-) -> Solution:
+def solve_quickly(problem: Problem, *, max_steps: int) -> Solution:
     """What a round has time for: a few steps of relative ascent, which batch well."""
-    return first_stage(_objective(swf, means, k, baseline, limits), max_steps=max_steps)[0]
+    return first_stage(_objective(problem), max_steps=max_steps)[0]
 
 
-def _objective(
-    swf: Welfare, means: Vector, k: Scalar, baseline: Vector | None, limits: Limits | None
-) -> Objective:
-    function = Partial(_welfare, swf, means, baseline)
-    return Objective(function, {}, means, k, baseline, limits, default_tolerance())
+def _objective(problem: Problem, tolerance: Any = None) -> Objective:
+    tolerance = default_tolerance() if tolerance is None else tolerance
+    return Objective(Partial(_welfare, problem), {}, *constraints_of(problem), tolerance)
 
 
-def _welfare(
-    swf: Welfare, means: Vector, baseline: Vector | None, policy: Vector, _: Parameters
-) -> Scalar:
-    return policy_welfare(swf, policy, means, baseline)
+def _welfare(problem: Problem, policy: Vector, _: Parameters) -> Scalar:
+    return problem.welfare(policy)
 
 
 def _if_certified(answer: Array, welfare: Scalar, gap: Scalar) -> Array:

@@ -8,7 +8,7 @@ from scipy import special
 
 from swfjax._base.types import Vector
 from swfjax._programme.programme import Programme
-from swfjax.learners.shrinkage import shrunk_means
+from swfjax.learners.empirical_bayes import shrunk_means
 
 LIKELY = 0.9  # how often the likely range is meant to hold the truth
 _CLEARLY = 0.01  # how often individuals who are alike may seem to differ

@@ -12,7 +12,7 @@ from swfjax._programme.programme import Programme
 from swfjax._programme.report.building.estimates import Future
 from swfjax._programme.report.building.padded_joint import PaddedJoint
 from swfjax._programme.report.building.welfare_problem import Knowledge, WelfareBounds
-from swfjax.confidence.joint.summaries import Summaries
+from swfjax.confidence.joint_box import Summaries
 
 CONFIDENCES = ("auto", "joint", "box", "range", "bernstein", "betting")
 MOST_LOOKS = 100

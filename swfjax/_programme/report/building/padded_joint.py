@@ -8,7 +8,7 @@ from swfjax._programme.programme import Programme
 from swfjax._programme.report.building.estimates import Future
 from swfjax._programme.report.building.padding import Padding
 from swfjax.confidence import Region
-from swfjax.confidence.joint.summaries import Summaries
+from swfjax.confidence.joint_box import Summaries
 
 
 class PaddedJoint:

@@ -1,0 +1,106 @@
+"""Counts, sums and variances that grow by one round at a time, and keep their digits in float32."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Num
+
+from swfjax._base import checks as check
+from swfjax._base.observations import checked_observations
+from swfjax._base.types import Mask, Numbers, Vector
+
+# Sums that keep their rounding error, so that float32 can carry them.
+
+
+class Sum(NamedTuple):
+    """A Kahan sum: `value`, and half the rounding error that the next addition makes good."""
+
+    value: Array
+    half_error: Array
+
+    @classmethod
+    def zeros(cls, *shape: int) -> Self:
+        return cls(jnp.zeros(shape), jnp.zeros(shape))
+
+    def add(self, term: Array) -> "Sum":
+        half = term / 2 - self.half_error
+        value = self.value + 2 * half
+        return Sum(value, (value - self.value) / 2 - half)
+
+
+def exact_suffix_sums(terms: Vector) -> Vector:
+    """Each term plus all after it, at twice the precision, so that large terms may cancel."""
+    # This window is how `lax.cumsum` itself is written, and XLA turns both into the same scan.
+    n, zero = len(terms), np.zeros((), terms.dtype)
+    pairs = terms, jnp.zeros_like(terms)
+    return lax.reduce_window(pairs, (zero, zero), _add_pairs, (n,), (1,), [(0, n - 1)])[0]
+
+
+def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Knuth's two-sum, for numbers that are each held as a float and its rounding error."""
+    high = a[0] + b[0]
+    part = high - a[0]
+    error = (a[0] - (high - part)) + (b[0] - part) + a[1] + b[1]
+    total = high + error
+    return total, error - (total - high)
+
+
+# The running count and sum that every learner keeps of each individual.
+
+
+class Tally(NamedTuple):
+    """Each individual's number of observations and their sum."""
+
+    count: Num[Array, " n"]  # type: ignore[assignment]
+    total: Sum
+
+    @classmethod
+    def empty(cls, n: int) -> Self:
+        return cls(jnp.zeros(n, jnp.int32), Sum.zeros(n))
+
+    def add(self, served: Mask, utilities: Vector) -> "Tally":
+        return self.add_sums(served, jnp.where(served, utilities, 0))
+
+    def add_sums(self, count: Array, total: Vector) -> "Tally":
+        return Tally(self.count + count.astype(self.count.dtype), self.total.add(total))
+
+    def mean(self) -> Vector:
+        """The sample means, 0 before any observation."""
+        total = self.total.value
+        return total / at_least_one(self.count).astype(total.dtype)
+
+
+def at_least_one(count: Array) -> Array:
+    """`jnp.maximum(count, 1)`, which would halve the derivative at a count of exactly 1."""
+    return jnp.where(count < 1, 1, count)
+
+
+# Each individual's running mean and variance: the state of the Bayesian learners.
+
+
+class Moments(NamedTuple):
+    """A tally, and the sum of squared deviations from each sample mean."""
+
+    tally: Tally
+    squared_deviations: Vector
+
+    @classmethod
+    def empty(cls, n: int) -> "Moments":
+        tally = Tally.empty(check.whole("n", n))
+        return cls(tally, jnp.zeros(len(tally.count)))
+
+    def add(self, served: Numbers, utilities: Numbers) -> "Moments":
+        """Welford's update, which does not cancel as a sum of squares would."""
+        served, utilities = checked_observations(served, utilities, len(self.tally.count))
+        tally = self.tally.add(served, utilities)
+        welford = (utilities - self.tally.mean()) * (utilities - tally.mean())
+        return Moments(tally, self.squared_deviations + jnp.where(served, welford.clip(0), 0))
+
+    def add_sums(self, counts: Vector, totals: Vector, squares: Vector) -> "Moments":
+        """Add fractional observations, whose `squares` are measured from the true means."""
+        tally = self.tally.add_sums(counts, totals)
+        # Measured from the sample mean, the first whole observation deviates by nothing.
+        beyond_first = jnp.clip(tally.count - 1, 0, 1)
+        return Moments(tally, self.squared_deviations + beyond_first * squares)

@@ -1,1 +1,0 @@
-"""Bounds on welfare over a joint region of means."""

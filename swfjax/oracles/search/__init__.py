@@ -1,1 +1,0 @@
-"""Searches that reach the sorting oracles' answers in a few passes, on any back end."""
