@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import print_header, print_row
-from swfjax._reading.duplicates.detection import Sample
-from swfjax._reading.duplicates.keep_or_drop import find_copies
+from swfjax._reading.repeats import Sample, find_copies
 from swfjax.tables import example_outcomes
 
 Draw = Callable[[np.random.Generator, np.ndarray], np.ndarray]  # from each row's mean

@@ -11,15 +11,14 @@ import pandas as pd
 
 from swfjax._reading.cells.columns import Column, folded, is_missing
 from swfjax._reading.cells.names import read_names, warn_of_lookalikes
-from swfjax._reading.cells.numbers import read_numbers
 from swfjax._reading.cells.round_labels import Rounds, filled_down, grouped, read_rounds
-from swfjax._reading.cells.yes_no import read_served, read_utilities, warn_if_servings
-from swfjax._reading.duplicates.keep_or_drop import settle_repeats
+from swfjax._reading.headers import UNREAD
 from swfjax._reading.layout import Layout, Range, utility_range
 from swfjax._reading.messages import counted, quoted, warn
 from swfjax._reading.outcomes import Outcomes
-from swfjax._reading.tables.headers import UNREAD
+from swfjax._reading.repeats import settle_repeats
 from swfjax._reading.tables.opening import Source, read_table
+from swfjax._reading.values import read_numbers, read_served, read_utilities, warn_if_servings
 
 _NOTHING = ("-", "–", "—", "n/a")  # what people write for the utility of someone not served
 

@@ -9,11 +9,10 @@ import pandas as pd
 
 from swfjax._reading.cells.columns import Column
 from swfjax._reading.cells.names import as_name, read_names
-from swfjax._reading.cells.numbers import read_numbers
-from swfjax._reading.cells.yes_no import read_available
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import some, warn
 from swfjax._reading.tables.opening import Source, read_table
+from swfjax._reading.values import read_available, read_numbers
 
 ByName: TypeAlias = pd.Series | Mapping[Any, float]
 

@@ -1,15 +1,19 @@
-"""A column of cells, which can say where in the user's file each of them stands."""
+"""Cells as the user sees them: in the rows of a grid, and in a column that knows their places."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Self, TypeVar
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from swfjax._reading import size_limits
 from swfjax._reading.messages import quoted
 
 T = TypeVar("T")
+Row: TypeAlias = tuple[Any, list[Any]]  # the number that the user sees, and the cells
 
 _MISSING = {"", "NA", "<NA>", "NaN", "nan", "NAN", "-nan"}  # from R, pandas, MATLAB, NumPy and C
 
@@ -97,3 +101,35 @@ def as_text(cell: Any) -> str:
 def folded(cell: Any) -> str:
     """A cell for comparing with a known word, whatever its case and spacing."""
     return " ".join(as_text(cell).replace("\ufeff", "").split()).casefold()
+
+
+class Broken(NamedTuple):
+    """The one cell of a row that could not be split. That is no fault in a title."""
+
+    problem: str
+
+
+@dataclasses.dataclass
+class Grid:
+    """One way to see a text file, a sheet or a data frame as rows. An empty cell is ""."""
+
+    rows: Iterator[Row]
+    sheet: str | None = None
+    separator: str | None = None
+    is_hidden: bool = False
+
+    @functools.cached_property
+    def top(self) -> list[Row]:
+        """The rows that may hold the header."""
+        return list(itertools.islice(self.rows, size_limits.HEADER_ROWS))
+
+    def below(self, index: int) -> Iterator[Row]:
+        """The rows after `top[index]`, which can be read once."""
+        return itertools.chain(self.top[index + 1 :], self.rows)
+
+    def amended(self, column: Column, position: int, *, spread: bool) -> Column:
+        """A gathered column, with whatever the file says about it outside its cells.
+
+        `spread` says whether one value may stand for several rows.
+        """
+        return column

@@ -1,24 +1,27 @@
 """The column of rounds, which holds numbers, numbered labels such as Week 10, or dates."""
 
 import contextlib
+import datetime
 import functools
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from swfjax._reading.cells import dates
 from swfjax._reading.cells.columns import Column, folded, is_missing
-from swfjax._reading.cells.months import Reader, month_reader
-from swfjax._reading.cells.numbers import is_number, read_numbers, readings
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted, warn
+from swfjax._reading.values import is_number, read_numbers, readings
 
+_Reader: TypeAlias = Callable[[Any], datetime.datetime | None]  # None for another form
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"({'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
 _LABEL = re.compile(r"(\D*)(\d{1,9})(?:st|nd|rd|th)?(\D*)")
-_MONTH_NAME = re.compile(rf"\b{dates.MONTH}(?![a-z])")
+_MONTH_NAME = re.compile(rf"\b{_MONTH}(?![a-z])")
 
 
 class Rounds(NamedTuple):
@@ -36,7 +39,7 @@ class _Numbered(NamedTuple):
 
 
 def read_rounds(column: Column, layout: Layout) -> Rounds:
-    month = month_reader(column)
+    month = _month_reader(column)
     first = next((cell for cell in column.cells if not is_missing(cell)), "")
     if month or not (is_missing(first) or is_number(first) or _numbered(first)):
         return _read_dates(column, layout, month)
@@ -107,7 +110,7 @@ def form(cell: Any) -> str | None:
         return "date"
     for order in ("dmy", "mdy"):
         with contextlib.suppress(ValueError):
-            dates.read_date(cell, order)
+            _read_date(cell, order)
             return "date"
     return None
 
@@ -147,13 +150,13 @@ def _warn_of_new_year(column: Column, values: np.ndarray) -> None:
         )
 
 
-def _read_dates(column: Column, layout: Layout, month: Reader | None) -> Rounds:
-    order = layout.date_order or dates.find_order(column)
+def _read_dates(column: Column, layout: Layout, month: _Reader | None) -> Rounds:
+    order = layout.date_order or _find_order(column)
 
     def date(cell: Any) -> Any:
         if is_missing(cell):
             return None
-        written = (month and month(cell)) or dates.read_date(cell, order)
+        written = (month and month(cell)) or _read_date(cell, order)
         # An evening belongs to its own day, even where UTC has begun the next.
         return written.replace(tzinfo=None) if layout.round_length else written
 
@@ -166,3 +169,233 @@ def _read_dates(column: Column, layout: Layout, month: Reader | None) -> Rounds:
         valid = zoned | np.array([date is None for date in found])
         column.require(valid[column.codes], "{} has no time zone, though other rounds have one")
     return Rounds(in_utc(found)[column.codes], lambda cell: in_utc([date(cell)])[0])
+
+
+# Dates and times as people and programs write them. A period stands for its first day.
+
+_YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?:,? +(.+))?")
+# What is safe to leave to pandas: a year that comes first, or a month in words.
+_UNAMBIGUOUS = re.compile(rf"^\d{{4}}[-/.w]|^\d{{8}}t|{'|'.join(_MONTHS)}", re.IGNORECASE)
+# GMT+1 is an hour ahead of Greenwich to JavaScript and to people, and an hour behind to pandas.
+_OFFSET = re.compile(r" ?\(?(?:GMT|UTC) ?([+-])(\d\d?):?(\d\d)?\)?(?: \(.*\))?", re.IGNORECASE)
+_YEAR, _GAP = r"(?P<year>(?:19|20)\d\d)", r"[-/.,' ]*"
+_PERIOD = r"(?P<unit>q|quarter|h|m|month|w|wk|week|kw|cw)[ .]?(?P<number>\d\d?)"
+_PERIODS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"{_YEAR}{_GAP}{_PERIOD}",
+        rf"{_PERIOD}(?=\D){_GAP}(?P<year>(?:19|20)?\d\d)",
+        r"(?P<number>[1-4])(?P<unit>q) ?(?P<year>(?:19|20)?\d\d)",
+        rf"(?P<unit>)(?P<number>\d\d?)[-/.]{_YEAR}",
+        rf"{_YEAR}[-/.](?P<unit>)(?P<number>\d\d?)",
+    )
+]
+_MONTHS_IN = {"q": 3, "quarter": 3, "h": 6, "m": 1, "month": 1, "": 1}
+
+
+def _read_date(cell: Any, order: str) -> datetime.datetime:
+    """A cell's date. `order` settles one like 03/04/2026.
+
+    >>> [str(_read_date(cell, "dmy").date()) for cell in ("03/04/26", "Q2 2026", "Week 2 2026")]
+    ['2026-04-03', '2026-04-01', '2026-01-05']
+    """
+    text = " ".join(str(cell).split())
+    if match := _YEAR_LAST.fullmatch(text):
+        if not (day := _day(match.group(1, 2, 3, 4), order)):
+            raise ValueError(f"{{}} is not a date in the order {order} (`date_order`)")
+        text = f"{day} {match[5] or ''}".strip()
+    text = _OFFSET.sub(lambda zone: f" {zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", text)
+    for parse in (_first_day, _written_date):
+        try:
+            if date := parse(text):
+                return date
+        except (ValueError, OverflowError):
+            continue
+    raise ValueError(
+        "cannot read {} as a date; rounds must be all numbers or all dates, such as 7, Week 7, "
+        "2026-03-31 or Q1 2026, and a date needs its year"
+    )
+
+
+def _full_year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) > 2 else year + (2000 if year < 69 else 1900)  # as strptime does
+
+
+def _find_order(column: Column) -> str:
+    """The order of day, month and year that fits every date, if only one does."""
+    found = (_YEAR_LAST.fullmatch(str(cell).strip()) for cell in column.cells)
+    days = {match.group(1, 2, 3, 4): code for code, match in enumerate(found) if match}
+    orders = ["dmy", "mdy", "ymd"]
+    for parts in days:
+        # A date that fits none is left for the parser, which names its row.
+        orders = [order for order in orders if _day(parts, order)] or orders
+    if all(parts[1] == "." for parts in days) and "dmy" in orders:
+        return "dmy"  # wherever dates are written with dots, the day comes before the month
+    for parts, code in days.items():
+        meanings = sorted({str(day) for order in orders if (day := _day(parts, order))})
+        if len(meanings) > 1:
+            raise column.error(
+                column.first(code),
+                f"the date {{}} is ambiguous: it could be "
+                f"{' or '.join(meanings)}. Give "
+                + " or ".join(f'`date_order="{order}"`' for order in orders),
+            )
+    return orders[0]
+
+
+def _day(parts: tuple[str, ...], order: str) -> datetime.date | None:
+    fields = dict(zip(order, (parts[0], *parts[2:]), strict=True))
+    try:
+        return datetime.date(_full_year(fields["y"]), int(fields["m"]), int(fields["d"]))
+    except ValueError:
+        return None
+
+
+def _first_day(text: str) -> datetime.datetime | None:
+    """Of a month, quarter, half or ISO week that is written with its year."""
+    for pattern in _PERIODS if len(text) < 20 else ():
+        if match := pattern.fullmatch(text.lower()):
+            year, number = _full_year(match["year"]), int(match["number"])
+            if months := _MONTHS_IN.get(match["unit"]):
+                return datetime.datetime(year, months * (number - 1) + 1, 1)
+            return datetime.datetime.fromisocalendar(year, number, 1)
+    return None
+
+
+def _written_date(text: str) -> datetime.datetime | None:
+    if not _UNAMBIGUOUS.search(text):
+        return None
+    try:
+        date = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        date = pd.Timestamp(text)
+    return date if date.year >= 1000 else None  # pandas gives the year 1 to a date without one
+
+
+# Months that only their whole column tells from numbers or days: 09.2025, 2026.10 and Dec-25.
+
+_MONTH_YEAR = re.compile(r"(0?[1-9]|1[0-2])[.,]((?:19|20)\d\d?)")
+_YEAR_MONTH = re.compile(r"((?:19|20)\d\d)[.,](\d\d?)")
+_NAMED = re.compile(rf"{_MONTH}[-/ ]*(['’]?)(\d\d)")
+_SHORT = re.compile(r"(\d\d?)\.(\d\d)\.?")
+_TWO_PARTS = re.compile(r"\d+\.(\d+)")
+_RUN_TOGETHER = re.compile(r"([0-3]?\d[0-3]\d|0?[1-9]|1[0-2])(?:19|20)\d\d")
+_SORTABLE = re.compile(r"(?:19|20)\d\d[0-5]\d(?:[0-3]\d)?")
+_REWRITE = "Write the rounds like 2026-10, 2026-10-31 or 2026-W40, or number them"
+
+
+def _month_reader(column: Column) -> _Reader | None:
+    """How to read the column's cells if they are such months. Raises if they may or may not be."""
+    if found := _all_match(_MONTH_YEAR, column):
+        # As a number, 09.2020 has lost its last 0.
+        return _month_and_year if any(len(match[2]) == 4 for match in found) else None
+    if found := _all_match(_YEAR_MONTH, column):
+        return _year_and_month(column, {match[2] for match in found})
+    if found := _all_match(_NAMED, column):
+        _refuse_days(column, found)
+        return _named
+    # Dates that pass for numbers, and would be in another order as such.
+    _refuse_short_dates(column)
+    _refuse_tenth_parts(column)
+    _refuse_run_together_dates(column)
+    return None
+
+
+def _all_match(pattern: re.Pattern[str], column: Column) -> list[re.Match[str]]:
+    matches = []
+    for cell in column.cells:
+        if match := pattern.fullmatch(folded(cell)):
+            matches.append(match)
+        elif not is_missing(cell):
+            return []
+    return matches
+
+
+def _ambiguous(column: Column, cell: str, meanings: str) -> ValueError:
+    index = int(column.where(lambda other: folded(other) == cell).argmax())
+    return column.error(index, f"the round {{}} is ambiguous: it could be {meanings}. {_REWRITE}")
+
+
+def _month_and_year(cell: Any) -> datetime.datetime | None:
+    match = _MONTH_YEAR.fullmatch(folded(cell))
+    return datetime.datetime(int(match[2].ljust(4, "0")), int(match[1]), 1) if match else None
+
+
+def _year_and_month(column: Column, parts: set[str]) -> _Reader | None:
+    """As a number, 2026.10 has become 2026.1, so the other cells must show which month that is."""
+    long = {part for part in parts if len(part) == 2}  # `parts` are the digits after the year
+    if not long:  # terms, halves or early months, which are in the same order as numbers
+        _refuse_lost_october(column)
+        return None
+    # Months of two digits each, of which only October can have lost one.
+    padded = parts - long <= {"1"} and not {"1", "10"} <= parts
+    are_fractions = long <= {"25", "75"}
+    are_weeks_less_a_zero = any(part.startswith("0") for part in long)
+    if not padded and (are_fractions or are_weeks_less_a_zero):
+        return None  # they are in order as numbers
+    width = 2 if padded else 1
+    are_months = all(1 <= int(part.ljust(width, "0")) <= 12 for part in parts)
+    if not padded and not (are_months and "10" in parts):
+        cell = next(text for text in map(folded, column.cells) if text[5:] in long)
+        raise _ambiguous(column, cell, "a decimal number, or a year and its month or week")
+
+    def read(cell: Any) -> datetime.datetime | None:
+        match = _YEAR_MONTH.fullmatch(folded(cell))
+        if not match:
+            return None
+        year, month = match.groups()
+        return datetime.datetime(int(year), int(month.ljust(width, "0")), 1)
+
+    return read if are_months else None
+
+
+def _refuse_lost_october(column: Column) -> None:
+    cells = np.array([folded(cell) for cell in column.cells], dtype=object)
+    for before, after in np.unique([column.codes[:-1], column.codes[1:]], axis=1).T:
+        september, following = cells[before], cells[after]
+        if september.endswith("9") and following == f"{september[:-1]}1":
+            raise _ambiguous(column, following, "January, or October with its last 0 lost")
+
+
+def _named(cell: Any) -> datetime.datetime | None:
+    match = _NAMED.fullmatch(folded(cell))
+    return (
+        datetime.datetime(_full_year(match[3]), _MONTHS.index(match[1]) + 1, 1) if match else None
+    )
+
+
+def _refuse_days(column: Column, found: list[re.Match[str]]) -> None:
+    """Dec-25 is a month if the column then runs over a few years with no gap of a year."""
+    if any(match[2] or not 1 <= int(match[3]) <= 31 for match in found):
+        return
+    months = np.unique([12 * int(match[3]) + _MONTHS.index(match[1]) for match in found])
+    if np.diff(months).max(initial=0) >= 12 or months[-1] - months[0] > 20 * 12:
+        raise _ambiguous(column, found[0][0], "a month and its year, or a day with no year")
+
+
+def _refuse_short_dates(column: Column) -> None:
+    """Such as 03.04 for 3 April, or 09.25 for September 2025."""
+    found = _all_match(_SHORT, column)
+    if any(re.match(r"0[1-9]|.*\.$", match[0]) for match in found):  # no number is written so
+        pairs = sorted((int(match[1]), int(match[2])) for match in found)
+        firsts, seconds = zip(*pairs, strict=True)
+        is_month_and_year = max(firsts) <= 12 and max(seconds) - min(seconds) <= 10
+        is_date = min(firsts + seconds) > 0 and (max(seconds) <= 12 or is_month_and_year)
+        if is_date and list(seconds) != sorted(seconds):
+            raise _ambiguous(column, found[0][0], "a number, or a date with a part left out")
+
+
+def _refuse_tenth_parts(column: Column) -> None:
+    """Such as 1.10 after 1.9."""
+    found = _all_match(_TWO_PARTS, column)
+    if {"9", "10"} <= {match[1] for match in found}:
+        cell = next(match[0] for match in found if match[1] == "10")
+        raise _ambiguous(column, cell, "a decimal number, or the tenth part of a term or year")
+
+
+def _refuse_run_together_dates(column: Column) -> None:
+    """Such as 03042026."""
+    found = _all_match(_RUN_TOGETHER, column)
+    if any(len(match[0]) in (6, 8) for match in found) and not _all_match(_SORTABLE, column):
+        raise _ambiguous(column, found[0][0], "a number, or a date that ends in its year")

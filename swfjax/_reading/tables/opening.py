@@ -1,28 +1,34 @@
 """Opens a file or a data frame, and gives the columns of the table in it."""
 
+import array
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, MutableSequence, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import Column, folded
-from swfjax._reading.formats.delimited_text import read_text
-from swfjax._reading.formats.frames import Frame, as_pandas, frame_columns, frame_grid, is_frame
-from swfjax._reading.formats.grids import Grid
+from swfjax._reading.cells.columns import Broken, Column, Grid, as_text, folded, is_blank
+from swfjax._reading.formats import Frame, as_pandas, frame_grid, is_frame, read_grids
+from swfjax._reading.headers import (
+    EXTRAS,
+    SUMMARY,
+    UNREAD,
+    Header,
+    Wanted,
+    as_wide,
+    stacked,
+)
 from swfjax._reading.layout import Layout
-from swfjax._reading.messages import quoted, warn
-from swfjax._reading.tables import grid_choice, wide
-from swfjax._reading.tables.gathering import gather
-from swfjax._reading.tables.grid_choice import Candidate
-from swfjax._reading.tables.headers import UNREAD, EmptyTableError, Header, Wanted
-
-__all__ = ["EmptyTableError", "Source", "is_frame", "is_table", "read_table"]
+from swfjax._reading.messages import counted, quoted, some, warn
 
 Source: TypeAlias = str | os.PathLike[str] | Frame
+
+
+class EmptyTableError(ValueError):
+    """A table has nothing in it, not even a header."""
 
 
 def is_table(given: object) -> bool:
@@ -37,44 +43,28 @@ def read_table(
     wanted, frame = Wanted.of(layout, required, optional), None
     if isinstance(source, str | os.PathLike):
         name = str(source)
-        grids = _grids(Path(source), layout.encoding)
-        candidates = [Candidate(grid, wanted.find(grid)) for grid in grids]
+        grids = read_grids(Path(source), layout.encoding)
+        candidates = [_Candidate(grid, wanted.find(grid)) for grid in grids]
     else:
         name, frame = "the DataFrame", _without_index(as_pandas(source), wanted)
-        candidates = [Candidate(frame_grid(frame), wanted.match(0, list(frame.columns)))]
-    grid, header = grid_choice.choose(name, candidates, wanted, layout)
+        candidates = [_Candidate(frame_grid(frame), wanted.match(0, list(frame.columns)))]
+    grid, header = _choose(name, candidates, wanted, layout)
     if grid.sheet is not None and len(candidates) > 1:
         name += f", sheet {quoted(grid.sheet)}"
+    if all(map(is_blank, header.cells)):
+        names = ", ".join(wanted.spellings[column][0] for column in wanted.required)
+        raise EmptyTableError(f"{name} is empty: it needs at least a header row with {names}")
     wanted.check(name, header)
     if wanted.is_log and not header.wide and "served" not in header.positions:
         header = header.with_possible_servings()
 
-    columns = None if frame is None else frame_columns(name, frame, header)
-    columns = _without_total(columns or gather(name, grid, header, wanted), header)
+    columns = None if frame is None else _frame_columns(name, frame, header)
+    columns = _without_total(columns or _gather(name, grid, header, wanted), header)
     for column, at in header.positions.items():
         if not column.startswith(UNREAD):
             spread = not column.startswith("utility")  # one outcome must not count several times
             columns[column] = grid.amended(columns[column], at, spread=spread)
-    return wide.stack(columns, header, grid.top[header.depth][0]) if header.wide else columns
-
-
-def _grids(path: Path, encoding: str | None) -> list[Grid]:
-    """Every grid that a file could hold. Its content tells its format, whatever its name."""
-    with path.open("rb") as file:
-        # A pipe has no size, so the read is bounded too.
-        oversized = path.stat().st_size > size_limits.MAX_BYTES
-        data = b"" if oversized else file.read(size_limits.MAX_BYTES + 1)
-    if oversized or len(data) > size_limits.MAX_BYTES:
-        raise size_limits.exceeded(path, f"{size_limits.MAX_BYTES // 10**6} MB")
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(
-            f"{path} is an old (.xls) or password-protected workbook: save it as .xlsx or CSV"
-        )
-    if data.startswith(b"PK\x03\x04"):
-        from swfjax._reading.formats.workbooks import read_sheets
-
-        return read_sheets(path, data)
-    return read_text(path, data, encoding)
+    return stacked(columns, header, grid.top[header.depth][0]) if header.wide else columns
 
 
 def _without_index(frame: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:
@@ -91,10 +81,208 @@ def _without_total(columns: dict[str, Column], header: Header) -> dict[str, Colu
     names = columns.get("round" if header.wide == "individuals" else "individual")
     if names is None or len(names.codes) < 2 or names.codes[-1] in names.codes[:-1]:
         return columns
-    if not wide.SUMMARY.fullmatch(folded(names[-1])):
+    if not SUMMARY.fullmatch(folded(names[-1])):
         return columns
     warn(
         f"{names.source}: skipped row {names.rows[-1]}, {quoted(names[-1].strip())}, as a row of "
         "totals. If it is an individual, move it up."
     )
     return {name: column.take(np.arange(len(names.codes) - 1)) for name, column in columns.items()}
+
+
+# Picks the grid that holds a table: the sheet of a workbook, or the separator of a text file.
+
+
+class _Candidate(NamedTuple):
+    """A grid, and the row in it that comes nearest to the wanted header."""
+
+    grid: Grid
+    header: Header
+
+
+def _choose(
+    source: str, candidates: list[_Candidate], wanted: Wanted, layout: Layout
+) -> _Candidate:
+    """The one to read; or, if none has the columns, the one to name in the error."""
+    has_sheets = len(candidates) > 1 and candidates[0].grid.sheet is not None
+    if wanted.is_log and has_sheets and layout.sheet:
+        candidates = _named(source, candidates, layout.sheet)
+    is_long = any(wanted.fits(header) and not grid.is_hidden for grid, header in candidates)
+    if wanted.is_log and not is_long:
+        candidates = [
+            _Candidate(grid, as_wide(header, grid, layout) or header) for grid, header in candidates
+        ]
+    fitting = [each for each in candidates if wanted.fits(each.header)]
+    if has_sheets and fitting:
+        return _likeliest_sheet(source, fitting, wanted, layout)
+    return max(candidates, key=lambda each: (not each.grid.is_hidden, wanted.merit(each.header)))
+
+
+def _named(source: str, sheets: list[_Candidate], name: str) -> list[_Candidate]:
+    if named := [each for each in sheets if folded(each.grid.sheet) == folded(name)]:
+        return named
+    titles = [each.grid.sheet for each in sheets]
+    raise ValueError(f"{source} has no sheet {quoted(name)}, only {some(titles)}")
+
+
+def _likeliest_sheet(
+    source: str, sheets: list[_Candidate], wanted: Wanted, layout: Layout
+) -> _Candidate:
+    """Of those that have the columns. A workbook may hold a log beside its roster."""
+
+    def is_of_the_kind(sheet: _Candidate) -> bool:
+        grid, header = sheet
+        has_utility = folded(layout.utility_column or "utility") in map(folded, header.cells)
+        return wanted.is_log or not (has_utility or as_wide(header, grid, layout))
+
+    def is_named(sheet: _Candidate) -> bool:
+        return folded(sheet.grid.sheet) == folded(layout.sheet or "")
+
+    for is_preferred in (is_of_the_kind, is_named, lambda sheet: not sheet.grid.is_hidden):
+        sheets = [*filter(is_preferred, sheets)] or sheets
+    if len(sheets) > 1:
+        raise ValueError(
+            f"{source}: the sheets {some([each.grid.sheet for each in sheets])} all have the "
+            "columns. Choose one with `sheet`, or save it as a file of its own"
+        )
+    (sheet,) = sheets
+    if sheet.grid.is_hidden and not is_named(sheet):
+        warn(
+            f"{source}: read the hidden sheet {quoted(sheet.grid.sheet)}, because no visible one "
+            "has the columns. If it holds old data, name the visible one with `sheet`."
+        )
+    return sheet
+
+
+# Walks the rows below a header, and gathers the cells of the columns that are read.
+
+
+def _gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str, Column]:
+    """The columns by their usual names. A header further down rules the rows below it."""
+    is_file = grid.separator or grid.sheet
+    rows: MutableSequence[Any] = array.array("q") if is_file else []  # a frame has any labels
+    notes = []
+    gathered = {name: _Cells(header.cells[at]) for name, at in header.positions.items()}
+    section = _Section(header, gathered, 0)
+    for row, cells in grid.below(header.depth):
+        width = len(cells)
+        is_irregular = width != section.width or width == 1
+        if is_irregular:
+            if all(map(is_blank, cells)) or cells == ["```"]:  # the end of a pasted code block
+                continue
+            cells = cells + [""] * (section.width - width)
+        # A header is never gathered, so a name that has been cannot be part of one.
+        name = None if section.names_at is None else cells[section.names_at]
+        is_new = name is not None and name not in section.known_names
+        may_be_header = is_new and (is_blank(name) or folded(name) in wanted.known)
+        if may_be_header and (pasted := _pasted_header(cells[:width], header, wanted)):
+            section = _Section(pasted, gathered, len(rows))
+            continue
+        if grid.separator and is_irregular:
+            section.check_shape(f"{source}, row {row}", cells[:width], grid.separator)
+        for at in section.main:
+            if not is_blank(cells[at]):
+                break
+        else:
+            if not all(map(is_blank, cells)):
+                notes.append(row)
+            continue
+        rows.append(row)
+        for at, distinct, append in section.readers:
+            append(distinct.setdefault(cells[at], len(distinct)))
+        if len(rows) > size_limits.MAX_ROWS:
+            size_limits.require_rows(source, len(rows))
+    if notes:
+        warn(
+            f"{source}: skipped {counted(len(notes), 'row')} with nothing in the columns "
+            f"that are read, first row {notes[0]}."
+        )
+    numbers = np.fromiter(rows, int if is_file else object, len(rows))
+    return {name: cells.column(source, numbers, grid.separator) for name, cells in gathered.items()}
+
+
+class _Cells:
+    """A column in the making."""
+
+    def __init__(self, header: Any) -> None:
+        self.header = as_text(header).strip()
+        self.distinct: dict[Any, int] = {}
+        self.codes = array.array("i")
+
+    def pad(self, length: int) -> None:
+        """Give it empty cells in the rows whose header lacked it."""
+        if missing := length - len(self.codes):
+            self.codes.extend([self.distinct.setdefault("", len(self.distinct))] * missing)
+
+    def column(self, source: str, rows: np.ndarray, separator: str | None) -> Column:
+        self.pad(len(rows))
+        return Column(source, self.header, rows, np.array(self.codes), [*self.distinct], separator)
+
+
+class _Section:
+    """How to read the rows below one header, which start at row `start` of what is gathered."""
+
+    def __init__(self, header: Header, gathered: dict[str, _Cells], start: int) -> None:
+        self.width = len(header.cells)
+        self.named = max(at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell))
+        positions = header.positions
+        # A row counts only if it has something in one of these.
+        self.main = [at for name, at in positions.items() if not name.startswith((*EXTRAS, UNREAD))]
+        self.readers = []
+        for name, at in positions.items():
+            cells = gathered.setdefault(name, _Cells(header.cells[at]))
+            cells.pad(start)
+            self.readers.append((at, cells.distinct, cells.codes.append))
+        self.names_at = None if header.wide else positions.get("individual")
+        self.known_names = {} if self.names_at is None else gathered["individual"].distinct
+
+    def check_shape(self, place: str, cells: list[Any], separator: str) -> None:
+        """Refuse a row whose cells may have slipped into the wrong columns."""
+        if isinstance(cells[0], Broken):
+            raise ValueError(f"{place}: {cells[0].problem}")
+        too_long = len(cells) > self.width and not all(map(is_blank, cells[self.named :]))
+        if too_long or len(cells) == 1 < self.named:
+            raise ValueError(
+                f"{place} has {counted(len(cells), 'cell')} where the header has {self.named}: "
+                f"{quoted(separator.join(cells))}. Separate all cells with {separator!r}, and put "
+                "quotes around a cell that holds one"
+            )
+
+
+def _pasted_header(cells: list[Any], first: Header, wanted: Wanted) -> Header | None:
+    """The row as a header, if it is one: that of a second export, or of the output of `next`.
+
+    Where it has no cell, the first header still holds: users fill in utilities beside a paste.
+    """
+    own = {folded(cell) for cell in cells}
+    if len(own & wanted.known) < 2:
+        return None
+    cells = [*cells, *[""] * (len(first.cells) - len(cells))]
+    for at, cell in enumerate(first.cells):
+        if is_blank(cells[at]) and folded(cell) not in own:
+            cells[at] = cell
+    header = wanted.or_usual().match(0, cells)
+    return header if "individual" in header.positions else None
+
+
+def _frame_columns(source: str, frame: pd.DataFrame, header: Header) -> dict[str, Column] | None:
+    """The header's columns, or None if the header may stand again further down."""
+    frame = frame.dropna(how="all")
+    size_limits.require_rows(source, len(frame))
+    columns, rows = {}, np.asarray(frame.index)
+    for name, at in header.positions.items():
+        codes, distinct = pd.factorize(frame.iloc[:, at], use_na_sentinel=False)
+        cells = distinct.astype(object).where(distinct.notna(), "").tolist()
+        if name == "round" and str(distinct.dtype).lower() == "float32":
+            cells = [_as_typed(cell) for cell in cells]
+        columns[name] = Column(source, str(header.cells[at]), rows, codes, cells)
+    if (names := columns.get("individual")) is not None:
+        headers = {folded(names.header), "individual", "probability", "served"}
+        if not headers.isdisjoint(map(folded, names.cells)):
+            return None
+    return columns
+
+
+def _as_typed(cell: Any) -> Any:
+    """2026.1 for the float32 that is 2026.0999755859375."""
+    return cell if cell == "" else float(str(np.float32(cell)))

@@ -1,4 +1,4 @@
-"""CSV and its kin: finds the encoding, and gives a grid for each possible separator."""
+"""A file or a data frame, as grids of cells."""
 
 import codecs
 import csv
@@ -7,10 +7,15 @@ import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
 
 from swfjax._reading import size_limits
-from swfjax._reading.formats.grids import Broken, Grid, Row
+from swfjax._reading.cells.columns import Broken, Grid, Row
 from swfjax._reading.messages import quoted, warn
+
+Frame: TypeAlias = pd.DataFrame  # or one of Polars or Arrow, which need not be installed
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # starts like UTF-16's mark, so it comes first
@@ -21,9 +26,27 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, data: bytes, code_page: str | None) -> list[Grid]:
+def read_grids(path: Path, code_page: str | None) -> list[Grid]:
+    """Every grid that a file could hold. Its content tells its format, whatever its name."""
+    with path.open("rb") as file:
+        # A pipe has no size, so the read is bounded too.
+        oversized = path.stat().st_size > size_limits.MAX_BYTES
+        data = b"" if oversized else file.read(size_limits.MAX_BYTES + 1)
+    if oversized or len(data) > size_limits.MAX_BYTES:
+        raise size_limits.exceeded(path, f"{size_limits.MAX_BYTES // 10**6} MB")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(
+            f"{path} is an old (.xls) or password-protected workbook: save it as .xlsx or CSV"
+        )
+    if data.startswith(b"PK\x03\x04"):
+        from swfjax._reading.workbooks import read_sheets  # openpyxl is slow to load
+
+        return read_sheets(path, data)
     encoding = _encoding(path, data, code_page)
     return [Grid(_records(data, encoding, mark), separator=mark) for mark in ",;\t|"]
+
+
+# CSV and its kin, with a grid for each possible separator.
 
 
 def _encoding(path: Path, data: bytes, code_page: str | None) -> str:
@@ -88,3 +111,47 @@ def _problem(error: csv.Error) -> str:
             'should be so long, look for a " that is never closed'
         )
     return 'a quotation mark (") is left open or has text after it'
+
+
+# Data frames.
+
+
+def is_frame(given: object) -> bool:
+    """Whether this is a table of pandas, Arrow or Polars. The last two are known by a method."""
+    return isinstance(given, pd.DataFrame) or _is_arrow(given) or _is_polars(given)
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
+    """The same table, in which no whole number has become a float beside a missing one."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if _is_arrow(frame):
+        return frame.to_pandas(integer_object_nulls=True)
+    if not _is_polars(frame):
+        raise ValueError(
+            "a table must be a file's name or a data frame of pandas, Polars or Arrow, not a "
+            f"{type(frame).__name__}"
+        )
+    # Polars's own conversion needs Arrow.
+    columns = {
+        each.name: each.to_numpy() if each.dtype.is_float() else pd.Series([*each], dtype=object)
+        for each in frame.get_columns()
+    }
+    return pd.DataFrame(columns)
+
+
+def _is_arrow(given: object) -> bool:
+    return hasattr(type(given), "to_pydict")
+
+
+def _is_polars(given: object) -> bool:
+    return hasattr(type(given), "get_columns")
+
+
+def frame_grid(frame: pd.DataFrame) -> Grid:
+    def rows() -> Iterator[Row]:
+        yield "of headers", list(frame.columns)
+        for label, *cells in frame.itertuples(name=None):
+            yield label, ["" if pd.isna(cell) is True else cell for cell in cells]
+
+    return Grid(rows())

@@ -5,6 +5,7 @@ result but not both, and is slow; calamine reads errors and uncalculated formula
 """
 
 import contextlib
+import dataclasses
 import functools
 import io
 import itertools
@@ -13,23 +14,23 @@ import re
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from string import ascii_letters, digits
+from typing import IO, Any, Literal, NamedTuple, TypeAlias
 from urllib.parse import unquote
-from xml.etree.ElementTree import Element, iterparse, parse
+from xml.etree.ElementTree import Element, fromstring, iterparse, parse
+from xml.parsers import expat
 from xml.parsers.expat import ExpatError
 
 import numpy as np
 from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
-from openpyxl.utils import column_index_from_string, range_boundaries
+from openpyxl.utils import column_index_from_string, get_column_letter, range_boundaries
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import Column, ErrorValue, is_blank
-from swfjax._reading.formats import sheet_xml
-from swfjax._reading.formats.grids import Grid, Row
-from swfjax._reading.formats.sheet_formulas import Calculation, ColumnFormulas, check_array
+from swfjax._reading.cells.columns import Column, ErrorValue, Grid, Row, is_blank
+from swfjax._reading.messages import quoted, warn
 
 _DAMAGED_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _DAMAGED_XML = (ExpatError, SyntaxError, LookupError, TypeError, ValueError, AttributeError)
@@ -95,7 +96,7 @@ class _Book:
                 is_hidden = sheet.get("state", "visible") != "visible"
                 self.tabs.append(_Tab(sheet.attrib["name"], link.part, is_hidden))
         settings = {key: value for child in root for key, value in child.items()}
-        self.calculation: Calculation = "unknown" if root.find("{*}calcPr") is None else "done"
+        self.calculation: _Calculation = "unknown" if root.find("{*}calcPr") is None else "done"
         if settings.get("fullCalcOnLoad") in _TRUE or settings.get("calcCompleted") in _FALSE:
             self.calculation = "asked for"
         parts = {kind: part for kind, part in links.values() if _part_key(part) in self._names}
@@ -123,7 +124,7 @@ class _Book:
         strings = []
         for _, element in iterparse(self.open(part)) if part else ():
             if element.tag.endswith("}si"):
-                strings.append(_unescaped(sheet_xml.string(element)))
+                strings.append(_unescaped(_string(element)))
                 element.clear()
         return strings
 
@@ -156,8 +157,8 @@ class _Sheet(Grid):
     """A sheet's rows, and what reading them has shown of its merged cells and formulas."""
 
     def __init__(self, book: _Book, tab: _Tab) -> None:
-        self._book, self._ranges = book, sheet_xml.Ranges()
-        self._formulas: dict[int, ColumnFormulas] = defaultdict(ColumnFormulas)  # by position
+        self._book, self._ranges = book, _Ranges()
+        self._formulas: dict[int, _ColumnFormulas] = defaultdict(_ColumnFormulas)  # by position
         super().__init__(self._rows(tab.part), sheet=tab.title, is_hidden=tab.is_hidden)
 
     def amended(self, column: Column, position: int, *, spread: bool) -> Column:
@@ -169,7 +170,7 @@ class _Sheet(Grid):
                 first = block.top + 1 if block.left == number else block.top
                 filled[slice(*np.searchsorted(column.rows, [first, block.bottom + 1]))] = True
         if filled.any():
-            check_array(column, filled, self._book.calculation)
+            _check_array(column, filled, self._book.calculation)
 
         merged = [block for block in self._blocks(self._ranges.merged) if block.left == number]
         if not (spread and merged):
@@ -190,7 +191,7 @@ class _Sheet(Grid):
         value: Any
         current = ""
         with _explaining_damage(self._book.path):
-            batches = sheet_xml.read_cells(lambda: self._book.open(part), self._ranges)
+            batches = _read_cells(lambda: self._book.open(part), self._ranges)
             for letters, row, style, kind, formula, text in itertools.chain.from_iterable(batches):
                 if not text:
                     value = ""
@@ -254,3 +255,166 @@ def _unescaped(text: str) -> str:
 def _padded(width: int, number: float) -> Any:
     """The text 007 for a 7, or a 7.0, that is shown so."""
     return f"{int(number):0{width}}" if number % 1 == 0 else number
+
+
+# Tells the results of a sheet's formulas from the placeholders of those never calculated.
+# Libraries write formulas without working them out. They leave no result, or a 0.
+
+# What a workbook says of its results. A library asks for a calculation, or says nothing.
+_Calculation: TypeAlias = Literal["done", "asked for", "unknown"]
+
+_RECALCULATE = "open the workbook in a spreadsheet program, recalculate it and save it"
+_PLACEHOLDER = f"the formula was never calculated, and its 0 is a placeholder: {_RECALCULATE}"
+
+
+@dataclasses.dataclass
+class _ColumnFormulas:
+    """The formulas that stand in one column of a sheet."""
+
+    without_result: dict[int, str] = dataclasses.field(default_factory=dict)  # by row
+    zero_rows: list[int] = dataclasses.field(default_factory=list)
+    has_other_results: bool = False
+
+    def check(self, column: Column, calculation: _Calculation) -> None:
+        """Refuse formulas that have no result or all have 0, and warn of a 0 that is doubtful."""
+        if (missing := np.isin(column.rows, [*self.without_result])).any():
+            index = int(missing.argmax())
+            raise column.error(
+                index,
+                f"{quoted(self.without_result[column.rows[index]])} is not a number or a name, "
+                f"but a formula that was never calculated: {_RECALCULATE}",
+            )
+        zeros = np.isin(column.rows, self.zero_rows)
+        _check_zeros(column, zeros, not self.has_other_results, calculation)
+
+
+def _check_array(column: Column, filled: np.ndarray, calculation: _Calculation) -> None:
+    """The same for the rows that an array formula fills, after its own cell.
+
+    That cell may have been given a result by hand, so it says nothing of the others.
+    """
+    if calculation != "done":
+        problem = f"the array formula that fills this cell was never calculated: {_RECALCULATE}"
+        is_blank = column.where(lambda cell: cell == "")
+        if is_blank[filled].all():
+            column.require(~filled, problem)
+    zeros = filled & column.where(lambda cell: cell == 0)
+    _check_zeros(column, zeros, bool(zeros[filled].all()), calculation)
+
+
+def _check_zeros(
+    column: Column, zeros: np.ndarray, are_all: bool, calculation: _Calculation
+) -> None:
+    if are_all and calculation != "done":
+        column.require(~zeros, _PLACEHOLDER)
+    # Some programs save the placeholders again without recalculating, and drop the request.
+    if (calculation == "asked for" and zeros.any()) or (are_all and zeros.sum() > 1):
+        doubt = "the formula's result of 0, here and below, may be a placeholder. If it is,"
+        warn(f"{column.error(int(zeros.argmax()), doubt)} {_RECALCULATE}.")
+
+
+# Splits the XML of a sheet into cells: by a pattern while it is plain, and else by a parser.
+# Spreadsheet programs all write cells in one way, and matching that is much faster than building an
+# element for each.
+
+# Its column's letters, row, style, type, formula after a ">", and text; each "" if absent. It is
+# the plain tuple that the pattern gives, as a sheet has millions.
+_Cell: TypeAlias = tuple[str, str, str, str, str, str]
+
+_CHUNK = 1 << 18  # bytes
+
+_CELL = re.compile(
+    r'<c r="([A-Z]+)([1-9]\d*)"(?: s="(\d+)"| t="(\w+)")*'
+    r'(?: ?/>|>(?:<f(?: t="(?:shared|normal)"| (?:ref|si|ca|aca)="[\w:]*")* ?/?(>[^<]*)(?:</f>)?)?'
+    r'(?:(?:<v>|<is><t(?: xml:space="preserve")?>)([^<]*)(?:</v>|</t></is>)|<v ?/>)?</c>)'
+)
+_MERGED = re.compile(r'<mergeCell ref="([\w:]*)"')
+_ANY = re.compile(r"<(?:c|mergeCell)[\s/>]")
+_DISGUISE = re.compile(r"<(?:!|\?(?!xml\s)|\w+:(?:c|mergeCell)[\s/>])")  # comments and prefixes
+_PLAIN_START = re.compile(rb"(?i)(\xef\xbb\xbf)?(<\?xml[^>]*utf-8[^>]*>)?\s*<worksheet\s")
+
+
+@dataclasses.dataclass
+class _Ranges:
+    """Blocks of cells such as "C2:C5", which are all known once the sheet has been read."""
+
+    merged: set[str] = dataclasses.field(default_factory=set)
+    arrays: set[str] = dataclasses.field(default_factory=set)  # each is filled by one formula
+
+
+def _read_cells(open_sheet: Callable[[], IO[bytes]], ranges: _Ranges) -> Iterator[Iterable[_Cell]]:
+    """The cells, many at a time. The parser takes over at the first that was not matched."""
+    with open_sheet() as sheet:
+        matched = yield from _matched(sheet, ranges)
+    if matched is not None:
+        with open_sheet() as sheet:
+            yield itertools.islice(_parsed(sheet, ranges), matched, None)
+
+
+def _string(element: Element) -> str:
+    """A string's characters, whatever their fonts, without any phonetic guide."""
+    namespace = element.tag[: element.tag.find("}") + 1]
+    pieces = (element, *element.findall(namespace + "r"))
+    return "".join(piece.findtext(namespace + "t") or "" for piece in pieces)
+
+
+def _matched(sheet: IO[bytes], ranges: _Ranges) -> Generator[list[_Cell], None, int | None]:
+    """Returns None at the end, or else how many cells came before the XML stopped being plain."""
+    if not _PLAIN_START.match(data := sheet.read(_CHUNK)):
+        return 0
+    syntax, count = expat.ParserCreate(), 0
+    while data:
+        more = sheet.read(_CHUNK)
+        end = data.rfind(b"</row>") if more else len(data)
+        if end <= 0:
+            data += more + sheet.read(len(data))  # doubling, or a long tail would take square time
+            continue
+        syntax.Parse(data[:end], not more)  # a pattern would pass over damage
+        text, data = data[:end].decode(), data[end:] + more
+        cells, merged = _CELL.findall(text), _MERGED.findall(text)
+        if _DISGUISE.search(text) or len(cells) + len(merged) != len(_ANY.findall(text)):
+            return count
+        if "&" in text or "\r" in text:
+            cells = [*map(_decoded, cells)]
+        ranges.merged.update(merged)
+        count += len(cells)
+        yield cells
+    return None
+
+
+def _decoded(cell: _Cell) -> _Cell:
+    """The cell with its entities and line ends as a parser gives them."""
+    letters, row, style, kind, formula, text = cell
+    if re.search("[&\r]", formula + text):
+        formula, text = (fromstring(f"<t>{part}</t>").text or "" for part in (formula, text))
+    return letters, row, style, kind, formula, text
+
+
+def _parsed(sheet: IO[bytes], ranges: _Ranges) -> Iterator[_Cell]:
+    """A row or cell with no reference of its own follows the one before it."""
+    row = 0
+    for _, element in iterparse(sheet):
+        if element.tag.endswith("}mergeCell"):
+            ranges.merged.add(element.attrib["ref"])
+        elif element.tag.endswith("}row"):
+            namespace = element.tag.removesuffix("row")
+            cells = element.findall(namespace + "c")
+            named = (cell.attrib["r"].lstrip(ascii_letters) for cell in cells if cell.get("r"))
+            row = int(float(next(named, None) or element.get("r") or row + 1))
+            yield from _row(cells, str(row), namespace, ranges)
+            element.clear()
+
+
+def _row(cells: list[Element], row: str, namespace: str, ranges: _Ranges) -> Iterator[_Cell]:
+    letters = ""
+    for cell in cells:
+        if place := cell.get("r"):
+            letters = place.rstrip(digits)
+        else:
+            letters = get_column_letter(column_index_from_string(letters) + 1) if letters else "A"
+        formula, inline = cell.find(namespace + "f"), cell.find(namespace + "is")
+        if formula is not None and formula.get("t") in ("array", "dataTable"):
+            ranges.arrays.add(formula.get("ref", letters + row))
+        written = "" if formula is None else f">{formula.text or ''}"
+        text = cell.findtext(namespace + "v", "") if inline is None else _string(inline)
+        yield letters, row, cell.get("s", ""), cell.get("t", ""), written, text

@@ -12,13 +12,13 @@ import pytest
 from openpyxl.cell.rich_text import CellRichText, InlineFont, TextBlock
 from table_files import pairs, saved, workbook
 
-from swfjax._reading.formats import sheet_xml
-from swfjax._reading.formats.workbooks import read_sheets
+from swfjax._reading import workbooks
+from swfjax._reading.workbooks import read_sheets
 from swfjax.tables import DataWarning, Layout, read_outcomes
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
-LOGS = Path(__file__).parents[1] / "logs"
+LOGS = Path(__file__).parent / "logs"
 HEADER = ["individual", "utility", "round"]
 CELLS = [
     *("a & <b>", " é\nñ ", "007", "#DIV/0!", 7, -3, 0.1, 1e-30, 2**53, True, False, None, None),
@@ -57,7 +57,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("epoch", [datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)])
 def test_cells_are_those_that_openpyxl_reads(form, epoch, monkeypatch):
-    monkeypatch.setattr(sheet_xml, "CHUNK", 300)
+    monkeypatch.setattr(workbooks, "_CHUNK", 300)
     picks = np.random.default_rng(0).integers(len(CELLS), size=(40, 5))
     book = workbook(Log=[[*(CELLS[pick] for pick in row), "end"] for row in picks])
     book.epoch = epoch

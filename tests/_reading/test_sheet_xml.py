@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from swfjax._reading.formats import sheet_xml
+from swfjax._reading import workbooks
 
 MAIN = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
 USUAL = [
@@ -64,14 +64,14 @@ def random_sheet(rng, rarity):
 def test_the_fast_path_agrees_with_the_parser(rarity, monkeypatch):
     for seed in range(100):
         rng = random.Random(seed)
-        monkeypatch.setattr(sheet_xml, "CHUNK", rng.choice([150, 500, 10_000]))
-        xml, fast, general = random_sheet(rng, rarity), sheet_xml.Ranges(), sheet_xml.Ranges()
+        monkeypatch.setattr(workbooks, "_CHUNK", rng.choice([150, 500, 10_000]))
+        xml, fast, general = random_sheet(rng, rarity), workbooks._Ranges(), workbooks._Ranges()
         opened = []
 
         def open_sheet(xml=xml, opened=opened):
             opened.append(io.BytesIO(xml))
             return opened[-1]
 
-        cells = [cell for batch in sheet_xml.read_cells(open_sheet, fast) for cell in batch]
-        assert (cells, fast) == ([*sheet_xml._parsed(io.BytesIO(xml), general)], general), seed
+        cells = [cell for batch in workbooks._read_cells(open_sheet, fast) for cell in batch]
+        assert (cells, fast) == ([*workbooks._parsed(io.BytesIO(xml), general)], general), seed
         assert rarity or len(opened) == 1, "usual cells must not need the parser"

@@ -1,1 +1,0 @@
-"""Rows that a log holds twice."""

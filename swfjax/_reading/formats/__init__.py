@@ -1,1 +1,0 @@
-"""Text files, workbooks and data frames, each as a grid of cells."""
