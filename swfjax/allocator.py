@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,12 @@ from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.observations import checked_observations, is_pair, realised, tracked_observations
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Vector
-from swfjax._derivatives.sampling import SamplingRecord, sampled_policy, sampled_update
+from swfjax._derivatives.sampling import (
+    SamplingRecord,
+    sampled_effect,
+    sampled_policy,
+    sampled_update,
+)
 from swfjax._numerics.random import fold_in
 from swfjax.learners import UCB, Learner
 from swfjax.learners.protocol import LearnerExtras
@@ -24,6 +29,8 @@ from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.serving import SERVINGS
 from swfjax.warm_up import WarmUp
 from swfjax.welfare import Welfare
+
+Result = TypeVar("Result")
 
 
 class Choice(NamedTuple):
@@ -36,6 +43,14 @@ class Choice(NamedTuple):
 
     policy: Vector
     served: Mask
+
+    def effect(self, after: Callable[[Mask], Result]) -> Result:
+        """`after(served)`, for an environment that responds to who is served.
+
+        A mask has no derivative, so `jax.grad` would miss that a parameter changes whom `after`
+        is told of. This includes it, if the result is floats in one row for each individual.
+        """
+        return sampled_effect(after, self.policy, self.served)
 
 
 @jax.tree_util.register_dataclass

@@ -129,9 +129,9 @@ def shaped(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:
     return array
 
 
-def checked_state(role: str, part: Any, before: Tree, after: Tree) -> Tree:
-    """The state that a part's `update` returned, which must be like the one that it was given."""
-    said = f"{named(role, part)} must keep the structure and shapes of its state in update"
+def checked_state(role: str, part: Any, before: Tree, after: Tree, method: str = "update") -> Tree:
+    """The state that a part's `method` returned, which must be like the one that it was given."""
+    said = f"{named(role, part)} must keep the structure and shapes of its state in {method}"
     chex.assert_trees_all_equal_shapes(before, after, **_in_our_words(said))
     if not is_traced((before, after)) and count_nan(after) > count_nan(before):
         raise ValueError(f"{named(role, part)} put NaN in its state; unseen utilities are NaN")

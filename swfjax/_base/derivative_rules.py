@@ -109,5 +109,16 @@ def require_derivative(result: Array, cause: Any, reason: str) -> Array:
     return identity(result, causes) if causes else result
 
 
+def depends_on(function: Callable[[Array], Any], argument: Array) -> bool:
+    """Whether the result is computed from it. vmap refuses to return such a result unbatched."""
+    traced = jax.jit(function)
+    jax.eval_shape(traced, argument)  # any error of the function's own is raised here
+    try:
+        jax.eval_shape(jax.vmap(traced, out_axes=None), argument[None])
+    except ValueError:
+        return True
+    return False
+
+
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0

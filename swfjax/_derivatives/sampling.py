@@ -1,4 +1,4 @@
-"""How the chance of being served moves a learner's state.
+"""How the chance of being served moves a learner's state, or a population's.
 
 Let V(s) be what is to come if someone is served (s = 1) or not (s = 0). When their probability
 moves by dp, the expectation moves by dp·(V(1) − V(0)). By the trapezoid rule that is about
@@ -19,6 +19,7 @@ from jaxtyping import Array
 from swfjax._base import checks as check
 from swfjax._base.derivative_rules import (
     DualArguments,
+    depends_on,
     require_derivative,
     scaled_tangent,
     tangent_only,
@@ -191,35 +192,82 @@ def _updated_with_chance(
     """`update(learned, served)` and its record, with the tangent of being served."""
     before = record.as_fractional(learned)
 
+    # In reverse mode a NaN would spread, even from a branch that the learner does not take.
+    with_slopes = update(before, served, unseen=0.0)
+    step = _step_from_other_end(record.policy, record.served, served)
+
+    def after(served: Mask) -> Any:
+        return update(lax.stop_gradient(before), served)
+
+    learned_after, faults = _along_chords(after, with_slopes, served, step, len(record.counts), who)
+    if faults:
+        raise TypeError(
+            "a sampled run can be differentiated only if all that a learner keeps of a round is "
+            f"numbers, in one row for each individual, but {faults[0]}. Keep counts "
+            "in place of flags, and pool only in policy. Betting's grid does not qualify; "
+            "Stitched and EmpiricalBernstein do."
+        )
+    return record.as_whole(learned_after, like=learned)
+
+
+def sampled_effect(after: Callable[[Mask], Result], policy: Vector, served: Mask) -> Result:
+    """`after(served)`, with the slope of being served, for whatever else responds to it."""
+    if not check.is_traced(policy):
+        return after(served)
+    step = _step_from_other_end(policy, served, served)
+    result, faults = _along_chords(
+        after, after(served), served, step, len(served), "the population"
+    )
+    if faults:
+        reason = (
+            "what responds to being served can be differentiated only if it is floats, in one row "
+            f"for each individual, but {faults[0]}. Take differences instead."
+        )
+        check.forbid_derivative(policy, reason)
+    return result
+
+
+def _along_chords(
+    after: Callable[[Mask], Result],
+    with_slopes: Result,
+    served: Mask,
+    step: Vector,
+    rows: int,
+    who: str,
+) -> tuple[Result, list[str]]:
+    """`with_slopes`, with the tangent of a `step` along each chord, and any leaves without one."""
+
     @jax.jit  # so that it is traced once for all its uses
     def leaves_after(served: Mask) -> list[Array]:
-        return jax.tree.leaves(lax.stop_gradient(update(lax.stop_gradient(before), served)))
+        return jax.tree.leaves(lax.stop_gradient(after(served)))
 
     every_other = jnp.arange(len(served), dtype=jnp.int32) % 2 == 0
     actual, opposite, mixed = (leaves_after(s) for s in (served, ~served, served ^ every_other))
-    step = _step_from_other_end(record, served)
-    # In reverse mode a NaN would spread, even from a branch that the learner does not take.
-    with_slopes, structure = jax.tree.flatten_with_path(update(before, served, unseen=0.0))
-
-    leaves = []
-    for place, (path, leaf) in enumerate(with_slopes):
-        if _depends_on_service(leaves_after, place, served):
-            _require_rows(f"state{jax.tree_util.keystr(path)} of {who}", leaf, len(record.counts))
+    paths_and_leaves, structure = jax.tree.flatten_with_path(with_slopes)
+    leaves, faults = [], []
+    for place, (path, leaf) in enumerate(paths_and_leaves):
+        if not depends_on(lambda s, place=place: leaves_after(s)[place], served):  # type: ignore[misc]
+            leaves.append(leaf)
+        elif rows in leaf.shape and jnp.issubdtype(leaf.dtype, jnp.floating):
             ends = _Ends(actual[place], opposite[place], mixed[place], every_other)
-            leaf = _along_chord(leaf, ends, step, len(record.counts))
-        leaves.append(leaf)
-    return record.as_whole(jax.tree.unflatten(structure, leaves), like=learned)
+            leaves.append(_along_chord(leaf, ends, step, rows))
+        else:
+            leaves.append(leaf)
+            faults.append(
+                f"state{jax.tree_util.keystr(path)} of {who} is {leaf.dtype}{list(leaf.shape)}"
+            )
+    return jax.tree.unflatten(structure, leaves), faults
 
 
-def _step_from_other_end(record: SamplingRecord, served: Mask) -> Vector:
+def _step_from_other_end(policy: Vector, chosen: Mask, served: Mask) -> Vector:
     """Zero, with the tangent of how far each row moves along the chord, away from the other end."""
-    chance = lax.stop_gradient(record.policy)
+    chance = lax.stop_gradient(policy)
     share_of_served = jnp.clip(0.5, 1 - _HEAVIEST * (1 - chance), _HEAVIEST * chance)
     share = jnp.where(served, share_of_served, 1 - share_of_served)
     weight = share / jnp.maximum(jnp.where(served, chance, 1 - chance), 1e-9)
     weight = jnp.where(served, weight, -weight)
     # If others were served than those chosen, their chances are unknown.
-    return scaled_tangent(record.policy, jnp.where(served == record.served, weight, jnp.nan))
+    return scaled_tangent(policy, jnp.where(served == chosen, weight, jnp.nan))
 
 
 class _Ends(NamedTuple):
@@ -247,22 +295,3 @@ def _along_chord(leaf: Array, ends: _Ends, step: Vector, rows: int) -> Array:
     # An infinite start, as of a running minimum, is forgotten at once.
     chord = jnp.where(stands_alone, jnp.where(jnp.isinf(chord), 0, chord), jnp.nan)
     return ends.actual + tangent_only(leaf) + scaled_tangent(by_row(step), chord)
-
-
-def _require_rows(name: str, leaf: Array, rows: int) -> None:
-    if rows not in leaf.shape or not jnp.issubdtype(leaf.dtype, jnp.floating):
-        raise TypeError(
-            "a sampled run can be differentiated only if all that a learner keeps of a round is "
-            f"numbers, in one row for each individual, but {name} is {leaf.dtype}"
-            f"{list(leaf.shape)}. Keep counts in place of flags, and pool only in policy. "
-            "Betting's grid does not qualify; Stitched and EmpiricalBernstein do."
-        )
-
-
-def _depends_on_service(leaves_after: Callable[[Mask], list], place: int, served: Mask) -> bool:
-    """vmap refuses to return unbatched whatever depends on its batch."""
-    try:
-        jax.eval_shape(jax.vmap(lambda s: leaves_after(s)[place], out_axes=None), served[None])
-    except ValueError:
-        return True
-    return False

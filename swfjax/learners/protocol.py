@@ -18,8 +18,8 @@ class Learner(Protocol):
     oracle then maps 2n means to n probabilities. It tells a learner of the round's problem through
     its attributes `has_baseline`, `swf`, `k` and `present`, a mask or None.
 
-    `relaxed=True` needs one more method, `update_relaxed(state, counts, totals, squares)`. It
-    returns the state after fractional `counts` of observations, whose utilities sum to `totals`
+    `relaxed=True` and `leap` need the method `update_relaxed(state, counts, totals, squares)`.
+    It returns the state after fractional `counts` of observations, whose utilities sum to `totals`
     and whose squared deviations from the true means sum to `squares`. The state's integers are
     floats there.
     """

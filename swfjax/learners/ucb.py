@@ -45,7 +45,7 @@ class UCB(Pytree):
         """Learn from fractional observations, if `cs` has an `update_relaxed` of its own."""
         if (update := SequenceExtras.get(self.cs, "update_relaxed")) is None:
             raise ValueError(
-                "learner must be UCB(Stitched(...)), EmpiricalBayes, Greedy or Fixed when "
-                f"relaxed=True: {type(self.cs).__name__} has no update_relaxed"
+                "learner must be UCB(Stitched(...)), EmpiricalBayes, Greedy or Fixed with "
+                f"relaxed=True or `leap`: {type(self.cs).__name__} has no update_relaxed"
             )
         return update(state, counts, totals, squares)

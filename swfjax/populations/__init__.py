@@ -1,6 +1,6 @@
 """Populations: the distribution of each individual's utility, which the learner does not know."""
 
-from swfjax.populations.changing import Changing, Replay
+from swfjax.populations.changing import Changing, Replay, Tiring
 from swfjax.populations.protocol import Population
 from swfjax.populations.steady import Bernoulli, Beta, Empirical, Gaussian, standard
 
@@ -12,5 +12,6 @@ __all__ = [
     "Gaussian",
     "Population",
     "Replay",
+    "Tiring",
     "standard",
 ]

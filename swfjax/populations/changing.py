@@ -1,4 +1,7 @@
-"""Populations that change from round to round."""
+"""Populations that change from round to round, by themselves or in response to service."""
+
+import copy
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from swfjax._base import checks as check
 from swfjax._base.pytree import Pytree
-from swfjax._base.types import Count, Key, Numbers, Scalar, Vector
+from swfjax._base.types import Count, Key, Mask, Numbers, Scalar, Vector
+from swfjax.populations.protocol import Population, PopulationExtras, changes, in_round, responds
 from swfjax.populations.steady import Empirical, Gaussian
 
 
@@ -123,6 +127,70 @@ class Replay(Pytree):
     def sample(self, key: Key) -> Vector:
         """One utility for everyone in round 0, shape (n,)."""
         return self.at(0).sample(key)
+
+
+class Tiring(Pytree):
+    """Another population, whose utilities dip after a serving and recover with rest.
+
+    Utilities are multiplied by 1 − depth·fatigue. A serving sets someone's fatigue to 1 for the
+    next round, and each round without one multiplies it by 1 − pace. Everyone starts at 0.
+
+    Args:
+        rested: the population as it is without fatigue. It may change, and have `present`.
+        depth: in [0, 1], the share of utility that is lost in the round after a serving.
+        pace: in [0, 1], the share of the fatigue that a round of rest takes away.
+
+    >>> from swfjax.populations import Bernoulli
+    >>> Tiring(Bernoulli([0.5, 0.5]), depth=0.5, pace=0.25).after([True, False]).means.tolist()
+    [0.25, 0.5]
+    """
+
+    rested: Population
+    depth: Scalar
+    pace: Scalar
+    fatigue: Vector
+
+    def __init__(self, rested: Population, depth: Numbers, pace: Numbers) -> None:
+        check.fits("rested", rested, Population, "populations.Bernoulli(probs)")
+        if responds(rested):
+            raise ValueError("rested must not respond to service itself, but it has `after`")
+        depth = check.scalar("depth", depth, check.PROBABILITY)
+        pace = check.scalar("pace", pace, check.PROBABILITY)
+        self._set(rested=rested, depth=depth, pace=pace, fatigue=jnp.zeros(len(rested.means)))
+
+    @property
+    def means(self) -> Vector:
+        """Shape (n,), with the present fatigue."""
+        return jnp.asarray(self.rested.means, float) * (1 - self.depth * self.fatigue)
+
+    def sample(self, key: Key) -> Vector:
+        """One utility for everyone, shape (n,)."""
+        return jnp.asarray(self.rested.sample(key), float) * (1 - self.depth * self.fatigue)
+
+    def after(self, served: Numbers) -> "Tiring":
+        """The population of the next round, once those in the mask `served` have been."""
+        fatigue = jnp.where(jnp.asarray(served, bool), 1, (1 - self.pace) * self.fatigue)
+        return copy.copy(self)._set(fatigue=fatigue)
+
+    @property
+    def at(self) -> Callable[[Count | int], "Tiring"] | None:
+        """If `rested` changes, the function from t to the population of round t."""
+        if not changes(self.rested):
+            return None
+        return lambda t: copy.copy(self)._set(rested=in_round(self.rested, t))
+
+    @property
+    def present(self) -> Mask | None:
+        """Who takes part in `rested`, or None for everyone."""
+        return PopulationExtras.get(self.rested, "present")
+
+    @property
+    def support(self) -> tuple[Scalar, Scalar] | None:
+        """The range of the utilities, if `rested` has one."""
+        if (support := PopulationExtras.get(self.rested, "support")) is None:
+            return None
+        low, high = support
+        return jnp.minimum(low, low * (1 - self.depth)), jnp.asarray(high, float)
 
 
 def _as_table(name: str, value: Numbers) -> np.ndarray:

@@ -8,13 +8,17 @@ from swfjax._base.types import Count, Key, Mask, Vector
 
 
 class Population(Protocol):
-    """What `simulate` needs of a population. With `relaxed=True` it also reads `.variances`.
+    """What `simulate` needs of a population. With `relaxed=True` or `leap` it reads `.variances`.
 
     One that changes has a method `at(t)` too, which gives the population of round t. Rounds count
     from 0, and t is traced. Its own `means` and `sample` are then those of round 0.
 
     If not everyone takes part, it has `present`, a mask of shape (n,). With `at(t)` that may
     differ from round to round.
+
+    One that responds has `after(served)`, which returns the population of the next round as a
+    pytree of the same shape. Regret is then measured from the optimum of the population as it
+    would be without `after`, so it may be negative.
     """
 
     @property
@@ -31,6 +35,7 @@ class PopulationExtras(check.OptionalMembers):
     """The optional members of a population."""
 
     at: Callable[[Count], Population] | None = None
+    after: Callable[[Mask], Population] | None = None
     present: Mask | None = None
     variances: Vector | None = None
     support: tuple[Any, Any] | None = None  # the least and the greatest utility, for a sweep
@@ -38,6 +43,10 @@ class PopulationExtras(check.OptionalMembers):
 
 def changes(population: Any) -> bool:
     return callable(PopulationExtras.get(population, "at"))
+
+
+def responds(population: Any) -> bool:
+    return callable(PopulationExtras.get(population, "after"))
 
 
 def in_round(population: Any, t: Count | int) -> Any:

@@ -33,7 +33,7 @@ class Run(NamedTuple):
     Attributes:
         rounds: the recorded rounds, counted from 1; the last is the horizon.
         regret: cumulative regret at those rounds.
-        counts: shape (n,), the times each individual was served; fractional if relaxed.
+        counts: shape (n,), the times each individual was served; fractional if relaxed or leaping.
         state: the learner's last state. For `UCB` it is the state of its confidence sequence.
         evidence: what the `monitor` saw, if there was one.
         policies: shape (horizon, n), each round's policy, if `trajectory` was asked for.
@@ -48,8 +48,22 @@ class Run(NamedTuple):
     policies: Float[Array, "horizon n"] | None
     served: Bool[Array, "horizon n"] | None
 
+    def __repr__(self) -> str:
+        def told(value: Any) -> str:
+            if not hasattr(value, "shape"):
+                return type(value).__name__
+            kind = f"{value.dtype}{list(value.shape)}"
+            is_known = isinstance(value, np.ndarray | jax.Array) and not check.is_traced(value)
+            if value is not self.regret or not is_known or not (value.ndim and value.size):
+                return kind
+            average = " on average" if value.ndim > 1 else ""
+            return f"{kind}, ending at {np.mean(np.asarray(value)[..., -1]):.4g}{average}"
 
-def recorded_rounds(horizon: int, rounds: Sequence[int] | None = None) -> NDArray[np.int32]:
+        fields = (f"  {name}: {told(v)}\n" for name, v in self._asdict().items() if v is not None)
+        return f"Run(\n{''.join(fields)})"
+
+
+def recorded_rounds(horizon: int, rounds: Sequence[int] | None = None) -> NDArray[np.integer]:
     """The rounds, counted from 1, that `simulate` records: `rounds` and the horizon.
 
     By default there are up to 64, evenly spaced in the logarithm, so that memory does not grow
@@ -59,10 +73,11 @@ def recorded_rounds(horizon: int, rounds: Sequence[int] | None = None) -> NDArra
     [10, 50, 100]
     """
     horizon = check.whole("horizon", horizon)
-    if horizon >= 2**31:
-        raise ValueError(f"horizon must be below 2**31, got {horizon}")
+    if horizon > 2**53:
+        raise ValueError(f"horizon must be at most 2**53, got {horizon}")
+    integer = np.int32 if horizon < 2**31 else np.int64
     if rounds is None:
-        return np.unique(np.geomspace(1, horizon, _DEFAULT_POINTS).round().astype(np.int32))
+        return np.unique(np.geomspace(1, horizon, _DEFAULT_POINTS).round().astype(integer))
     if check.is_traced(rounds):
         raise ValueError("rounds sets the shape of the result, so it cannot be traced")
     chosen = np.asarray(rounds, float)
@@ -71,7 +86,7 @@ def recorded_rounds(horizon: int, rounds: Sequence[int] | None = None) -> NDArra
         raise ValueError(
             f"rounds must be increasing whole numbers from 1 to the horizon {horizon}, got {rounds}"
         )
-    return np.union1d(chosen, [horizon]).astype(np.int32)
+    return np.union1d(chosen, [horizon]).astype(integer)
 
 
 class Clock(NamedTuple):
@@ -117,9 +132,6 @@ class Round(NamedTuple):
         )
 
 
-# The bookkeeping behind a `Monitor`: its bounds at each look, held against the truth.
-
-
 class Records(NamedTuple):
     """Recorders by the field of `Run` that each fills, and the fields kept of every round."""
 
@@ -140,14 +152,12 @@ class Records(NamedTuple):
         return Run(rounds=rounds, state=state, **fields)
 
 
-# The rounds at which a run is recorded: only a few, so that memory ignores the horizon.
-
-
 class RegretRecorder(NamedTuple):
     """The optimal welfare less the true welfare of each round's policy, summed."""
 
     slots: int
     has_wide_jumps: bool
+    may_be_negative: bool
 
     def init(self) -> tuple[Sum, Array]:
         return Sum.zeros(), jnp.zeros(self.slots)
@@ -161,7 +171,7 @@ class RegretRecorder(NamedTuple):
                 f"utility is 0, but gave {welfare}"
             )
         shortfall = now.optimum - welfare
-        total = state[0].add(_at_least_zero(shortfall))
+        total = state[0].add(shortfall if self.may_be_negative else _at_least_zero(shortfall))
         return total, now.clock.write(state[1], total.value)
 
     def read(self, state: tuple[Sum, Array]) -> Array:

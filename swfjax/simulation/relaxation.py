@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from swfjax._base import checks as check
-from swfjax._base.types import Key, Vector
+from swfjax._base.types import Key, Scalar, Vector
 from swfjax._numerics.random import normal
 from swfjax.allocator import Allocator, State
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.oracles.problem import Problem
-from swfjax.populations.protocol import PopulationExtras, changes
+from swfjax.populations.protocol import PopulationExtras
 from swfjax.simulation.world import World
 
 
@@ -25,29 +25,8 @@ class RelaxedWorld(World):
     count_dtype = float
     has_wide_jumps = False  # its derivative follows no jump
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        for part in self.parts.values():
-            if PopulationExtras.get(part, "variances") is None and not changes(part):
-                raise ValueError(f"{type(part).__name__} must have .variances when relaxed=True")
-
     def draw(self, key: Key, served: Vector) -> Any:
-        unserved = 1 - served if self.present is None else jnp.where(self.present, 1 - served, 0)
-        counts = served if self.baseline is None else jnp.concatenate([served, unserved])
-        squares = counts * self._joined("variances")
-        noisy = squares > jnp.finfo(counts.dtype).eps ** 2  # √ has no slope at 0
-        scales = jnp.where(noisy, jnp.sqrt(jnp.where(noisy, squares, 1)), 0)
-        return counts, counts * self._joined("means") + scales * normal(key, len(counts)), squares
-
-    def _joined(self, moment: str) -> Vector:
-        return jnp.concatenate(
-            [
-                check.shaped(
-                    f"the {moment} of {check.named(*part)}", getattr(part[1], moment), (self.n,)
-                )
-                for part in self.parts.items()
-            ]
-        )
+        return normal_sums(self, key, tracked_counts(self, served, rounds=1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,17 +45,10 @@ class RelaxedAllocator(Allocator):
 
     def __init__(self, *parts: Any, **options: Any) -> None:
         super().__init__(*parts, **options)
-        if LearnerExtras.get(self.learner, "update_relaxed") is None:
-            raise ValueError(
-                f"{check.named('learner', self.learner)} must have update_relaxed when "
-                "relaxed=True, as UCB(Stitched(...)), EmpiricalBayes, Greedy and Fixed do"
-            )
         self._set(serving=_InPart())
 
     def _first_state(self, n: int) -> State:
-        state = super()._first_state(n)
-        fractional = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state.learner)
-        return dataclasses.replace(state, learner=fractional)
+        return with_fractions(super()._first_state(n))
 
     def _learned(self, key: Key, state: State, problem: Problem) -> Vector:
         return self._policy(state.learner, key, problem, self.oracle.policy)
@@ -85,3 +57,50 @@ class RelaxedAllocator(Allocator):
         learned = self.learner.update_relaxed(state.learner, *utilities)  # type: ignore[attr-defined]
         learned = check.checked_state("learner", self.learner, state.learner, learned)
         return dataclasses.replace(state, learner=learned)
+
+
+def require_relaxable(option: str, world: World, learner: Any) -> None:
+    if world.responds:
+        raise ValueError(f"{option} cannot go with a population that responds: nobody is drawn")
+    for part in world.at(0).parts.values():
+        if PopulationExtras.get(part, "variances") is None:
+            raise ValueError(f"{type(part).__name__} must have .variances with {option}")
+    if LearnerExtras.get(learner, "update_relaxed") is None:
+        raise ValueError(
+            f"{check.named('learner', learner)} must have update_relaxed with {option}, as "
+            "UCB(Stitched(...)), EmpiricalBayes, Greedy and Fixed do"
+        )
+
+
+def with_fractions(state: State) -> State:
+    """The state with the learner's whole numbers as floats."""
+    fractional = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state.learner)
+    return dataclasses.replace(state, learner=fractional)
+
+
+def tracked_counts(world: World, servings: Vector, rounds: Scalar | int) -> Vector:
+    """The observations of each tracked mean, from so many servings in so many rounds."""
+    if world.baseline is None:
+        return servings
+    without = rounds - servings
+    if world.present is not None:
+        without = jnp.where(jnp.asarray(world.present, bool), without, 0)
+    return jnp.concatenate([servings, without])
+
+
+def normal_sums(world: World, key: Key, counts: Vector) -> tuple[Vector, Vector, Vector]:
+    """What `update_relaxed` takes: the counts, their sums, and their squared deviations."""
+
+    def tracked(moment: str) -> Vector:
+        of_parts = (
+            check.shaped(
+                f"the {moment} of {check.named(role, part)}", getattr(part, moment), (world.n,)
+            )
+            for role, part in world.parts.items()
+        )
+        return jnp.concatenate(list(of_parts))
+
+    squares = counts * tracked("variances")
+    noisy = squares > jnp.finfo(counts.dtype).eps ** 2  # √ has no slope at 0
+    scales = jnp.where(noisy, jnp.sqrt(jnp.where(noisy, squares, 1)), 0)
+    return counts, counts * tracked("means") + scales * normal(key, len(counts)), squares

@@ -12,6 +12,7 @@ from swfjax._base.types import Key
 from swfjax._numerics.random import fold_in
 from swfjax.allocator import Allocator, State
 from swfjax.inference import Monitor
+from swfjax.populations import Population
 from swfjax.simulation.records import (
     Clock,
     CountRecorder,
@@ -21,10 +22,10 @@ from swfjax.simulation.records import (
     Round,
     Run,
 )
-from swfjax.simulation.world import Budget, World
+from swfjax.simulation.world import Budget, World, after_service
 from swfjax.welfare import Welfare
 
-Carry = tuple[Clock, State, Any]
+Carry = tuple[Clock, State, dict[str, Population], Any]
 
 
 class Inputs(NamedTuple):
@@ -62,7 +63,9 @@ class Simulation(NamedTuple):
         key, _, allocator, world, monitor, budgets, recorded = inputs
         oracle, limits, slots = allocator.oracle, allocator.limits, len(recorded)
         recorders: dict[str, Any] = {
-            "regret": RegretRecorder(slots, world.has_wide_jumps and limits is None),
+            "regret": RegretRecorder(
+                slots, world.has_wide_jumps and limits is None, world.responds
+            ),
             "counts": CountRecorder(world),
         }
         if monitor is not None:
@@ -73,23 +76,25 @@ class Simulation(NamedTuple):
         return cls(allocator, world, budget, records, streams, recorded)
 
     def start(self) -> Carry:
-        return Clock.start(), self.allocator._first_state(self.world.n), self.records.init()
+        state = self.allocator._first_state(self.world.n)
+        return Clock.start(), state, self.world.responding, self.records.init()
 
     def one_round(self, carry: Carry, _: None = None) -> tuple[Carry, Any]:
-        clock, state, written = carry
+        clock, state, responding, written = carry
         choosing, rounding, drawing = (fold_in(stream, clock.t) for stream in self.streams)
-        world, (k, optimum) = self.world.at(clock.t), self.budget.at(clock.t)
+        world, (k, optimum) = self.world.at(clock.t, responding), self.budget.at(clock.t)
 
         state, choice = self.allocator.choose((choosing, rounding), state, k, present=world.present)
         utilities = world.draw(drawing, choice.served)
         state = self.allocator.observe(state, choice.served, utilities)
+        responding = after_service(responding, choice)
 
         now = Round(clock, clock.is_recorded(self.recorded), world, k, optimum, *choice, utilities)
         written, path = self.records.update(written, now)
-        return (clock.tick(self.recorded), state, written), path
+        return (clock.tick(self.recorded), state, responding, written), path
 
     def result(self, last: Carry, paths: list[Array]) -> Run:
-        _, state, written = last
+        _, state, _, written = last
         run = self.records.read(written, paths, self.recorded, state.learner)
         # Warm-up consults no learner, so its bad values need not have reached the regret.
         valid = check.has_no_nan((self.allocator.learner, run.state)) & jnp.isfinite(run.regret[-1])

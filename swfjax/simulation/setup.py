@@ -1,5 +1,6 @@
 """`simulate`: its arguments, their checks, and why a run failed."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, NoReturn
 
@@ -21,11 +22,16 @@ from swfjax.oracles.problem import LimitsLike, checked_limits
 from swfjax.populations import Population
 from swfjax.rounding import sum_tolerance
 from swfjax.simulation.differentiation import relaxed_run, sampled_run
+from swfjax.simulation.leaping import leaping_run
 from swfjax.simulation.records import Run, recorded_rounds
-from swfjax.simulation.relaxation import RelaxedAllocator, RelaxedWorld
+from swfjax.simulation.relaxation import RelaxedAllocator, RelaxedWorld, require_relaxable
 from swfjax.simulation.rounds import Carry, Inputs, Simulation
 from swfjax.simulation.world import World
 from swfjax.welfare import Welfare
+
+# In float32 these are 84,000 and 840,000 rounds. Shorter runs with no regret are left in peace.
+_LEAST_DRIFT, _DRIFT_IF_REGRET_IS_UNKNOWN = 0.005, 0.05
+_ROUNDS_TO_EXPLAIN_A_LEAP = 10_000
 
 
 def simulate(
@@ -44,6 +50,7 @@ def simulate(
     rounds: Sequence[int] | None = None,
     trajectory: bool = False,
     limits: LimitsLike | None = None,
+    leap: Numbers | None = None,
 ) -> Run:
     """Let a learner allocate for `horizon` rounds, and record its regret.
 
@@ -71,6 +78,9 @@ def simulate(
         trajectory: also return `.policies` and `.served`, each of shape (horizon, n).
         limits: `(floor, cap)`, as in `Allocator`. Regret is then against the best policy within
             them.
+        leap: a share, such as 0.02. Approximate the run, at a cost that grows as log(horizon), by
+            holding each policy until some count would have grown by that share of itself. Regret
+            is then off by about half the share. Past 2**24 rounds it needs float64.
 
     Raises:
         ValueError: if a part gives a bad value, naming the part and the round. Under `jit` or
@@ -84,6 +94,10 @@ def simulate(
     """
     recorded = recorded_rounds(horizon, rounds)
     horizon = int(recorded[-1])
+    if horizon >= 2**31 and leap is None:
+        raise ValueError(f"horizon must be below 2**31, got {horizon}; `leap` can go further")
+    if relaxed and leap is not None:
+        raise ValueError("`leap` cannot go with relaxed=True: each leap begins with a real round")
     make_world, make_allocator = (RelaxedWorld, RelaxedAllocator) if relaxed else (World, Allocator)
     world, options = make_world(swf, population, baseline), {"has_baseline": baseline is not None}
     budgets = _checked_budgets(k, world.n, horizon)
@@ -99,11 +113,19 @@ def simulate(
         as_threefry(key), swf, allocator, world, monitor, budgets, jnp.asarray(recorded)
     )
 
-    run_from = relaxed_run if relaxed else sampled_run
-    run = run_from(inputs, horizon=horizon, trajectory=bool(trajectory))
+    shape: dict[str, Any] = {"horizon": horizon, "trajectory": bool(trajectory)}
+    if leap is not None:
+        run = leaping_run(inputs, leap, **shape)
+    elif relaxed:
+        require_relaxable("relaxed=True", world, allocator.learner)
+        run = relaxed_run(inputs, **shape)
+    else:
+        run = sampled_run(inputs, **shape)
+
     results = (run.regret, None if run.evidence is None else run.evidence.lower)
     if not check.is_traced(results) and not check.has_no_nan(results):
-        _explain(Simulation.of(inputs), horizon)
+        _explain(Simulation.of(inputs), horizon, leaps=leap is not None)
+    _warn_of_rounding(run, world, horizon)
     return run
 
 
@@ -131,10 +153,10 @@ def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) 
         raise ValueError(f"monitor must be an inference.Monitor(cs), got {monitor!r}")
     if relaxed:
         raise ValueError("monitor needs real observations, so it cannot be used with relaxed=True")
-    if world.changes:
+    if world.changes or world.responds:
         raise ValueError(
             "monitor needs means that stay constant, as its bounds assume, so it cannot be used "
-            "with a population that changes"
+            "with a population that changes, or that responds to service"
         )
     if world.present is not None:
         raise ValueError(
@@ -161,14 +183,34 @@ def _if_it_spends_k(name: str, part: Any, policy: Any, budgets: Array, world: Wo
     return check.nan_unless(fits, part)
 
 
-# Why a run gave NaN. Runs pay nothing for this: a failed one is run again, up to its fault.
+def _warn_of_rounding(run: Run, world: World, horizon: int) -> None:
+    """Each round's regret is a difference of two welfares, and their rounding errors add up."""
+    drift = (
+        horizon * float(jnp.finfo(run.regret.dtype).eps) / 2
+    )  # at most about, in units of welfare
+    if check.is_traced((run.regret, world)):
+        is_notable = drift > _DRIFT_IF_REGRET_IS_UNKNOWN
+    elif is_notable := drift > _LEAST_DRIFT:
+        usual = world.welfare(run.counts.astype(float) / float(horizon))
+        is_notable = bool(drift * abs(usual) > 0.01 * abs(run.regret[-1]))
+    if is_notable:
+        remedy = ' Use float64: jax.config.update("jax_enable_x64", True).'
+        warnings.warn(
+            f"over {horizon:,} rounds, rounding error in {run.regret.dtype} can add about "
+            f"{drift:.1g} times the best welfare to the regret, which could be over 1% of it."
+            f"{remedy if run.regret.dtype == jnp.float32 else ''}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
-def _explain(simulation: Simulation, horizon: int) -> NoReturn:
+def _explain(simulation: Simulation, horizon: int, leaps: bool) -> NoReturn:
     """Say why a run gave NaN. Runs pay nothing for this: a failed one is run again.
 
     The first bad round is then played with concrete values, so that its checks raise.
     """
+
+    horizon = min(horizon, _ROUNDS_TO_EXPLAIN_A_LEAP) if leaps else horizon
 
     def goes_on(rounds: tuple[Carry, Carry]) -> Flag:
         before, after = rounds
@@ -181,7 +223,10 @@ def _explain(simulation: Simulation, horizon: int) -> NoReturn:
     before, after = loops.while_loop(goes_on, advance, (start, start))
     if not _went_wrong(before, after):
         learner = check.named("learner", simulation.allocator.learner)
-        raise ValueError(f"the simulation gave NaN: {learner} holds NaN from before round 1")
+        or_else = ", or its update_relaxed or the population's variances give NaN" if leaps else ""
+        raise ValueError(
+            f"the simulation gave NaN: {learner} holds NaN from before round 1{or_else}"
+        )
     failed = f"the simulation failed in round {int(after[0].t)}"
     try:
         simulation.one_round(before)

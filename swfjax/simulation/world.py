@@ -12,10 +12,11 @@ from swfjax._base.derivative_rules import require_derivative
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Count, Key, Mask, Scalar, Vector
 from swfjax._numerics.random import fold_in
+from swfjax.allocator import Choice
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.populations import Population
-from swfjax.populations.protocol import PopulationExtras, changes, in_round
+from swfjax.populations.protocol import PopulationExtras, changes, in_round, responds
 from swfjax.welfare import Welfare
 
 
@@ -44,15 +45,27 @@ class World(Pytree):
         return any(changes(part) for part in self.parts.values())
 
     @property
+    def responds(self) -> bool:
+        return bool(self.responding)
+
+    @property
+    def responding(self) -> dict[str, Population]:
+        """The parts that respond to service, which a run must carry from round to round."""
+        return {role: part for role, part in self.parts.items() if responds(part)}
+
+    @property
     def has_wide_jumps(self) -> bool:
         """Whether a share can jump between 0 and 1, however curved welfare is between them."""
         return self.baseline is not None
 
-    def at(self, t: Count | int) -> Self:
-        """The world of round t."""
-        if not self.changes:
+    def at(self, t: Count | int, responding: dict[str, Population] | None = None) -> Self:
+        """The world of round t: with the `responding` parts as given, or else as they began."""
+        if not self.changes and not responding:
             return self
-        return type(self)(self.swf, in_round(self.population, t), in_round(self.baseline, t))
+        parts = self.parts | (responding or {})
+        return type(self)(
+            self.swf, in_round(parts["population"], t), in_round(parts.get("baseline"), t)
+        )
 
     @property
     def n(self) -> int:
@@ -102,7 +115,12 @@ class World(Pytree):
         )
 
 
-# Each round's number of resources, with the best welfare that it allows.
+def after_service(responding: dict[str, Any], choice: Choice) -> dict[str, Any]:
+    """The responding parts of the next round."""
+    after = {role: choice.effect(part.after) for role, part in responding.items()}
+    for role, part in responding.items():
+        check.checked_state(role, part, part, after[role], method="after")
+    return after
 
 
 class Budget(NamedTuple):
