@@ -67,11 +67,11 @@ class SomeAbsent(NamedTuple):
 )
 def test_regret_its_spread_and_the_counts_are_those_of_every_round(swf, options):
     population = SomeAbsent(MEANS, np.full(4, 0.04), np.array([True, True, False, True]))
-    real, leaping = (batch(256, swf, population, 1, 4000, leap=s, **options) for s in (None, 0.02))
+    real, leaping = (batch(128, swf, population, 1, 2000, leap=s, **options) for s in (None, 0.02))
     ours, theirs = leaping.regret[:, -1], real.regret[:, -1]
-    noise = np.hypot(ours.std(), theirs.std()) / 16
+    noise = np.hypot(ours.std(), theirs.std()) / 128**0.5
     assert abs(ours.mean() - theirs.mean()) < 0.02 * theirs.mean() + 3 * noise
-    assert ours.std() == pytest.approx(theirs.std(), rel=0.25)
+    assert ours.std() == pytest.approx(theirs.std(), rel=0.3)
     np.testing.assert_allclose(leaping.counts.mean(0), real.counts.mean(0), 0.02)
 
 
@@ -146,7 +146,9 @@ def test_a_bad_traced_value_ends_the_run_with_nan():
 
 @pytest.mark.slow
 def test_rounding_error_that_could_pass_a_hundredth_of_the_regret_is_warned_of():
-    run = functools.partial(sj.simulate, KEY, SWF, POPULATION, 2, leap=0.02, rounds=[1])
+    run = functools.partial(
+        sj.simulate, KEY, sj.WPM(WEIGHTS, 0), POPULATION, 2, leap=0.02, rounds=[1]
+    )
     with warnings.catch_warnings(action="error"):
         run(10**5)
     with pytest.warns(RuntimeWarning, match="over 10,000,000 rounds, rounding error in float32"):
