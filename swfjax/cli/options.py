@@ -55,9 +55,7 @@ Serving = Annotated[
 
 Workers = Annotated[
     int | None,
-    typer.Option(
-        "--workers", metavar="N", help="Blocks to run at once. [default: one a core or accelerator]"
-    ),
+    typer.Option("--workers", metavar="N", help="Blocks to run at once. [default: one a core]"),
 ]
 Scheduler = Annotated[
     str | None,

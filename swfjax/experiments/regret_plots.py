@@ -1,29 +1,34 @@
-"""Plots of regret, as functions of a sweep's results."""
+"""Plots of regret, as functions of a study's results or of runs."""
 
 import io
 import itertools
 import math
+import numbers
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 from scipy import special
 
 from swfjax._common import catalogue, plot_style
 from swfjax._common.writing import write_atomically
-from swfjax.experiments.summary import CELL_DIMS, standard_error
+from swfjax.experiments.summary import at_last_round, cell_dims, over_seeds, runs_made
+from swfjax.simulation import Run
 
 MOST_PANELS = 12
 _COLOURS = plot_style.PALETTE[:-1]  # a line in the pale yellow is hard to see
 _DASHES = ("-", "--")
 MOST_LEGEND_ENTRIES = len(_COLOURS) * len(_DASHES)
-_MOST_MARKERS = 15
+_MOST_MARKERS, _MOST_TICKS = 15, 5
+_BY_COLOUR = ("learner", "q", "k", "weights", "delta")
+_LONGEST_SYMBOL = 2  # a longer name of a dimension is left out beside a label of text
 _SYMBOLS = {"q": "q", "k": "k", "delta": "δ"}
 _X_LABELS = {"round": "round T", "q": "power q", "k": "resources k", "delta": "error level δ"}
 
@@ -37,11 +42,12 @@ class _Look(NamedTuple):
 
 
 def plot_regret(
-    results: xr.Dataset | Sequence[xr.Dataset],
+    results: xr.Dataset | Run | Sequence[xr.Dataset | Run],
     *,
     x: str = "round",
     hue: str | None = None,
     normalise: bool = False,
+    ax: Axes | None = None,
 ) -> Figure:
     """Mean regret over seeds, with a 95% Student-t band for that mean.
 
@@ -50,41 +56,49 @@ def plot_regret(
     or dash; more are shaded in order.
 
     Args:
-        results: What `sweep` returned, a selection from it, or several of them side by side.
+        results: What `sweep` or `grid` returned, a selection from it, or several joined with
+            `xr.concat`. Or a `Run`, alone or in a batch whose last axis is the seeds. A list of
+            any of these is drawn side by side.
         x: The horizontal dimension. Against any but "round", regret is at the last round.
-        hue: The dimension shown by colour. By default the first of learner, q and k that varies.
+        hue: The dimension shown by colour. By default the first that varies, among learner, q and
+            k and then the others.
         normalise: Whether to divide regret by the square root of the round.
+        ax: Axes to draw on, in place of a new figure. The results must then fill one panel.
     """
-    datasets = [results] if isinstance(results, xr.Dataset) else list(results)
-    catalogue.require_name("x", x, ("round", *CELL_DIMS))
-    colourable = [dim for dim in ("learner", "q", "k", "weights", "delta") if dim != x]
+    given = [results] if isinstance(results, xr.Dataset | Run) else list(results)
+    datasets = [_as_dataset(each) if isinstance(each, Run) else each for each in given]
+    if not datasets or not all("regret" in data and "seed" in data.dims for data in datasets):
+        raise ValueError("results must have the variable regret and the dimension seed")
+    dims = list(dict.fromkeys(dim for data in datasets for dim in cell_dims(data["regret"])))
+    has_rounds = all("round" in data.coords for data in datasets)
+    catalogue.require_name("x", x, ["round", *dims] if has_rounds else dims)
+    if normalise and not has_rounds:
+        raise ValueError("`normalise` needs results with rounds, such as those of a Run")
+    colourable = [dim for dim in dict.fromkeys((*_BY_COLOUR, *dims)) if dim in dims and dim != x]
     varying = (dim for dim in colourable if any(d.sizes.get(dim, 1) > 1 for d in datasets))
-    hue = hue or next(varying, colourable[0])
-    catalogue.require_name("hue", hue, colourable)
+    if hue is not None:
+        catalogue.require_name("hue", hue, colourable)
+    hue = hue or next(varying, colourable[0] if colourable else "line")
 
     panels = [panel for data in datasets for panel in _panels(data, x, hue, normalise)]
     shown = panels[:MOST_PANELS]
-    columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    figure, grid = plot_style.panels(math.ceil(len(shown) / columns), columns, size=(4.2, 3.4))
-    figure.set_figwidth(figure.get_figwidth() + 1.3)  # room for the legend
-    looks = _looks(hue, [value for _, regret in shown for value in regret[hue].values])
-    for axes, (title, regret) in zip(grid.flat, shown, strict=False):
-        _draw(axes, regret, x, hue, looks)
+    figure, places = _figure(len(panels), ax)
+    looks = _looks(hue, [value for _, curves in shown for value in curves[hue].values])
+    for axes, (title, curves) in zip(places, shown, strict=True):
+        _draw(axes, curves, x, hue, looks)
         axes.set_title(title, fontsize="medium")
-        axes.set_xlabel(_X_LABELS.get(x, x))
-        at = "" if x == "round" else f" at T = {int(regret['round']):,}"
-        axes.set_ylabel(("regret / √T" if normalise else "cumulative regret") + at)
-        if not normalise:
-            _scale_regret(axes, regret)
-    for axes in grid.flat[len(shown) :]:
-        axes.remove()
+        axes.set_xlabel(_X_LABELS.get(x, plot_style.plain(x)))
+        axes.set_ylabel(("regret / √T" if normalise else "cumulative regret") + _when(curves, x))
+    if not normalise:
+        _scale_regret(places, [curves["mean"].values for _, curves in shown], x)
+    _add_legend(figure, places, list(looks), inside=ax is not None)
 
-    _add_legend(figure, list(looks))
-    seeds = min(data.sizes["seed"] for data in datasets)
-    note = f"Mean of {seeds} seeds, with 95% bands." if seeds > 1 else "One seed, so no bands."
-    if len(panels) > len(shown):
-        note += f" The first {len(shown)} of {len(panels)} panels."
-    figure.supxlabel(note, fontsize="small", color="0.35")
+    if ax is None:
+        seeds = min(int(c["seeds"].where(c["seeds"] > 0).min()) for _, c in shown)
+        note = f"Mean of {seeds} seeds, with 95% bands." if seeds > 1 else "One seed, so no bands."
+        if len(panels) > len(shown):
+            note += f" The first {len(shown)} of {len(panels)} panels."
+        figure.supxlabel(note, fontsize="small", color="0.35")
     return figure
 
 
@@ -95,62 +109,117 @@ def save(figure: Figure, path: Path) -> None:
     write_atomically(path, content.getvalue())
 
 
+def _as_dataset(run: Run) -> xr.Dataset:
+    regret = np.atleast_2d(run.regret)
+    dims = (*(f"axis {axis}" for axis in range(regret.ndim - 2)), "seed", "round")
+    rounds = np.asarray(run.rounds).reshape(-1, regret.shape[-1])[0]
+    return xr.Dataset({"regret": (dims, regret)}, {"round": rounds})
+
+
+def _figure(panels: int, ax: Axes | None) -> tuple[Figure, list[Axes]]:
+    if ax is not None:
+        if panels > 1:
+            raise ValueError(
+                f"`ax` is one panel, and these results fill {panels}: select from them first, so "
+                "that only `x` and `hue` vary"
+            )
+        return cast(Figure, ax.figure), [ax]
+    count = min(panels, MOST_PANELS)
+    columns = 2 if count == 4 else min(count, 3)
+    figure, grid = plot_style.panels(math.ceil(count / columns), columns, size=(4.2, 3.4))
+    figure.set_figwidth(figure.get_figwidth() + 1.3)  # room for the legend
+    for axes in grid.flat[count:]:
+        axes.remove()
+    return figure, list(grid.flat[:count])
+
+
 def _panels(
     results: xr.Dataset, x: str, hue: str, normalise: bool
-) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each panel's title, and its regret with dimensions (hue, x, seed)."""
-    regret = results["regret"].astype(float)
-    regret = regret.expand_dims([dim for dim in ("round", *CELL_DIMS) if dim not in regret.dims])
-    if normalise:
-        regret = regret / np.sqrt(regret["round"])
-    if x != "round":
-        regret = regret.isel(round=-1)
-    if regret[x].dtype.kind in "if":
-        regret = regret.sortby(x)
+) -> Iterator[tuple[str, xr.Dataset]]:
+    """Each panel's title, and over (hue, x) its `mean`, its band's `margin` and its `seeds`."""
+    dims, made = cell_dims(results["regret"]), runs_made(results)
+    regret = (results if x == "round" else at_last_round(results))["regret"]
+    mean, error = over_seeds(regret / np.sqrt(regret["round"]) if normalise else regret, made)
+    seeds = made.sum("seed")
+    margin = error * special.stdtrit(np.maximum(seeds - 1, 1), 0.975)
+    curves = xr.Dataset({"mean": mean, "margin": margin, "seeds": seeds.broadcast_like(mean)})
+    curves = curves.assign_coords({dim: np.nan for dim in (x, hue) if dim not in (*dims, "round")})
+    curves = curves.expand_dims([dim for dim in {x, hue, *dims} if dim not in curves.dims])
+    if curves[x].dtype.kind in "if":
+        curves = curves.sortby(curves[x])
+
     family = results.attrs.get("welfare", "")
     family = catalogue.FAMILIES.get(family, plot_style.plain(family))
-    others = [dim for dim in CELL_DIMS if dim not in (x, hue)]
-    named = [dim for dim in others if regret.sizes[dim] > 1 or dim in ("weights", "q", "k")]
-    for position in itertools.product(*(range(regret.sizes[dim]) for dim in others)):
-        panel = regret.isel(dict(zip(others, position, strict=True)))
-        parts = [part for part in (family, *(_label(d, panel[d].item()) for d in named)) if part]
+    others = [dim for dim in dims if dim not in (x, hue)]
+    named = [dim for dim in others if curves.sizes[dim] > 1 or dim not in ("learner", "delta")]
+    for position in itertools.product(*(range(curves.sizes[dim]) for dim in others)):
+        places = dict(zip(others, position, strict=True))
+        panel = curves.isel(places).transpose(hue, x)
+        labels = (_label(dim, curves[dim][places[dim]].item()) for dim in named)
+        parts = [part for part in (family, *labels) if part]
         lines = (", ".join(parts[:3]), ", ".join(parts[3:]))
-        yield "\n".join(filter(None, lines)), panel.transpose(hue, x, "seed")
+        if panel["seeds"].any():  # or else joining left it empty
+            yield "\n".join(filter(None, lines)), panel
 
 
-def _draw(axes: Axes, regret: xr.DataArray, x: str, hue: str, looks: dict[str, _Look]) -> None:
-    values = regret[x].values
-    # q may be -inf, so it is spaced evenly, as labels are.
-    evenly = x == "q" or values.dtype.kind not in "if"
-    positions = np.arange(len(values)) if evenly else values
-    quantile = special.stdtrit(max(regret.sizes["seed"] - 1, 1), 0.975)
-    for curve in regret:
-        label = _label(hue, curve[hue].item())
-        mean = curve.mean("seed", skipna=False).values
-        margin = quantile * standard_error(curve).values
+def _draw(axes: Axes, curves: xr.Dataset, x: str, hue: str, looks: dict[str, _Look]) -> None:
+    positions = _place_on_axis(axes, curves[x].values, x)
+    rows = zip(curves[hue].values, curves["mean"].values, curves["margin"].values, strict=True)
+    for value, mean, margin in rows:
+        label = _label(hue, value)
         colour, dash, marker = looks.get(label, _Look())
-        marker = marker if len(values) <= _MOST_MARKERS else ""
-        axes.plot(positions, mean, color=colour, ls=dash, marker=marker, ms=4, label=label)
-        axes.fill_between(positions, mean - margin, mean + margin, color=colour, alpha=0.25, lw=0)
-    if evenly:
-        step = math.ceil(len(values) / 10)
+        # A line passes over rounds that only other cells recorded.
+        known = ~np.isnan(mean) if x == "round" else slice(None)
+        at, mean, margin = positions[known], mean[known], margin[known]
+        marker = marker if len(at) <= _MOST_MARKERS else ""
+        axes.plot(at, mean, color=colour, ls=dash, marker=marker, ms=4, label=label)
+        axes.fill_between(at, mean - margin, mean + margin, color=colour, alpha=0.25, lw=0)
+
+
+def _place_on_axis(axes: Axes, values: np.ndarray, x: str) -> np.ndarray:
+    """Numbers lie where they belong, with an infinite one beyond the rest. Labels lie evenly."""
+    finite = values[np.isfinite(values)] if values.dtype.kind in "if" else values[:0]
+    if not finite.size:
+        positions, step = np.arange(len(values)), math.ceil(len(values) / 10)
         axes.set_xticks(positions[::step], [_text(value) for value in values[::step]])
-    elif x in ("round", "delta"):
+        return positions
+    low, high = finite.min(), finite.max()
+    if finite.size == values.size and (x in ("round", "delta") or high >= 100 * low) and low > 0:
         axes.set_xscale("log")
+        return values
+    gap = (high - low) / 4 or 1
+    if finite.size < values.size or finite.size <= _MOST_TICKS:
+        even = MaxNLocator(_MOST_TICKS).tick_values(low, high)
+        ticks = finite if finite.size <= _MOST_TICKS else even[(even >= low) & (even <= high)]
+        ticks = np.sort([*ticks, *values[np.isinf(values)]])
+        axes.set_xticks(np.clip(ticks, low - gap, high + gap), [_text(each) for each in ticks])
+    return np.clip(values, low - gap, high + gap)
 
 
-def _scale_regret(axes: Axes, regret: xr.DataArray) -> None:
-    """Go logarithmic where that shows more: for growth over rounds, or for curves far apart."""
-    peaks = regret.mean("seed").values.max(axis=1)
-    if "round" in regret.dims:
-        if peaks.min() > 1e-6 * peaks.max():  # or else some curve is zero but for rounding
-            axes.set_yscale("log")
-            for line in axes.lines:  # or a curve that starts at 0 would rise from the floor
-                line.set_ydata(np.ma.masked_less_equal(line.get_ydata(), 0))
-    elif peaks.max() > 3 * np.median(peaks) > 0:
-        axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(peaks.max() / 100)))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.set_ylim(0, 1.5 * peaks.max())
+def _when(curves: xr.Dataset, x: str) -> str:
+    if x == "round" or "round" not in curves.coords:
+        return ""
+    rounds = np.unique(curves["round"])
+    return f" at T = {int(rounds[0]):,}" if len(rounds) == 1 else " at the last round"
+
+
+def _scale_regret(panels: list[Axes], means: list[np.ndarray], x: str) -> None:
+    """All go logarithmic where that shows more: for growth over rounds, or curves far apart."""
+    means = [each[np.isfinite(each).any(axis=1)] for each in means]
+    if not all(each.size for each in means):
+        return
+    peaks = [np.nanmax(each, axis=1) for each in means]
+    if any(np.nanmin(each) < -1e-6 * np.nanmax(each) or not np.nanmax(each) > 0 for each in means):
+        return
+    if x == "round":
+        if all(each.min() > 1e-6 * each.max() for each in peaks):  # or some curve is only rounding
+            for axes, mean in zip(panels, means, strict=True):
+                axes.set_yscale("log", nonpositive="mask" if (mean <= 0).any() else "clip")
+    elif any(each.max() > 3 * np.median(each) > 0 for each in peaks):
+        for axes, each in zip(panels, peaks, strict=True):
+            axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(each.max() / 100)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.set_ylim(0, 1.5 * each.max())
 
 
 def _looks(hue: str, values: list[Any]) -> dict[str, _Look]:
@@ -163,30 +232,35 @@ def _looks(hue: str, values: list[Any]) -> dict[str, _Look]:
     return {label: _Look(*line, marker) for label, line, marker in looks}
 
 
-def _add_legend(figure: Figure, labels: list[str]) -> None:
-    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+def _add_legend(figure: Figure, panels: list[Axes], labels: list[str], inside: bool) -> None:
+    lines = {line.get_label(): line for axes in panels for line in axes.lines}
     labels = labels[:: math.ceil(len(labels) / MOST_LEGEND_ENTRIES) or 1]
     if labels:
         handles = [lines[label] for label in labels]
         # Older matplotlib drops a label that starts with an underscore, so the text is set after.
         blanks = [" "] * len(labels)
-        legend = figure.legend(
-            handles, blanks, loc="outside right center", frameon=False, handlelength=3
-        )
+        style: dict[str, Any] = {"frameon": False, "handlelength": 3}
+        if inside:
+            legend = panels[0].legend(handles, blanks, **style)
+        else:
+            legend = figure.legend(handles, blanks, loc="outside right center", **style)
         for text, label in zip(legend.texts, labels, strict=True):
             text.set_text(label)
 
 
 def _label(dim: str, value: Any) -> str:
     """Such as "q = −2". Empty for Gini's q, which is NaN."""
-    if isinstance(value, float) and math.isnan(value):
+    if isinstance(value, float | np.floating) and math.isnan(value):
         return ""
     if dim in _SYMBOLS:
         return f"{_SYMBOLS[dim]} = {_text(value)}"
-    return f"{_text(value)} weights" if dim == "weights" else _text(value)
+    if dim == "weights":
+        return f"{_text(value)} weights"
+    is_telling = isinstance(value, str) and (dim == "learner" or len(dim) > _LONGEST_SYMBOL)
+    return _text(value) if is_telling else f"{plot_style.plain(dim)} = {_text(value)}"
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, str):
+    if not isinstance(value, numbers.Real):
         return plot_style.plain(value)
     return f"{value:.10g}".replace("-", "−").replace("inf", "∞")

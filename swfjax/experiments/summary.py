@@ -1,10 +1,11 @@
-"""Statistics over the seeds of a sweep."""
+"""Statistics over the seeds of a study."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 CELL_DIMS = ("learner", "weights", "delta", "q", "k")
+_EVIDENCE = ("covered", "above_at", "below_at", "deployed_welfare")
 
 
 def standard_error(values: xr.DataArray) -> xr.DataArray:
@@ -16,49 +17,106 @@ def standard_error(values: xr.DataArray) -> xr.DataArray:
 
 
 def summarise(results: xr.Dataset) -> pd.DataFrame:
-    """One row for each cell of a sweep, with statistics over its seeds.
+    """One row for each cell of a study, with statistics over its seeds.
 
     Args:
-        results: What `sweep` returned, or a selection from it that keeps the seeds.
+        results: What `sweep` or `grid` returned, a selection from it that keeps the seeds, or
+            several of them joined with `xr.concat`. Cells that joining left empty get no row.
 
     Returns:
-        The cell's labels, `seeds`, `round` (the last recorded), and the mean `regret` by then
+        The cell's labels, `seeds`, `round` (its last recorded), and the mean `regret` by then
         with its `standard_error`. A monitored sweep adds the mean final `lower` and `upper`
         bounds, `truth`, and the shares of runs whose bounds held at every look (`coverage`)
         and whose data `contradicted` constant means. A threshold adds the shares that ever reached
         the wrong conclusion (`error_rate`) and that reached the right one first (`power`), and
         `median_stop`, the median round of the first conclusion (inf if half never concluded).
+        Slopes add `optimal_slope`, and the means of `regret_slope` and `regret_difference` with
+        `regret_slope_error` and `regret_difference_error`. Likewise, each number `x` that the
+        function of a `grid` returns adds its mean `x` and its standard error `x_error`.
     """
-    final = results.isel(round=-1) if "round" in results.dims else results
-    regret = final["regret"].astype(float)
-    columns = {"regret": _mean(regret), "standard_error": standard_error(regret)}
-    if "covered" in final:
-        columns |= {name: _mean(final[name]) for name in ("lower", "upper", "truth")}
-        columns["coverage"] = _mean(final["covered"])
-        columns["contradicted"] = _mean(final["contradicted"])
-    if "threshold" in final:
-        columns |= _test_statistics(final)
-    cells = xr.Dataset(columns).assign(seeds=results.sizes["seed"])
-    cells = cells.expand_dims([dim for dim in CELL_DIMS if dim not in cells.dims])
-    table = cells.to_dataframe(dim_order=CELL_DIMS).reset_index()
-    return table[[*CELL_DIMS, "seeds", "round", *columns]]
+    final, made = at_last_round(results), runs_made(results)
+    per_run = {str(name): each for name, each in final.items() if "seed" in each.dims}
+    if not per_run:
+        raise ValueError("results must have the dimension seed: select with a list, as seed=[0]")
+    main = per_run.get("regret", min(per_run.values(), key=lambda each: each.ndim))
+
+    def mean(values: xr.DataArray) -> xr.DataArray:
+        return over_seeds(values, made)[0]
+
+    columns = {}
+    if "regret" in final:
+        columns["regret"], columns["standard_error"] = over_seeds(main, made)
+    if "covered" in final and "truth" in final:
+        columns |= {name: mean(final[name]) for name in ("lower", "upper", "truth")}
+        columns |= {"coverage": mean(final["covered"]), "contradicted": mean(final["contradicted"])}
+        if "threshold" in final:
+            columns |= {name: mean(each) for name, each in _conclusions(final).items()}
+            above, below = _stop(final["above_at"]), _stop(final["below_at"])
+            columns["median_stop"] = above.where(above < below, below).where(made).median("seed")
+        per_run = {name: each for name, each in per_run.items() if name not in _EVIDENCE}
+    if "optimal_slope" in final:
+        columns["optimal_slope"] = mean(final["optimal_slope"])
+    for name, values in per_run.items():
+        if name not in columns and set(values.dims) <= set(main.dims):
+            columns[name], columns[f"{name}_error"] = over_seeds(values, made)
+
+    counted = {"seeds": made.sum("seed")} | ({"round": final["round"]} if "round" in final else {})
+    cells = xr.Dataset(
+        {n: each.drop_vars("round", errors="ignore") for n, each in (counted | columns).items()}
+    )
+    dims = cell_dims(main)
+    cells = cells.expand_dims([dim for dim in dims if dim not in cells.dims])
+    table = (
+        cells.to_dataframe(dim_order=dims).reset_index()
+        if dims
+        else cells.expand_dims("_").to_dataframe()
+    )
+    table = table.loc[table["seeds"] > 0, [*dims, *counted, *columns]].reset_index(drop=True)
+    return table.astype({"round": "int64"}) if "round" in table else table
 
 
-def _mean(values: xr.DataArray) -> xr.DataArray:
-    values = values.astype(float)
-    return values.mean("seed", skipna=False) if "seed" in values.dims else values
+def cell_dims(values: xr.DataArray) -> list[str]:
+    """The dimensions that tell cells apart, with those that a selection has left one label of."""
+    selected = [name for name, labels in values.coords.items() if labels.ndim == 0]
+    dims = [str(dim) for dim in (*values.dims, *selected) if dim not in ("seed", "round")]
+    if set(CELL_DIMS) <= set(dims):
+        return [*(dim for dim in dims if dim not in CELL_DIMS), *CELL_DIMS]
+    return dims
 
 
-def _test_statistics(runs: xr.Dataset) -> dict[str, xr.DataArray]:
-    above, below = (runs[at].where(runs[at] >= 0, np.inf) for at in ("above_at", "below_at"))
+def runs_made(results: xr.Dataset) -> xr.DataArray:
+    """Which runs exist. Joining unlike studies leaves holes, which are not runs that failed."""
+    if "counts" in results and {"individual", "seed"} <= set(results["counts"].dims):
+        return results["counts"].notnull().any("individual")
+    return xr.DataArray(np.ones(results.sizes.get("seed", 1), bool), dims="seed")
+
+
+def at_last_round(results: xr.Dataset) -> xr.Dataset:
+    """Each cell at the last round that it recorded."""
+    if "round" not in results.dims:
+        return results
+    is_recorded = results["regret"].notnull().any("seed")
+    last = (
+        results.sizes["round"] - 1 - is_recorded.isel(round=slice(None, None, -1)).argmax("round")
+    )
+    return results.isel(round=last)
+
+
+def over_seeds(values: xr.DataArray, made: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean over the runs that exist, and its standard error. A failed run makes both NaN."""
+    values, count = values.astype(float), made.sum("seed")
+    mean = values.where(made, 0).sum("seed", skipna=False) / count.where(count > 0)
+    squares = ((values - mean) ** 2).where(made, 0).sum("seed", skipna=False)
+    return mean, (squares / (count * (count - 1)).where(count > 1)) ** 0.5
+
+
+def _stop(round_or_never: xr.DataArray) -> xr.DataArray:
+    return round_or_never.where(round_or_never >= 0, np.inf)
+
+
+def _conclusions(runs: xr.Dataset) -> dict[str, xr.DataArray]:
+    above, below = _stop(runs["above_at"]), _stop(runs["below_at"])
     excess = runs["truth"] - runs["threshold"]
-    ever_above, ever_below = above < np.inf, below < np.inf
-    first_above, first_below = above < below, below < above
-    wrong = (ever_above & (excess <= 0)) | (ever_below & (excess >= 0))
-    right = (first_above & (excess > 0)) | (first_below & (excess < 0))
-    return {
-        "threshold": _mean(runs["threshold"]),
-        "error_rate": _mean(wrong),
-        "power": _mean(right),
-        "median_stop": above.where(first_above, below).median("seed"),
-    }
+    wrong = ((above < np.inf) & (excess <= 0)) | ((below < np.inf) & (excess >= 0))
+    right = ((above < below) & (excess > 0)) | ((below < above) & (excess < 0))
+    return {"threshold": runs["threshold"], "error_rate": wrong, "power": right}

@@ -2,10 +2,13 @@ import io
 
 import numpy as np
 import pytest
+import xarray as xr
+from matplotlib.figure import Figure
 from scipy import stats
 
 from swfjax._common.plot_style import PALETTE
 from swfjax.experiments import plot_regret
+from swfjax.simulation import Run
 
 
 def test_lines_are_means_and_bands_are_t_intervals(results):
@@ -66,3 +69,36 @@ def test_users_labels_zero_regret_and_one_seed_all_draw(results):
 def test_an_unknown_dimension_is_named(results):
     with pytest.raises(ValueError, match="hue must be one of"):
         plot_regret(results, x="k", hue="k")
+
+
+def test_numbers_lie_where_they_belong_and_panels_share_a_kind_of_scale(results):
+    chosen = results.isel(weights=0, delta=0)
+    assert plot_regret(chosen, x="q").axes[0].lines[0].get_xdata().tolist() == [-2.625, -2, 0.5]
+    assert {axes.get_yscale() for axes in plot_regret(chosen).axes} == {"log"}
+    one_is_zero = chosen.assign(regret=chosen.regret.where((chosen.k == 1) | (chosen.q < 0), 0))
+    assert {axes.get_yscale() for axes in plot_regret(one_is_zero).axes} == {"linear"}
+
+
+def test_joined_sweeps_are_drawn_by_their_new_dimension(results):
+    one = results.isel(weights=0, delta=0, k=0)
+    other = one.isel(q=[1], seed=[0, 1], round=[0, 1])
+    joined = xr.concat([one, other], xr.DataArray([10, 5000], dims="n"), join="outer")
+    figure = plot_regret(joined)
+    assert [axes.get_title().split(", ")[1] for axes in figure.axes] == ["n = 10", "n = 5000"]
+    np.testing.assert_allclose(
+        figure.axes[1].lines[1].get_ydata(), other.regret.mean("seed")[0, 0], 1e-6
+    )
+    assert plot_regret(joined, x="n").axes[0].get_xscale() == "log"
+
+
+def test_a_run_or_a_batch_is_drawn_on_the_axes_that_are_given(results):
+    regret, rounds = results.regret.values[0, 0, 0, :, 0], results["round"].values
+    for values in (regret[0, 0], regret[0], regret):
+        run = Run(np.broadcast_to(rounds, values.shape), values, *[None] * 5)
+        axes = Figure().subplots()
+        assert plot_regret(run, ax=axes) is axes.figure
+        means = np.atleast_2d(np.atleast_2d(values).mean(-2))
+        np.testing.assert_allclose([line.get_ydata() for line in axes.lines], means, 1e-6)
+    assert len(axes.get_legend().texts) == 3
+    with pytest.raises(ValueError, match="these results fill 8"):
+        plot_regret(results, ax=axes)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -45,3 +46,15 @@ def test_errors_and_power_are_counted_against_the_truth(threshold, error_rate, p
     row = summarise(runs).iloc[0]
     assert (row.coverage, row.median_stop) == (0.5, 35)
     assert (row.error_rate, row.power) == pytest.approx((error_rate, power))
+
+
+def test_sweeps_that_were_joined_keep_their_own_cells_seeds_and_rounds(results):
+    one = results.isel(weights=[0], delta=[0], k=[0])
+    other = one.isel(q=[1], seed=[0, 1], round=[0, 1], individual=slice(4)).copy(deep=True)
+    failed = other.assign(regret=other.regret.where(other.seed == 0))
+    names = xr.DataArray(["all", "part", "failed"], dims="population")
+    table = summarise(xr.concat([one, other, failed], names, join="outer"))
+    assert table.population.tolist() == ["all"] * 3 + ["part", "failed"]
+    expected = pd.concat(map(summarise, (one, other, failed)), ignore_index=True)
+    pd.testing.assert_frame_equal(table.drop(columns="population"), expected)
+    assert expected.regret.isna().tolist() == [False] * 4 + [True]

@@ -8,7 +8,7 @@ import typer
 
 from swfjax._common import catalogue
 from swfjax.cli import layout_flags, options, programme_options
-from swfjax.cli.cluster import executor_at
+from swfjax.cli.cluster import executor_at, leave_accelerators_to
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout
@@ -75,6 +75,14 @@ def command(
     ] = "exact",
     serving: options.Serving = "lottery",
     floor: programme_options.Floor = None,
+    leap: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SHARE",
+            help="Approximate very long runs, by holding each policy until some count would have "
+            "grown by this share, such as 0.02.",
+        ),
+    ] = None,
     monitor: Annotated[
         str | None,
         typer.Option(
@@ -109,7 +117,7 @@ def command(
 
     Each individual's utilities are drawn at random from their own rows, or with --replay from
     those near each round. Writes results.nc, summary.csv and regret.png. After an interruption,
-    the same command resumes.
+    the same command resumes. With --out, a command with more seeds or values adds to the folder.
     """
     q = DEFAULT_QS[welfare] if q is None else q
     grid: dict[str, Any] = {
@@ -130,6 +138,8 @@ def command(
         grid["serving"] = serving
     if floor:
         grid["limits"] = floor, 1.0
+    if leap is not None:
+        grid["leap"] = leap
     if window is not None and not replay:
         raise ValueError("--window needs --replay")
     if layout.lower_is_better and outcomes is None:
@@ -137,10 +147,11 @@ def command(
     if support is not None and not support[0] < support[1]:
         raise ValueError(f"--range needs LOW below HIGH, got {support[0]:g} {support[1]:g}")
 
+    leave_accelerators_to(scheduler)
     import swfjax as sj
     from swfjax import tables
     from swfjax._reading.layout import utility_range
-    from swfjax.cli import sweep_inputs, sweep_outputs
+    from swfjax.cli import sweep_files
 
     if outcomes is None:
         table = tables.example_outcomes()
@@ -149,22 +160,22 @@ def command(
     names = list(table.by_individual())
     sources = {"population": table}
     if baseline is not None:
-        sources["baseline"] = sweep_inputs.read_baseline(baseline, support, layout)
+        sources["baseline"] = sweep_files.read_baseline(baseline, support, layout)
     if replay:
-        rounds = sweep_inputs.rounds_of(sources.values())
+        rounds = sweep_files.rounds_of(sources.values())
         window = DEFAULT_WINDOW if window is None else window
         for role, source in sources.items():
-            grid[role] = sweep_inputs.replayed(source, names, rounds, window)
+            grid[role] = sweep_files.replayed(source, names, rounds, window)
         grid["horizon"] = len(rounds) if horizon is None else horizon
     else:
         for role, source in sources.items():
-            grid[role] = sweep_inputs.resampled(source, names)
+            grid[role] = sweep_files.resampled(source, names)
     grid["support"] = utility_range(support, layout)
     grid["k"] = grid["k"] or _default_ks(len(names))
-    grid["weights"] = sweep_inputs.weights(weights, names, welfare, layout)
+    grid["weights"] = sweep_files.weights(weights, names, welfare, layout)
     grid["individuals"] = names
-    out = out or sweep_outputs.default_folder(grid)
-    sweep_outputs.require_ours(out)
+    out = out or sweep_files.default_folder(grid)
+    sweep_files.require_ours(out)
 
     with executor_at(scheduler) as executor:
         results = sj.sweep(
@@ -180,8 +191,8 @@ def command(
         title += ", replayed in order"
     if support and layout.lower_is_better:
         title += f", as distances below {support[1]:g}"
-    sweep_outputs.show(results, out, title)
-    for caveat in sweep_outputs.caveats(table, results, monitor):
+    sweep_files.show(results, out, title)
+    for caveat in sweep_files.caveats(table, results, monitor):
         warnings.warn(caveat, stacklevel=1)
 
 

@@ -1,1 +1,1 @@
-"""A sweep's folder, finished or not."""
+"""A study's folder, finished or not, and how a later call recognises what it holds."""

@@ -1,58 +1,136 @@
-"""The record of what defines an experiment, and whether two records mean the same one."""
+"""The record of what defines an experiment, and whether a study is the one that was recorded."""
 
 import hashlib
 import json
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from swfjax.experiments.sweeping.design import Design
+import swfjax as sj
+from swfjax.experiments.sweeping.study import Labels, Study, covers, places_of
 
+FORMAT_VERSION = 1
 _LONGEST_LISTED = 1000
 _LONGEST_SHOWN = 60
 
+# What identifies each built-in part: the entries of its record, in order, and the attribute that
+# fills each. The entries are the stored format and never change, so a part may rename its fields
+# or add derived ones. Any other part is recorded by all of its fields.
+IDENTITIES: dict[type, dict[str, str]] = {
+    sj.WPM: {"weights": "weights", "q": "q"},
+    sj.Kolm: {"weights": "weights", "q": "q"},
+    sj.Gini: {"weights": "weights"},
+    sj.populations.Bernoulli: {"means": "means"},
+    sj.populations.Gaussian: {"means": "means", "scales": "scales"},
+    sj.populations.Beta: {"a": "a", "b": "b", "low": "low", "high": "high", "_table": "_table"},
+    sj.populations.Empirical: {
+        "means": "means",
+        "variances": "variances",
+        "_values": "_values",
+        "_starts": "_starts",
+        "_sizes": "_sizes",
+    },
+    sj.populations.Changing: {"table": "table", "scales": "scales", "period": "period"},
+    sj.populations.Replay: {
+        "_values": "_values",
+        "_sizes": "_sizes",
+        "_starts": "_starts",
+        "_means": "_means",
+        "_variances": "_variances",
+    },
+    sj.populations.Tiring: {name: name for name in ("rested", "depth", "pace", "fatigue")},
+    sj.confidence.Stitched: {"delta": "delta", "support": "support"},
+    sj.confidence.EmpiricalBernstein: {"delta": "delta", "support": "support"},
+    sj.confidence.Betting: {"delta": "delta", "support": "support", "_candidates": "_candidates"},
+    sj.confidence.Joint: {"delta": "delta", "support": "support"},
+    sj.learners.UCB: {"cs": "cs"},
+    sj.learners.Fixed: {"probabilities": "probabilities"},
+    sj.learners.EmpiricalBayes: {},
+    sj.learners.Greedy: {},
+    sj.learners.Thompson: {},
+    sj.learners.Tracking: {},
+}
 
-def configuration(design: Design) -> dict[str, Any]:
-    """Everything that defines the experiment, as JSON values.
 
-    Stored sweeps are compared with this, so an option that is added must be absent at its default.
-    """
-    setting = design.setting
-    swf = setting.welfare_function(next(iter(design.weights.values())), design.q[0])
-    record = {
-        "welfare": swf if setting.family is None else setting.family,
-        "horizon": setting.horizon,
-        "rounds": np.array(setting.rounds),
-        "oracle": setting.oracle,
-        "support": setting.support,
-        "population": setting.population,
-        "baseline": setting.baseline,
-        "learner": design.learners,
-        "monitor": setting.monitor,
-        "policy": setting.policy,
-        "threshold": setting.threshold,
-        "threshold_share": setting.threshold_share,
-        "weights": list(design.weights),
-        "weight_vectors": np.array(list(design.weights.values())),
-        "delta": design.delta,
-        "q": design.q,
-        "k": design.k if isinstance(next(iter(design.k)), str) else list(design.k),
-        "seeds": np.asarray(design.seeds),
-        "individuals": np.array(design.individuals),
-        "precision": jax.numpy.result_type(float).name,
-    }
-    if not isinstance(setting.family, str):
-        # Code cannot be recorded, and every lambda has the same name. A value tells them apart.
-        record["welfare_of_means"] = f"{swf(jax.numpy.asarray(setting.population.means)):.5g}"
-    if setting.serving != "lottery":
-        record["serving"] = setting.serving
-    if setting.limits is not None:
-        record["limits"] = setting.limits._asdict()
-    return describe(record)
+class Record(NamedTuple):
+    """What a folder says of the runs in it, finished or begun."""
+
+    configuration: dict[str, Any]
+    labels: Labels
+    computation: dict[str, Any]
+    code: dict[str, Any]
+
+    def shared_with(self, study: Study) -> Labels:
+        """The labels that a study has too, in their stored order."""
+        stored = self.labels
+        return {n: stored[n][places_of(stored[n], each) >= 0] for n, each in study.labels.items()}
+
+
+def require_same(record: Record, study: Study, folder: Path) -> None:
+    """Refuse a study unless the runs that it shares with a record are the same runs."""
+    stored, common = dict(record.configuration), {}
+    if list(record.labels) == list(study.axes):
+        common = record.shared_with(study)
+    if not common or not all(map(len, common.values())):
+        _refuse(record, study, folder, "")
+
+    wanted = study.only(common).configuration()
+    for axis, labels in common.items():
+        places = places_of(labels, record.labels[axis])
+        if len(places) == len(record.labels[axis]):
+            continue
+        for entry in study.entries_of(axis):
+            items = stored.get(entry)
+            if isinstance(items, np.ndarray):
+                stored[entry] = items[places]
+            elif _is_digest(items):  # of labels, which have been matched already
+                stored[entry] = items if entry == "weight_vectors" else wanted[entry]
+            elif isinstance(items, list):
+                stored[entry] = [items[place] for place in places]
+            elif isinstance(items, dict):
+                stored[entry] = {str(label): items.get(str(label)) for label in labels}
+        if axis in ("weights", "q") and places[0] and "welfare_of_means" in stored:
+            stored["welfare_of_means"] = wanted.get("welfare_of_means")  # it is of the first cell
+    # Where no range was recorded no part used one, so it is no matter that one is now known.
+    unused = {} if stored.get("support") else {"support": None}
+    if changes := differences(describe(stored), wanted | unused):
+        raise ValueError(
+            f"{folder} holds a different experiment ({changes}): choose another folder"
+        )
+
+
+def require_more_or_fewer(record: Record, study: Study, folder: Path) -> None:
+    """Refuse a study that both adds to a record and leaves some out. Its table would have holes."""
+    if not covers(record.labels, study.labels) and not covers(study.labels, record.labels):
+        _refuse(record, study, folder, "to add to it, list all that it has too; or ")
+
+
+def _refuse(record: Record, study: Study, folder: Path, advice: str) -> None:
+    changes = differences(describe(record.configuration), study.configuration())
+    raise ValueError(
+        f"{folder} holds a different experiment ({changes}): {advice}choose another folder"
+    )
+
+
+def listed_labels(stored: Mapping[str, Any], study: Study) -> dict[str, list[Any]]:
+    """The labels of a sweep begun by a version up to 0.3, which stand in its configuration."""
+    labels = {}
+    for axis in ("learner", "weights", "delta", "q", "k", "seed"):
+        items = stored["seeds" if axis == "seed" else axis]
+        if _is_digest(items):  # too many to list: they can only be recognised
+            guesses = np.arange(items["shape"][0]), np.asarray(study.labels.get(axis))
+            items = next((each.tolist() for each in guesses if describe(each) == items), [])
+        labels[axis] = [float(each) for each in items] if axis == "q" else list(items)
+    return labels
+
+
+def _is_digest(value: Any) -> bool:
+    return isinstance(value, dict) and list(value) == ["shape", "sha256"]
 
 
 def describe(value: Any) -> Any:
@@ -70,6 +148,10 @@ def describe(value: Any) -> Any:
         return [describe(each) for each in value]
     if type(value) is dict:
         return {str(name): describe(each) for name, each in value.items()}
+    if type(value) in IDENTITIES:
+        entries = IDENTITIES[type(value)].items()
+        fields = {entry: describe(getattr(value, attribute)) for entry, attribute in entries}
+        return {type(value).__name__: fields}
     structure: Any
     children, structure = jax.tree.flatten_with_path(value, lambda node: node is not value)
     if children and children[0][1] is value:
@@ -110,6 +192,6 @@ def _same(name: Any, stored: Any, wanted: Any) -> bool:
             pairs = zip(stored, wanted, strict=False)
             return len(stored) == len(wanted) and all(_same(None, *pair) for pair in pairs)
         case _, dict(), dict():
-            names = list(stored)  # the order of learners is the order of their blocks
+            names = list(stored)
             return names == list(wanted) and all(_same(n, stored[n], wanted[n]) for n in names)
     return stored == wanted

@@ -1,1 +1,1 @@
-"""Running a grid of simulations, in blocks."""
+"""Running many simulations. `sweep` and `grid` each make a `Study`, and one engine computes it."""

@@ -1,16 +1,13 @@
-"""How many runs go in a block: few on a CPU, and on an accelerator as many as its memory holds."""
+"""How many runs go in a block: few on a CPU, and on an accelerator enough to keep it busy."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from swfjax.experiments.sweeping import blocks
-from swfjax.experiments.sweeping.design import Design
-from swfjax.experiments.sweeping.dispatch import Dispatcher
-
-_WORKING_FLOATS = 64  # a generous count of one round's temporaries, for each individual
+from swfjax.experiments.sweeping.study import Variant
 
 _CPU_SIZES = (1, 2, 4, *range(8, 65, 8))
 _CPU_MEMORY = 2**26  # the bytes that one block may take
@@ -19,7 +16,11 @@ _LIKELY_WORKERS = (2, 2, 4, 16)  # two cores are the commonest case, so they cou
 
 _SHARE_OF_MEMORY = 0.75
 _UNREPORTED_MEMORY = 2**30
-_BUSY_ACCELERATOR = 400_000  # runs times individuals: about the threads that a large GPU holds
+# Runs times individuals: about the threads that a large GPU holds. A larger block would be no
+# faster for each run, and nothing of a block is stored, or shown as progress, until it ends.
+_BUSY_ACCELERATOR = 400_000
+
+_WORTH_COMPILING = 1.5  # a study that grows keeps its block size unless that is this much slower
 
 
 class Accelerators(NamedTuple):
@@ -40,68 +41,67 @@ def accelerators() -> Accelerators | None:
     return Accelerators(len(devices), int(_SHARE_OF_MEMORY * min(limits)))
 
 
-def block_sizes(design: Design, dispatcher: Dispatcher, *, on_cluster: bool) -> dict[str, int]:
-    """Each learner's block size, for the devices that `dispatcher` sends blocks to."""
+def block_sizes(
+    dispatcher: blocks.Dispatcher, runs: dict[Variant, np.ndarray], earlier: dict[Variant, int]
+) -> dict[Variant, int]:
+    """The block size for each variant's runs, on the devices that `dispatcher` sends blocks to.
+
+    An estimate of memory proposes it. On an accelerator, or where there is no estimate, the
+    compiler confirms it, and that program is then reused.
+    """
     hardware = dispatcher.executor.submit(accelerators).result()
-    if hardware is None:
-        return {label: _size_on_cpu(design, label) for label in design.learners}
-    # A cluster's size is unknown, so it gets as many blocks as can each keep a device busy.
-    most = max(_BUSY_ACCELERATOR // len(design.individuals), 1) if on_cluster else design.runs
-    return {
-        label: _size_on_accelerator(design, label, dispatcher, hardware, most)
-        for label in design.learners
+    memory = _CPU_MEMORY if hardware is None else hardware.memory
+    footprints = {variant: dispatcher.study.footprint(variant) for variant in runs}
+    fitting = {
+        variant: memory // (each.working_bytes or each.result_bytes or 1)
+        for variant, each in footprints.items()
     }
+    sizes = {}
+    while fitting:
+        asked = {}
+        for variant, most in fitting.items():
+            n, count = footprints[variant].individuals, len(runs[variant])
+            size = sizes[variant] = _size(count, n, max(most, 1), earlier.get(variant), hardware)
+            if size > 1 and (hardware or footprints[variant].working_bytes is None):
+                block = blocks.Block(variant, runs[variant][:size], size)
+                asked[variant] = dispatcher.submit(blocks.bytes_needed, block)
+        fitting = {}
+        for variant, answer in asked.items():
+            needed = 2 * memory if answer.result() is None else answer.result()
+            if needed > memory:
+                fitting[variant] = sizes[variant] * memory // needed
+    return sizes
 
 
-def _size_on_cpu(design: Design, learner: str) -> int:
-    """The size that fits in memory and is fastest over a spread of likely machines.
+def _size(runs: int, n: int, most: int, earlier: int | None, hardware: Accelerators | None) -> int:
+    """The best size up to `most`, or the `earlier` one, whose program may still be at hand."""
+    if hardware is None:
+        workers, overhead = _LIKELY_WORKERS[0], _CPU_OVERHEAD / n
+        best = _size_on_cpu(runs, overhead, most)
+    else:  # the fewest equal blocks, and as many for each device
+        workers, overhead = hardware.devices, _BUSY_ACCELERATOR / n
+        most = min(most, max(_BUSY_ACCELERATOR // n, 1))
+        best = math.ceil(runs / (workers * math.ceil(runs / (workers * most))))
+    if earlier is None or earlier > most:
+        return best
+    kept, changed = (_time(runs, size, workers, overhead) for size in (earlier, best))
+    return earlier if kept <= _WORTH_COMPILING * changed else best
+
+
+def _size_on_cpu(runs: int, overhead: float, most: int) -> int:
+    """The size that is fastest over a spread of likely machines.
 
     It ignores the actual workers, because the last bits of a result can depend on the size.
     """
-    overhead = _CPU_OVERHEAD / len(design.individuals)
 
     def cost(size: int) -> tuple[bool, float]:
-        count = math.ceil(design.runs / size)
+        count = math.ceil(runs / size)
         idles_one_of_two = count < 8 and count % 2 == 1
-        times = (math.ceil(count / workers) * (size + overhead) for workers in _LIKELY_WORKERS)
+        times = (_time(runs, size, workers, overhead) for workers in _LIKELY_WORKERS)
         return idles_one_of_two, math.prod(times)
 
-    fitting = max(_CPU_MEMORY // _bytes_a_run(design, learner), 1)
-    return min((size for size in _CPU_SIZES if size <= fitting), key=cost)
+    return min((size for size in _CPU_SIZES if size <= most), key=cost)
 
 
-def _size_on_accelerator(
-    design: Design, learner: str, dispatcher: Dispatcher, hardware: Accelerators, most: int
-) -> int:
-    """The size that gives each device the fewest blocks, and each as many.
-
-    An estimate of memory proposes it, and the compiler, whose program is then reused, confirms it.
-    """
-    fitting = min(hardware.memory // _bytes_a_run(design, learner), most)
-    while True:
-        turns = math.ceil(design.runs / (hardware.devices * max(fitting, 1)))
-        size = math.ceil(design.runs / (hardware.devices * turns))
-        if size == 1:
-            return size
-        needed = dispatcher.submit(blocks.bytes_needed, blocks.Block(learner, 0, size, size))
-        if needed.result() <= hardware.memory:
-            return size
-        fitting = size * hardware.memory // needed.result()
-
-
-def _bytes_a_run(design: Design, learner: str) -> int:
-    setting, n, delta = design.setting_of(learner), len(design.individuals), design.delta[0]
-    made, sequence = setting.make_learner(n, delta), setting.sequence(delta)
-
-    def held() -> Any:
-        if sequence is None:
-            return made.init(n)
-        watched = sequence.init(n)
-        region = sequence.region(watched) if hasattr(sequence, "region") else None
-        return made.init(n), watched, region
-
-    state = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(jax.eval_shape(held)))
-    copies = 2 if setting.baseline is None else 4  # old and new, for each kind of observation
-    schedule = next(iter(design.k.values())).size
-    recorded = 3 * len(setting.rounds)  # regret and two bounds
-    return np.float64().nbytes * (copies * state + _WORKING_FLOATS * n + schedule + recorded)
+def _time(runs: int, size: int, workers: int, overhead: float) -> float:
+    return math.ceil(math.ceil(runs / size) / workers) * (size + overhead)

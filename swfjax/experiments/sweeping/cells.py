@@ -1,25 +1,32 @@
-"""One run of a sweep as a pure function of its cell, and a batch of them under vmap."""
+"""One run of a sweep, as a pure function of its cell."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 import swfjax as sj
+from swfjax._base import loops
 from swfjax._base.pytree import with_code_unwrapped, with_code_wrapped
+from swfjax._base.types import Count
 from swfjax._common import catalogue
+from swfjax._numerics.running_sums import Sum
 from swfjax.confidence import ConfidenceSequence
-from swfjax.experiments.sweeping.averages import over_rounds
-from swfjax.learners import Learner
+from swfjax.experiments.sweeping.slopes import with_slopes
 from swfjax.oracles.optimum import resolve_oracle
 from swfjax.oracles.problem import Limits, Problem
 from swfjax.populations import Population
+from swfjax.populations.protocol import PopulationExtras, changes, in_round
 from swfjax.welfare import Welfare
 
 # A built-in family's name, or a function from (weights, q) to a welfare function.
 FamilyChoice: TypeAlias = str | Callable[[Any, Any], Welfare]
+
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_static
@@ -27,53 +34,39 @@ class Name(str):
     """A built-in's name. It passes through jit where a user's own pytree could."""
 
 
-def as_part(choice: Any) -> Any:
-    """A part or its name, in a form that passes through jit."""
-    return Name(choice) if isinstance(choice, str) else choice
-
-
-class Cells(NamedTuple):
-    """What differs between the runs of a block. Each field has a leading axis of runs."""
-
-    weights: Array
-    delta: Array
-    q: Array
-    k: Array
-    seed: Array
-
-
-_STATIC = {"static": True}
+def for_jit(part: Any) -> Any:
+    """A part or its name, with any code in it wrapped. Each such wrapping is compiled anew."""
+    return Name(part) if isinstance(part, str) else with_code_wrapped(jax.device_get(part))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Setting:
-    """What the runs of a block share. Arrays are arguments, so new data needs no compilation.
+    """What the runs of a sweep share. Arrays are arguments, so new data needs no compilation.
 
     Welfare comes from a `family`, given each cell's weights and q, or else is the one `swf`.
+    `slopes_up_to` is the highest q that the family takes, or None if no slopes are wanted.
     """
 
     family: FamilyChoice | None = dataclasses.field(metadata=_STATIC)
-    horizon: int = dataclasses.field(metadata=_STATIC)
     rounds: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     oracle: Any = dataclasses.field(metadata=_STATIC)
     serving: Any = dataclasses.field(metadata=_STATIC)
+    leap: float | None = dataclasses.field(metadata=_STATIC)
+    slopes_up_to: float | None = dataclasses.field(metadata=_STATIC)
     swf: Any
     support: catalogue.Support
     population: Population
     baseline: Population | None
-    learner: Learner | str | None
     monitor: ConfidenceSequence | str | None
     policy: Any
     threshold: Any
     threshold_share: Any
     limits: Limits | None
 
-    def for_jit(self) -> "Setting":
-        """With any code in its parts wrapped. Each such wrapping is compiled anew."""
-        parts = ("swf", "population", "baseline", "learner", "monitor")
-        wrapped = {name: with_code_wrapped(getattr(self, name)) for name in parts}
-        return dataclasses.replace(self, **wrapped)
+    @property
+    def horizon(self) -> int:
+        return self.rounds[-1]
 
     def welfare_function(self, weights: Any, q: Any) -> Welfare:
         if self.family is None:
@@ -82,11 +75,11 @@ class Setting:
             return self.family(weights, q)
         return catalogue.welfare(self.family, weights, None if self.family == "gini" else q)
 
-    def make_learner(self, k: Any, delta: Any) -> Any:
-        if not isinstance(self.learner, str):
-            return self.learner
+    def learner(self, choice: Any, k: Any, delta: Any) -> Any:
+        if not isinstance(choice, str):
+            return with_code_unwrapped(choice)
         n = len(self.population.means)
-        return catalogue.learner(str(self.learner), n=n, k=k, delta=delta, support=self.support)
+        return catalogue.learner(str(choice), n=n, k=k, delta=delta, support=self.support)
 
     def sequence(self, delta: Any) -> ConfidenceSequence | None:
         if not isinstance(self.monitor, str):
@@ -94,42 +87,51 @@ class Setting:
         return catalogue.confidence(str(self.monitor), delta, self.support)
 
 
-def simulate_cell(setting: Setting, cell: Cells) -> dict[str, Array]:
+def simulate_cell(setting: Any, static: dict[str, Any], cell: dict[str, Any]) -> dict[str, Array]:
     """The variables that a sweep keeps of one run."""
     setting = with_code_unwrapped(setting)
-    swf = setting.welfare_function(cell.weights, cell.q)
-    optimum = _optimal_welfare(setting, swf, cell.k.max())
+
+    def at(q: Array) -> dict[str, Array]:
+        return _one_run(setting, static["learner"], cell | {"q": q})
+
+    if setting.slopes_up_to is None:
+        return at(cell["q"])
+    return with_slopes(at, cell["q"], setting.slopes_up_to)
+
+
+def _one_run(setting: Setting, learner: Any, cell: dict[str, Any]) -> dict[str, Array]:
+    swf = setting.welfare_function(cell["weights"], cell["q"])
+    optimum = _optimal_welfare(setting, swf, cell["k"].max())
     threshold = setting.threshold
     if setting.threshold_share is not None:
         threshold = setting.threshold_share * optimum
     monitor = None
-    if (sequence := setting.sequence(cell.delta)) is not None:
+    if (sequence := setting.sequence(cell["delta"])) is not None:
         monitor = sj.inference.Monitor(sequence, threshold=threshold, policy=setting.policy)
 
     run = sj.simulate(
-        jax.random.key(cell.seed, impl="threefry2x32"),
+        jax.random.key(cell["seed"], impl="threefry2x32"),
         swf,
         setting.population,
-        cell.k,
+        cell["k"],
         setting.horizon,
-        learner=setting.make_learner(cell.k, cell.delta),
+        learner=setting.learner(learner, cell["k"], cell["delta"]),
         baseline=setting.baseline,
         oracle=setting.oracle,
         serving=setting.serving,
         monitor=monitor,
         rounds=setting.rounds,
         limits=setting.limits,
+        leap=setting.leap,
     )
     kept = {"regret": run.regret, "counts": run.counts, "optimal_welfare": optimum}
+    evidence: list[str] = []
     if monitor is not None:
-        kept |= _fields(run.evidence, "lower", "upper", "truth", "covered", "contradicted")
+        evidence += ["lower", "upper", "truth", "covered", "contradicted"]
     if threshold is not None:
-        kept |= _fields(run.evidence, "above_at", "below_at", "deployed", "deployed_welfare")
+        evidence += ["above_at", "below_at", "deployed", "deployed_welfare"]
         kept["threshold"] = threshold
-    return kept
-
-
-simulate_cells = jax.jit(jax.vmap(simulate_cell, in_axes=(None, 0)))
+    return kept | {name: getattr(run.evidence, name) for name in evidence}
 
 
 def _optimal_welfare(setting: Setting, swf: Welfare, k: Array) -> Array:
@@ -137,10 +139,31 @@ def _optimal_welfare(setting: Setting, swf: Welfare, k: Array) -> Array:
 
     def optimum(population: Population, baseline: Population | None) -> Array:
         without = None if baseline is None else baseline.means
-        return oracle.optimum(Problem.checked(swf, population.means, k, without, setting.limits))
+        present = PopulationExtras.get(population, "present")
+        problem = Problem.checked(swf, population.means, k, without, setting.limits, present)
+        return oracle.optimum(problem)
 
-    return over_rounds(optimum, (setting.population, setting.baseline), setting.horizon)
+    return _over_rounds(optimum, (setting.population, setting.baseline), setting.horizon)
 
 
-def _fields(record: Any, *names: str) -> dict[str, Array]:
-    return {name: getattr(record, name) for name in names}
+def mean_utilities(population: Population, horizon: int) -> np.ndarray:
+    """Shape (n,): each individual's mean, averaged over the rounds."""
+    if changes(population):  # a traced round cannot index the NumPy arrays that a setting holds
+        population = with_code_unwrapped(jax.device_put(with_code_wrapped(population)))
+    return np.array(_over_rounds(lambda each: each.means, (population,), horizon))
+
+
+def _over_rounds(
+    figure: Callable[..., Array], populations: tuple[Population | None, ...], horizon: int
+) -> Array:
+    """The average of `figure(*populations)` over the rounds, in memory that ignores the horizon."""
+    if not any(map(changes, populations)):
+        return figure(*populations)
+
+    def in_one_round(t: Count) -> Array:
+        return jnp.asarray(figure(*(in_round(each, t) for each in populations)), float)
+
+    nothing = Sum.zeros(*jax.eval_shape(in_one_round, jnp.int32(0)).shape)
+    first, last = jnp.int32(0), jnp.int32(horizon)
+    total = loops.fori_loop(first, last, lambda t, total: total.add(in_one_round(t)), nothing)
+    return total.value / horizon

@@ -66,10 +66,16 @@ def test_only_a_flag_that_changes_the_experiment_changes_its_folder(monkeypatch)
 
     folders = []
     monkeypatch.setattr("swfjax.experiments.sweep", spy)
-    for flags in ("", "--oracle auto --serving lottery", "--oracle sort", "--serving even"):
+    for flags in (
+        "",
+        "--oracle auto --serving lottery",
+        "--oracle sort",
+        "--serving even",
+        "--leap .1",
+    ):
         run(["sweep", "log.csv", *flags.split()])
     assert folders[0] == folders[1]
-    assert len(set(folders)) == 3
+    assert len(set(folders)) == 4
 
 
 def test_weights_from_a_file_follow_the_names(folder):
@@ -97,7 +103,7 @@ def test_other_flags_reach_the_sweep(folder, monkeypatch):
     seen = {}
     monkeypatch.setattr("swfjax.experiments.sweep", spy)
     flags = "--welfare gini --learner ucb-range,Thompson --delta 0.1,0.01 --range -1 1 --workers 3"
-    flags += " --monitor betting --threshold 80% --oracle gradient --serving even"
+    flags += " --monitor betting --threshold 80% --oracle gradient --serving even --leap 0.02"
     assert run(["sweep", *flags.split()]) == 130
     assert len(seen["individuals"]) == 65
     expected = {
@@ -112,6 +118,7 @@ def test_other_flags_reach_the_sweep(folder, monkeypatch):
         "threshold_share": 0.8,
         "oracle": "gradient",
         "serving": "even",
+        "leap": 0.02,
     }
     assert {name: seen[name] for name in expected} == expected
 
@@ -186,6 +193,19 @@ def test_the_scheduler_flag_says_how_to_get_dask(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert run(["sweep", "log.csv", "--scheduler", "tcp://127.0.0.1:1"]) == 1
     assert "swfjax[dask]" in capsys.readouterr().err
+
+
+def test_with_a_scheduler_the_command_keeps_to_the_cpu_before_it_computes(monkeypatch):
+    def first_array(*_):
+        raise KeyboardInterrupt
+
+    settings = {}
+    monkeypatch.setattr("jax.config.update", settings.__setitem__)
+    monkeypatch.setattr(sj.populations, "Empirical", first_array)
+    assert run(["sweep", "log.csv"]) == 130 and not settings
+    assert run(["sweep", "log.csv", "--scheduler", "tcp://127.0.0.1:1"]) == 130
+    assert settings == {"jax_platforms": "cpu"}
+    monkeypatch.undo()
 
 
 @pytest.mark.slow

@@ -1,34 +1,25 @@
 import errno
+import itertools
 import json
 import os
 import shutil
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import xarray as xr
-from experiments.stored_sweeps import read_only
+from experiments.executors import Counting, Eager
+from experiments.stored_sweeps import interrupted, read_only
 
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax.experiments import plot_regret, summarise
-from swfjax.experiments.storage.folder import Folder
+from swfjax.experiments.storage.folder import Folder, locked
 from swfjax.experiments.sweeping import blocks
 
 STORED = Path(__file__).with_name("format_1.nc")
-
-
-class Counting(ThreadPoolExecutor):
-    """Counts the blocks that it is asked to compute."""
-
-    blocks = 0
-
-    def submit(self, function, *args):
-        self.blocks += function is blocks.compute
-        return super().submit(function, *args)
 
 
 def contents(folder):
@@ -66,18 +57,20 @@ def test_results_open_with_plain_xarray_and_record_their_origin(small, results, 
     assert configuration["population"]["Bernoulli"]["means"][0] == pytest.approx(0.3)
 
 
-def test_storing_results_holds_two_copies_of_them_at_most(tmp_path):
-    def compute(folder):
-        folder.begin({})
-        regret = np.ones((4000, 1000), np.float32)
-        attributes = {"format_version": 1, "configuration": "{}"}
-        return xr.Dataset({"regret": (("run", "round"), regret)}, attrs=attributes)
-
+def test_computing_and_storing_results_holds_two_copies_of_them_at_most(tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "compute", lambda *_: {"x": np.ones((200, 1000), np.float32)})
     tracemalloc.start()
-    results = Folder(tmp_path, {}).results(compute)
+    results = sj.experiments.grid(
+        lambda key: {"x": np.ones(1000)},
+        {},
+        seeds=4000,
+        block_size=200,
+        executor=Eager(),
+        out=tmp_path,
+    )
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert results.regret.sum() == 4e6
+    assert results.x.sum() == 4e6
     assert peak < 2.5 * results.nbytes
 
 
@@ -102,15 +95,40 @@ def test_resuming_computes_only_what_is_missing(small, results, tmp_path, error,
 
 def test_damaged_blocks_are_computed_again(small, results, tmp_path):
     stop_at_write(11, KeyboardInterrupt(), small, tmp_path)
-    empty, cut, flipped, *_ = sorted(tmp_path.glob("*/*.npz"))
+    empty, cut, hidden, short, retyped, *_ = sorted(tmp_path.glob("*/*.npz"))
     empty.write_bytes(b"")
     cut.write_bytes(cut.read_bytes()[:300])
-    altered = bytearray(flipped.read_bytes())
-    altered[220] ^= 1
-    flipped.write_bytes(altered)
+    np.savez(hidden, **{name: x for name, x in np.load(hidden).items() if name != "regret"})
+    for path, change in [(short, lambda x: x[:, :1]), (retyped, lambda x: x.view(np.int32))]:
+        arrays = dict(np.load(path))
+        np.savez(path, **arrays | {"regret": change(arrays["regret"])})
     with Counting() as executor:
         xr.testing.assert_identical(sj.sweep(**small, out=tmp_path, executor=executor), results)
-    assert executor.blocks == 3
+    assert executor.blocks == 5
+
+
+@pytest.mark.slow
+def test_no_flipped_byte_of_a_block_changes_a_result(tmp_path, monkeypatch):
+    def run(key):
+        return {"x": jax.random.normal(key, (3,)), "y": jax.random.bernoulli(key)}
+
+    def try_every_flip(folder):
+        (path,) = tmp_path.glob("*/*.npz")
+        content, (sound,) = path.read_bytes(), stored_runs(folder)
+        for place, bit in itertools.product(range(len(content)), (1, 16)):
+            path.write_bytes(content[:place] + bytes([content[place] ^ bit]) + content[place + 1 :])
+            found = [each[1] for each in stored_runs(folder)]
+            assert all(each.identical(sound[1]) for each in found), place
+            were_used.append(bool(found))
+        raise KeyboardInterrupt
+
+    were_used, stored_runs = [], Folder.stored_runs
+    with interrupted(blocks=1):
+        sj.experiments.grid(run, {}, seeds=2, block_size=2, out=tmp_path)
+    monkeypatch.setattr(Folder, "stored_runs", try_every_flip)
+    with pytest.raises(KeyboardInterrupt):
+        sj.experiments.grid(run, {}, seeds=2, block_size=2, out=tmp_path)
+    assert 0 < np.mean(were_used) < 0.5  # dates and the like are harmless
 
 
 @pytest.mark.filterwarnings("ignore:`delta` cannot reach")
@@ -118,7 +136,9 @@ def test_damaged_blocks_are_computed_again(small, results, tmp_path):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"k": [1, 2]}, r"k: \[1, 3\] there, \[1, 2\] here"),
+        ({"k": [1, 2]}, r"k: \[1, 3\] there, \[1, 2\] here.*list all that it has"),
+        ({"k": [1, 2, 3], "horizon": 61}, "horizon: 60 there, 61 here"),
+        ({"weights": {"geometric": np.arange(6)}}, "weight_vectors"),
         ({"horizon": 61}, "horizon: 60 there, 61 here"),
         ({"learner": "greedy"}, "learner"),
         ({"oracle": "sort"}, "oracle"),
@@ -174,7 +194,7 @@ def test_someone_elses_results_file_is_left_alone(small, tmp_path, content):
 
 
 def test_a_folder_in_use_is_refused(small, tmp_path):
-    with Folder(tmp_path, {}).locked(), pytest.raises(OSError, match="another sweep is running"):
+    with locked(tmp_path), pytest.raises(OSError, match="another sweep is running"):
         sj.sweep(**small, out=tmp_path)
     assert contents(tmp_path) == {}
 
@@ -185,7 +205,7 @@ def test_without_flock_a_stale_lock_is_named(small, results, tmp_path, monkeypat
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
-    with Folder(tmp_path, {}).locked():
+    with locked(tmp_path):
         (lock,) = tmp_path.iterdir()
         with pytest.raises(OSError, match=f"another sweep is running.* remove {lock}$"):
             sj.sweep(**small, out=tmp_path)

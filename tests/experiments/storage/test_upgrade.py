@@ -1,5 +1,6 @@
 """Folders that swfjax 0.1.0 wrote, which `stored_sweeps.py` describes."""
 
+import inspect
 import json
 import shutil
 
@@ -10,7 +11,7 @@ import xarray as xr
 from experiments.stored_sweeps import STORED, every_part, study
 
 import swfjax as sj
-from swfjax.experiments.storage.configuration import differences
+from swfjax.experiments.storage.configuration import IDENTITIES, describe, differences
 from swfjax.experiments.sweeping import blocks
 
 BEGUN = json.loads((STORED / "begun.json").read_text())
@@ -41,7 +42,7 @@ def test_an_unfinished_sweep_keeps_its_blocks_and_records_both_versions(tmp_path
     resumed = sj.sweep(**study(), out=folder)
 
     (last,) = computed
-    assert last[1].cells.seed.tolist() == [1, 2, 2, 2, 2]
+    assert last[-1].cells["seed"].tolist() == [1, 2, 2, 2, 2]
     assert json.loads(resumed.attrs["block_sizes"]) == {"mine": 5, "paper": 5}
     assert resumed.attrs["swfjax_version"] == f"0.1.0, {sj.__version__}"
     assert set(resumed.attrs["jax_version"].split(", ")) == {"0.10.2", jax.__version__}
@@ -92,3 +93,19 @@ def grid_of(size, digest):
 def test_only_last_bits_are_forgiven(name, stored, same, other):
     assert differences({name: stored}, {name: same}) == ""
     assert differences({name: stored}, {name: other}).startswith(name)
+
+
+def test_a_built_in_part_is_known_by_what_its_identity_states():
+    class Renamed(sj.populations.Bernoulli):
+        _cache: float
+
+    part = sj.populations.Bernoulli([0.5])
+    renamed = object.__new__(Renamed)._set(means=part.means, _cache=1.0)
+    assert describe(part._set(_cache=1.0)) == {"Bernoulli": {"means": [0.5]}}
+    assert list(describe(renamed).values()) == [{"means": [0.5], "_cache": 1.0}]
+
+
+@pytest.mark.parametrize("kind", IDENTITIES, ids=lambda kind: kind.__name__)
+def test_no_public_field_of_a_built_in_part_is_missing_from_its_identity(kind):
+    public = {name for name in inspect.get_annotations(kind) if not name.startswith("_")}
+    assert public <= set(IDENTITIES[kind].values())

@@ -1,7 +1,9 @@
-"""Sweeps over populations that change, and within floors and caps."""
+"""Sweeps over populations that change, respond or are partly absent, and within floors and caps."""
 
 import json
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +36,57 @@ def test_regret_is_against_each_rounds_optimum_and_the_optimum_is_their_average(
 def test_a_monitor_is_refused_before_any_work(role, watching, tmp_path):
     with pytest.raises(ValueError, match="assume means that stay constant"):
         sj.sweep(**{"population": STEADY, role: SWITCHING}, k=1, **watching, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+class Shifts(NamedTuple):
+    """The best placed is away in every odd round."""
+
+    means: Any
+    present: Any
+
+    def at(self, t):
+        return Shifts(self.means, jnp.array([True, True, t % 2 == 0]))
+
+    def sample(self, key):
+        return self.means
+
+
+class Away(NamedTuple):
+    means: Any
+    present: Any
+
+    def sample(self, key):
+        return self.means
+
+
+@pytest.mark.slow
+def test_the_optimum_is_of_those_present_and_rested_and_grid_gives_the_same_runs():
+    population = sj.populations.Tiring(Shifts(MEANS, np.ones(3, bool)), depth=0.5, pace=0.25)
+    results = sj.sweep(population, q=1, k=1, learner="greedy", seeds=2, horizon=20).squeeze()
+    assert results.optimal_welfare.item() == pytest.approx((0.9 / 3 + 0.4 / 2) / 2)
+    np.testing.assert_allclose(results.means, MEANS, rtol=1e-6)
+    assert (results.counts.sel(individual=2) <= 10).all()
+
+    def run(key, depth):
+        tiring = sj.populations.Tiring(Shifts(MEANS, np.ones(3, bool)), depth, 0.25)
+        return sj.simulate(key, sj.WPM(np.ones(3), 1), tiring, 1, 20, learner=sj.learners.Greedy())
+
+    regret = sj.experiments.grid(run, {"depth": [0.0, 0.5]}, seeds=2).regret
+    np.testing.assert_allclose(regret.sel(depth=0.5), results.regret, rtol=1e-4, atol=1e-6)
+    assert (regret.sel(depth=0.5, round=20) > regret.sel(depth=0, round=20)).all()
+
+
+@pytest.mark.parametrize(
+    ("population", "told"),
+    [
+        (sj.populations.Tiring(STEADY, 0.5, 0.5), "responds"),
+        (Away(MEANS, MEANS < 0.5), "`present`"),
+    ],
+)
+def test_a_monitor_is_refused_with_a_response_or_absences(population, told, tmp_path):
+    with pytest.raises(ValueError, match=f"{told} can have no `monitor`"):
+        sj.sweep(population, k=1, monitor="stitched", out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 

@@ -13,7 +13,6 @@ import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax.experiments import summarise
 from swfjax.experiments.sweeping import blocks
-from swfjax.experiments.sweeping.design import Design
 
 ONE_CELL = {"weights": "uniform", "delta": 0.1, "q": -2, "k": 3}
 
@@ -212,17 +211,23 @@ def test_bad_arguments_are_refused_before_anything_is_written(small, tmp_path, c
     assert not (tmp_path / "out").exists()
 
 
-@settings(derandomize=True, deadline=None, max_examples=50)
-@given(shape=st.tuples(*[st.integers(1, 4)] * 5), size=st.integers(1, 70))
+@settings(derandomize=True, deadline=None, max_examples=20)
+@given(shape=st.tuples(*[st.integers(1, 3)] * 3), size=st.integers(1, 12))
 def test_blocks_have_one_shape_and_cover_each_run_once(shape, size):
-    weights, delta, q, k, seeds = (np.arange(length) for length in shape)
-    grid = Design(None, {}, dict(enumerate(weights)), delta, q, dict(enumerate(k)), seeds, [])
-    seen = []
-    for block in blocks.cut(grid, {"ucb": size}):
-        cells = np.column_stack(block.cells(grid))
-        assert cells.shape == (size, 5)
-        seen += map(tuple, cells[: block.kept])
-    assert seen == list(np.ndindex(shape))
+    def echo(setting, static, order):
+        q, k, seed = (order.cells[name] for name in ("q", "k", "seed"))
+        assert q.shape == k.shape == seed.shape == (size,)
+        sent.append(order)
+        cells = np.column_stack([-q, k, seed])
+        return {"regret": np.zeros((size, 1)), "counts": cells, "optimal_welfare": q}
+
+    sent, (q, k, seeds) = [], map(np.arange, shape)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blocks, "compute", echo)
+        population = sj.populations.Bernoulli([0.5] * 3)
+        results = sj.sweep(population, q=-q, k=k, seeds=seeds, horizon=1, block_size=size)
+    assert results.counts.values.reshape(-1, 3).tolist() == [*map(list, np.ndindex(shape))]
+    assert len(sent) == -(-np.prod(shape) // size)
 
 
 @pytest.mark.slow
