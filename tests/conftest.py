@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from swfjax._base.jax_names import enable_x64
 from swfjax._cpu.seam import TRICKS_ARE_ON
+from swfjax.cli.compiler_effort import quicker_flags
 
 # The tests of the mathematics and the simulator, which `-m core` selects.
 CORE = (
@@ -15,12 +17,8 @@ CORE = (
     *("test_allocator.py", "populations", "test_rounding.py", "test_serving.py"),
     *("test_welfare.py", "test_jax_habits.py"),
 )
-# These solve small problems with large programs, so optimising takes longer than it saves.
-MOSTLY_COMPILING = (
-    *("_programme/report", "inference/test_over_region.py", "learners/test_tracking.py"),
-    *("oracles/gradient", "oracles/test_derivatives.py"),
-)
-# So do the slow tests, except these, which simulate many rounds or test the compiled code itself.
+# Most tests spend their time compiling, so XLA is asked not to optimise. The slow tests here
+# simulate many rounds, or test the compiled code itself.
 WORTH_OPTIMISING = (
     *("_cpu", "cli", "confidence", "inference/test_bounds.py", "learners", "populations"),
     *("simulation", "test_gpu_kernels.py", "test_manual.py", "test_rounding.py", "test_serving.py"),
@@ -39,6 +37,21 @@ settings.load_profile("seeded")
 gc.set_threshold(100_000)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-users-compile", action="store_true", help="leave XLA's settings alone")
+
+
+def pytest_configure(config):
+    if config.getoption("--as-users-compile"):
+        return
+    os.environ.setdefault("XLA_FLAGS", quicker_flags())
+    jax.config.update("jax_disable_most_optimizations", True)
+    if not jax.config.jax_compilation_cache_dir:
+        # Tests, processes and later runs share what they compile.
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("xla")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Runs a test in each precision."""
@@ -52,7 +65,7 @@ def float64():
         yield
 
 
-@pytest.fixture(params=["search", pytest.param("sort", marks=pytest.mark.slow)])
+@pytest.fixture(params=["search", "sort"])
 def method(request):
     """Runs a test with each exact method."""
     return request.param
@@ -68,16 +81,12 @@ def no_silent_promotion_in_the_core(request):
 
 
 @pytest.fixture(autouse=True)
-def quick_compilation(request):
+def optimised_where_it_pays(request):
     before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", before or mostly_compiles(request.node))
+    if request.node.get_closest_marker("slow") and is_in(request.node, WORTH_OPTIMISING):
+        jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
-
-
-def mostly_compiles(test):
-    is_slow = test.get_closest_marker("slow") is not None
-    return is_in(test, MOSTLY_COMPILING) or (is_slow and not is_in(test, WORTH_OPTIMISING))
 
 
 def is_in(test, places):

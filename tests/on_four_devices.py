@@ -98,6 +98,13 @@ def test_so_do_the_oracles_and_their_gradients():
         assert collectives_if_right(batch, keys, expected) <= {"all-reduce"}
 
 
+def test_each_device_leaps_by_itself():
+    def run(key):
+        return sj.simulate(key, welfare("WPM", -2.0, N), POPULATION, K, 2000, leap=0.1).regret
+
+    assert not collectives_if_right(*by_shard_map(run), jax.jit(jax.vmap(run))(KEYS))
+
+
 def test_with_the_sorting_oracle_devices_never_talk():
     run = simulation("Kolm+sort")
     assert not collectives_if_right(*on_automatic_axes(run), jax.jit(jax.vmap(run))(KEYS))

@@ -1,4 +1,5 @@
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -8,6 +9,10 @@ from pathlib import Path
 import pytest
 
 import swfjax
+from swfjax.confidence.protocol import SequenceExtras
+from swfjax.learners.protocol import LearnerExtras, OracleExtras
+from swfjax.populations.protocol import PopulationExtras
+from swfjax.welfare import WelfareExtras
 
 PACKAGE = Path(swfjax.__file__).parent
 # Each row imports only from itself and the rows above it.
@@ -88,6 +93,14 @@ def test_the_cpu_is_reached_only_through_its_seam():
     )
     core = {module for module in FILES if part(module) in set().union(*LAYERS[2:6])}
     assert not [module for module in core if tuning.search(FILES[module].read_text("utf8"))]
+
+
+def test_optional_members_are_asked_for_only_through_their_declarations():
+    declared = [LearnerExtras, OracleExtras, PopulationExtras, SequenceExtras, WelfareExtras]
+    members = {name for each in declared for name in inspect.get_annotations(each)}
+    asked = re.compile(rf"\b(?:get|has)attr\([^,()]+, \"(?:{'|'.join(members)})\"")
+    assert asked.search('hasattr(self.cs, "region")')
+    assert not [module for module, path in FILES.items() if asked.search(path.read_text("utf8"))]
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import jax
 import pytest
 import typer
 
@@ -43,8 +44,10 @@ def test_a_transcript_may_leave_out_lines_only_where_it_says_so():
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf8"))], ids=name
 )
-def test_examples_and_transcripts_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+def test_examples_and_transcripts_print_what_they_say(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
+    precision = jax.config.jax_enable_x64  # an example may change it
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", precision))
     shutil.copytree(ROOT / "swfjax/data", "swfjax/data")
     namespace = {"__name__": "__main__"}
     for language, example in EXAMPLE.findall(page.read_text("utf8")):
@@ -100,7 +103,7 @@ def test_the_reference_gives_signatures_defaults_and_arguments(reference):
 def test_the_reference_has_the_types_that_are_returned_but_not_exported(reference):
     for returned in ("Choice", "State", "Verdict", "Answers", "Alternative", "Drift"):
         assert f"### `{returned}`" in reference
-    assert "Trail" not in reference
+    assert "SamplingRecord" not in reference
 
 
 def test_the_reference_has_every_flag_under_its_command(writer):

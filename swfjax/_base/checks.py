@@ -28,6 +28,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def shown(value: Any) -> Any:
+    """A value for a message, in NumPy. Under `jax.grad` it is known, although it is traced."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return np.asarray(np.nan if value is None else value)[()]
+
+
 def as_floats(name: str, value: Numbers) -> Any:
     """Floats of JAX's precision: in NumPy if concrete, so that they stay concrete under jit."""
     dtype = jnp.result_type(float)
@@ -49,7 +56,7 @@ def require(name: str, value: Any, *rules: Rule) -> Array:
         elif not np.all(ok):
             bad = tuple(np.argwhere(~np.broadcast_to(ok, value.shape))[0])
             where = f" at index {', '.join(map(str, bad))}" if bad else ""
-            raise ValueError(f"{name} must {words}, got {value[bad]!s}{where}")
+            raise ValueError(f"{name} must {words}, got {shown(value)[bad]!s}{where}")
     return jnp.asarray(value)
 
 

@@ -166,6 +166,7 @@ class Problem(NamedTuple):
         spent = policy.sum()
         affordable = spent <= k + _FORGIVEN * jnp.maximum(k, 1)
         if _is_known_false(affordable):
+            k, spent = check.shown(k), check.shown(spent)
             raise ValueError(f"{name} must sum to at most k = {k:g}, got a sum of {spent:g}")
         over = spent > k + sum_tolerance(k)
         if limits is None:
@@ -216,20 +217,20 @@ def checked_limits(
     affordable = owed <= budget * (1 + _ROUNDING)
     roomy = has_baseline or cap.sum() >= budget * (1 - _ROUNDING)
     if _is_known_false(in_order):
-        who = np.argmin(in_order)
+        who, floor, cap = np.argmin(in_order), check.shown(floor), check.shown(cap)
         raise ValueError(
             f"limits cannot be met: the floor {floor[who]:g} is above the cap {cap[who]:g} "
             f"at index {who}"
         )
     if _is_known_false(affordable):
         raise ValueError(
-            f"limits cannot be met: the floors sum to {owed:.7g}, and there are only "
-            f"k = {budget:g} resources a round"
+            f"limits cannot be met: the floors sum to {check.shown(owed):.7g}, and there are "
+            f"only k = {check.shown(budget):g} resources a round"
         )
     if _is_known_false(roomy):
         raise ValueError(
-            f"limits cannot be met: the caps sum to {cap.sum():.7g}, and all k = {budget:g} "
-            "resources must be given out in each round"
+            f"limits cannot be met: the caps sum to {check.shown(cap).sum():.7g}, and all "
+            f"k = {check.shown(budget):g} resources must be given out in each round"
         )
     checked = Limits(jnp.asarray(floor), jnp.asarray(cap))
     can_be_met = in_order.all() & affordable & roomy

@@ -162,7 +162,7 @@ class Empirical(Pytree):
         for i, row in enumerate(rows):
             if row.ndim != 1 or row.size == 0:
                 raise ValueError(f"outcomes[{i}] must be a list of values, got shape {row.shape}")
-            if not check.is_traced(row) and not np.isfinite(row).all():
+            if check.is_traced(row) or not np.isfinite(row).all():
                 check.require(f"outcomes[{i}]", row, check.FINITE)
         xp = jnp if check.is_traced(rows) else np
         sizes = np.array([row.size for row in rows], np.int32)

@@ -177,8 +177,8 @@ def _if_it_spends_k(name: str, part: Any, policy: Any, budgets: Array, world: Wo
     fits = jnp.all((abs(excess) if world.baseline is None else excess) <= sum_tolerance(budgets))
     if not check.is_traced(fits) and not fits:
         raise ValueError(
-            f"{name} must sum to k, got a sum of {policy.sum():g} "
-            f"for k = {np.unique(budgets).squeeze()}"
+            f"{name} must sum to k, got a sum of {check.shown(policy).sum():g} "
+            f"for k = {np.unique(check.shown(budgets)).squeeze()}"
         )
     return check.nan_unless(fits, part)
 

@@ -20,6 +20,15 @@ def upper_after(cs, utility):
     return cs.bounds(cs.update(cs.init(1), [True], [utility]))[1]
 
 
+def best_within(k=1, floor=0, cap=1):
+    return sj.optimal_welfare(sj.WPM([1, 1], -1), [0.2, 0.5], k, limits=(floor, cap))
+
+
+def chosen_by(policy):
+    allocator = sj.Allocator(sj.WPM([1, 1], -1), sj.learners.Fixed(policy))
+    return allocator.choose(KEY, allocator.init(2), 1)[1].policy
+
+
 # A function of one value, a bad value, and what the error must say.
 BAD_VALUES = [
     (lambda q: sj.WPM([1, 1], q)([1, 2]), 1.5, "q must be at most 1 for WPM, got 1.5"),
@@ -35,6 +44,15 @@ BAD_VALUES = [
     (lambda q: sj.allocate(sj.Kolm([1, 1], q), [1, 2], 2), 1, "q must be at most 0"),
     (lambda b: sj.optimal_welfare(sj.Gini([1, 1]), [1, 2], 1, [0, b]), NAN, "baseline must be"),
     (lambda k: sj.projected_gradient(np.sum, [1, 2], k).welfare, -1, "k must lie between"),
+    (lambda k: best_within(k, floor=0.75), 1, "floors sum to 1.5, and there are only k = 1 "),
+    (lambda floor: best_within(floor=floor), 0.75, "floors sum to 1.5, and there are only k = 1 "),
+    (lambda cap: best_within(cap=cap), 0.25, "caps sum to 0.5, and all k = 1 resources"),
+    (
+        lambda cap: best_within(floor=0.5, cap=cap),
+        0.25,
+        "floor 0.5 is above the cap 0.25 at index 0",
+    ),
+    (lambda p: chosen_by([p, p]), 0.75, "must sum to at most k = 1, got a sum of 1.5"),
     (lambda d: upper_after(Stitched(d), 0.5), 1, "delta must lie in (0, 1), got 1.0"),
     (lambda d: upper_after(Betting(d), 0.5), 0, "delta must lie in (0, 1), got 0.0"),
     (lambda d: Stitched(d).bounds(Stitched().init(1))[1], 2, "delta must lie in (0, 1)"),
@@ -66,6 +84,12 @@ def test_a_bad_value_raises_if_concrete_and_gives_nan_if_traced(function, value,
     assert np.isnan(jax.jit(function)(float(value))).all()
 
 
+@pytest.mark.parametrize(("function", "value", "message"), BAD_VALUES[:-1])
+def test_under_a_derivative_a_bad_value_is_told_in_the_same_words(function, value, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        jax.vjp(function, float(value))
+
+
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -92,7 +116,7 @@ def test_a_bad_value_raises_if_concrete_and_gives_nan_if_traced(function, value,
         (lambda: sj.allocate(sj.Gini([1, 1]), [1, 2], 1, method="fast"), "method must be"),
         (lambda: sj.allocate(np.sum, [1, 2], 1, method="sort"), "sum has no exact oracle"),
         (lambda: sj.allocate("wpm", [1, 2], 1), "swf must be a welfare function"),
-        (lambda: simulate(relaxed=True, learner=sj.learners.Thompson()), "when relaxed=True"),
+        (lambda: simulate(relaxed=True, learner=sj.learners.Thompson()), "with relaxed=True"),
     ],
 )
 def test_bad_arguments_fail_while_tracing(function, message):

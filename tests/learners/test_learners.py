@@ -71,5 +71,5 @@ def test_relaxed_updates_add_fractional_counts_and_sums():
         empty = jax.tree.map(lambda leaf: leaf.astype(float), learner.init(2))
         assert learner.update_relaxed(empty, *gain).mean().tolist() == pytest.approx([0.2, 0.8])
     assert Fixed([1, 0]).update_relaxed((), *gain) == ()
-    with pytest.raises(ValueError, match="relaxed=True: Betting has no update_relaxed"):
+    with pytest.raises(ValueError, match="relaxed=True or `leap`: Betting has no update_relaxed"):
         UCB(sj.confidence.Betting()).update_relaxed(None, *gain)
