@@ -2,16 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
-# Tests spend most of their time compiling. This asks the XLA in a venv to be quick about it.
-quicker = XLA_FLAGS="$$($(1)/bin/python -c \
-	'from swfjax.cli.compiler_effort import quicker_flags; print(quicker_flags())')"
 # The slow tests that a new JAX is most likely to break.
 CLOSE_TO_JAX := tests/_cpu tests/test_gpu_kernels.py tests/test_jax_habits.py tests/test_meshes.py
 
 # Packages are installed without bytecode. Unless it is then kept, each process compiles JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-plain test-oldest test-newest notebooks reference site package benchmarks
+.PHONY: demo test test-slow test-optimised test-plain test-oldest test-newest notebooks reference site package benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/swfjax sweep --learner ucb,bayes --weights geometric --q=-2,0.5,1 --k 5 \
@@ -25,18 +22,20 @@ test: $(VENV)/.installed-test
 
 # Three processes: each compiled program takes memory maps, and a Linux process may hold 65,530.
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
-	$(call quicker,$(VENV)) $(BIN)/python $(PYTEST) -m slow --numprocesses 3
+	$(BIN)/python $(PYTEST) -m slow --numprocesses 3
 
-# The core's quick tests, with every CPU trick off. They are short, so optimising would not pay.
+# The other targets ask XLA to compile quickly. Compensated sums and CPU tricks depend on its optimiser.
+test-optimised: $(VENV)/.installed-test
+	$(BIN)/python $(PYTEST) --as-users-compile -m "core and not slow"
+
+# The core's quick tests, with every CPU trick off.
 test-plain: $(VENV)/.installed-test
-	SWFJAX_CPU_TRICKS=off JAX_DISABLE_MOST_OPTIMIZATIONS=true $(call quicker,$(VENV)) \
-		$(BIN)/python $(PYTEST) -m "core and not slow"
+	SWFJAX_CPU_TRICKS=off $(BIN)/python $(PYTEST) -m "core and not slow"
 
 # The quick tests, with every dependency at its lower bound.
 test-oldest:
 	bash .ci/install $(PYTHON) $(VENV)-oldest --editable ".[test]" $$($(PYTHON) .ci/lower_bounds.py)
-	JAX_DISABLE_MOST_OPTIMIZATIONS=true $(call quicker,$(VENV)-oldest) \
-		$(VENV)-oldest/bin/python $(PYTEST) -m "not slow"
+	$(VENV)-oldest/bin/python $(PYTEST) -m "not slow"
 
 # The quick tests and some slow ones, with the newest of everything. That JAX needs Python 3.12.
 test-newest:
