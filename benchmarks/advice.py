@@ -16,16 +16,14 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from swfjax._programme.checks.log_warnings import correlation_caution, find_drift
-from swfjax._programme.checks.missing_outcomes import lateness_explains
+from swfjax._programme.doubts import correlation_caution, find_drift, lateness_explains
 from swfjax._programme.programme import Programme, float64_on_cpu
-from swfjax._programme.report.building import alternatives
-from swfjax._programme.report.building.confidence_choice import ConfidenceChoice
-from swfjax._programme.report.building.estimates import Estimates
-from swfjax._programme.report.building.forecast import forecast_rounds
-from swfjax._programme.report.building.guarantees import gather_evidence
-from swfjax._programme.report.building.policy_cautions import warn_of_policies
-from swfjax._programme.report.building.welfare_problem import WelfareBounds, WelfareProblem
+from swfjax._programme.report import advice
+from swfjax._programme.report.advice import warn_of_policies
+from swfjax._programme.report.estimates import Estimates
+from swfjax._programme.report.evidence import gather_evidence
+from swfjax._programme.report.verdicts import ConfidenceChoice, forecast_rounds
+from swfjax._programme.welfare_problem import WelfareBounds, WelfareProblem
 from swfjax.tables import Layout
 
 N, K = 60, 15
@@ -71,7 +69,7 @@ def bounds_of(problem: WelfareProblem, confidence: str = "auto") -> WelfareBound
 
 
 def judge_estimates(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
-    estimates, rota = Estimates(problem.programme), alternatives.even_rota(problem)
+    estimates, rota = Estimates(problem.programme), advice.even_rota(problem)
     means, best = estimates.means, problem.optimum(truth)
     estimate, advised = problem.optimum(means), problem.best_policy(means)
     gain = problem.welfare(advised, truth) - problem.welfare(rota, truth)
@@ -79,11 +77,11 @@ def judge_estimates(problem: WelfareProblem, truth: np.ndarray) -> dict[str, flo
     lower, upper = estimates.likely_range(problem.optimum, 0, np.inf)
     return {
         "beats": gain > 0,
-        "misled": gain < 0 and alternatives.advise(problem, estimates) != "keep the rota",
+        "misled": gain < 0 and advice.advise(problem, estimates) != "keep the rota",
         "share error": abs(share - problem.welfare(rota, truth) / best),
         "error": abs(estimate / best - 1),
-        "cost": alternatives.fairness_cost(problem, means),
-        "true cost": alternatives.fairness_cost(problem, truth),
+        "cost": advice.fairness_cost(problem, means),
+        "true cost": advice.fairness_cost(problem, truth),
         "covers": lower <= best <= upper,
         "width": (upper - lower) / best,
     }

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import print_header, print_row
-from swfjax._programme.next.deadlines import must_serve
+from swfjax._programme.next.even_service import must_serve
 from swfjax.tables import DataWarning, next_round
 
 WEEKS, K, GAP = 52, 6, 4

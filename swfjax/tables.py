@@ -2,8 +2,7 @@
 
 from swfjax._common.writing import write_csv
 from swfjax._programme.next.decision import Decision, next_round
-from swfjax._programme.report.building.assembly import report
-from swfjax._programme.report.result import Report
+from swfjax._programme.report.analysis import Report, report
 from swfjax._reading.layout import Layout
 from swfjax._reading.logs import example_outcomes, read_outcomes
 from swfjax._reading.messages import DataWarning

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -15,19 +16,20 @@ from swfjax._base.jax_names import enable_x64
 from swfjax._common import catalogue
 from swfjax._common.weights import resolve
 from swfjax._programme.attendance import Service, number_rounds
-from swfjax._programme.checks.drift_and_shocks import Shocks, find_shocks
-from swfjax._programme.round_sizes import warn_of_fine_times
-from swfjax._programme.share_limits import read_limits
+from swfjax._programme.statistical_tests import Shocks, find_shocks
 from swfjax._reading.cells import round_labels
 from swfjax._reading.cells.names import warn_of_lookalikes
+from swfjax._reading.cells.round_labels import grouped
 from swfjax._reading.layout import Layout, Range, utility_range
 from swfjax._reading.logs import Log, read_log
 from swfjax._reading.messages import counted, some, warn
 from swfjax._reading.rosters import ByName, Roster
 from swfjax._reading.tables.opening import EmptyTableError, Source
 from swfjax.oracles.problem import Limits
+from swfjax.welfare import Welfare
 
-_LEAST_PADDED, _MOST_PADDED = 128, 4096
+ROUNDING = 1e-9  # floors of k / n each must pass
+LEAST_WIDTH = 32
 
 
 @contextlib.contextmanager
@@ -41,15 +43,16 @@ def float64_on_cpu() -> Iterator[None]:
         yield
 
 
-def padded(values: np.ndarray, extras: float) -> np.ndarray:
-    """The values, and extras up to a power of 2, so that similar rosters share compiled code.
+def padded_width(n: int) -> int:
+    """The least of 32, 48, 64, 96, 128 and so on that holds n, which wastes at most a third.
 
-    >>> [len(padded(np.ones(n), 0)) for n in (3, 128, 129, 5000)]
-    [128, 128, 256, 5000]
+    Rosters of one width share their compiled code.
+
+    >>> padded_width(5), padded_width(33), padded_width(64), padded_width(10_000)
+    (32, 48, 64, 12288)
     """
-    n = len(values)
-    size = n if n > _MOST_PADDED else max(1 << (n - 1).bit_length(), _LEAST_PADDED)
-    return np.pad(values, (0, size - n), constant_values=extras)
+    power = 1 << (n - 1).bit_length()
+    return max(LEAST_WIDTH, power * 3 // 4 if n <= power * 3 // 4 else power)
 
 
 class Observations(NamedTuple):
@@ -68,7 +71,7 @@ class Programme:
     Attributes:
         log: the rows that count: those of the n individuals, from `since` on.
         whole_log: all rows, those of leavers and of earlier rounds too.
-        padded_swf: the welfare function, with extras of no weight as `padded` adds them.
+        padded_swf: the welfare function, of a `padded` roster.
         available: (n,) who can be served in the next round.
         limits: everyone's least and most share, in NumPy, if any is set.
         support: the range of the utilities, which starts at 0 where lower is better.
@@ -84,7 +87,7 @@ class Programme:
     welfare: str
     q: float | None
     weights: np.ndarray
-    padded_swf: Any  # a welfare function, which is called with NumPy arrays too
+    padded_swf: Welfare
     available: np.ndarray
     limits: Limits | None
     support: Range
@@ -135,7 +138,7 @@ class Programme:
             raise ValueError(
                 f"`k` must be a whole number from 1 to the number of individuals, {n:,}, not {k}"
             )
-        warn_of_fine_times(rows, k)
+        _warn_of_fine_times(rows, k)
         listed = None if people is None else people.weights
         vector = _weights(weights, listed, rows.names, welfare, layout)
         return cls(
@@ -145,9 +148,9 @@ class Programme:
             welfare=welfare,
             q=q,
             weights=vector,
-            padded_swf=catalogue.welfare(welfare, padded(vector, 0), q),
+            padded_swf=catalogue.welfare(welfare, np.pad(vector, (0, padded_width(n) - n)), q),
             available=np.ones(n, bool) if people is None else people.available,
-            limits=read_limits(rows.names, people, floor, k, baseline),
+            limits=_read_limits(rows.names, people, floor, k, baseline),
             support=utilities,
             worst_value=support[1] if layout.lower_is_better else None,
             delta=delta * n / len({*rows.names, *whole.names}),
@@ -217,9 +220,16 @@ class Programme:
         with np.errstate(invalid="ignore"):
             return np.bincount(index, utilities, self.size) / np.bincount(index, None, self.size)
 
-    def split(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Those with the resource, and those without it if there is a baseline."""
-        return means[: self.n], means[self.n :] if self.has_baseline else None
+    def padded(self, values: np.ndarray, padding: float = 0) -> np.ndarray:
+        """The values of n individuals, or each half of 2n means, filled up to `padded_width`."""
+        halves = np.reshape(values, (-1, self.n))
+        filled = np.full((len(halves), padded_width(self.n)), padding, halves.dtype)
+        filled[:, : self.n] = halves
+        return filled.ravel()
+
+    def trimmed(self, padded: Any) -> np.ndarray:
+        """The inverse of `padded`."""
+        return np.asarray(padded).reshape(-1, padded_width(self.n))[:, : self.n].ravel()
 
     def names(self, chosen: np.ndarray) -> list[str]:
         """The individuals that a mask picks, of n individuals or of `size` means."""
@@ -279,3 +289,61 @@ def _weights(
         reason = "Gini weights go by rank" if given is None else "`weights` was given"
         warn(f"the roster's weights went unused, because {reason}.")
     return resolve(given, names, welfare, layout=layout)
+
+
+def _read_limits(
+    names: tuple[str, ...], roster: Roster | None, floor: float | None, k: int, has_baseline: bool
+) -> Limits | None:
+    """The roster's shares, with `floor` under everyone's; None if they limit nothing."""
+    if floor is not None and not (isinstance(floor, numbers.Real) and 0 <= floor <= 1):
+        raise ValueError(
+            f"`floor` must be a share of the rounds from 0 to 1, such as 0.25 for one in four, "
+            f"not {floor!r}"
+        )
+    floors, caps = np.full(len(names), float(floor or 0)), np.ones(len(names))
+    if roster is not None and roster.least_shares is not None:
+        floors = np.fmax(floors, roster.least_shares)
+    if roster is not None and roster.most_shares is not None:
+        caps = np.fmin(caps, roster.most_shares)
+    if not floors.any() and (caps == 1).all():
+        return None
+
+    if crossed := [names[index] for index in np.flatnonzero(floors > caps)]:
+        least = "`floor` or the least share" if floor else "the least share"
+        raise ValueError(f"{least} is above the most share for {some(crossed)}")
+    if floors.sum() > k * (1 + ROUNDING):
+        raise ValueError(
+            f"the least shares of the {len(names):,} individuals add up to {floors.sum():.6g} "
+            f"places a round, and `k` is {k}. Lower them, or serve more"
+        )
+    if caps.sum() < k * (1 - ROUNDING) and not has_baseline:
+        raise ValueError(
+            f"the most shares of the {len(names):,} individuals add up to {caps.sum():.6g} "
+            f"places a round, and `k` is {k}. Raise them, or serve fewer"
+        )
+    return Limits(floors, caps)  # type: ignore[arg-type]
+
+
+def _warn_of_fine_times(log: Log, k: int) -> None:
+    """Dates or clock times may split each round into many. Name a length that holds about k."""
+    if log.rounds is None or log.rounds.dtype.kind != "M":
+        return
+    times = log.rounds[log.served & ~np.isnan(log.rounds)]
+    if not len(times):
+        return
+
+    def servings_a_round(length: str | None) -> float:
+        return len(times) / len(np.unique(grouped(times, length)))
+
+    def misfit(length: str | None) -> float:
+        return abs(math.log(servings_a_round(length) / k))
+
+    best = min(("day", "week", "month"), key=misfit)
+    splits_days = servings_a_round(None) < servings_a_round("day")
+    if servings_a_round(None) <= k / 2 and (splits_days or misfit(best) < misfit(None)):
+        warn(
+            f"{log.source}: each {'time' if splits_days else 'date'} counts as a round of its own, "
+            f"with {servings_a_round(None):.3g} served on average where `k` is {k}, so waits and "
+            f'drift may be false. `round_length="{best}"` makes rounds of about '
+            f"{servings_a_round(best):,.0f}."
+        )

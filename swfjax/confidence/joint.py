@@ -17,8 +17,6 @@ from swfjax._numerics import elementary
 from swfjax.confidence.joint_box import Summaries, box, log_share, rounding
 from swfjax.confidence.protocol import Support, checked_delta, checked_support
 
-# What the product of everyone's bets rules out, as costs that the means share.
-
 CELLS = 24
 
 
@@ -250,8 +248,12 @@ class Joint(Pytree):
         check.require("individuals", who, known)
         inside = (f"lie in the support [{low:g}, {high:g}]", lambda u: (u >= low) & (u <= high))
         check.require("utilities", values, inside)
+        return self._extended(state, who.astype(np.intp), values)
 
-        who, scaled = who.astype(np.intp), ((values - low) / (high - low)).astype(np.float64)
+    def _extended(self, state: Summaries, who: np.ndarray, values: np.ndarray) -> Summaries:
+        """`extend` without its checks, which compile anew for each number of rows."""
+        n, (low, high) = len(state.least), np.asarray(self.support)
+        scaled = ((values - low) / (high - low)).astype(np.float64)
         least, most = np.ones(n), np.zeros(n)
         np.minimum.at(least, who, scaled)
         np.maximum.at(most, who, scaled)
@@ -259,12 +261,16 @@ class Joint(Pytree):
         parts = (part.astype(values.dtype) for part in (totals, squares, least, most))
         return state.add(np.bincount(who, minlength=n), *parts)
 
-    @jax.jit
     def bounds(self, state: Summaries) -> tuple[Vector, Vector]:
         """The box: lower and upper bounds on the means, each of shape (n,)."""
+        return self._box(state, float(len(state.least)))
+
+    @jax.jit
+    def _box(self, state: Summaries, means: float) -> tuple[Vector, Vector]:
+        """With delta split among so many `means`. Any others must never be observed."""
         cs, state = check.forbid_derivative((self, state), _NO_DERIVATIVE)
         low, high = cs.support
-        lower, upper = box(state, jnp.log(4 * len(state.least)) - jnp.log(cs.delta))
+        lower, upper = box(state, jnp.log(4 * means) - jnp.log(cs.delta))
         valid = ~jnp.isnan(state.squares.value + cs.delta)
         lower, upper = cs._unscaled(lower, -1), cs._unscaled(upper, 1)
         return check.nan_unless(valid, (jnp.clip(lower, low, high), jnp.clip(upper, low, high)))

@@ -12,8 +12,6 @@ from swfjax._base import loops
 from swfjax._base.types import Count, Scalar, Vector
 from swfjax._numerics.running_sums import Sum, Tally
 
-# The state of `Joint`, and the least favourable data that could lie behind it.
-
 
 def rounding(like: Array) -> float:
     """The relative error allowed for in each step. It is always spent on widening a bound."""

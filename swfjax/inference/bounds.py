@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from swfjax._base import checks as check
 from swfjax._base.explicit_mesh import automatic_inside
@@ -12,12 +13,12 @@ from swfjax._base.observations import as_means
 from swfjax._base.types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence, Region
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.inference import over_region
+from swfjax.inference import knots, over_region
 from swfjax.inference.lagrange_dual import is_empty
 from swfjax.inference.over_region import Guarantee
-from swfjax.inference.separable_forms import Forms, forms_of
+from swfjax.inference.separable_forms import has_forms
 from swfjax.oracles.optimum import Oracle, resolve_oracle
-from swfjax.oracles.problem import LimitsLike, Problem, checked_limits, split_means
+from swfjax.oracles.problem import LimitsLike, Problem, split_means
 from swfjax.welfare import Welfare
 
 _NO_DERIVATIVE = (
@@ -44,19 +45,12 @@ class Bounds(NamedTuple):
     contradicted: Flag
 
 
-class _Searchable(NamedTuple):
-    """A region, and the forms by which welfare can be bounded over it."""
+class Known(NamedTuple):
+    """What is known of the means: a box, and perhaps a region over which welfare can be bounded."""
 
-    forms: Forms
-    region: Region
-
-
-class _Known(NamedTuple):
-    """What a sequence knows of the means: a box, and perhaps a region."""
-
-    lower: Vector
-    upper: Vector
-    searchable: _Searchable | None
+    lower: Any
+    upper: Any
+    region: Region | None = None
 
 
 @automatic_inside
@@ -75,7 +69,8 @@ def policy_bounds(
     0.00 0.50
     """
     known = _consult(swf, cs, state)
-    return _policy_bounds(swf, known, _policy("policy", policy, known, has_baseline), has_baseline)
+    problem = _without_budget(swf, known, has_baseline)
+    return bound_policy(problem, known, _policy("policy", policy, problem))
 
 
 @automatic_inside
@@ -98,26 +93,8 @@ def optimal_bounds(
     except that your own oracle for your own welfare function is taken to be exact.
     """
     known, oracle = _consult(swf, cs, state), resolve_oracle(oracle, swf)
-    limits = checked_limits(limits, _individuals(known, has_baseline), k, has_baseline)
-
-    def maximise(ends: Vector) -> tuple[Vector, Scalar | float]:
-        means, without = split_means(as_means(ends), has_baseline)
-        return oracle.certified(Problem.checked(swf, means, k, without, limits))
-
-    (pessimistic, _), (optimistic, gap) = maximise(known.lower), maximise(known.upper)
-    box = _lift(swf, known, pessimistic, optimistic, has_baseline)
-    box = box._replace(upper=box.upper + gap)
-    if known.searchable is None:
-        return box
-    box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
-    k, level = check.scalar("k", k), box.upper
-    guarantee = over_region.floor_of_optimum(
-        forms, region, k, limits, optimistic, level, oracle=oracle, has_baseline=has_baseline
-    )
-    ceiling = over_region.ceiling_of_optimum(
-        forms, region, k, limits, optimistic, level, has_baseline=has_baseline
-    )
-    return _narrowed(box, region, guarantee, ceiling)
+    means, baseline = split_means(np.zeros(len(known.lower)), has_baseline)  # type: ignore[arg-type]
+    return bound_optimum(Problem.checked(swf, means, k, baseline, limits), known, oracle)
 
 
 def threshold_test(bounds: Bounds, threshold: Numbers) -> Count:
@@ -145,107 +122,9 @@ def compare_policies(
     itself is bounded, so errors that the two share cancel.
     """
     known = _consult(swf, cs, state)
-    first = _policy("first", first, known, has_baseline)
-    second = _policy("second", second, known, has_baseline)
-    a, b = (_policy_bounds(swf, known, policy, has_baseline) for policy in (first, second))
-
-    def beats(ours: Bounds, theirs: Bounds) -> Flag:
-        apart = ours.lower > theirs.upper
-        if known.searchable is None:
-            return apart
-        forms, region = known.searchable
-        ahead = over_region.is_better(
-            forms,
-            region,
-            ours.pessimistic,
-            theirs.pessimistic,
-            level=theirs.upper,
-            has_baseline=has_baseline,
-        )
-        return apart | (ahead & ~jnp.isnan(ours.lower + theirs.upper))
-
-    return _verdict(beats(a, b), beats(b, a), a.contradicted)
-
-
-def _consult(swf: Welfare, cs: ConfidenceSequence, state: Any) -> _Known:
-    sequence, forms = check.named("confidence sequence", cs), forms_of(swf)
-    build_region = SequenceExtras.get(cs, "region")
-    if build_region is None or forms is None:
-        return _Known(*_box(sequence, cs.bounds(state)), None)
-    region = build_region(state)
-    lower, upper = _box(sequence, (region.lower, region.upper))
-    n = len(lower)
-    knots = len(check.shaped(f"the knots of {sequence}", region.knots, (None, n)))
-    sides = check.shaped(f"the allowances of {sequence}", region.allowances, (2, None)).shape
-    check.shaped(f"the costs of {sequence}", region.costs, (knots, *sides, n))
-    check.shaped(f"the estimate of {sequence}", region.estimate, (n,))
-    return _Known(lower, upper, _Searchable(forms, region))
-
-
-def _box(sequence: str, ends: Any) -> tuple[Vector, Vector]:
-    try:
-        lower, upper = ends
-    except (TypeError, ValueError):
-        raise ValueError(f"the bounds of {sequence} must be a pair (lower, upper)") from None
-    lower = check.shaped(f"the lower bounds of {sequence}", lower, (None,))
-    upper = check.shaped(f"the upper bounds of {sequence}", upper, lower.shape)
-    return jnp.asarray(lower), jnp.asarray(upper)
-
-
-def _individuals(known: _Known, has_baseline: bool) -> int:
-    served, _ = split_means(known.lower, has_baseline)
-    return len(served)
-
-
-def _policy(name: str, policy: Numbers, known: _Known, has_baseline: bool) -> Vector:
-    return check.vector(name, policy, check.PROBABILITY, n=_individuals(known, has_baseline))
-
-
-def _policy_bounds(swf: Welfare, known: _Known, policy: Vector, has_baseline: bool) -> Bounds:
-    box = _lift(swf, known, policy, policy, has_baseline)
-    if known.searchable is None:
-        return box
-    box, (forms, region) = check.forbid_derivative(box, _NO_DERIVATIVE), known.searchable
-    guarantee = over_region.floor_of_policy(
-        forms, region, policy, level=box.upper, has_baseline=has_baseline
-    )
-    ceiling = over_region.ceiling_of_policy(
-        forms, region, policy, level=box.upper, has_baseline=has_baseline
-    )
-    return _narrowed(box, region, guarantee, ceiling)
-
-
-def _lift(
-    swf: Welfare, known: _Known, pessimistic: Vector, optimistic: Vector, has_baseline: bool
-) -> Bounds:
-    """The bounds that the box gives alone: welfare at its two corners."""
-
-    def welfare_at(corner: Vector, policy: Vector) -> Scalar:
-        means, baseline = split_means(as_means(corner), has_baseline)
-        return jnp.asarray(Problem(swf, means, jnp.zeros(()), baseline).welfare(policy))
-
-    least, most = welfare_at(known.lower, pessimistic), welfare_at(known.upper, optimistic)
-    used = jnp.concatenate([optimistic, 1 - optimistic]) if has_baseline else optimistic
-    is_unbounded = jnp.any((known.upper == jnp.inf) & (used > 0))
-    most = jnp.where(is_unbounded, most + jnp.inf, most)  # a sum, so that NaN stays NaN
-    return Bounds(least, most, pessimistic, optimistic, jnp.any(known.lower > known.upper))
-
-
-@jax.jit
-def _narrowed(box: Bounds, region: Region, guarantee: Guarantee, ceiling: Scalar) -> Bounds:
-    """The better of each end. A comparison with NaN is false, so the box's NaN stands."""
-    is_raised, is_lowered = guarantee.floor > box.lower, ceiling < box.upper
-    lower = jnp.where(is_raised, guarantee.floor, box.lower)
-    upper = jnp.where(is_lowered, ceiling, box.upper)
-    pessimistic = jnp.where(is_raised, guarantee.policy, box.pessimistic)
-    # Constraints that can each be met may still have no point in common.
-    has_crossed = (is_raised | is_lowered) & (lower > upper)
-    contradicted = box.contradicted | is_empty(region) | has_crossed
-    return Bounds(lower, upper, pessimistic, box.optimistic, contradicted)
-
-
-def _verdict(above: Flag, below: Flag, contradicted: Flag) -> Count:
-    return jnp.where(contradicted, 0, above.astype(jnp.int32) - below.astype(jnp.int32))
+    problem = _without_budget(swf, known, has_baseline)
+    first, second = _policy("first", first, problem), _policy("second", second, problem)
+    return compare(problem, known, first, second)
 
 
 class Stop(NamedTuple):
@@ -282,3 +161,111 @@ def stop_when_certain(
         policy=jnp.where(has_stopped, previous.policy, now.policy),
         welfare=jnp.where(has_stopped, previous.welfare, now.welfare),
     )
+
+
+# The same questions, asked of a `Problem`, whose own means are ignored. Only here may some be
+# absent. A policy must give them 0.
+
+
+def bound_policy(problem: Problem, known: Known, policy: Vector) -> Bounds:
+    box = _at_corners(problem, known, policy, policy)
+    if (region := known.region) is None:
+        return box
+    box = check.forbid_derivative(box, _NO_DERIVATIVE)
+    guarantee = over_region.floor_of_policy(problem, region, policy, box.upper)
+    ceiling = over_region.ceiling_of_policy(problem, region, policy, box.upper)
+    return _narrowed(box, region, guarantee, ceiling)
+
+
+def bound_optimum(problem: Problem, known: Known, oracle: Oracle) -> Bounds:
+    pessimistic, _ = oracle.certified(problem.with_means(as_means(known.lower)))
+    optimistic, gap = oracle.certified(problem.with_means(as_means(known.upper)))
+    box = _at_corners(problem, known, pessimistic, optimistic)
+    box = box._replace(upper=box.upper + gap)
+    if (region := known.region) is None:
+        return box
+    box = check.forbid_derivative(box, _NO_DERIVATIVE)
+    guarantee = over_region.floor_of_optimum(problem, region, optimistic, box.upper, oracle=oracle)
+    ceiling = over_region.ceiling_of_optimum(problem, region, optimistic, box.upper)
+    return _narrowed(box, region, guarantee, ceiling)
+
+
+def compare(problem: Problem, known: Known, first: Vector, second: Vector) -> Count:
+    def beats(ours: Bounds, theirs: Bounds) -> Flag:
+        apart = ours.lower > theirs.upper
+        if known.region is None:
+            return apart
+        policies = ours.pessimistic, theirs.pessimistic
+        ahead = over_region.is_better(problem, known.region, *policies, theirs.upper)
+        return apart | (ahead & ~jnp.isnan(ours.lower + theirs.upper))
+
+    a, b = bound_policy(problem, known, first), bound_policy(problem, known, second)
+    return _verdict(beats(a, b), beats(b, a), a.contradicted)
+
+
+def _at_corners(problem: Problem, known: Known, pessimistic: Vector, optimistic: Vector) -> Bounds:
+    """The bounds that the box gives alone: welfare at its two corners."""
+
+    def welfare_at(corner: Vector, policy: Vector) -> Scalar:
+        return jnp.asarray(knots.at_means(problem, as_means(corner)).welfare(policy))
+
+    least, most = welfare_at(known.lower, pessimistic), welfare_at(known.upper, optimistic)
+    used = jnp.concatenate([optimistic, 1 - optimistic]) if problem.has_baseline else optimistic
+    is_unbounded = jnp.any((known.upper == jnp.inf) & (used > 0))
+    most = jnp.where(is_unbounded, most + jnp.inf, most)  # a sum, so that NaN stays NaN
+    return Bounds(least, most, pessimistic, optimistic, jnp.any(known.lower > known.upper))
+
+
+@jax.jit
+def _narrowed(box: Bounds, region: Region, guarantee: Guarantee, ceiling: Scalar) -> Bounds:
+    """The better of each end. A comparison with NaN is false, so the box's NaN stands."""
+    is_raised, is_lowered = guarantee.floor > box.lower, ceiling < box.upper
+    lower = jnp.where(is_raised, guarantee.floor, box.lower)
+    upper = jnp.where(is_lowered, ceiling, box.upper)
+    pessimistic = jnp.where(is_raised, guarantee.policy, box.pessimistic)
+    # Constraints that can each be met may still have no point in common.
+    has_crossed = (is_raised | is_lowered) & (lower > upper)
+    contradicted = box.contradicted | is_empty(region) | has_crossed
+    return Bounds(lower, upper, pessimistic, box.optimistic, contradicted)
+
+
+def _verdict(above: Flag, below: Flag, contradicted: Flag) -> Count:
+    return jnp.where(contradicted, 0, above.astype(jnp.int32) - below.astype(jnp.int32))
+
+
+# The user's arguments, checked.
+
+
+def _consult(swf: Welfare, cs: ConfidenceSequence, state: Any) -> Known:
+    sequence = check.named("confidence sequence", cs)
+    build_region = SequenceExtras.get(cs, "region")
+    if build_region is None or not has_forms(swf):
+        return Known(*_box(sequence, cs.bounds(state)))
+    region = build_region(state)
+    lower, upper = _box(sequence, (region.lower, region.upper))
+    n = len(lower)
+    rows = len(check.shaped(f"the knots of {sequence}", region.knots, (None, n)))
+    sides = check.shaped(f"the allowances of {sequence}", region.allowances, (2, None)).shape
+    check.shaped(f"the costs of {sequence}", region.costs, (rows, *sides, n))
+    check.shaped(f"the estimate of {sequence}", region.estimate, (n,))
+    return Known(lower, upper, region)
+
+
+def _box(sequence: str, ends: Any) -> tuple[Vector, Vector]:
+    try:
+        lower, upper = ends
+    except (TypeError, ValueError):
+        raise ValueError(f"the bounds of {sequence} must be a pair (lower, upper)") from None
+    lower = check.shaped(f"the lower bounds of {sequence}", lower, (None,))
+    upper = check.shaped(f"the upper bounds of {sequence}", upper, lower.shape)
+    return jnp.asarray(lower), jnp.asarray(upper)
+
+
+def _without_budget(swf: Welfare, known: Known, has_baseline: bool) -> Problem:
+    """A problem for questions about given policies, which need no k."""
+    means, baseline = split_means(known.lower, has_baseline)
+    return Problem(swf, means, jnp.zeros(()), baseline)
+
+
+def _policy(name: str, policy: Numbers, problem: Problem) -> Vector:
+    return check.vector(name, policy, check.PROBABILITY, n=problem.n)

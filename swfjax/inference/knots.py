@@ -7,7 +7,7 @@ from swfjax._base.types import Scalar, Vector
 from swfjax.confidence.joint import Region
 from swfjax.confidence.joint_box import rounding
 from swfjax.inference.separable_forms import UpperForm
-from swfjax.oracles.problem import expected_utilities, split_means
+from swfjax.oracles.problem import Problem, expected_utilities, split_means
 
 Knots = Float[Array, "knots means"]
 # Each individual's value at each knot with the resource, and each knot without it.
@@ -22,12 +22,18 @@ def pairs(values: Knots, has_baseline: bool) -> tuple[Array, Array]:
     return served[:, None], unserved[None]
 
 
-def utilities_at_knots(policy: Vector, knots: Knots, has_baseline: bool) -> AtKnots:
-    return expected_utilities(policy[None, None], *pairs(knots, has_baseline))
+def at_means(problem: Problem, means: Vector) -> Problem:
+    """`Problem.with_means`, for means that need no check."""
+    served, unserved = split_means(means, problem.has_baseline)
+    return problem._replace(means=served, baseline=unserved)
 
 
-def utilities_at_means(policy: Vector, means: Vector, has_baseline: bool) -> Vector:
-    return expected_utilities(policy, *split_means(means, has_baseline))
+def utilities_at_knots(problem: Problem, policy: Vector, knots: Knots) -> AtKnots:
+    return expected_utilities(policy[None, None], *pairs(knots, problem.has_baseline))
+
+
+def utilities_at_means(problem: Problem, policy: Vector, means: Vector) -> Vector:
+    return expected_utilities(policy, *split_means(means, problem.has_baseline))
 
 
 def picked(knots: Knots, picks: Int[Array, " means"]) -> Vector:

@@ -1,4 +1,9 @@
-"""Bounds on the welfare of a policy, and of the best one, over a whole region of means."""
+"""Bounds on the welfare of a policy, and of the best one, over a whole region of means.
+
+Each guess at the extreme means is answered with its worst case. Every attempt is valid, and the
+best is kept. The means of a `Problem` are ignored here. `level` is the box's upper bound, which
+only guides a search. A bound that cannot be had, as where terms overflow, is infinite or NaN.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,15 +18,11 @@ from swfjax._base.types import Count, Flag, Scalar, Vector
 from swfjax.confidence.joint import Region
 from swfjax.confidence.joint_box import rounding
 from swfjax.inference import knots
-from swfjax.inference.knots import AtKnots
+from swfjax.inference.knots import AtKnots, Knots
 from swfjax.inference.lagrange_dual import BOTH, FROM_ABOVE, FROM_BELOW, Constraints
-from swfjax.inference.separable_forms import Form, Forms, UpperForm
+from swfjax.inference.separable_forms import Form, UpperForm, forms_of, of_those_present
 from swfjax.oracles.optimum import Oracle
-from swfjax.oracles.problem import Limits, Problem, expected_utilities, split_means
-
-# Bounds on a policy's welfare over a whole region, by answering each guess with its worst case.
-# Every attempt is valid, and the best is kept. `level` is the box's upper bound, which only guides
-# a search. A bound that cannot be had, as where terms overflow, is infinite or NaN.
+from swfjax.oracles.problem import Problem, expected_utilities
 
 _ATTEMPTS = 8
 
@@ -58,48 +59,36 @@ class _RivalsGuess(NamedTuple):
     theirs: UpperForm
 
 
-@functools.partial(jax.jit, static_argnames="has_baseline")
-def floor_of_policy(
-    forms: Forms, region: Region, policy: Vector, level: Scalar, *, has_baseline: bool
-) -> Guarantee:
+@jax.jit
+def floor_of_policy(problem: Problem, region: Region, policy: Vector, level: Scalar) -> Guarantee:
     """A lower bound on the welfare of `policy`."""
-    return _floor(forms, region, lambda means: policy, policy, level, has_baseline)
+    return _floor(problem, region, lambda means: policy, policy, level)
 
 
-@functools.partial(jax.jit, static_argnames=("oracle", "has_baseline"))
+@functools.partial(jax.jit, static_argnames="oracle")
 def floor_of_optimum(
-    forms: Forms,
-    region: Region,
-    k: Scalar,
-    limits: Limits | None,
-    optimistic: Vector,
-    level: Scalar,
-    *,
-    oracle: Oracle,
-    has_baseline: bool,
+    problem: Problem, region: Region, optimistic: Vector, level: Scalar, *, oracle: Oracle
 ) -> Guarantee:
     """A policy that is chosen to make its lower bound high. `optimistic` is a first guess at it."""
 
     def best_for(means: Vector) -> Vector:
-        served, unserved = split_means(means, has_baseline)
-        return oracle.policy(Problem.checked(forms.swf, served, k, unserved, limits))
+        return oracle.policy(problem.with_means(means))
 
-    return _floor(forms, region, best_for, optimistic, level, has_baseline)
+    return _floor(problem, region, best_for, optimistic, level)
 
 
-@functools.partial(jax.jit, static_argnames="has_baseline")
-def ceiling_of_policy(
-    forms: Forms, region: Region, policy: Vector, level: Scalar, *, has_baseline: bool
-) -> Scalar:
+@jax.jit
+def ceiling_of_policy(problem: Problem, region: Region, policy: Vector, level: Scalar) -> Scalar:
     """An upper bound on the welfare of `policy`."""
+    forms = forms_of(problem)
 
     def guess_at(means: Vector) -> _HighGuess:
-        utilities = knots.utilities_at_means(policy, means, has_baseline)
+        utilities = knots.utilities_at_means(problem, policy, means)
         return _HighGuess(means, forms.softened(utilities, level))
 
     def terms(form: UpperForm) -> AtKnots:
         raised = knots.raised(region.knots, form)
-        return form.terms(knots.utilities_at_knots(policy, raised, has_baseline))
+        return form.terms(knots.utilities_at_knots(problem, policy, raised))
 
     first = guess_at(knots.high_guess(region))
     constraints = Constraints.of(region, FROM_ABOVE).shortlist(-terms(first.form), first.means)
@@ -112,23 +101,23 @@ def ceiling_of_policy(
     return _finite_or(jnp.inf, ceilings).min() + knots.rounding_at(level)
 
 
-@functools.partial(jax.jit, static_argnames="has_baseline")
+@jax.jit
 def is_better(
-    forms: Forms, region: Region, ours: Vector, theirs: Vector, level: Scalar, *, has_baseline: bool
+    problem: Problem, region: Region, ours: Vector, theirs: Vector, level: Scalar
 ) -> Flag:
     """Whether our policy beats theirs all over the region. `level` must bound their welfare."""
-    constraints = Constraints.of(region, BOTH)
+    forms, constraints = forms_of(problem), Constraints.of(region, BOTH)
 
     def guess_at(means: Vector) -> _RivalsGuess:
-        below = forms.below(knots.utilities_at_means(ours, means, has_baseline), level)
-        above = forms.above(knots.utilities_at_means(theirs, means, has_baseline), level)
+        below = forms.below(knots.utilities_at_means(problem, ours, means), level)
+        above = forms.above(knots.utilities_at_means(problem, theirs, means), level)
         return _RivalsGuess(means, below, above)
 
     def attempt(guess: _RivalsGuess) -> tuple[Scalar, _RivalsGuess]:
         lowered = region.knots * (1 - rounding(level))
         raised = knots.raised(region.knots, guess.theirs) * (1 + rounding(level))
-        our_terms = guess.ours.terms(knots.utilities_at_knots(ours, lowered, has_baseline))
-        their_terms = guess.theirs.terms(knots.utilities_at_knots(theirs, raised, has_baseline))
+        our_terms = guess.ours.terms(knots.utilities_at_knots(problem, ours, lowered))
+        their_terms = guess.theirs.terms(knots.utilities_at_knots(problem, theirs, raised))
         leads = knots.rounded_down(our_terms) - knots.rounded_up(their_terms)
         least = constraints.least(leads, guess.means)
         # Both forms are on one scale, so any common value may stand for their sum.
@@ -136,37 +125,37 @@ def is_better(
         return lead, guess_at(knots.picked(region.knots, least.picks))
 
     leads = _finite_or(-jnp.inf, _attempts(attempt, guess_at(region.estimate)))
-    has_higher_minimum = _has_higher_minimum(region, ours, theirs, level, has_baseline)
+    has_higher_minimum = _has_higher_minimum(problem, region, ours, theirs, level)
     return jnp.where(forms.is_minimum(), has_higher_minimum, leads.max() > 0)
 
 
 def _has_higher_minimum(
-    region: Region, ours: Vector, theirs: Vector, their_ceiling: Scalar, has_baseline: bool
+    problem: Problem, region: Region, ours: Vector, theirs: Vector, their_ceiling: Scalar
 ) -> Flag:
     """The minimum has no terms. It rises if everyone gains, or is clear of the old minimum."""
     corners = jnp.stack([region.knots[0], region.knots[-1]])
-    served, unserved = knots.pairs(corners, has_baseline)
+    served, unserved = knots.pairs(corners, problem.has_baseline)
     gains = ((ours - theirs)[None, None] * (served - unserved)).min((0, 1)) > 0
-    lowest = knots.rounded_down(knots.utilities_at_means(ours, corners[0], has_baseline))
-    return jnp.all(gains | (lowest > their_ceiling))
+    lowest = knots.rounded_down(knots.utilities_at_means(problem, ours, corners[0]))
+    return of_those_present(gains | (lowest > their_ceiling), problem.present, True).all()
 
 
 def _floor(
-    forms: Forms,
+    problem: Problem,
     region: Region,
     policy_for: Callable[[Vector], Vector],
     first_policy: Vector,
     level: Scalar,
-    has_baseline: bool,
 ) -> Guarantee:
     """The policy answers the worst means so far, and the worst means answer the policy."""
+    forms = forms_of(problem)
 
     def guess_at(means: Vector, policy: Vector) -> _LowGuess:
-        utilities = knots.utilities_at_means(policy, means, has_baseline)
+        utilities = knots.utilities_at_means(problem, policy, means)
         return _LowGuess(means, forms.below(utilities, level))
 
     def terms(form: Form, policy: Vector) -> AtKnots:
-        return form.terms(knots.utilities_at_knots(policy, region.knots, has_baseline))
+        return form.terms(knots.utilities_at_knots(problem, policy, region.knots))
 
     first = guess_at(knots.low_guess(region), first_policy)
     first_terms = terms(first.form, policy_for(first.means))
@@ -227,76 +216,72 @@ class _LogPrices(NamedTuple):
 class _Market(NamedTuple):
     """Individuals who value utility as `form` does. Their means come as `knots.pairs`."""
 
+    problem: Problem
     form: UpperForm
-    floor: Array | float
-    cap: Array | float
+
+    @property
+    def shares(self) -> tuple[Array | float, Array | float]:
+        """The least and the most that each may buy."""
+        if self.problem.limits is None and self.problem.present is None:
+            return 0.0, 1.0
+        floor, cap = self.problem.shares
+        return floor[None, None], cap[None, None]
 
     def demand(self, served: Array, unserved: Array, price: Scalar) -> Array:
         """The probability that each individual would buy at this price."""
         gain = served - unserved
         wanted = (self.form.utilities_at(price / gain) - unserved) / gain
         wanted = jnp.where(gain > 0, jnp.nan_to_num(wanted), 0)
-        return jnp.maximum(jnp.clip(wanted, self.floor, self.cap), _RARELY)
+        return jnp.maximum(jnp.clip(wanted, *self.shares), _RARELY)
 
-    def surplus(self, served: Array, unserved: Array, price: Scalar) -> Array:
+    def surpluses(self, means: Knots, price: Scalar) -> AtKnots:
         """The most that each term can be, less its cost. A tangent covers errors in demand."""
-        bought = self.demand(served, unserved, price)
+        served, unserved = knots.pairs(means, self.problem.has_baseline)
+        bought, (floor, cap) = self.demand(served, unserved, price), self.shares
         utilities = expected_utilities(bought, served, unserved)
         slope = self.form.slopes(utilities) * (served - unserved) - price
-        missed = jnp.maximum(slope * (self.cap - bought), slope * (self.floor - bought))
+        missed = jnp.maximum(slope * (cap - bought), slope * (floor - bought))
         worth, cost = self.form.terms(utilities), price * bought
-        return missed + knots.rounded_up(worth) - knots.rounded_down(cost)
+        surpluses = missed + knots.rounded_up(worth) - knots.rounded_down(cost)
+        return of_those_present(surpluses, self.problem.present)
+
+    def is_too_cheap(self, prices: _LogPrices, means: Vector) -> Flag:
+        problem = self.problem
+        # Floors that sum to k must not look like too much demand, which no price would cure.
+        supply = problem.k if problem.limits is None else knots.rounded_up(problem.k)
+        served, unserved = knots.pairs(means[None], problem.has_baseline)
+        return self.demand(served, unserved, jnp.exp(prices.middle)).sum() > supply
+
+    def clearing_log_price(self, means: Vector) -> Scalar:
+        def halve(_: Count, prices: _LogPrices) -> _LogPrices:
+            return prices.halved(self.is_too_cheap(prices, means))
+
+        widest = jnp.asarray(_LOG_PRICE_RANGE, self.problem.k.dtype)
+        return loops.fori_loop(0, _PRICE_STEPS, halve, _LogPrices(-widest, widest)).middle
 
 
-@functools.partial(jax.jit, static_argnames="has_baseline")
+@jax.jit
 def ceiling_of_optimum(
-    forms: Forms,
-    region: Region,
-    k: Scalar,
-    limits: Limits | None,
-    optimistic: Vector,
-    level: Scalar,
-    *,
-    has_baseline: bool,
+    problem: Problem, region: Region, optimistic: Vector, level: Scalar
 ) -> Scalar:
     """The lowest bound at a few prices. The box's `optimistic` and `level` are only guides."""
     near = knots.high_guess(region)
-    served, unserved = split_means(near, has_baseline)
-    form = forms.above_optimum(Problem(forms.swf, served, k, unserved, limits), optimistic, level)
-    raised = knots.raised(region.knots, form)
-    if limits is None:
-        market, supply = _Market(form, 0.0, 1.0), k
-    else:
-        # Floors that sum to k must not look like too much demand, which no price would cure.
-        market = _Market(form, limits.floor[None, None], limits.cap[None, None])
-        supply = knots.rounded_up(k)
-
-    def is_too_cheap(prices: _LogPrices, means: Vector) -> Flag:
-        served, unserved = knots.pairs(means[None], has_baseline)
-        return market.demand(served, unserved, jnp.exp(prices.middle)).sum() > supply
-
-    def clearing_log_price(means: Vector) -> Scalar:
-        def halve(_: Count, prices: _LogPrices) -> _LogPrices:
-            return prices.halved(is_too_cheap(prices, means))
-
-        widest = jnp.asarray(_LOG_PRICE_RANGE, k.dtype)
-        return loops.fori_loop(0, _PRICE_STEPS, halve, _LogPrices(-widest, widest)).middle
-
-    def surpluses(price: Scalar) -> AtKnots:
-        return market.surplus(*knots.pairs(raised, has_baseline), price)
+    form = forms_of(problem).above_optimum(problem.with_means(near), optimistic, level)
+    market, raised = _Market(problem, form), knots.raised(region.knots, form)
 
     # The best means lie between the estimate and the top of the box.
     likely_means = jnp.stack([jnp.maximum(region.estimate, raised[1]), raised[-1]])
-    likely = jax.vmap(clearing_log_price)(likely_means)
+    likely = jax.vmap(market.clearing_log_price)(likely_means)
     first = _LogPrices(likely.min(), likely.max())
-    first_surpluses = surpluses(jnp.exp(first.middle))
+    first_surpluses = market.surpluses(raised, jnp.exp(first.middle))
     constraints = Constraints.of(region, FROM_ABOVE).shortlist(-first_surpluses, near)
 
     def attempt(prices: _LogPrices, _: None) -> tuple[_LogPrices, Scalar]:
         price = jnp.exp(prices.middle)
-        most = constraints.most(surpluses(price), near)
-        ceiling = form.welfare(most.total + knots.rounded_up(price * k))
-        return prices.halved(is_too_cheap(prices, knots.picked(raised, most.picks))), ceiling
+        most = constraints.most(market.surpluses(raised, price), near)
+        ceiling = form.welfare(most.total + knots.rounded_up(price * problem.k))
+        best_means = knots.picked(raised, most.picks)
+        return prices.halved(market.is_too_cheap(prices, best_means)), ceiling
 
     ceilings = loops.scan(attempt, first, length=_HALVINGS)[1]
     return jnp.nanmin(ceilings) + knots.rounding_at(level)

@@ -1,6 +1,6 @@
 """Each family of welfare, bounded by a rising function of a sum with one term an individual.
 
-Utilities have the individuals on their last axis.
+Utilities have the individuals on their last axis. The absent have terms of 0.
 """
 
 from typing import NamedTuple, Protocol
@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from swfjax._base import varying
 from swfjax._base.pytree import Pytree
-from swfjax._base.types import Flag, Scalar, Vector
+from swfjax._base.types import Flag, Mask, Scalar, Vector
 from swfjax.confidence.joint_box import rounding
-from swfjax.oracles.optimum import optimal_welfare
+from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import Problem
 from swfjax.welfare import WPM, Family, Gini, Kolm, Welfare, family_of
 
@@ -46,10 +46,7 @@ class UpperForm(Form, Protocol):
 
 
 class Forms(Protocol):
-    """The forms that bound `swf`. `level` is a welfare near the answer, to measure from."""
-
-    @property
-    def swf(self) -> Welfare: ...
+    """The forms that bound a problem's `swf`. `level` is a welfare near the answer."""
 
     def below(self, utilities: Vector, level: Scalar) -> Form:
         """A form that is at most `swf`, and close to it at `utilities`."""
@@ -65,6 +62,11 @@ class Forms(Protocol):
 
     def is_minimum(self) -> Flag:
         """Whether `swf` is the minimum, for which `below` and `above` are of no use."""
+
+
+def of_those_present(values: Array, present: Array | None, others: float = 0) -> Array:
+    """`values`, with `others` in place of those of the absent."""
+    return values if present is None else jnp.where(_along(present, values), values, others)
 
 
 def _along(values: Vector, like: Array) -> Array:
@@ -148,13 +150,18 @@ class _Ranks(NamedTuple):
 
     weights: Vector
     marks: Vector
+    # With some absent, 1 for each who is present and 1 for each rank in use. Forms hold floats.
+    present: Vector | None = None
+    in_use: Vector | None = None
 
     def terms(self, utilities: Array) -> Array:
         rank = jnp.searchsorted((self.marks[1:] + self.marks[:-1]) / 2, utilities)
-        return self._at_marks()[rank] + self.weights[rank] * (utilities - self.marks[rank])
+        terms = self._at_marks()[rank] + self.weights[rank] * (utilities - self.marks[rank])
+        return of_those_present(terms, self.present)
 
     def welfare(self, total: Scalar) -> Scalar:
-        gained, counted = (self.weights * self.marks).sum(), self._at_marks().sum()
+        gained = of_those_present(self.weights * self.marks, self.in_use).sum()
+        counted = of_those_present(self._at_marks(), self.in_use).sum()
         return total + gained - counted - rounding(total) * (gained + 2 * counted)
 
     def _at_marks(self) -> Vector:
@@ -185,10 +192,11 @@ class _Linear(NamedTuple):
 
 class _KolmForms(Pytree):
     swf: Kolm | WPM
+    present: Mask | None
     _form = _Exponential
 
-    def __init__(self, swf: Kolm | WPM) -> None:
-        self._set(swf=swf)
+    def __init__(self, swf: Kolm | WPM, present: Mask | None) -> None:
+        self._set(swf=swf, present=present)
 
     def below(self, utilities: Vector, level: Scalar) -> _Exponential:
         return self._form(self.swf.weights, self.swf.q, level)
@@ -196,7 +204,7 @@ class _KolmForms(Pytree):
     above = below
 
     def softened(self, utilities: Vector, level: Scalar) -> _Exponential:
-        return self._softened(jnp.ones_like(utilities), level)
+        return self._softened(of_those_present(jnp.ones_like(utilities), self.present), level)
 
     def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> _Exponential:
         gain = problem.gain
@@ -222,19 +230,28 @@ class _GiniForms(NamedTuple):
     """They need no level."""
 
     swf: Gini
+    present: Mask | None
 
     def below(self, utilities: Vector, level: Scalar) -> _Ranks:
-        return _Ranks(self.swf.weights, jnp.sort(utilities))
+        marks = jnp.sort(of_those_present(utilities, self.present, jnp.inf))
+        if self.present is None:
+            return _Ranks(self.swf.weights, marks)
+        # The ranks that nobody holds repeat the last that somebody does.
+        ranks = jnp.arange(len(marks), dtype=jnp.int32)
+        last = self.present.sum(dtype=jnp.int32) - 1
+        held, masks = jnp.minimum(ranks, last), (self.present, ranks <= last)
+        return _Ranks(self.swf.weights[held], marks[held], *(m.astype(marks.dtype) for m in masks))
 
     def above(self, utilities: Vector, level: Scalar) -> _Linear:
-        return _Linear(jnp.zeros_like(utilities).at[jnp.argsort(utilities)].set(self.swf.weights))
+        order = jnp.argsort(of_those_present(utilities, self.present, jnp.inf))
+        return _Linear(jnp.zeros_like(utilities).at[order].set(self.swf.weights))
 
     def softened(self, utilities: Vector, level: Scalar) -> _Linear:
         return self.above(utilities, level)
 
     def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> _Linear:
         # The optimum ties utilities, so its slopes are not the weights in any one order.
-        slopes = jnp.maximum(self._slopes_at_optimum(problem), 0)
+        slopes = of_those_present(jnp.maximum(self._slopes_at_optimum(problem), 0), self.present)
         # Any slopes will do once each j smallest of them outweigh the j smallest weights.
         needed, held = jnp.cumsum(self.swf.weights[::-1]), jnp.cumsum(jnp.sort(slopes))
         return _Linear(slopes * jnp.where(needed > 0, needed / held, 0).max())
@@ -244,16 +261,14 @@ class _GiniForms(NamedTuple):
 
     def _slopes_at_optimum(self, problem: Problem) -> Vector:
         """What a little more of each utility would add to the optimum."""
-        limits = problem.limits
-        if limits is not None and problem.baseline is None:
+        if problem.limits is not None and problem.baseline is None:
             problem = problem._replace(baseline=jnp.zeros_like(problem.means))
 
         def optimum(at: Problem) -> Scalar:
-            return optimal_welfare(self.swf, at.means, at.k, at.baseline, limits=limits)
+            return Oracle().optimum(problem._replace(means=at.means, k=at.k, baseline=at.baseline))
 
-        rates = jax.grad(optimum)(
-            varying.like_result(optimum, problem._replace(swf=None, limits=None))
-        )
+        varied = Problem(None, problem.means, problem.k, problem.baseline)
+        rates = jax.grad(optimum)(varying.like_result(optimum, varied))
         if rates.baseline is not None:
             return rates.means + rates.baseline
         # Whoever is not served in full is worth the price of the resource, or less.
@@ -267,7 +282,10 @@ _FORMS: dict[Family | None, type] = {
 }
 
 
-def forms_of(swf: Welfare) -> Forms | None:
-    """The forms of a built-in family, or None for any other formula."""
-    forms = _FORMS.get(family_of(swf))
-    return None if forms is None else forms(swf)
+def has_forms(swf: Welfare) -> bool:
+    """Only the built-in families have them."""
+    return family_of(swf) in _FORMS
+
+
+def forms_of(problem: Problem) -> Forms:
+    return _FORMS[family_of(problem.swf)](problem.swf, problem.present)

@@ -11,7 +11,10 @@ from scipy.special import logsumexp
 
 import swfjax as sj
 from swfjax import inference
-from swfjax.confidence import Joint
+from swfjax.confidence import Joint, Region
+from swfjax.inference import bounds
+from swfjax.oracles.optimum import Oracle
+from swfjax.oracles.problem import Problem
 
 POWERS = {
     "WPM": (-np.inf, -300, -8, -2, -1e-7, 0, 0.5, 0.999, 1),
@@ -172,6 +175,47 @@ def test_a_comparison_is_right_all_over_the_region_and_needs_no_gap(family, n, h
             overlapping += verdict != 0 and bool(a.lower < b.upper and b.lower < a.upper)
         assert decided >= 0.5 * certain and overlapping >= 2, (q, decided, certain, overlapping)
         assert inference.compare_policies(swf, Built(), region, first, first, **options) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "n", "has_baseline"), CASES)
+def test_with_some_absent_the_bounds_are_those_of_the_smaller_problem(family, n, has_baseline):
+    size, present = n * (1 + has_baseline), np.arange(n + 1) != 1
+    region = region_of(
+        [0.5, 0.7, 0.3, 0.2][:size], [400, 600, 500, 300][:size], np.random.default_rng(0)
+    )
+
+    def with_one_more(values, value):
+        return jnp.asarray(np.insert(values, np.arange(1, values.shape[-1] + 1, n), value, -1))
+
+    ends = (with_one_more(region.lower, 0), with_one_more(region.upper, 1))
+    knots, costs = with_one_more(region.knots, 0), with_one_more(region.costs, 0)
+    wider = Region(*ends, with_one_more(region.estimate, 0), knots, costs, region.allowances)
+    known, options = bounds.Known(*ends, wider), {"has_baseline": has_baseline}
+    first, second = np.full(n, 1 / n), np.array([0.55, 0.45, 0])[:n]
+    for q in POWERS[family]:
+        swf, _ = welfare_pair(family, q, [3, 2, 1][:n])
+        whole = (
+            sj.Gini([*swf.weights, 0])
+            if family == "Gini"
+            else type(swf)(np.insert(swf.weights, 1, 5), q)
+        )
+        means = np.ones(n + 1)
+        problem = Problem.checked(whole, means, 1, means if has_baseline else None, None, present)
+        ours, theirs = with_one_more(first, 0), with_one_more(second, 0)
+        for found, expected in [
+            (
+                bounds.bound_optimum(problem, known, Oracle()),
+                inference.optimal_bounds(swf, Built(), region, 1, **options),
+            ),
+            (
+                bounds.bound_policy(problem, known, ours),
+                inference.policy_bounds(swf, Built(), region, first, **options),
+            ),
+        ]:
+            np.testing.assert_allclose(found[:2], expected[:2], rtol=2e-4)
+        verdict = inference.compare_policies(swf, Built(), region, first, second, **options)
+        assert bounds.compare(problem, known, ours, theirs) == verdict
 
 
 @pytest.mark.slow

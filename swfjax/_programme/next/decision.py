@@ -7,21 +7,22 @@ import jax
 import numpy as np
 import pandas as pd
 
+import swfjax as sj
 from swfjax._base.types import Key
 from swfjax._common import catalogue
-from swfjax._programme.checks.log_warnings import find_drift, voice_doubts
-from swfjax._programme.next import even_service, lottery
-from swfjax._programme.next.adviser import Adviser
-from swfjax._programme.next.learner_states import Replayed, replay
-from swfjax._programme.programme import Programme, float64_on_cpu, padded
-from swfjax._programme.share_limits import Places
+from swfjax._programme.doubts import find_drift, warn_of_doubts
+from swfjax._programme.next import even_service
+from swfjax._programme.next.adviser import Adviser, Replayed, draw_length, replay
+from swfjax._programme.programme import Programme, float64_on_cpu
+from swfjax._programme.welfare_problem import Places, WelfareProblem
 from swfjax._reading.layout import Layout
-from swfjax._reading.messages import some, warn
+from swfjax._reading.messages import quoted, some, warn
 from swfjax._reading.rosters import ByName
 from swfjax._reading.tables.opening import Source
 from swfjax.learners import Learner
+from swfjax.learners.protocol import LearnerExtras
 
-_SERVINGS = {"lottery": lottery, "even": even_service}
+LONG_WAIT = 3  # usual gaps between servings, from which a lottery warns
 
 
 class Decision(NamedTuple):
@@ -92,7 +93,7 @@ def next_round(
     seed = secrets.randbelow(10**9) if seed is None else seed
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
         raise ValueError(f"`seed` must be a whole number from 0 to 2**63 - 1, not {seed}")
-    catalogue.require_name("`serving`", serving, _SERVINGS)
+    catalogue.require_name("`serving`", serving, ("lottery", "even"))
     with float64_on_cpu():
         programme = Programme.read(
             log,
@@ -112,13 +113,15 @@ def next_round(
         tracks_all = serving == "even" or not programme.is_observed.any()
         replayed = replay(programme, learner, programme.is_observed | tracks_all)
         places = Places.among(programme.available, programme.k, programme.limits)
-        way = _SERVINGS[serving]
-        _warn_of_doubts(programme, replayed, learner)
+        first_in_line, draw = _first_in_a_lottery, _draw_lots
+        if serving == "even":
+            first_in_line, draw = even_service.first_in_line, even_service.draw
+        _warn_of_the_log(programme, replayed, learner)
         _warn_of_unused_places(programme, places)
-        if first := programme.names(way.first_in_line(programme) & (places.cap > 0)):
+        if first := programme.names(first_in_line(programme) & (places.cap > 0)):
             warn(f"never observed, so first in line: {some(first)}.")
         adviser = Adviser(programme, replayed)
-        policy, served = way.draw(_key(programme, seed), programme, adviser, places)
+        policy, served = draw(_key(programme, seed), programme, adviser, places)
         _warn_of_zeros(programme, policy, learner)
     table = {"individual": programme.log.names, "probability": policy, "served": served}
     return Decision(pd.DataFrame(table), int(seed))
@@ -132,11 +135,61 @@ def _key(programme: Programme, seed: int) -> Key:
     return jax.random.fold_in(key, len(programme.observations.utilities))
 
 
-def _warn_of_doubts(programme: Programme, replayed: Replayed, learner: str | Learner) -> None:
+# The next round as a fresh draw, in which `probability` is each individual's exact chance.
+
+
+def _first_in_a_lottery(programme: Programme) -> np.ndarray:
+    """(n,) who has no outcome yet, and has not been tried in vain too often."""
+    service = programme.service
+    return programme.available & ~programme.is_observed & ~service.silent(service.length)
+
+
+def _draw_lots(
+    key: Key, programme: Programme, adviser: Adviser, places: Places
+) -> tuple[np.ndarray, np.ndarray]:
+    """The policy and who is served, (n,) each.
+
+    Floors are met first. Then places go to those never served, then to those tried once in vain,
+    and the learner shares out the rest.
+    """
+    service, first = programme.service, _first_in_a_lottery(programme)
+    policy = places.floor
+    for group in (first & (service.counts == 0), first & (service.counts > 0)):
+        policy = places.filled(policy, group)
+
+    choosing, rounding = jax.random.split(key)
+    learned = adviser.policy(choosing, service.length, places.less(policy, first))
+    _warn_of_long_waits(programme, learned)
+    policy = np.where(first, policy, learned)
+    padded = np.pad(policy, (0, draw_length(programme.n) - programme.n))
+    return policy, np.asarray(sj.dependent_round(rounding, padded))[: programme.n]
+
+
+def _warn_of_long_waits(programme: Programme, policy: np.ndarray) -> None:
+    service = programme.service
+    if not service.is_timed or not service.length:
+        return
+    # A log's rounds may be smaller than k, as when each serving has a time of its own.
+    pace = min(len(service.individuals) / service.length / programme.k, 1)
+    long = service.waiting * pace * policy >= LONG_WAIT
+    if long.any():
+        longest = int(np.argmax(service.waiting * long))
+        others = f", the longest of {long.sum():,} long waits" if long.sum() > 1 else ""
+        warn(
+            f"{quoted(programme.log.names[longest])} has waited {service.waiting[longest]:,} "
+            f'rounds{others}. A lottery is fair only on average: `serving="even"` avoids long '
+            "waits."
+        )
+
+
+# Warnings.
+
+
+def _warn_of_the_log(programme: Programme, replayed: Replayed, learner: str | Learner) -> None:
     advice = '`learner="tracking"` follows outcomes as they change.'
-    forgets = getattr(replayed.learner, "forgets", False)
+    forgets = LearnerExtras.get(replayed.learner, "forgets")
     drift = find_drift(programme)
-    voice_doubts(programme, drift, replayed.box, drift_advice="" if forgets else advice)
+    warn_of_doubts(programme, drift, replayed.box, drift_advice="" if forgets else advice)
     if learner == "ucb" and np.ptp(programme.support) > 2:
         warn("the learner ucb ignores `support`, and explores too little on one this wide.")
 
@@ -154,7 +207,9 @@ def _warn_of_unused_places(programme: Programme, places: Places) -> None:
 
 def _warn_of_zeros(programme: Programme, policy: np.ndarray, learner: str | Learner) -> None:
     zero = programme.observed_means()[: programme.n] == 0
-    if programme.has_baseline or not zero.any() or programme.padded_swf(padded(1.0 * ~zero, 1)) > 0:
+    if programme.has_baseline or not zero.any():
+        return
+    if WelfareProblem.of(programme).welfare(np.ones(programme.n), 1.0 * ~zero) > 0:
         return
     if learner != "greedy":  # which takes the 0 at its word; the others matter only if they lean
         zero &= policy > min(1.5 * programme.k / programme.n, 0.99)

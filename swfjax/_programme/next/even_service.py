@@ -1,5 +1,8 @@
 """The next round under even service: a queue by who is owed most, and the limits that bend it."""
 
+import itertools
+from typing import NamedTuple, Self
+
 import jax
 import numpy as np
 import pandas as pd
@@ -7,11 +10,9 @@ import pandas as pd
 from swfjax._base.types import Key
 from swfjax._numerics.random import uniform
 from swfjax._programme.attendance import Service, number_rounds
-from swfjax._programme.next.adviser import Adviser
-from swfjax._programme.next.credit import learner_key, recall_credit
-from swfjax._programme.next.deadlines import must_serve, promised_gaps
-from swfjax._programme.programme import Programme, padded
-from swfjax._programme.share_limits import Places
+from swfjax._programme.next.adviser import Adviser, draw_length
+from swfjax._programme.programme import Programme
+from swfjax._programme.welfare_problem import Places
 from swfjax._reading.messages import some, warn
 
 OVERDUE = 2  # usual gaps between servings, after which someone goes first
@@ -50,7 +51,7 @@ def draw(
         pressing = eligible & (is_new | is_late | is_below_floor | (policy > 0.5))
         to_serve = min(programme.k, max(round(policy.sum()), int(pressing.sum())))
 
-    chance = np.asarray(_uniform(key, len(padded(policy, 0))))[:n]
+    chance = np.asarray(_uniform(key, draw_length(n)))[:n]
     queue = _in_order(
         is_late,  # for a floor, as after an absence
         over_cap == 0,
@@ -101,3 +102,149 @@ def _servings_over_cap(programme: Programme, cap: np.ndarray) -> np.ndarray:
     over = np.zeros(programme.n)
     np.maximum.at(over, who, servings - np.ceil(cap[who] * lengths - _ROUNDING))
     return over
+
+
+# The credit of even service, worked out from the log alone.
+# Credit is the sum of an individual's shares of past rounds, less the times that they were served.
+# A round's places are the servings that the log shows, so k may change, and its shares go to all
+# who had joined. So whoever was away, or was passed over, is owed the difference.
+
+MOST_POLICIES = 256  # of recent rounds, and as many again of earlier ones, which then share them
+
+
+class Accounts(NamedTuple):
+    """What the past owes each individual, (n,) each."""
+
+    credit: np.ndarray
+    since_served: np.ndarray  # the sum of their shares since their last serving
+
+
+def learner_key(round_: int) -> Key:
+    """A learner's randomness in a round. It ignores the seed, so that shares can be recalled."""
+    return jax.random.fold_in(jax.random.key(0), round_)
+
+
+def recall_credit(programme: Programme, adviser: Adviser) -> Accounts:
+    service = programme.service
+    credit, since_served = np.zeros(programme.n), np.zeros(programme.n)
+    for start, end in itertools.pairwise(_stretches(service.length)):
+        served = service.individuals[slice(*np.searchsorted(service.rounds, [start, end]))]
+        if not len(served):
+            continue
+        among = service.joined < end
+        shares = _logged_shares(programme, start, among) if end == start + 1 else None
+        if shares is None:
+            places = Places.among(among, len(served) / (end - start), programme.limits)
+            shares = adviser.policy(learner_key(start), start, places)
+        if shares.any():
+            shares = shares * len(served) / shares.sum()
+            credit += shares - np.bincount(served, minlength=programme.n)
+            since_served += shares
+        since_served[served] = 0
+    return Accounts(credit, since_served)
+
+
+def _stretches(rounds: int) -> list[int]:
+    """Where the policy is worked out afresh. Steps are powers of 2, so these seldom move."""
+    earlier = max(rounds - MOST_POLICIES, 0)
+    step = 1 << (earlier // MOST_POLICIES).bit_length()
+    return [*range(0, earlier, step), *range(earlier, rounds + 1)]
+
+
+def _logged_shares(programme: Programme, round_: int, among: np.ndarray) -> np.ndarray | None:
+    """The probabilities that the log has for a round, unless a 0 may stand for an absence."""
+    log = programme.log
+    if log.probabilities is None or log.rounds is None:
+        return None
+    rows = slice(*np.searchsorted(programme.row_rounds, [round_, round_ + 1]))
+    shares = np.zeros(programme.n)
+    logged = np.where(np.isnan(log.rounds[rows]), np.nan, log.probabilities[rows])
+    np.fmax.at(shares, log.individuals[rows], logged)
+    return shares if (shares[among] > 0).all() else None
+
+
+# Least shares under even service: whom to serve now, so that nobody misses a deadline later.
+# A least share f promises one serving in every ⌈1/f⌉ rounds in a row. Deadlines can bunch, so it is
+# not enough to serve those who are due today: the servings that fall due in the next h rounds must
+# fit into their k·h places, for every h.
+# With one gap for all, that is Hall's condition. It can always be restored by serving some early,
+# so no deadline is missed. With several gaps this is pinwheel scheduling, which may have no
+# solution even where the shares fit: one place cannot serve every 2nd, every 3rd and every 6th
+# round.
+
+FARTHEST = 400  # rounds ahead, beyond which a serving today changes little
+
+
+def promised_gaps(floors: np.ndarray, k: int) -> np.ndarray:
+    """(n,) in how many rounds each individual is to be served once; infinite with no floor.
+
+    >>> promised_gaps(np.array([0.25, 0.3, 0.33, 0]), k=1).tolist()
+    [4.0, 4.0, 3.0, inf]
+    """
+    with np.errstate(divide="ignore"):
+        rounds = 1 / floors
+    as_meant = np.ceil(rounds.round(1))  # 0.33 stands for a third, if there are places for that
+    return as_meant if (1 / as_meant).sum() <= k + 1e-9 else np.ceil(rounds.round(9))
+
+
+def must_serve(gaps: np.ndarray, left: np.ndarray, queue: np.ndarray, k: int) -> np.ndarray:
+    """(n,) a mask of at most k who cannot wait. Where there is a choice, the queue makes it.
+
+    Args:
+        gaps: (n,) from `promised_gaps`.
+        left: (n,) the rounds within which each is due, this one included. Below 1 it is too late,
+            and their deadline gives way to those that can still be met.
+        queue: the indices of those who can be served now, the first in line first.
+        k: the places of a round.
+    """
+    chosen = np.zeros(len(gaps), dtype=bool)
+    in_time = np.flatnonzero(np.isfinite(gaps) & (left >= 1))
+    if not len(in_time):
+        return chosen
+    horizon = int(min(3 * gaps[in_time].max(), max(FARTHEST, len(gaps) / k + 1)))
+    ahead = _Servings.ahead(in_time, gaps, left, horizon)
+    lengths = np.arange(1, horizon + 1)
+    is_hopeless = np.zeros(horizon, dtype=bool)
+    while chosen.sum() < k:
+        shortage = ahead.count_by_round(chosen) - k * (lengths - 1)
+        is_short = (shortage > 0) & ~is_hopeless
+        if not is_short.any():
+            break
+        first = int(is_short.argmax())
+        helps_first = ahead.relief(lengths == lengths[first], len(gaps)) > 0
+        helpers = queue[(helps_first & ~chosen)[queue]]
+        is_hopeless[first] = not len(helpers)
+        # Prefer those who ease later shortages too, the sooner the more. A few at a time, as
+        # each choice changes what is short.
+        relief = ahead.relief(is_short / lengths, len(gaps)).round(9)
+        count = min(max(shortage[first] // 4, 1), k - chosen.sum())
+        chosen[helpers[np.argsort(-relief[helpers], kind="stable")][:count]] = True
+    return chosen
+
+
+class _Servings(NamedTuple):
+    """The m servings that fall due up to a horizon, if each comes as late as it may."""
+
+    individuals: np.ndarray  # (m,)
+    due: np.ndarray  # (m,) in which round, with this one as 1
+    postponed: np.ndarray  # (m,) the same, if that individual is served now
+    horizon: int
+
+    @classmethod
+    def ahead(cls, who: np.ndarray, gaps: np.ndarray, left: np.ndarray, horizon: int) -> Self:
+        counts = np.maximum(1 + (horizon - left[who]) // gaps[who], 0).astype(int)
+        individuals = np.repeat(who, counts)
+        turn = np.arange(len(individuals)) - np.repeat(np.cumsum(counts) - counts, counts)
+        due = left[individuals] + turn * gaps[individuals]
+        postponed = np.minimum(1 + (turn + 1) * gaps[individuals], horizon + 1)
+        return cls(individuals, due.astype(int), postponed.astype(int), horizon)
+
+    def count_by_round(self, served_now: np.ndarray) -> np.ndarray:
+        """(horizon,) how many fall due in the next 1, 2, 3 and so on rounds."""
+        rounds = np.where(served_now[self.individuals], self.postponed, self.due)
+        return np.cumsum(np.bincount(rounds - 1, minlength=self.horizon))[: self.horizon]
+
+    def relief(self, worth: np.ndarray, n: int) -> np.ndarray:
+        """(n,) the sum of `worth` over the counts that each would lower by being served now."""
+        running = np.append(0, np.cumsum(worth))
+        return np.bincount(self.individuals, running[self.postponed - 1] - running[self.due - 1], n)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from swfjax._programme.checks.log_warnings import Drift
+from swfjax._programme.doubts import Drift
 
 AS_GOOD = 0.97  # the share of the best welfare above which a change is not worth the trouble
 Advice: TypeAlias = Literal["keep the rota", "carry on", "use a rota", "use the advised policy"]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from swfjax._programme.next.deadlines import must_serve, promised_gaps
+from swfjax._programme.next.even_service import must_serve, promised_gaps
 
 
 def longest_gaps(gaps, k, rng, *, absence=0.0, rounds=40):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from swfjax._programme.next import credit
+from swfjax._programme.next import even_service
 from swfjax.tables import next_round
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")]
@@ -95,5 +95,5 @@ def test_ties_are_broken_at_random():
 
 
 def test_a_long_log_is_recalled_from_few_policies(monkeypatch):
-    monkeypatch.setattr(credit, "MOST_POLICIES", 4)
+    monkeypatch.setattr(even_service, "MOST_POLICIES", 4)
     assert gap(*play(24, lambda _: {})) < 1.5

@@ -1,4 +1,4 @@
-"""Extra individuals change no answer, and spare a new name the compiling."""
+"""Padding a roster changes no answer, and spares a new name the compiling."""
 
 import logging
 
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from swfjax._programme.report.building import padding
+from swfjax._programme import programme
 from swfjax.tables import report
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")]
@@ -33,10 +33,10 @@ def numbers(found):
     [{"weights": [0, 0, 0, 1, 2]}, {"welfare": "kolm", "baseline": True, "confidence": "box"}],
     ids=["ties for spare places", "baseline"],
 )
-def test_extras_change_no_number(options, monkeypatch):
+def test_padding_changes_no_number(options, monkeypatch):
     padded = report(log_of(5), 2, **options)
     np.testing.assert_allclose(report(log_of(5), 4, weights=[0, 0, 0, 1, 2]).allocations.sum(), 4)
-    monkeypatch.setattr(padding, "_next_width", lambda n: n)
+    monkeypatch.setattr(programme, "padded_width", lambda n: n)
     np.testing.assert_allclose(
         numbers(padded), numbers(report(log_of(5), 2, **options)), 1e-5, 1e-9
     )

@@ -14,7 +14,7 @@ import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax._common import catalogue
 from swfjax._programme import past_states
-from swfjax._programme.report.building import guarantees
+from swfjax._programme.report import evidence
 from swfjax.tables import DataWarning, Layout, report
 
 pytestmark = [
@@ -387,7 +387,7 @@ def test_the_forecast_of_rounds_to_a_verdict_is_roughly_right(confidence):
 
 def test_a_large_region_is_asked_less_and_gives_the_same_headline(monkeypatch):
     full = report(LOG, 1, target=0.11)
-    monkeypatch.setattr(guarantees, "LOOKS_BUDGET", 16)
+    monkeypatch.setattr(evidence, "LOOKS_BUDGET", 16)
     thrifty = report(LOG, 1, target=0.11)
     np.testing.assert_allclose([thrifty.lower, thrifty.upper], [full.lower, full.upper])
     assert len(thrifty.history) == 4

@@ -1,7 +1,14 @@
-"""A report's figures. Individuals stay in the order of the roster, which ranks nobody."""
+"""A report as one self-contained web page, and its figures."""
 
+import base64
+import importlib.resources
+import io
+import math
+import re
 import warnings
 
+import jinja2
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
@@ -10,8 +17,109 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from swfjax._common.plot_style import PALETTE, panels, plain
-from swfjax._programme.report.findings import Findings
-from swfjax._programme.report.showing.context_sentences import has_baseline, printable
+from swfjax._programme.report import sentences as say
+from swfjax._programme.report.findings import Findings, Verdict
+from swfjax._programme.report.sentences import down, has_baseline, near, percent, printable, up
+from swfjax._reading.messages import counted
+
+FOLDED_FROM = 200  # individuals, from which the table starts closed
+
+
+def render(report: Findings) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {each.__name__: each for each in (down, near, percent, printable, up)}
+    template = importlib.resources.files(__package__).joinpath("page.html.jinja").read_text("utf8")
+    table, images = report.individuals, {}
+    largest = table["mean"].max()  # it gets two significant digits, and the rest as many places
+    if report.answers:
+        table = table.join(report.answers.service.drop(columns="individual"))
+    if say.has_outcomes(report):
+        drawn = [plot_frontier, plot_chances, plot_individuals]
+        drawn += [plot_bounds] if len(report.history) else []
+        images = {draw.__name__.removeprefix("plot_"): _embedded(draw(report)) for draw in drawn}
+    return environment.from_string(template).render(
+        report=report,
+        say=say,
+        estimates=say.estimates(report),
+        source=re.split(r"[/\\]", report.settings.log)[-1],  # readers need not see its folder
+        opening=_opening(report),
+        figures=images,
+        rows=table.astype(object).where(table.notna(), None).to_dict("records"),
+        guarantees=_guarantees(report),
+        places=max(1 - math.floor(math.log10(largest)), 0) if largest > 0 else 2,
+        folded=len(table) >= FOLDED_FROM,
+        all_overlap=table["lower"].max() <= table["upper"].min(),
+    )
+
+
+def _opening(report: Findings) -> list[str]:
+    """The whole report in three or four sentences, the last of which says what to do."""
+    table, answers = report.individuals, report.answers
+    rounds = f" over {counted(answers.rounds, 'round')}" if answers and answers.rounds else ""
+    since = "" if report.since is None else f", from round {report.since} on"
+    places = counted(report.settings.k, "place")
+    lines = [
+        f"This report looks at how to share {places} a round among "
+        f"{counted(len(table), 'individual')}, using {counted(table['count'].sum(), 'outcome')}"
+        f"{rounds}{since}."
+    ]
+    unit = "outcome" if report.worst_value is None else f"distance below {report.worst_value:,.12g}"
+    score = f"welfare (the average {unit} a round, marked down for unfairness)"
+    if not say.is_bounded(report):
+        lines.append(f"This log can guarantee nothing about {score}.")
+    else:
+        sure = f"With {say.confidence(report)} confidence"
+        ceiling = f", out of a possible {up(answers.ceiling)}" if answers else ""
+        lines.append(
+            f"{'If outcomes were steady' if report.drift else sure}, the best way of sharing"
+            f"{say.within_limits(report)} would give a {score} between {down(report.lower)} "
+            f"and {up(report.upper)}{ceiling}."
+        )
+    if report.verdict:
+        lines.append(_standing(report, report.verdict))
+    return [*lines, say.next_step(report)]
+
+
+def _standing(report: Findings, verdict: Verdict) -> str:
+    standing = {
+        "met": "is shown to be within reach",
+        "out of reach": "is shown to be out of reach",
+        "undecided": "is not yet shown to be within reach or beyond it",
+    }[verdict.status]
+    if report.missing and report.missing.verdict_survives is False:
+        standing += ", but only if the missing outcomes are like the rest"
+    return f"The target of {verdict.target:,.12g} {standing}."
+
+
+def _guarantees(report: Findings) -> list[str]:
+    lines = [
+        f"The best possible welfare{say.within_limits(report)} is between "
+        f"{down(report.lower)} and {up(report.upper)}.",
+        *say.narrower(report),
+        say.safety(report, 'in the column "Safe" below'),
+    ]
+    if report.verdict:
+        lines.append(say.verdict(report.verdict))
+        if report.verdict.status == "met":
+            lines[-1] += " That speaks of the best policy, not of what was done."
+    return lines + say.missing(report) + say.alternatives(report) + say.policies(report)
+
+
+def _embedded(figure: Figure) -> str:
+    """A figure as an image's address. Its text is left to the browser, which has more fonts."""
+    content = io.BytesIO()
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "swfjax"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", MISSING_GLYPH)
+        figure.savefig(content, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+# A report's figures. Individuals stay in the order of the roster, which ranks nobody.
 
 BLUE, RED, GREEN = PALETTE[:3]
 WIDTH, HEIGHT, ROW = 5.0, 3.7, 0.135  # in inches; narrow enough to be read on a phone
@@ -22,7 +130,7 @@ MOST_NAMES, SAMPLE = 80, 40  # of more names than can be read, a sample is shown
 MISSING_GLYPH = "Glyph .* missing|Matplotlib currently does not support"  # a warning to ignore
 
 
-def bounds(report: Findings) -> Figure:
+def plot_bounds(report: Findings) -> Figure:
     """The bounds on optimal welfare, and its estimate, round by round."""
     figure, [[axes]] = panels(size=(WIDTH, HEIGHT))
     history = report.history
@@ -53,8 +161,8 @@ def bounds(report: Findings) -> Figure:
     return figure
 
 
-def tradeoff(report: Findings) -> Figure:
-    """`frontier` above `chances`."""
+def plot_tradeoff(report: Findings) -> Figure:
+    """`plot_frontier` above `plot_chances`."""
     figure, axes = _named_rows(report, above=HEIGHT)
     _chances(figure, axes, report)
     top = _place(figure, 0.9, 0.15, figure.get_figheight() - HEIGHT + 0.55, HEIGHT - 0.7)
@@ -63,14 +171,14 @@ def tradeoff(report: Findings) -> Figure:
     return figure
 
 
-def frontier(report: Findings) -> Figure:
+def plot_frontier(report: Findings) -> Figure:
     """What the worst off and the average individual get as q moves."""
     figure, [[axes]] = panels(size=(WIDTH, HEIGHT))
     _frontier(axes, report)
     return figure
 
 
-def chances(report: Findings) -> Figure:
+def plot_chances(report: Findings) -> Figure:
     """Who would be served as q moves."""
     figure, axes = _named_rows(report)
     _chances(figure, axes, report)
@@ -109,7 +217,7 @@ def _chances(figure: Figure, axes: Axes, report: Findings) -> None:
     scale.set_ticks(range(-2, 3), labels=["≤ ¼", "½", "same", "twice", "≥ 4×"])
 
 
-def individuals(report: Findings) -> Figure:
+def plot_individuals(report: Findings) -> Figure:
     """Each individual's mean and bounds."""
     (figure, axes), table = _named_rows(report), report.individuals.iloc[_shown(report)]
     axes.grid(color="0.92")

@@ -3,12 +3,9 @@
 import math
 import textwrap
 
+from swfjax._programme.report import sentences as say
 from swfjax._programme.report.findings import Findings
-from swfjax._programme.report.showing import context_sentences as context
-from swfjax._programme.report.showing import estimate_sentences as estimated
-from swfjax._programme.report.showing import proved_sentences as proved
-from swfjax._programme.report.showing.context_sentences import printable
-from swfjax._programme.report.showing.digits import down, near, up
+from swfjax._programme.report.sentences import down, near, printable, up
 
 WIDTH = 96
 MOVERS = 3  # how many of those who gain most with q, and who lose most, are shown
@@ -21,44 +18,44 @@ def describe(report: Findings) -> str:
 
 def _opening(report: Findings) -> list[str]:
     paragraphs = [
-        context.facts(report),
-        context.alarm(report),
-        *context.cautions(report),
-        " ".join(context.meaning(report)),
-        " ".join(context.promise(report)),
+        say.facts(report),
+        say.alarm(report),
+        *say.cautions(report),
+        " ".join(say.meaning(report)),
+        " ".join(say.promise(report)),
     ]
     return [_paragraph(text) for text in paragraphs if text]
 
 
 def _optimum(report: Findings) -> list[str]:
     lines = [
-        proved.best(report),
-        *proved.narrower(report),
-        proved.safety(report, 'in the column "safe" below'),
-        *([proved.verdict(report.verdict)] if report.verdict else []),
-        *proved.missing(report),
-        *proved.alternatives(report),
+        say.best(report),
+        *say.narrower(report),
+        say.safety(report, 'in the column "safe" below'),
+        *([say.verdict(report.verdict)] if report.verdict else []),
+        *say.missing(report),
+        *say.alternatives(report),
     ]
     return _section("Welfare, if outcomes were steady" if report.drift else "Welfare", lines)
 
 
 def _policies(report: Findings) -> list[str]:
-    return _section("Policies", proved.policies(report))
+    return _section("Policies", say.policies(report))
 
 
 def _answers(report: Findings) -> list[str]:
-    wait = context.longest_wait(report)
+    wait = say.longest_wait(report)
     return [
         *_section(
             "Estimates, with no guarantee",
-            [*estimated.estimates(report), estimated.next_step(report)],
+            [*say.estimates(report), say.next_step(report)],
         ),
         *_section("Waiting", [wait] if wait else []),
     ]
 
 
 def _tradeoff(report: Findings) -> list[str]:
-    if not context.has_outcomes(report):
+    if not say.has_outcomes(report):
         return []
     lines = [
         "A lower q favours the worst off, and a higher q the total. For each q: bounds on the best "
@@ -71,7 +68,7 @@ def _tradeoff(report: Findings) -> list[str]:
     for q, lower, upper, best, average, worst_off in report.tradeoff.to_numpy():
         # Near q = 1 the worst off get next to nothing, which four digits would show as 8.881e-10.
         estimates = best, average, 0 if worst_off < 1e-3 * average else worst_off
-        bounds = [down(lower), up(upper)] if context.is_bounded(report) else ["-", "-"]
+        bounds = [down(lower), up(upper)] if say.is_bounded(report) else ["-", "-"]
         welfare.append([f"{q:g}", *bounds, *map(near, estimates)])
     shares = report.allocations
     heading = "The chance of being served at each q"
@@ -108,9 +105,9 @@ def _individuals(report: Findings) -> list[str]:
         *measured(""),
         ("safe", [f"{p:.4f}" if report.guaranteed else "-" for p in table["safe_probability"]]),
     ]
-    if report.answers and context.has_outcomes(report):
+    if report.answers and say.has_outcomes(report):
         columns.append(("advised", [f"{p:.4f}" for p in report.answers.service["advised"]]))
-    if context.has_baseline(report):
+    if say.has_baseline(report):
         columns += [("unserved: count", counts("baseline_count")), *measured("baseline_")]
     rows = zip(*([heading, *cells] for heading, cells in columns), strict=True)
     return [f"Individuals\n{_table([*map(list, rows)])}"]

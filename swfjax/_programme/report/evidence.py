@@ -6,18 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from swfjax._base.types import Vector
 from swfjax._common import catalogue
 from swfjax._programme.past_states import Box, Boxed, PastStates, keep_bounds
 from swfjax._programme.programme import Programme
-from swfjax._programme.report.building.estimates import Future
-from swfjax._programme.report.building.padded_joint import PaddedJoint
-from swfjax._programme.report.building.welfare_problem import Knowledge, WelfareBounds
+from swfjax._programme.report.estimates import Future
+from swfjax._programme.welfare_problem import Knowledge, WelfareBounds
+from swfjax.confidence import Joint, Region
 from swfjax.confidence.joint_box import Summaries
 
 CONFIDENCES = ("auto", "joint", "box", "range", "bernstein", "betting")
 MOST_LOOKS = 100
 LOOKS_BUDGET = 40_000  # looks times means, where each look builds a joint region
-DEAR_BELOW = 10  # looks
+SLOW_BELOW = 10  # looks
 SETTLED_FROM = 30  # outcomes, after which an interval narrows as their square root
 
 Question = Callable[[Knowledge], WelfareBounds]
@@ -31,17 +32,17 @@ class LogEvidence:
         count: all the outcomes, or none if the log may count servings twice.
         looks: the numbers of outcomes, at evenly spaced ends of rounds and at the last, at which
             the past is examined. Without rounds, each row is one.
-        is_dear: whether a question takes so long that those on the side should spare it.
+        is_slow: whether a question takes so long that optional ones are better cut short.
     """
 
     def __init__(self, programme: Programme, looks: int) -> None:
         observations = programme.observations
-        self.programme, self.is_dear = programme, looks < DEAR_BELOW
+        self.programme, self.is_slow = programme, looks < SLOW_BELOW
         self.count = 0 if programme.log.repeats else len(observations.utilities)
         self._ends = np.arange(1, self.count + 1)
         if observations.labels is not None:
             self._ends = self._ends[np.diff(observations.rounds[: self.count], append=-1) != 0]
-        if looks < MOST_LOOKS:  # looks are dear, so a bisection between two gets only three more
+        if looks < MOST_LOOKS:  # looks are slow, so a bisection between two gets only three more
             self._ends = _spaced(self._ends, 8 * (looks - 1) + 1)
         self.looks: list[int] = _spaced(self._ends, looks).tolist()
 
@@ -184,3 +185,36 @@ def gather_evidence(programme: Programme, confidence: str, *, past: bool = True)
     if confidence == "box":
         return _JointBox(programme, looks)
     return _Separate(programme, looks, confidence)
+
+
+class PaddedJoint:
+    """`confidence.Joint` for a padded roster. Its boxes and regions are as with no padding."""
+
+    def __init__(self, programme: Programme) -> None:
+        self._programme, self._joint = programme, Joint(programme.delta, programme.support)
+        self._places = np.flatnonzero(programme.padded(np.ones(programme.size)))
+        self.empty = self._joint.init(len(programme.padded(self._places)))
+
+    def extend(self, state: Summaries, rows: slice) -> Summaries:
+        """Add some of the programme's outcomes."""
+        known = self._programme.observations
+        places = self._places[known.mean_index[rows]]
+        return self._joint._extended(state, places, known.utilities[rows])
+
+    def foresee(self, state: Summaries, future: Future) -> Summaries:
+        """Add outcomes that are only expected."""
+        (low, high), padded = self._programme.support, self._programme.padded
+        utilities = np.array([future.means, future.least, future.most])
+        means, least, most = (utilities - low) / (high - low)
+        squares = means**2 + future.variances / (high - low) ** 2
+        sums = (padded(future.counts * values) for values in (means, squares))
+        return state.add(padded(future.counts), *sums, padded(least, 1), padded(most))
+
+    def box(self, state: Summaries) -> Box:
+        return Box(*map(self._programme.trimmed, self._padded_box(state)))
+
+    def region(self, state: Summaries) -> Region:
+        return self._joint._region(state, *self._padded_box(state))
+
+    def _padded_box(self, state: Summaries) -> tuple[Vector, Vector]:
+        return self._joint._box(state, float(self._programme.size))

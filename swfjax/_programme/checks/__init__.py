@@ -1,1 +1,0 @@
-"""Checks of what the bounds and the advice assume of a log."""

@@ -1,1 +1,0 @@
-"""Working out a report from a log."""
