@@ -27,7 +27,7 @@ from swfjax.experiments.storage.configuration import describe
 from swfjax.experiments.storage.folder import RESULTS
 from swfjax.populations import Population
 
-# From the files that `swfjax sweep` is given to the populations and weights that it runs.
+# From tables to populations and weights.
 
 
 def read_baseline(path: Path, support: tuple[float, float] | None, layout: Layout) -> Outcomes:

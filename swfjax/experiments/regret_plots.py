@@ -90,7 +90,7 @@ def plot_regret(
         axes.set_xlabel(_X_LABELS.get(x, plot_style.plain(x)))
         axes.set_ylabel(("regret / √T" if normalise else "cumulative regret") + _when(curves, x))
     if not normalise:
-        _scale_regret(places, [curves["mean"].values for _, curves in shown], x)
+        _scale_regret(places, [curves["regret"].values for _, curves in shown], x)
     _add_legend(figure, places, list(looks), inside=ax is not None)
 
     if ax is None:
@@ -136,13 +136,13 @@ def _figure(panels: int, ax: Axes | None) -> tuple[Figure, list[Axes]]:
 def _panels(
     results: xr.Dataset, x: str, hue: str, normalise: bool
 ) -> Iterator[tuple[str, xr.Dataset]]:
-    """Each panel's title, and over (hue, x) its `mean`, its band's `margin` and its `seeds`."""
+    """Each panel's title, and over (hue, x) its mean regret, its band's margin and its seeds."""
     dims, made = cell_dims(results["regret"]), runs_made(results)
     regret = (results if x == "round" else at_last_round(results))["regret"]
     mean, error = over_seeds(regret / np.sqrt(regret["round"]) if normalise else regret, made)
     seeds = made.sum("seed")
     margin = error * special.stdtrit(np.maximum(seeds - 1, 1), 0.975)
-    curves = xr.Dataset({"mean": mean, "margin": margin, "seeds": seeds.broadcast_like(mean)})
+    curves = xr.Dataset({"regret": mean, "± 95%": margin, "seeds": seeds.broadcast_like(mean)})
     curves = curves.assign_coords({dim: np.nan for dim in (x, hue) if dim not in (*dims, "round")})
     curves = curves.expand_dims([dim for dim in {x, hue, *dims} if dim not in curves.dims])
     if curves[x].dtype.kind in "if":
@@ -164,7 +164,7 @@ def _panels(
 
 def _draw(axes: Axes, curves: xr.Dataset, x: str, hue: str, looks: dict[str, _Look]) -> None:
     positions = _place_on_axis(axes, curves[x].values, x)
-    rows = zip(curves[hue].values, curves["mean"].values, curves["margin"].values, strict=True)
+    rows = zip(curves[hue].values, curves["regret"].values, curves["± 95%"].values, strict=True)
     for value, mean, margin in rows:
         label = _label(hue, value)
         colour, dash, marker = looks.get(label, _Look())

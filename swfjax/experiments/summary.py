@@ -60,17 +60,16 @@ def summarise(results: xr.Dataset) -> pd.DataFrame:
         if name not in columns and set(values.dims) <= set(main.dims):
             columns[name], columns[f"{name}_error"] = over_seeds(values, made)
 
-    counted = {"seeds": made.sum("seed")} | ({"round": final["round"]} if "round" in final else {})
-    cells = xr.Dataset(
-        {n: each.drop_vars("round", errors="ignore") for n, each in (counted | columns).items()}
-    )
     dims = cell_dims(main)
-    cells = cells.expand_dims([dim for dim in dims if dim not in cells.dims])
-    table = (
-        cells.to_dataframe(dim_order=dims).reset_index()
-        if dims
-        else cells.expand_dims("_").to_dataframe()
+    columns = {name: each for name, each in columns.items() if name not in dims}
+    counted = {"seeds": made.sum("seed")} | ({"round": final["round"]} if "round" in final else {})
+    statistics = (counted | columns).items()
+    cells = xr.Dataset(
+        {name: each.drop_vars("round", errors="ignore") for name, each in statistics}
     )
+    index = dims or ["the only cell"]
+    cells = cells.expand_dims([dim for dim in index if dim not in cells.dims])
+    table = cells.to_dataframe(dim_order=index).reset_index()
     table = table.loc[table["seeds"] > 0, [*dims, *counted, *columns]].reset_index(drop=True)
     return table.astype({"round": "int64"}) if "round" in table else table
 

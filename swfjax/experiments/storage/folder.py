@@ -67,8 +67,8 @@ class Folder:
 
     def stale_parts(self) -> Iterator[str]:
         """A message for each part whose code has changed since runs of it were stored."""
-        with contextlib.suppress(OSError):  # another process may be tidying up
-            self._unfinished = self._read_claim() if self._finished is None else None
+        with contextlib.suppress(OSError, ValueError):  # a bad claim matters only to `completed`
+            self._unfinished = self._read_claim()
         for part, changes in own_code.changes(self._stored_code, self._code).items():
             yield (
                 f"{part} is not what it was when runs were stored in {self.path} (changed: "
@@ -86,8 +86,10 @@ class Folder:
             self._unfinished = self._read_claim()
             if self._unfinished:
                 configuration.require_same(self._unfinished, self._study, self.path)
-            if largest := self._unfinished or self._finished:
-                configuration.require_more_or_fewer(largest, self._study, self.path)
+            if self._unfinished and self.begun:
+                configuration.require_more_or_fewer(self._unfinished, self._study, self._blocks)
+            elif self._finished:
+                configuration.require_more_or_fewer(self._finished, self._study, self.path)
             if self._finished and not covers(self._study.labels, self._finished.labels):
                 return self._with_what_is_stored(compute())
             self._store(self._with_what_is_stored(compute()))
@@ -127,7 +129,7 @@ class Folder:
     def begin(self, computation: Mapping[str, Any]) -> None:
         """Claim the folder for the study, and record how its blocks are computed."""
         record = self._unfinished
-        if record is None or covers(self._study.labels, record.labels):
+        if record is None or not self.begun or covers(self._study.labels, record.labels):
             record = Record(self._study.configuration(), self._study.labels, {}, {})
         claim = {
             "format_version": FORMAT_VERSION,

@@ -6,6 +6,7 @@ changes it. Digests are of the compiled source. So comments and layout do not co
 code does, and it is the code that runs, even if its file has been edited since.
 """
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -22,6 +23,7 @@ from swfjax.experiments.storage.configuration import describe, differences
 _PYTHON = sys.implementation.cache_tag  # each version of Python compiles the same source its way
 _LIBRARIES = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 _OWN_DUNDERS = ("__call__", "__init__", "__post_init__")
+_LONGEST_VALUE = 50_000  # a shorter one is kept whole, so that its last bits can be forgiven
 
 
 def fingerprints(parts: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,13 +83,12 @@ class _Walk:
 
     def _visit_function(self, function: types.FunctionType) -> None:
         code = function.__code__
-        text = repr(_instructions(code, function.__doc__))
-        self._add(function.__name__, hashlib.sha256(text.encode()).hexdigest()[:16])
+        self._add(function.__name__, _digest(_instructions(code, function.__doc__)))
         keywords = function.__kwdefaults__ or {}
         for which, default in (*enumerate(function.__defaults__ or ()), *keywords.items()):
             self._note(f"default {which} of {function.__name__}", default)
 
-        names = dict.fromkeys(_names_in(code))
+        names = _names_in(code, "LOAD_GLOBAL", "LOAD_NAME")
         reads = {name: function.__globals__[name] for name in names if name in function.__globals__}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             if cell != types.CellType():  # or the variable has no value yet
@@ -96,8 +97,9 @@ class _Walk:
             if not inspect.ismodule(value):
                 self._note(name, value)
             elif _is_own(vars(value)):
-                for member in (each for each in names if each in vars(value)):
-                    self._note(f"{name}.{member}", vars(value)[member])
+                for member in _names_in(code, "LOAD_ATTR", "LOAD_METHOD"):
+                    if member in vars(value):
+                        self._note(f"{name}.{member}", vars(value)[member])
 
     def _note(self, name: str, value: Any) -> None:
         """Record data by its value, and follow whatever code it is or holds."""
@@ -109,7 +111,12 @@ class _Walk:
         self._visit(value)
 
     def _add(self, name: str, value: Any) -> None:
-        self.entries.setdefault(name, []).append(value)
+        is_long = len(repr(value)) > _LONGEST_VALUE
+        self.entries.setdefault(name, []).append(_digest(value) if is_long else value)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 def _held_by(value: Any) -> Iterator[Any]:
@@ -144,11 +151,13 @@ def _instructions(code: types.CodeType, docstring: str | None = None) -> Any:
     return code.co_code, code.co_names, code.co_freevars, [*map(constant, code.co_consts)]
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _names_in(code: types.CodeType, *operations: str) -> list[str]:
+    """The names that some code, or any code inside it, uses in these operations."""
+    names = [each.argval for each in dis.get_instructions(code) if each.opname in operations]
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            yield from _names_in(inner)
+            names += _names_in(inner, *operations)
+    return list(dict.fromkeys(names))
 
 
 def _is_own_class(kind: type) -> bool:

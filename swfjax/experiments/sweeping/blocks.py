@@ -172,7 +172,7 @@ def compute(shared: Any, static: Any, order: Order) -> dict[str, np.ndarray]:
         # A block may fill an accelerator's memory, so those take one at a time.
         turn = contextlib.nullcontext() if device.platform == "cpu" else _lock_of(device)
         with turn:
-            return jax.device_get(program(*jax.device_put(arguments, device)))
+            return jax.device_get(program(*arguments))
 
 
 def bytes_needed(shared: Any, static: Any, order: Order) -> int | None:
@@ -199,13 +199,12 @@ def _compiled(shared: Any, static: Any, order: Order) -> Iterator[tuple[Any, Any
         raise ValueError(
             f"workers must be alike, but one has {environment()}, another {order.environment}"
         )
-    arguments = shared, static, order.cells
     with enable_x64(order.x64), _least_busy_device() as device:
+        arguments = jax.device_put((shared, static, order.cells), device)
         options = _REPEATABLE_ON_A_GPU if device.platform == "gpu" else None
         # Threads that need the same program wait for the first, and then find it in JAX's cache.
         with _lock_of((jax.tree.structure(arguments), device)):
-            lowered = batched(order.run).lower(*jax.device_put(arguments, device))
-            program = lowered.compile(options)
+            program = batched(order.run).lower(*arguments).compile(options)
         yield program, arguments, device
 
 

@@ -21,6 +21,7 @@ from swfjax.oracles.optimum import resolve_oracle
 from swfjax.oracles.problem import Limits, Problem
 from swfjax.populations import Population
 from swfjax.populations.protocol import PopulationExtras, changes, in_round
+from swfjax.simulation import Run
 from swfjax.welfare import Welfare
 
 # A built-in family's name, or a function from (weights, q) to a welfare function.
@@ -124,7 +125,7 @@ def _one_run(setting: Setting, learner: Any, cell: dict[str, Any]) -> dict[str, 
         limits=setting.limits,
         leap=setting.leap,
     )
-    kept = {"regret": run.regret, "counts": run.counts, "optimal_welfare": optimum}
+    kept = {"regret": run.regret, "counts": counts_of(run), "optimal_welfare": optimum}
     evidence: list[str] = []
     if monitor is not None:
         evidence += ["lower", "upper", "truth", "covered", "contradicted"]
@@ -132,6 +133,11 @@ def _one_run(setting: Setting, learner: Any, cell: dict[str, Any]) -> dict[str, 
         evidence += ["above_at", "below_at", "deployed", "deployed_welfare"]
         kept["threshold"] = threshold
     return kept | {name: getattr(run.evidence, name) for name in evidence}
+
+
+def counts_of(run: Run) -> Array:
+    """A failed run's fractional counts become -1, since NaN marks a run that was never made."""
+    return jnp.nan_to_num(run.counts, nan=-1)
 
 
 def _optimal_welfare(setting: Setting, swf: Welfare, k: Array) -> Array:

@@ -68,8 +68,8 @@ def _computed(study: Study, how: Execution, folder: Folder | None) -> xr.Dataset
     table = _Table(study)
     for found in folder.stored_runs() if folder else ():
         table.place(*found)
-    missing = {variant: table.missing(study.runs_of(variant)) for variant in study.variants}
-    missing = {variant: runs for variant, runs in missing.items() if runs.size}
+    every = ((variant, study.runs_of(variant)) for variant in study.variants)
+    missing = {each: left for each, runs in every if (left := runs[~table.is_done[runs]]).size}
 
     with contextlib.ExitStack() as stack:
         workers, executor = how.workers or blocks.default_workers(), how.executor
@@ -77,14 +77,6 @@ def _computed(study: Study, how: Execution, folder: Folder | None) -> xr.Dataset
             executor = futures.ThreadPoolExecutor(workers, thread_name_prefix="swfjax")
             stack.callback(executor.shutdown, wait=False)  # Ctrl-C must not wait for a long block
         dispatcher = blocks.Dispatcher(study, executor, workers)
-        sizes = _sizes(dispatcher, missing, how.block_size, folder)
-        by_name = {study.name_of(variant): size for variant, size in sizes.items()}
-        computation = {**dispatcher.environment, "block_sizes": by_name}
-        if folder:
-            computation = _resumed(folder, computation)
-            folder.begin(computation)
-            computation = _joined(folder.earlier_computation, computation)
-
         bar = tqdm(
             desc=how.progress if isinstance(how.progress, str) else None,
             total=table.is_done.size,
@@ -93,13 +85,23 @@ def _computed(study: Study, how: Execution, folder: Folder | None) -> xr.Dataset
             smoothing=0,  # blocks finish in bursts
             disable=not how.progress,
         )
-        with bar, contextlib.closing(dispatcher.completed(blocks.cut(missing, sizes))) as completed:
-            for block, padded in completed:
-                variables = {name: values[: len(block.runs)] for name, values in padded.items()}
-                if folder:
-                    folder.write_block(block.runs, variables)
-                table.place(block.runs, study.labelled(variables))
-                bar.update(len(block.runs))
+        stack.enter_context(bar)
+
+        sizes = _sizes(dispatcher, missing, how.block_size, folder)
+        by_name = {study.name_of(variant): size for variant, size in sizes.items()}
+        computation = {**dispatcher.environment, "block_sizes": by_name}
+        if folder:
+            computation = _resumed(folder, computation)
+            folder.begin(computation)
+            computation = _joined(folder.earlier_computation, computation)
+
+        completed = dispatcher.completed(blocks.cut(missing, sizes))
+        for block, padded in stack.enter_context(contextlib.closing(completed)):
+            variables = {name: values[: len(block.runs)] for name, values in padded.items()}
+            if folder:
+                folder.write_block(block.runs, variables)
+            table.place(block.runs, study.labelled(variables))
+            bar.update(len(block.runs))
     return _as_stored(study, study.finished(table.over_axes()), computation)
 
 
@@ -154,41 +156,49 @@ class _Table:
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._runs: xr.Dataset | None = None
+        self._runs = xr.Dataset()
         self.is_done = np.zeros(math.prod(study.shape), bool)
 
-    def missing(self, runs: np.ndarray) -> np.ndarray:
-        return runs[~self.is_done[runs]]
-
-    def place(self, runs: np.ndarray, variables: xr.Dataset) -> None:
-        own = {dim: size for dim, size in variables.sizes.items() if dim != "run"}
-        unlabelled = {dim: np.arange(size) for dim, size in own.items() if dim != "round"}
-        variables = variables.assign_coords(unlabelled)
-        table = self._runs
-        if table is None:
-            table = xr.Dataset(coords=variables.coords)
-            for name, values in variables.items():
+    def place(self, runs: np.ndarray, batch: xr.Dataset) -> None:
+        if not self._runs:
+            self._runs = xr.Dataset(coords=batch.coords)
+            for name, values in batch.items():
                 empty = np.zeros((self.is_done.size, *values.shape[1:]), values.dtype)
-                table[name] = values.dims, empty
-        table, variables = xr.align(table, variables, join="outer", exclude="run", copy=False)
-        for name, values in variables.items():
-            dtype = np.result_type(values.dtype, table[name].dtype)
-            # Padding turns whole numbers into floats, and booleans into objects.
-            table[name] = table[name].astype(float if dtype.kind == "O" else dtype, copy=False)
-            table[name].values[runs] = values.values
-        self._runs, self.is_done[runs] = table, True
+                self._runs[name] = values.dims, empty
+        if _layout(batch) != _layout(self._runs):
+            self._runs, batch = _padded(self._runs, batch)
+        for name in batch:
+            self._runs.variables[name].values[runs] = batch.variables[name].values
+        self.is_done[runs] = True
 
     def over_axes(self) -> xr.Dataset:
-        """The table with a dimension for each axis. It is given up, so that it can be freed."""
-        table, self._runs = self._runs, None
-        assert table is not None and self.is_done.all()
-        axes, shape = self._study.labels, self._study.shape
+        """The table with a dimension for each axis."""
+        table, axes, shape = self._runs, self._study.labels, self._study.shape
         variables = {
             name: ((*axes, *each.dims[1:]), each.values.reshape(*shape, *each.shape[1:]))
             for name, each in table.items()
         }
-        labels = {name: np.asarray(each) for name, each in axes.items()}
-        return xr.Dataset(variables, labels | {dim: table[dim].values for dim in table.coords})
+        own = {dim: table[dim].values for dim in table.sizes if dim != "run"}
+        return xr.Dataset(variables, {name: np.asarray(each) for name, each in axes.items()} | own)
+
+
+def _layout(runs: xr.Dataset) -> Any:
+    kinds = {name: (runs.variables[name].shape[1:], runs.variables[name].dtype) for name in runs}
+    return kinds, runs.variables["round"].values.tolist() if "round" in runs.dims else None
+
+
+def _padded(table: xr.Dataset, batch: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Both with every round and every place that either has, and the table able to hold both."""
+    table, batch = (
+        each.assign_coords({dim: each[dim].values for dim in each.dims if dim != "run"})
+        for each in (table, batch)
+    )
+    table, batch = xr.align(table, batch, join="outer", exclude=["run"], copy=False)
+    for name in batch:
+        # Padding turns whole numbers into floats, and booleans into objects.
+        dtype = np.result_type(table[name].dtype, batch[name].dtype)
+        table[name] = table[name].astype(float if dtype.kind == "O" else dtype, copy=False)
+    return table, batch
 
 
 def _as_stored(study: Study, results: xr.Dataset, computation: Mapping[str, Any]) -> xr.Dataset:

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from swfjax._base.pytree import Code
 from swfjax.experiments.storage.configuration import describe
+from swfjax.experiments.sweeping.cells import counts_of
 from swfjax.experiments.sweeping.engine import Execution, results_of
 from swfjax.experiments.sweeping.run_sweep import VARIABLES
 from swfjax.experiments.sweeping.study import (
@@ -30,7 +31,7 @@ from swfjax.experiments.sweeping.study import (
 )
 from swfjax.simulation import Run
 
-_OUR_DIMENSIONS = ("seed", "round", "individual", "step", "run")
+_OUR_DIMENSIONS = ("seed", "seeds", "round", "individual", "step", "run")
 _USUAL_N = 50  # sizes the blocks of a function that returns no `Run`
 
 
@@ -107,7 +108,7 @@ def _require_free_name(what: str, name: Any, taken: Sequence[str]) -> None:
     if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
         raise ValueError(f"{what} needs a name of ASCII letters, digits and _, got {name!r}")
     if name in taken:
-        raise ValueError(f"{what} cannot be called {name!r}, which is the name of a dimension")
+        raise ValueError(f"{what} cannot be called {name!r}, as the results use that name")
 
 
 def run_cell(function: Code, static: dict[str, Code], cell: dict[str, Any]) -> dict[str, Array]:
@@ -119,7 +120,7 @@ def run_cell(function: Code, static: dict[str, Code], cell: dict[str, Any]) -> d
         kept: dict[str, Any] = {
             "round": result.rounds,
             "regret": result.regret,
-            "counts": result.counts,
+            "counts": counts_of(result),
         }
         kept |= evidence | {"policies": result.policies, "served": result.served}
         if result.regret.ndim != 1:

@@ -19,6 +19,7 @@ from swfjax._base import checks as check
 LARGEST_INT = 2**31 - 1
 # Results are held in memory, and a NetCDF3 variable cannot be larger.
 _MOST_BYTES = 2**31
+_LAST_BITS = 1e-14
 
 Labels = dict[str, pd.Index]  # by the name of the axis
 Variant = tuple[int, ...]  # a place on each static axis. Each variant has a program of its own.
@@ -168,11 +169,12 @@ class Study(abc.ABC):
 def places_of(labels: pd.Index, among: pd.Index) -> np.ndarray:
     """The place of each label, or -1. Numbers that differ only in their last bits are the same."""
     places = among.get_indexer(labels)
-    if labels.dtype.kind == among.dtype.kind == "f":
-        for lost in np.flatnonzero(places < 0):
-            close = np.flatnonzero(np.isclose(among, labels[lost], rtol=1e-14, atol=0))
-            if close.size and close[0] not in places:
-                places[lost] = close[0]
+    if labels.dtype.kind == among.dtype.kind == "f" and (places < 0).any():
+        wanted, known, order = labels.to_numpy(), among.to_numpy(), among.argsort()
+        just_below = wanted * (1 - _LAST_BITS * np.sign(wanted))
+        nearest = order[np.searchsorted(known[order], just_below).clip(max=len(known) - 1)]
+        is_close = np.isclose(known[nearest], wanted, rtol=_LAST_BITS, atol=0)
+        return np.where((places < 0) & is_close & ~np.isin(nearest, places), nearest, places)
     return places
 
 

@@ -65,6 +65,18 @@ def test_an_unfinished_study_gives_a_part_of_itself_and_then_grows(small, result
     xr.testing.assert_identical(grown, results)
 
 
+def test_a_study_that_stored_nothing_does_not_bind_the_next(small, results, tmp_path):
+    with interrupted(blocks=0):
+        sj.sweep(**small | FEWER | {"seeds": 500}, out=tmp_path)
+    xr.testing.assert_identical(sj.sweep(**small, out=tmp_path), results)
+    assert not (tmp_path / "results.blocks").exists()
+
+
+def test_a_value_that_differs_in_its_last_bit_is_the_stored_one(small, tmp_path):
+    sj.sweep(**small | {"q": [-np.inf, -0.3, 0.3], "k": 1}, out=tmp_path)
+    assert counted(**small | {"q": [0.1 + 0.2, -0.1 - 0.2], "k": 1}, out=tmp_path)[1] == 0
+
+
 def test_a_stop_while_tidying_up_does_not_hinder_growth(small, results, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(shutil, "rmtree", lambda _: None)

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import jax, jax.numpy as jnp, swfjax as sj
 
 BONUS = 1.0
+scale = "only shares the name of an attribute"
+KEY = jax.random.key(5)
 POPULATION = sj.populations.Bernoulli([0.5, 0.25])
 
 @jax.jit
@@ -38,7 +40,7 @@ def unused():
     return 3
 
 def run(key, spread=2):
-    return {"x": spread * Mine(2.0).scale + POPULATION.sample(key)}
+    return {"x": spread * Mine(2.0).scale + POPULATION.sample(KEY)}
 '''
 
 
@@ -60,13 +62,14 @@ def notebook(old="", new=""):
         ("spread=2", "spread=3", None, "default 0 of run"),
         ("# a comment", "\n\n# another", None, None),
         ("Serves the least served.", "Reworded.", None, None),
+        ("key(5)", "key(6)", None, "KEY"),
+        ("only shares", "shares", None, None),
         ("return 3", "return 4", None, None),
     ],
 )
 def test_a_change_is_found_wherever_a_part_can_reach_it(old, new, in_learner, in_run):
     def of(code):
-        parts = {"learner": sj.learners.UCB(), "run": functools.partial(code["run"])}
-        parts["learner"] = [{"inside": code["Mine"](1.0)}]
+        parts = {"learner": [{"inside": code["Mine"](1.0)}], "run": functools.partial(code["run"])}
         return json.loads(json.dumps(fingerprints(parts)))
 
     found = changes(of(notebook()), of(notebook(old, new)))

@@ -53,6 +53,18 @@ def test_an_unfinished_sweep_keeps_its_blocks_and_records_both_versions(tmp_path
     xr.testing.assert_identical(sj.sweep(**study(), out=folder), resumed)
 
 
+@pytest.mark.slow
+def test_an_old_block_with_a_hidden_array_is_computed_again(tmp_path):
+    folder = shutil.copytree(STORED / "unfinished", tmp_path / "sweep")
+    path = folder / "results.blocks/000001.npz"
+    content = bytearray(path.read_bytes())
+    content[content.index(b"PK\1\2") + 33] ^= 1  # the first entry's comment swallows the others
+    path.write_bytes(content)
+    assert len(np.load(path)) == 1
+    finished = xr.load_dataset(STORED / "finished/results.nc")
+    xr.testing.assert_allclose(sj.sweep(**study(), out=folder), finished, rtol=1e-4)
+
+
 def test_a_finished_sweep_loads(tmp_path, no_computing):
     folder = shutil.copytree(STORED / "finished", tmp_path / "sweep")
     loaded = sj.sweep(**study(), out=folder)

@@ -245,5 +245,9 @@ def test_the_population_goes_only_where_the_executor_sends_its_tasks(monkeypatch
         cluster.scheduler.add_plugin(Restrictions())
         executor = client.get_executor(workers=[2], resources={"GPU": 1}, retries=3, pure=True)
         sj.sweep(sj.populations.Bernoulli([0.5, 0.5]), k=1, horizon=1, executor=executor)
+        scales = {"scale": {"one": 1.0, "two": 2.0}}
+        monkeypatch.undo()
+        grid = sj.experiments.grid(lambda key, scale: {"x": scale}, scales, executor=executor)
+    assert grid.x.mean("seed").values.tolist() == [1, 2]
     assert any("itself" in name for name, *_ in seen)
     assert all(placed == [2, {"GPU": 1}, 3] for _, *placed in seen)

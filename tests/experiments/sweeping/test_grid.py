@@ -62,6 +62,16 @@ def test_runs_of_other_sizes_and_horizons_share_one_dataset_table_and_plot(tmp_p
     assert plot_regret(results, x="size").axes[0].lines[0].get_xdata().tolist() == [2, 3]
 
 
+def test_a_failed_run_with_fractional_counts_is_not_taken_for_a_missing_one():
+    def run(key):
+        value = jnp.log(jax.random.normal(key, (1,)))
+        return sj.simulation.Run(jnp.array([1]), value, value, None, None, None, None)
+
+    with pytest.warns(RuntimeWarning, match="of 16 runs gave NaN"):
+        (row,) = summarise(grid(run, {})).itertuples()
+    assert row.seeds == 16 and np.isnan(row.regret)
+
+
 def test_the_compiler_keeps_a_block_of_unknown_work_within_memory(monkeypatch):
     monkeypatch.setattr(block_sizes, "_CPU_MEMORY", 2**18)
     results = grid(
