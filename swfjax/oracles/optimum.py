@@ -178,6 +178,3 @@ def _is_exact(swf: Welfare, method: str) -> bool:
             'has no exact oracle; "auto" uses gradients for it'
         )
     return has_exact_oracle(swf)
-
-
-# What `oracle=` means. The learner, the monitor and the optimum all ask the object made here.

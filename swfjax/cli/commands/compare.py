@@ -7,6 +7,8 @@ import typer
 
 from swfjax.cli import options
 
+_LEAST_SHARE_ALIKE = 0.9
+
 
 def command(
     welfare: Annotated[
@@ -26,8 +28,11 @@ def command(
 
     Prints how far apart sort and search are and how far short the gradient oracle falls, all
     relative to optimal welfare, and the microseconds for one problem. Writes compare.csv and
-    compare.png, and fails if the oracles contradict each other or if, with n up to 500, the
-    gradient oracle cannot certify its answer to 1e-7.
+    compare.png, and fails if a policy is not feasible, if the oracles contradict each other or if,
+    with n up to 500, the gradient oracle cannot certify its answer to 1e-7.
+
+    It runs on JAX's default device, in float32 if that lacks float64. On an accelerator it also
+    fails unless a batch of short simulations matches the CPU's.
     """
     import pandas as pd
 
@@ -38,6 +43,9 @@ def command(
     from swfjax.oracles.gradient.kink_ascent import MOST_INDIVIDUALS
 
     families = options.words(welfare.lower())
+    if not float32 and not oracle_comparison.has_float64():
+        typer.echo(f"Checking float32, as {oracle_comparison.NO_FLOAT64}", err=True)
+        float32 = True
     with enable_x64(not float32):
         results = oracle_comparison.compare_oracles(
             welfare=families, problems=problems, n=n, seed=seed
@@ -50,6 +58,7 @@ def command(
             "worst shortfall": results["shortfall"].max("problem"),
             "worst gap": results["gap"].max("problem"),
             "converged": results["converged"].sum("problem"),
+            "feasible": results["feasible"].sum("problem"),
             "agree": results["agrees"].sum("problem"),
             **{
                 f"{name} us": 1e6 * results["seconds"].sel(oracle=name)
@@ -72,3 +81,25 @@ def command(
             f"the gradient oracle did not converge on {unchecked} problem(s), so the check of the "
             "exact oracles is loose there: see compare.csv"
         )
+    _check_simulations(list(results["welfare"].values), seed)
+
+
+def _check_simulations(families: list[str], seed: int) -> None:
+    """Hold an accelerator's simulations to the CPU's, in float32 as sweeps are by default."""
+    import jax
+
+    from swfjax._base.jax_names import enable_x64
+    from swfjax.experiments.oracle_comparison import share_of_runs_alike
+
+    if jax.default_backend() == "cpu":
+        return
+    try:
+        devices = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        raise ValueError("simulations cannot be checked: add cpu to JAX_PLATFORMS") from None
+    for family in families:
+        with enable_x64(False):
+            share = share_of_runs_alike(family, seed, devices)
+        typer.echo(f"{family}: {share:.0%} of short simulations match the CPU's")
+        if share < _LEAST_SHARE_ALIKE:
+            raise ValueError(f"this device's simulations of {family} differ from the CPU's")

@@ -1,25 +1,26 @@
-"""Projected gradient ascent with steps relative to each probability. It needs no matrix."""
+"""The first stage: ascent by steps that are relative to each probability. It needs no matrix."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
 
 from swfjax._base import checks as check
 from swfjax._base import loops
 from swfjax._base.types import Count, Flag, Scalar, Vector
-from swfjax.oracles.gradient import solution
-from swfjax.oracles.gradient.feasible_set import Feasible
-from swfjax.oracles.gradient.objective import Objective
-from swfjax.oracles.gradient.solution import History, Solution
-from swfjax.oracles.gradient.step_rules import Position, step_rule
-from swfjax.oracles.gradient.tangent_planes import (
+from swfjax.oracles.gradient.certificates import (
     Certificate,
+    Feasible,
+    History,
+    Objective,
     Plane,
-    best_of_corners,
-    is_pierced,
-    tangent_at,
+    Solution,
+    with_ceiling,
+    with_concavity_checked,
+    with_history_to_end,
+    with_policy,
 )
 
 
@@ -56,15 +57,15 @@ def ascend(
     handover: Handover | None = None,
 ) -> tuple[Solution, Certificate]:
     """Climb from the centre, by steps to about p·(1 + size·(slope/price − 1))."""
-    means, feasible, tolerance = objective.means, objective.feasible, objective.tolerance
+    means, feasible, tolerance = objective.problem.means, objective.feasible, objective.tolerance
     centre, eps = feasible.centre, jnp.finfo(means.dtype).eps
-    movable = (centre > feasible.floor) & (means > 0)
-    rule = step_rule(optimizer, objective, max_steps)
+    rule = _step_rule(optimizer, objective, max_steps)
 
     def step(state: _Ascent) -> _Ascent:
         point, steps = state.point, state.best.steps.astype(means.dtype)
-        value, tangent = tangent_at(point, objective, movable)
-        excess, unit = _excess_slope(point, jnp.where(movable, tangent.slope, 0), feasible)
+        value, tangent = objective.tangent_at(point)
+        slope = jnp.where(objective.movable, tangent.slope, 0)
+        excess, unit = _excess_slope(point, slope, feasible)
 
         # Where welfare has kinks no single tangent is tight, but a mean of recent ones is, if each
         # weighs what it did in the ascent.
@@ -75,14 +76,15 @@ def ascend(
             tangent,
         )
         mean_error = eps * jnp.sqrt(steps) * jnp.abs(value)
-        of_mean = Certificate(mean_plane.peak(feasible) + mean_error, mean_plane)
-        of_tangent = Certificate(tangent.peak(feasible), tangent)
+        peaks = jax.vmap(feasible.highest)(jnp.stack([mean_plane.slope, tangent.slope]))
+        of_mean = Certificate(mean_plane.height + peaks[0] + mean_error, mean_plane)
+        of_tangent = Certificate(tangent.height + peaks[1], tangent)
         certificate = state.certificate.or_lower(of_mean).or_lower(of_tangent)
 
-        best = solution.with_policy(state.best, point, value)
-        best = _counted(solution.with_ceiling(best, certificate.ceiling, tolerance))
+        best = with_policy(state.best, point, value)
+        best = _counted(with_ceiling(best, certificate.ceiling, tolerance))
         if objective.parameters:
-            # A pull is right only where its tangent was taken, so the last one must be tight alone.
+            # Rates are right only where their tangent was taken, so the last must be tight alone.
             # Near a corner the gap falls fast, and a few more steps make the policy exact.
             is_tight = of_tangent.ceiling - value <= tolerance * jnp.abs(value)
             is_falling_fast = best.gap < state.best.gap / 4
@@ -94,7 +96,7 @@ def ascend(
             jnp.where(has_halved, best.steps, state.halving.step),
         )
 
-        point, rule_state = rule.step(state.rule_state, Position(point, value, excess, unit))
+        point, rule_state = rule.step(state.rule_state, _Position(point, value, excess, unit))
         return _Ascent(point, rule_state, mean_plane, mean_weight, certificate, best, halving)
 
     def goes_on(state: _Ascent) -> Flag:
@@ -119,9 +121,9 @@ def ascend(
     )
     last = loops.while_loop(goes_on, step, first)
 
-    best, certificate = solution.with_history_to_end(last.best), last.certificate
-    highest = jnp.fmax(best_of_corners(objective, certificate.plane.slope), best.welfare)
-    best = solution.not_concave_if(is_pierced(certificate, best.policy, highest), best)
+    best, certificate = with_history_to_end(last.best), last.certificate
+    highest = jnp.fmax(_best_of_corners(objective, certificate.plane.slope), best.welfare)
+    best = with_concavity_checked(best, certificate, highest)
     valid = check.has_no_nan((means, feasible, tolerance)) & (best.welfare > -inf)
     return check.nan_unless(valid, (best._replace(converged=best.converged & valid), certificate))
 
@@ -133,6 +135,13 @@ def _counted(best: Solution) -> Solution:
         now = History(best.welfare, best.gap)
         records = jax.tree.map(lambda column, new: column.at[best.steps].set(new), records, now)
     return best._replace(steps=best.steps + 1, history=records)
+
+
+def _best_of_corners(objective: Objective, slope: Vector) -> Scalar:
+    """The most welfare at three corners, where a function that is not concave tends to show it."""
+    order = jnp.arange(len(slope), dtype=slope.dtype)
+    directions, feasible = jnp.stack([slope, order, -order]), objective.feasible
+    return jnp.nanmax(lax.map(lambda way: objective.welfare(feasible.corner(way)), directions))
 
 
 def _excess_slope(point: Vector, slope: Vector, feasible: Feasible) -> tuple[Vector, Scalar]:
@@ -148,3 +157,131 @@ def _excess_slope(point: Vector, slope: Vector, feasible: Feasible) -> tuple[Vec
     excess = slope - price
     unit = jnp.maximum(jnp.abs(price), jnp.max(excess * room_above))
     return excess, jnp.maximum(unit, floats.tiny**0.5)
+
+
+# How an optimiser moves a policy: in relative units, or in angles for a line search.
+
+
+class _Position(NamedTuple):
+    """A policy, its welfare, each slope less the going price, and a unit to measure that in."""
+
+    policy: Vector
+    welfare: Scalar
+    excess: Vector
+    unit: Scalar
+
+
+class _StepRule(Protocol):
+    def init(self, policy: Vector) -> optax.OptState: ...
+
+    def step(self, state: Any, at: _Position) -> tuple[Vector, optax.OptState]:
+        """The next policy, which is feasible, and the next state."""
+
+
+def _step_rule(
+    optimizer: optax.GradientTransformation | None, objective: Objective, max_steps: int
+) -> _StepRule:
+    if optimizer is None:
+        return _Relative(_shrink_on_setback(max_steps), objective.feasible)
+    descent = optax.with_extra_args_support(optimizer)
+    if _needs_the_loss_function(descent, objective.problem.means):
+        return _InAngles(descent, objective, objective.feasible)
+    return _Relative(descent, objective.feasible)
+
+
+class _Relative(NamedTuple):
+    """An update u leads to the feasible policy that is nearest to p·(1 + u)."""
+
+    descent: optax.GradientTransformationExtraArgs
+    feasible: Feasible
+
+    def init(self, policy: Vector) -> optax.OptState:
+        return self.descent.init(policy)
+
+    def step(self, state: Any, at: _Position) -> tuple[Vector, optax.OptState]:
+        policy = at.policy
+        change, state = self.descent.update(-at.excess / at.unit, state, policy, value=-at.welfare)
+        # Stay off p = 0, where a slope may be infinite and a relative step is no step.
+        policy += 15 / 16 * (self.feasible.nearest(policy, change) - policy)
+        return _off_the_floor(policy, self.feasible), state
+
+
+class _AnglesState(NamedTuple):
+    descent: optax.OptState
+    unit: Scalar  # that of the first step, since a line search needs one loss throughout
+
+
+class _InAngles(NamedTuple):
+    """The optimiser sees a smooth loss with no constraints, in θ: p = floor + room·sin²(θ/2)."""
+
+    descent: optax.GradientTransformationExtraArgs
+    objective: Objective
+    feasible: Feasible
+
+    def init(self, policy: Vector) -> optax.OptState:
+        return _AnglesState(self.descent.init(policy), jnp.zeros((), policy.dtype))
+
+    def step(self, state: Any, at: _Position) -> tuple[Vector, optax.OptState]:
+        unit = jnp.where(state.unit > 0, state.unit, at.unit)
+        below, above = (jnp.sqrt(room) for room in self.feasible.rooms(at.policy))
+        angles, gradient = 2 * jnp.arctan2(below, above), -below * above * at.excess / unit
+        change, descent_state = self.descent.update(
+            gradient,
+            state.descent,
+            angles,
+            value=-at.welfare / unit,
+            grad=gradient,
+            value_fn=lambda angles: -self.objective.welfare(self._policy(angles)) / unit,
+        )
+        return self._policy(angles + change), _AnglesState(descent_state, unit)
+
+    def _policy(self, angles: Vector) -> Vector:
+        floor, cap = self.feasible.floor, self.feasible.cap
+        point = floor + (cap - floor) * jnp.sin(angles / 2) ** 2
+        freedom = (point - floor) * (cap - point)
+        shares = freedom / jnp.maximum(freedom.sum(), jnp.finfo(point.dtype).eps ** 2)
+        point += shares * (self.feasible.k - point.sum())
+        # Only a long step can have left the feasible set.
+        fixed = lax.stop_gradient(point)
+        inside = self.feasible.nearest(jnp.clip(fixed, floor, cap), jnp.zeros_like(point))
+        return _off_the_floor(point + (inside - fixed), self.feasible)
+
+
+def _off_the_floor(policy: Vector, feasible: Feasible) -> Vector:
+    return policy + jnp.finfo(policy.dtype).eps * (feasible.centre - policy)
+
+
+def _needs_the_loss_function(descent: optax.GradientTransformationExtraArgs, like: Vector) -> bool:
+    """A line search refuses to make an update from the loss's value and gradient alone."""
+    try:
+        jax.eval_shape(lambda x: descent.update(x, descent.init(x), x, value=x[0]), like)
+    except TypeError:
+        return True
+    return False
+
+
+class _Pace(NamedTuple):
+    loss: Scalar
+    setbacks: Scalar
+    streak: Scalar
+
+
+def _shrink_on_setback(max_steps: int) -> optax.GradientTransformationExtraArgs:
+    """Gradient descent whose step shrinks each time the loss rises, after Kesten (1958).
+
+    A long streak of progress means a flat slope, and lengthens the step until it ends.
+    """
+
+    def init(params: Any) -> _Pace:
+        zero = jnp.zeros((), params.dtype)
+        return _Pace(zero + jnp.inf, zero, zero)
+
+    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
+        loss = extra_args["value"]
+        setbacks = state.setbacks + (loss > state.loss).astype(loss.dtype)
+        streak = jnp.where(loss < state.loss, state.streak + 1, 0)
+        size = jnp.exp(-6 * setbacks / max_steps) / jnp.sqrt(1 + setbacks)
+        size *= 1.5 ** jnp.clip(streak - 8, 0, 24)
+        return -size * updates, _Pace(loss, setbacks, streak)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,30 +1,44 @@
-"""The gradient oracle, for any monotone concave welfare: its arguments and its errors."""
+"""The gradient oracle, for any monotone concave welfare: its arguments, stages and derivative.
 
+Read on in `certificates`, then `relative_ascent` and `kink_ascent`.
+"""
+
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from jaxtyping import Array
 
 from swfjax._base import checks as check
-from swfjax._base.types import Numbers, Scalar, Vector
-from swfjax.oracles.gradient.envelope import optimum_and_gap
-from swfjax.oracles.gradient.objective import (
+from swfjax._base import loops, varying
+from swfjax._base.jax_names import open_jaxpr
+from swfjax._base.pytree import jit_if_possible
+from swfjax._base.types import Flag, Numbers, Scalar, Vector
+from swfjax.oracles.gradient import kink_ascent, relative_ascent
+from swfjax.oracles.gradient.certificates import (
+    Certificate,
+    Feasible,
     Objective,
-    Parameters,
-    constraints_of,
-    default_tolerance,
+    Solution,
 )
-from swfjax.oracles.gradient.solution import Solution
-from swfjax.oracles.gradient.stages import MAX_STEPS, first_stage, maximise
-from swfjax.oracles.problem import (
-    LimitsLike,
-    Problem,
-)
+from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.welfare import Welfare
 
+Tree = TypeVar("Tree")
+
+MAX_STEPS = 20_000
+_NOT_DIFFERENTIABLE = (
+    "the gradient oracle's policy cannot be differentiated, as its iterates do not follow the "
+    "optimum; use allocate or optimal_welfare with a built-in family, or optimal_welfare with "
+    "your own welfare function, which has first derivatives"
+)
 _NOT_CONCAVE = (
     "swf must be concave, with a true gradient, but it rises above its own tangent planes: "
     "the gradient oracle's policy may be far from the best, and nothing bounds the gap"
@@ -80,7 +94,7 @@ def projected_gradient(
 
 def solve(problem: Problem, tolerance: Any = None, **options: Any) -> Solution:
     """`projected_gradient` of a problem that is already checked."""
-    found, _ = maximise(_objective(problem, tolerance), **options)
+    found, _ = _maximise(_objective(problem, tolerance), **options)
     if not check.is_traced(found):
         _require_finite(found.welfare)
         if found.gap == jnp.inf:
@@ -90,28 +104,24 @@ def solve(problem: Problem, tolerance: Any = None, **options: Any) -> Solution:
 
 def gradient_policy(problem: Problem) -> Vector:
     """What `allocate` returns."""
-    found, _ = maximise(_objective(problem))
+    found, _ = _maximise(_objective(problem))
     return _if_certified(found.policy, found.welfare, found.gap)
 
 
 def gradient_welfare(problem: Problem) -> Scalar:
     """What `optimal_welfare` returns."""
-    welfare, gap = optimum_and_gap(problem)
+    welfare, gap = _optimum_and_gap(problem)
     return _if_certified(welfare, welfare, gap)
 
 
 def solve_quickly(problem: Problem, *, max_steps: int) -> Solution:
     """What a round has time for: a few steps of relative ascent, which batch well."""
-    return first_stage(_objective(problem), max_steps=max_steps)[0]
+    return _first_stage(_objective(problem), max_steps=max_steps)[0]
 
 
 def _objective(problem: Problem, tolerance: Any = None) -> Objective:
-    tolerance = default_tolerance() if tolerance is None else tolerance
-    return Objective(Partial(_welfare, problem), {}, *constraints_of(problem), tolerance)
-
-
-def _welfare(problem: Problem, policy: Vector, _: Parameters) -> Scalar:
-    return problem.welfare(policy)
+    by_default = 1e-5 if jnp.result_type(float) == jnp.float32 else 1e-7
+    return Objective(problem, by_default if tolerance is None else tolerance, parameters={})
 
 
 def _if_certified(answer: Array, welfare: Scalar, gap: Scalar) -> Array:
@@ -127,3 +137,149 @@ def _if_certified(answer: Array, welfare: Scalar, gap: Scalar) -> Array:
 def _require_finite(welfare: Scalar) -> None:
     if jnp.isnan(welfare):
         raise ValueError("swf must be finite, even where a utility is 0, but gave NaN or -inf")
+
+
+# The two stages: relative ascent, and where that stalls, the ascent on kinks.
+
+
+def _maximise(
+    objective: Objective,
+    *,
+    max_steps: int = MAX_STEPS,
+    optimizer: optax.GradientTransformation | None = None,
+    history: bool = False,
+) -> tuple[Solution, Certificate]:
+    """Both stages, or only the first if `optimizer` is given or the second is too dear."""
+    n = objective.problem.n
+    stretch = kink_ascent.stretch_length(n)
+    handover = relative_ascent.Handover(patience=8 * n + 16, latest=max_steps - stretch)
+    options = {"max_steps": max_steps, "optimizer": optimizer, "history": history}
+    has_time = handover.patience < handover.latest
+    if optimizer is not None or n > kink_ascent.MOST_INDIVIDUALS or not has_time:
+        return _first_stage(objective, **options)
+    best, certificate = _first_stage(objective, handover=handover, **options)
+    if not check.is_traced(best) and (best.converged or not float(best.gap) < jnp.inf):
+        return best, certificate  # with no need to compile the second stage
+    return _second_stage(objective, best, certificate, max_steps=max_steps)
+
+
+@jit_if_possible("max_steps", "optimizer", "history", "handover")
+def _first_stage(objective: Objective, **options: Any) -> tuple[Solution, Certificate]:
+    objective = check.forbid_derivative(objective, _NOT_DIFFERENTIABLE)
+    found = relative_ascent.ascend(objective, **options)
+    return check.forbid_derivative(found, _NOT_DIFFERENTIABLE)
+
+
+@jit_if_possible("max_steps")
+def _second_stage(
+    objective: Objective, best: Solution, certificate: Certificate, *, max_steps: int
+) -> tuple[Solution, Certificate]:
+    def carry_on() -> tuple[Solution, Certificate]:
+        return kink_ascent.ascend_kinks(objective, best, certificate, max_steps=max_steps)
+
+    is_needed = kink_ascent.has_more_to_do(best, max_steps)
+    return _one_at_a_time(is_needed, carry_on, otherwise=(best, certificate))
+
+
+def _one_at_a_time(is_needed: Flag, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`work()` if it is needed. Under `vmap`, those members of the batch that need it take turns.
+
+    A plain `cond` would be run for all of them at once, each with matrices of its own.
+    """
+    # Tracing turns whatever `work` closes over into arguments, which can then be batched.
+    traced = jax.make_jaxpr(work)()
+    program = open_jaxpr(traced)
+    structure = jax.tree.structure(otherwise)
+
+    @jax.custom_batching.custom_vmap
+    def one(is_needed: Flag, otherwise: Tree, inputs: list[Any]) -> Tree:
+        def run() -> Tree:
+            return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, inputs))
+
+        return loops.cond(is_needed, run, lambda: otherwise)
+
+    @one.def_vmap
+    def batch(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Tree, Any]:
+        def member(index: jax.Array) -> Any:
+            return jax.tree.map(lambda b, x: x[index] if b else x, tuple(is_batched), arguments)
+
+        def widened(is_batched: bool, x: jax.Array) -> jax.Array:
+            return x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+
+        results = loops.cond(
+            jnp.any(arguments[0]),
+            lambda: lax.map(lambda index: one(*member(index)), jnp.arange(size)),
+            lambda: jax.tree.map(widened, is_batched[1], arguments[1]),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return one(is_needed, otherwise, list(traced.consts))
+
+
+# The derivatives of the optimum, from the envelope theorem.
+
+
+@jit_if_possible()
+def _optimum_and_gap(problem: Problem) -> tuple[Scalar, Scalar]:
+    """The optimum, once whatever `swf` depends on is a leaf, whether a field or closed over."""
+    jax.eval_shape(problem.welfare, problem.means)  # any error then names the user's function
+    axes = varying.axes_of_result(lambda: (problem.welfare(problem.means), problem[1:]))
+    traced = jax.make_jaxpr(lambda v: problem.swf(v))(varying.along(axes, problem.means))
+    program = open_jaxpr(traced)
+
+    def swf(leaves: list[Array], utilities: Vector) -> Scalar:
+        return jax.core.eval_jaxpr(program, leaves, varying.along(axes, utilities))[0]
+
+    return _optimum(problem._replace(swf=Partial(swf, list(traced.consts))))
+
+
+@jax.custom_jvp
+def _optimum(problem: Problem) -> tuple[Scalar, Scalar]:
+    found, _ = _maximise(_objective(problem))
+    return found.welfare, found.gap
+
+
+@functools.partial(_optimum.defjvp, symbolic_zeros=True)
+def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
+    """The optimum moves as the peak of its certifying plane does, with the policy held fixed.
+
+    At a kink one gradient is not enough, and that plane has the right mixture of them.
+    """
+    (problem,), (d_problem,) = check.forbid_derivative(primals, _NOT_DIFFERENTIABLE), tangents
+    d_leaves = jax.tree.leaves(d_problem)
+    # k and the limits move the optimum only through the policy.
+    moving = {
+        place: leaf
+        for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(problem))
+        if path[0].name not in ("k", "limits") and _moves(d_leaves[place])
+    }
+    objective = _objective(problem)._replace(parameters=moving)
+    found, (_, plane) = _maximise(objective)
+
+    price = _price(plane.slope, problem)
+    rates_and_moves = [(plane.rates[place], d_leaves[place]) for place in moving]
+    rates_and_moves.append((price, d_problem.k))
+    if d_problem.limits is not None:
+        # A floor costs those who are worth less than the price, and a cap those worth more.
+        excess = plane.slope - price
+        rates_and_moves.append((jnp.minimum(excess, 0), d_problem.limits.floor))
+        rates_and_moves.append((jnp.maximum(excess, 0), d_problem.limits.cap))
+    zero = jnp.zeros_like(found.welfare)
+    changes = (jnp.sum(rate * d, dtype=zero.dtype) for rate, d in rates_and_moves if _moves(d))
+    return (found.welfare, found.gap), (sum(changes, zero), zero)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _price(slope: Vector, problem: Problem) -> Scalar:
+    """The slope of whoever would get the next resource, or if k can rise no more, the last."""
+    feasible = Feasible.of(problem)
+    rounding = 16 * jnp.finfo(slope.dtype).eps * jnp.maximum(feasible.k, 1)
+    of_next = jnp.maximum(feasible._replace(k=feasible.k + rounding).price(slope), 0)
+    of_last = jnp.min(slope, where=feasible.room > 0, initial=jnp.abs(slope).max())
+    # With a baseline, a resource that nobody has room for may go unused.
+    may_go_unused = problem.has_baseline and feasible.k < problem.n
+    has_room = feasible.spare + rounding < feasible.room.sum()
+    return jnp.where(has_room, of_next, jnp.where(may_go_unused, 0, of_last))

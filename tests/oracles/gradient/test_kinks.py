@@ -11,9 +11,8 @@ from scipy.optimize import linprog
 
 import swfjax as sj
 from benchmarks.gradient_oracle import kinked_problems, solved
-from swfjax.oracles.gradient.feasible_set import Feasible
-from swfjax.oracles.gradient.lowest_mixture import lowest_mixture
-from swfjax.oracles.gradient.space_dilation import dilate_space
+from swfjax.oracles.gradient.certificates import Feasible
+from swfjax.oracles.gradient.kink_ascent import dilate_space, lowest_mixture
 
 
 def ranked(weights):
@@ -48,7 +47,7 @@ def test_space_dilation_runs_along_a_kink_and_keeps_the_sum():
 def test_the_lowest_mixture_is_that_of_a_linear_programme(float64):
     rng, origin = np.random.default_rng(0), np.full(5, 0.4)
     heights, slopes = rng.uniform(0, 0.1, 30), rng.random((30, 5))
-    feasible = Feasible.of(jnp.ones(5), jnp.asarray(2.0), None, None)
+    feasible = Feasible(jnp.zeros(5), jnp.ones(5), jnp.asarray(2.0))
     found = jax.jit(lowest_mixture)(heights, slopes, origin, origin, feasible)
     rows, bounds = np.c_[-slopes, np.ones(30)], [(-0.4, 0.6)] * 5 + [(None, None)]
     exact = linprog([0] * 5 + [-1], rows, heights, [[1] * 5 + [0]], [0], bounds)
@@ -105,7 +104,8 @@ def test_every_derivative_of_a_kinked_optimum_is_the_exact_oracles(float64):
 
     own, exact = slopes(ranked), slopes(sj.Gini)
     for seed in range(12):
-        problem = limited_problem(seed)
+        *_, floor, cap = problem = limited_problem(seed)
+        floor[: seed % 3] = cap[: seed % 3] = floor[: seed % 3] + 0.01  # pinned shares
         np.testing.assert_allclose(np.hstack(own(*problem)), np.hstack(exact(*problem)), atol=1e-5)
 
 

@@ -1,0 +1,227 @@
+"""What both stages of the gradient oracle share: the policies to try, and the proof of the gap.
+
+Concave welfare lies under each of its tangent planes, and so under any mean of them. The peak of
+such a plane over the feasible policies therefore bounds the optimum.
+
+This oracle is the check on the exact ones, so it uses none of their code.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from swfjax._base import loops, varying
+from swfjax._base.types import Count, Flag, Mask, Scalar, Vector
+from swfjax.oracles.problem import Problem
+
+# Leaves of a problem in which a derivative is wanted, by their place. Usually there are none.
+Parameters: TypeAlias = dict[int, Array]
+
+
+class Feasible(NamedTuple):
+    """The policies p with floor ≤ p ≤ cap and Σp = k."""
+
+    floor: Vector
+    cap: Vector
+    k: Scalar
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Feasible":
+        """Welfare is monotone, so it pays to serve all that one can of those who gain."""
+        floor, cap = problem.shares
+        cap = jnp.where(problem.eligible, cap, floor)
+        return cls(floor, cap, jnp.minimum(problem.k, cap.sum()))
+
+    @property
+    def room(self) -> Vector:
+        return self.cap - self.floor
+
+    @property
+    def spare(self) -> Scalar:
+        """What the floors leave of k."""
+        return jnp.maximum(self.k - self.floor.sum(), 0)
+
+    @property
+    def centre(self) -> Vector:
+        """The policy that takes everyone the same share of the way from floor to cap."""
+        return jnp.minimum(self.floor + _shared_out(self.spare, self.room), self.cap)
+
+    def rooms(self, policy: Vector) -> tuple[Vector, Vector]:
+        """How far each probability is above its floor, and below its cap."""
+        return jnp.maximum(policy - self.floor, 0), jnp.maximum(self.cap - policy, 0)
+
+    def price(self, slope: Vector) -> Scalar:
+        """Fill the rooms, the steepest first. This is the slope at which k runs out."""
+        rising, room = lax.sort((slope, self.room), is_stable=False)
+        is_unfilled = lax.cumsum(room, reverse=True) > self.spare
+        return jnp.where(is_unfilled, rising, rising[0]).max()
+
+    def highest(self, slope: Vector) -> Scalar:
+        """The most that slope·p can be: all that is spare earns the price, and some earns more.
+
+        At any other price this sum is larger, so a wrong price could not falsify a gap.
+        """
+        price = self.price(slope)
+        beyond_price = self.room * jnp.maximum(slope - price, 0)
+        return jnp.sum(slope * self.floor + beyond_price) + price * self.spare
+
+    def corner(self, slope: Vector) -> Vector:
+        """The policy at which slope·p is highest."""
+        price = self.price(slope)
+        filled, tied = (jnp.where(who, self.room, 0) for who in (slope > price, slope == price))
+        return self.floor + filled + _shared_out(self.spare - filled.sum(), tied)
+
+    def nearest(self, point: Vector, change: Vector) -> Vector:
+        """The policy nearest to point·(1 + change), with distances relative to `point`.
+
+        Scale all who are free until the sum is k, and clip. If that spends too much, those under
+        their floor would only fall further, so hold them there; and likewise with too little and
+        the caps. Then repeat.
+        """
+        floats = jnp.finfo(point.dtype)
+
+        def rebalance(state: tuple[Vector, Vector, Count]) -> tuple[Vector, Vector, Count]:
+            wanted, weight, passes_left = state
+            wanted += weight / jnp.maximum(weight.sum(), floats.tiny) * (self.k - wanted.sum())
+            policy = jnp.clip(wanted, self.floor, self.cap)
+            overspent = policy.sum() - self.k
+            is_held = jnp.where(overspent > 0, wanted < policy, wanted > policy)
+            # A pass that holds nobody is the last, but for one more to mend its rounding error.
+            passes_left = jnp.where(is_held.any(), 2, passes_left - 1)
+            passes_left = jnp.where(abs(overspent) <= 2 * floats.eps * self.k, 0, passes_left)
+            return jnp.where(is_held, policy, wanted), jnp.where(is_held, 0, weight), passes_left
+
+        weight = jnp.where(self.room > 0, jnp.maximum(point, floats.eps**3), 0)
+        first = jnp.where(self.room > 0, point * (1 + change), self.floor), weight, jnp.int32(2)
+        wanted, _, _ = loops.while_loop(lambda state: state[2] > 0, rebalance, first)
+        return jnp.clip(wanted, self.floor, self.cap)
+
+
+def _shared_out(amount: Scalar, room: Vector) -> Vector:
+    """As much of `amount` as fits, in proportion to `room`."""
+    return room * jnp.clip(amount / jnp.where(room.sum() > 0, room.sum(), 1), 0, 1)
+
+
+class Plane(NamedTuple):
+    """p ↦ height + slope·p: a tangent of welfare, or a mean of tangents.
+
+    `rates` is how fast the plane rises with each of the `Parameters`.
+    """
+
+    height: Scalar
+    slope: Vector
+    rates: Parameters
+
+
+class Objective(NamedTuple):
+    """A problem, the relative gap at which to stop, and the parameters to take derivatives in."""
+
+    problem: Problem
+    tolerance: Scalar | float
+    parameters: Parameters
+
+    @property
+    def feasible(self) -> Feasible:
+        return Feasible.of(self.problem)
+
+    @property
+    def movable(self) -> Mask:
+        """Whose utility a policy can move."""
+        return (self.feasible.centre > self.feasible.floor) & (self.problem.means > 0)
+
+    def welfare(self, policy: Vector, parameters: Parameters | None = None) -> Scalar:
+        leaves, structure = jax.tree.flatten(self.problem)
+        moved = [(parameters or {}).get(place, leaf) for place, leaf in enumerate(leaves)]
+        return jnp.asarray(jax.tree.unflatten(structure, moved).welfare(policy))
+
+    def tangent_at(self, point: Vector) -> tuple[Scalar, Plane]:
+        """Welfare at `point`, and its tangent there."""
+        arguments = varying.like_result(lambda both: self.welfare(*both), (point, self.parameters))
+        value, (slope, rates) = jax.value_and_grad(self.welfare, (0, 1))(*arguments)
+        # A utility that is stuck at 0 may have an infinite slope.
+        slope = jnp.where(self.movable | jnp.isfinite(slope), slope, 0)
+        return value, Plane(value - jnp.sum(slope * point), slope, jax.tree.map(finite_rate, rates))
+
+
+def finite_rate(rate: Array) -> Array:
+    """A large number stands for an infinite derivative."""
+    most = jnp.finfo(jnp.result_type(float)).eps ** -2
+    return jnp.clip(rate, -most, most)
+
+
+class Certificate(NamedTuple):
+    """No policy has more welfare than `ceiling`, which is the peak of `plane`."""
+
+    ceiling: Scalar
+    plane: Plane
+
+    def or_lower(self, other: "Certificate") -> "Certificate":
+        """The lower of the two. One that is NaN is never taken."""
+        return self.replaced_if(other.ceiling < self.ceiling, other)
+
+    def replaced_if(self, holds: Flag, other: "Certificate") -> "Certificate":
+        return jax.tree.map(lambda new, old: jnp.where(holds, new, old), other, self)
+
+
+class History(NamedTuple):
+    """The best welfare and its gap after each step; the last values repeat after the stop."""
+
+    welfare: Float[Array, " max_steps"]
+    gap: Float[Array, " max_steps"]
+
+
+class Solution(NamedTuple):
+    """What `projected_gradient` found.
+
+    Attributes:
+        policy: shape (n,), the best policy seen.
+        welfare: its welfare.
+        gap: a certified upper bound on the optimum less `welfare`; inf if welfare was found
+            not to be concave.
+        steps: the number of gradients taken.
+        converged: whether gap ≤ tolerance·|welfare|.
+        history: if asked for, `.welfare` and `.gap` after each step, of shape (max_steps,).
+    """
+
+    policy: Vector
+    welfare: Scalar
+    gap: Scalar
+    steps: Count
+    converged: Flag
+    history: History | None
+
+
+def with_policy(best: Solution, policy: Vector, welfare: Scalar) -> Solution:
+    """`best`, with this policy if it is better."""
+    return best._replace(
+        policy=jnp.where(welfare > best.welfare, policy, best.policy),
+        welfare=jnp.fmax(best.welfare, welfare),
+    )
+
+
+def with_ceiling(best: Solution, ceiling: Scalar, tolerance: Scalar | float) -> Solution:
+    """`best`, with its gap measured up to a bound on the optimum."""
+    rounding = 8 * jnp.finfo(ceiling.dtype).eps * jnp.abs(best.welfare)
+    gap = jnp.maximum(ceiling - best.welfare, 0) + rounding
+    return best._replace(gap=gap, converged=gap <= tolerance * jnp.abs(best.welfare))
+
+
+def with_concavity_checked(best: Solution, certificate: Certificate, seen: Scalar) -> Solution:
+    """`best`, with no bound on its gap if a welfare was `seen` above the ceiling."""
+    scale = jnp.abs(certificate.ceiling) + jnp.sum(jnp.abs(certificate.plane.slope) * best.policy)
+    # A user's formula may lose many digits, and a false alarm would stop their run.
+    is_above = seen > certificate.ceiling + jnp.finfo(seen.dtype).eps ** (1 / 3) * scale
+    gap = jnp.where(is_above, jnp.inf, best.gap)
+    return best._replace(gap=gap, converged=best.converged & ~is_above)
+
+
+def with_history_to_end(best: Solution) -> Solution:
+    """`best`, with its welfare and gap recorded for its last step and all later ones."""
+    if best.history is None:
+        return best
+    is_past = jnp.arange(len(best.history.gap), dtype=jnp.int32) < best.steps - 1
+    welfare = jnp.where(is_past, best.history.welfare, best.welfare)
+    return best._replace(history=History(welfare, jnp.where(is_past, best.history.gap, best.gap)))
