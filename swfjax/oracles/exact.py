@@ -104,9 +104,7 @@ def _optimum_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Scalar, 
     Near linear welfare the policy is touchy, and near the minimum the gradient of welfare is.
     """
     (problem,), (tangent,) = primals, tangents
-    # At k = 0 everyone is tied at 0, where welfare has no gradient. Look from just above.
-    just_above = jnp.finfo(problem.k.dtype).eps ** 2
-    problem = problem._replace(k=problem.k + jnp.where(problem.k == 0, just_above, 0))
+    problem = problem._replace(k=gini.just_above_zero(problem.k, problem.n))
     envelope = _ORACLES[family_of(problem.swf)].is_nearly_linear(problem.swf, problem.means)
 
     # The constraints, k and the limits, always move the policy.
@@ -114,7 +112,6 @@ def _optimum_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Scalar, 
     held = tangent._replace(**jax.tree.map(lambda d: jnp.where(envelope, 0, d), cancelled))
     policy, d_policy = jax.jvp(functools.partial(exact_policy, method=method), (problem,), (held,))
     if problem.limits is not None:
-        # Likewise for those who are tied at a floor of 0: they take the ranks that it would give.
-        policy += jnp.where(policy == 0, just_above, 0)
+        policy = gini.just_above_zero(policy, problem.limits.cap)
     _, d_value = jax.jvp(Problem.welfare, (problem, policy), (tangent, d_policy))
     return _optimum(method, *primals), d_value

@@ -34,15 +34,14 @@ def policy(problem: Problem, useful: Mask, method: str) -> Vector:
         under, over = (_policy_for(plan, useful_gain) for plan in plans)
         return _as_mixture_of(under, over, k, best)
 
-    base = jnp.zeros_like(gain) if problem.baseline is None else problem.baseline
     floor, cap = problem.shares
     ranges = Limits(floor, jnp.where(useful, cap, floor))
-    low, high = base + gain * ranges.floor, base + gain * ranges.cap
+    low, high = _ends_of(ranges, problem)
     left = budget - floor.sum()
     aims = _aims_around(low, high, useful_gain, ranges.room, weights, left, method=method)
-    under, over = (ranges.policy(each) for each in _fractions_for(aims, low, high))
-    best = jnp.clip(mixture(under, over, under.sum(), over.sum(), k), *ranges)
-    return _as_mixture_of(under, over, k, lax.stop_gradient(best))
+    if problem.limits is not None:
+        ranges = _pinned_to_one_limit(ranges, *lax.stop_gradient((problem, aims)))
+    return _policy_for_aims(ranges, problem, aims)
 
 
 def weights_by_rank(problem: Problem) -> Vector:
@@ -60,13 +59,6 @@ def adds_welfare(swf: Gini, gain: Vector) -> Mask:
 
 def is_nearly_linear(swf: Gini, means: Vector) -> Flag:
     return jnp.array(False)
-
-
-# Gini when each utility has a range of its own, as with a baseline, or with floors and caps.
-# The order of the means no longer fixes that of the utilities. The ends of the ranges cut 2n
-# layers, and each layer goes to the cheapest of those whose range covers it. So a plan gives each
-# individual an aim, which is no higher for a dearer one, and their utility is the nearest to it in
-# their range.
 
 
 @_cpu.replaced_by(_cpu.search_price, results=3)
@@ -143,6 +135,47 @@ def _aims_around(
 def _policy_for(plan: Vector, means: Vector) -> Vector:
     plan = _as_entries_of(means, plan)
     return jnp.where((plan >= means) & (means > 0), 1, plan * inverse(means))
+
+
+def _ends_of(ranges: Limits, problem: Problem) -> tuple[Vector, Vector]:
+    """The least and the most utility that each can have."""
+    base = jnp.zeros_like(problem.gain) if problem.baseline is None else problem.baseline
+    return base + problem.gain * ranges.floor, base + problem.gain * ranges.cap
+
+
+def _policy_for_aims(ranges: Limits, problem: Problem, aims: tuple[Vector, Vector]) -> Vector:
+    """The mixture of two plans that spends k."""
+    under, over = map(ranges.policy, _fractions_for(aims, *_ends_of(ranges, problem)))
+    best = jnp.clip(mixture(under, over, under.sum(), over.sum(), problem.k), *ranges)
+    return _as_mixture_of(under, over, problem.k, lax.stop_gradient(best))
+
+
+@jax.custom_jvp
+def _pinned_to_one_limit(ranges: Limits, problem: Problem, aims: tuple[Vector, Vector]) -> Limits:
+    """`ranges`. Where a floor equals its cap, both have the derivative of the one that binds.
+
+    The aims cannot tell which that is, as the layer between the two has no height. It is the cap
+    if raising both would raise welfare.
+    """
+    return ranges
+
+
+@_pinned_to_one_limit.defjvp
+def _pinned_to_one_limit_jvp(primals: tuple, tangents: tuple) -> tuple[Limits, Limits]:
+    (ranges, problem, aims), moves = primals, tangents[0]
+
+    def welfare(ranges: Limits) -> Scalar:
+        shares = _policy_for_aims(ranges, problem, aims)
+        return problem.welfare(just_above_zero(shares, problem.shares.cap))
+
+    rates = jax.grad(welfare)(ranges)
+    binding = jnp.where(rates.floor + rates.cap > 0, moves.cap, moves.floor)
+    return ranges, Limits(*(jnp.where(ranges.room == 0, binding, each) for each in moves))
+
+
+def just_above_zero(shares: Array, caps: Array | int) -> Array:
+    """Welfare has no gradient where some are tied at 0, so look from just above, if caps allow."""
+    return shares + jnp.where((shares == 0) & (caps > 0), jnp.finfo(shares.dtype).eps ** 2, 0)
 
 
 def _fractions_for(aims: tuple[Vector, Vector], low: Vector, high: Vector) -> tuple[Vector, Vector]:

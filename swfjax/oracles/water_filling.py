@@ -106,9 +106,14 @@ def _fractions_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Vector
     fractions = _fractions(start, width, k, sizes, method)
     partial = (fractions > 0) & (fractions < 1)
     if sizes is not None:
+        # A vessel of no size can absorb nothing. It holds the same whatever its fraction, which
+        # now matters: under the level it follows its cap, and above it its floor.
+        partial &= sizes > 0
+        level = jnp.where(partial, start + fractions * width, -jnp.inf).max()
+        is_under = jnp.where(partial.any(), start < level, fractions > 0.5)
+        fractions = jnp.where(sizes > 0, fractions, is_under.astype(k.dtype))
+        start = jnp.where(sizes > 0, start, jnp.inf)
         d_k -= jnp.sum(fractions * d_sizes)
-        # A vessel of no size can absorb nothing.
-        start, partial = jnp.where(sizes > 0, start, jnp.inf), partial & (sizes > 0)
     in_partial = sized(jnp.where(partial, fractions, 0), sizes).sum()
     is_whole = in_partial <= 16 * jnp.finfo(k.dtype).eps * k
     moving = partial | (is_whole & _marginal(start, width, fractions, partial))

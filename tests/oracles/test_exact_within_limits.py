@@ -92,7 +92,7 @@ def outputs(method, family, with_baseline, x):
 jacobian = jax.jit(jax.jacrev(outputs, 3), static_argnums=(0, 1, 2))
 with_derivatives = pytest.mark.parametrize(
     ("method", "family", "with_baseline"),
-    [("sort", "wpm", True), ("sort", "kolm", False), ("sort", "gini", False)],
+    [("search", "wpm", True), ("sort", "kolm", False), ("sort", "gini", False)],
 )
 
 
@@ -119,9 +119,8 @@ def test_limits_at_their_ends_have_one_sided_prices(method, family, with_baselin
         (1.25, everyone / 4, everyone, -third, nobody),
         (2.5, nobody, everyone / 2, nobody, third),
         (1.7, 0.4 * third, 1 - 0.6 * third, third, third),
+        (1.7, 0.4 * third, 1 - 0.6 * third, -third, nobody),
     ]
-    if family != "gini":
-        cases.append((1.7, 0.4 * third, 1 - 0.6 * third, -third, nobody))
     at = partial(outputs, method, family, with_baseline)
     for q, (k, floor, cap, d_floor, d_cap) in itertools.product(set(QS[family]), cases):
         x = np.array([q, k, *MEANS, *BASE, *floor, *cap])
@@ -130,6 +129,38 @@ def test_limits_at_their_ends_have_one_sided_prices(method, family, with_baselin
         assert np.isfinite(found).all()
         slope = float(at(x + 1e-8 * move)[-1] - at(x)[-1]) / 1e-8
         assert found[-1] @ move == pytest.approx(slope, abs=1e-5), (q, k)
+
+
+@pytest.mark.slow
+@with_derivatives
+def test_a_pinned_share_follows_whichever_limit_binds(method, family, with_baseline, float64):
+    """Its floor can only fall, and its cap only rise. Both the policy and welfare are checked."""
+    rng, at = np.random.default_rng(2), partial(outputs, method, family, with_baseline)
+    for q in QS[family] * 12:
+        means, floor = rng.uniform(0.1, 1, 5), rng.uniform(-0.2, 0.4, 5).clip(0)
+        cap = np.minimum(floor + rng.uniform(0.1, 1, 5), 1)
+        floor[:2] = cap[:2] = rng.uniform(0.05, 0.95, 2)
+        k = rng.uniform(floor.sum(), cap.sum())
+        x = np.array([q, k, *means, *(means * rng.uniform(0, 1.2, 5)), *floor, *cap])
+        found = np.asarray(jacobian(method, family, with_baseline, x))
+        for entry, step in [(12, -1e-8), (13, -1e-8), (17, 1e-8), (18, 1e-8)]:
+            slopes = (np.asarray(at(x + step * np.eye(len(x))[entry])) - np.asarray(at(x))) / step
+            np.testing.assert_allclose(found[:, entry], slopes, atol=1e-5, err_msg=f"{x} {entry}")
+
+
+@pytest.mark.slow
+def test_raising_a_pinned_floor_never_helps_gini(dtype):
+    def best(limits):
+        return sj.optimal_welfare(sj.Gini([3, 2, 1]), [0.2, 0.5, 0.8], 1.2, limits=limits)
+
+    floor, cap = jax.jit(jax.grad(best))((jnp.array([0, 0, 0.25]), jnp.array([0.8, 0.8, 0.25])))
+    assert [floor[2], cap[2]] == pytest.approx([0, 0.84], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_cap_of_zero_that_makes_nash_welfare_zero_leaves_k_worthless(float64):
+    x = np.array([0, 1.7, *MEANS, *np.zeros(10), *CAP[:4], 0])
+    assert jacobian("search", "wpm", True, x)[-1, 1] == 0
 
 
 @pytest.mark.slow
