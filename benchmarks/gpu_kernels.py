@@ -1,12 +1,14 @@
-"""Compile 1,024 runs for an A100 without having one, and count what each round launches.
+"""Compile 1,024 runs for an A100 or a TPU v5e without having one, and count what comes out.
 
-This is a count from the compiler. It runs nothing and times nothing. It needs Python 3.12 and
-the extra `cuda-compiler`.
+These are counts from the compilers. Nothing runs, and only the compiling is timed. It needs
+Python 3.12 and the extra `cuda-compiler`, or for the TPU the package libtpu.
 """
 
 import argparse
+import os
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,13 @@ gpu_device_info {
 }
 platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-40GB"
 """
+# Without the first, libtpu would ask a cloud's metadata server which machine this is.
+TPU_SETTINGS = {
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_LOG_DIR": "disabled",
+}
 RUNS, N, HORIZON = 1024, 50, 10_000
 LAUNCH_NOTHING = {"parameter", "get-tuple-element", "tuple", "constant", "bitcast"}
 
@@ -43,52 +52,75 @@ class Round(NamedTuple):
     Each such loop counts as one pass.
     """
 
-    kernels: list[str]
-    waits: list[str]
+    kernels: float
+    waits: float
 
 
-def compiled_text(family: str, slopes_in: tuple[int, ...] = (), **options: Any) -> str:
-    """Optimised HLO for runs that differ in seed, q, k and weights.
+def compiled_for(platform: str, function: Callable[..., Any], *inputs: Any) -> jax.stages.Compiled:
+    """`function`, compiled for "cuda" or "tpu" and for arrays of the shapes of `inputs`."""
+    os.environ.update(TPU_SETTINGS)
+    if platform == "tpu":
+        topology = topologies.get_topology_desc("v5e:2x2", "tpu")
+    else:
+        topology = topologies.get_topology_desc(
+            platform="cuda", target_config=A100, topology="1x1x1"
+        )
+    there = NamedSharding(Mesh(topology.devices[:1], "device"), PartitionSpec())
 
-    With `slopes_in`, it is that of the gradient in those of these four arguments.
+    def shape(x: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x), sharding=there)
+
+    return jax.jit(function).lower(*jax.tree.map(shape, inputs)).compile()
+
+
+def compiled_runs(
+    platform: str,
+    family: str,
+    slopes_in: tuple[int, ...] = (),
+    *,
+    runs: int = RUNS,
+    population: Any = None,
+    **options: Any,
+) -> jax.stages.Compiled:
+    """Runs that differ in seed, q, k and weights, by default with Bernoulli outcomes.
+
+    With `slopes_in`, it is the gradient in those of these four arguments.
     """
-    gpus = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
-    on_gpu = NamedSharding(Mesh(gpus.devices[:1], "gpu"), PartitionSpec())
 
-    def run(seed: Any, q: Any, k: Any, weights: Any, population: Any) -> jax.Array:
+    def run(seed: Any, q: Any, k: Any, weights: Any, population: Any) -> Any:
         swf = sj.Gini(weights) if family == "Gini" else getattr(sj, family)(weights, q)
-        return sj.simulate(jax.random.key(seed), swf, population, k, HORIZON, **options).regret
+        found = sj.simulate(jax.random.key(seed), swf, population, k, HORIZON, **options)
+        return found.regret, found.evidence
 
-    batched = jax.grad(lambda *given: run(*given)[-1], slopes_in) if slopes_in else run
-    each = np.ones(RUNS, np.float32)
-    population = sj.populations.Bernoulli(np.linspace(0.1, 0.9, N))
-    inputs = each.astype(np.int32), each, each, np.ones((RUNS, N), np.float32), population
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_gpu), inputs)
-    return jax.jit(jax.vmap(batched, (0, 0, 0, 0, None))).lower(*shapes).compile().as_text()
+    batched = jax.grad(lambda *given: run(*given)[0][-1], slopes_in) if slopes_in else run
+    population = population or sj.populations.Bernoulli(np.linspace(0.1, 0.9, N))
+    each = np.ones(runs, np.float32)
+    inputs = each.astype(np.int32), each, each, np.ones((runs, len(population.means)), np.float32)
+    return compiled_for(platform, jax.vmap(batched, (0, 0, 0, 0, None)), *inputs, population)
 
 
 def one_round(text: str) -> Round:
-    """What the body of the scan over `HORIZON` rounds launches."""
+    """What a GPU launches for each of the `HORIZON` rounds. A pass of the scan may hold several."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.\-]+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
 
-    def launches(line: str) -> Iterator[tuple[str, str]]:
+    def launches(line: str) -> Iterator[str]:
         for inner in bodies[re.findall(r"(?:body|to_apply)=%?([\w.\-]+)", line)[0]].splitlines():
-            name, operation = re.findall(r"([\w.\-]+) = .*?[\]\})] ([a-z\-]+)\(", inner)[0]
+            operation = re.findall(r" = .*?[\]\})] ([a-z\-]+)\(", inner)[0]
             trips = _trips(inner)
             if operation == "conditional" or (operation == "while" and trips is None):
-                yield "wait", name
+                yield "wait"
             if operation in ("while", "call"):
                 yield from list(launches(inner)) * (trips or 1)
             elif operation not in LAUNCH_NOTHING:
-                yield "kernel", name
+                yield "kernel"
 
-    (scan,) = (line for line in text.splitlines() if _trips(line) == HORIZON)
+    passes, scan = max((_trips(line) or 0, line) for line in text.splitlines())
     found = list(launches(scan))
-    return Round(*([name for kind, name in found if kind == each] for each in ("kernel", "wait")))
+    return Round(*(found.count(kind) * passes / HORIZON for kind in ("kernel", "wait")))
 
 
 def waits_anywhere(text: str) -> list[str]:
-    """The lines of a whole program with a branch, or with a loop whose length depends on data."""
+    """The lines of a GPU's program with a branch, or with a loop whose length depends on data."""
     steps = [line for line in text.splitlines() if re.search(r" (while|conditional)\(", line)]
     return [line for line in steps if _trips(line) is None]
 
@@ -98,16 +130,30 @@ def _trips(line: str) -> int | None:
     return int(known[1]) if known else None
 
 
+def _summary(platform: str, family: str, **options: Any) -> str:
+    start = time.process_time()
+    compiled = compiled_runs(platform, family, **options)
+    seconds = f"{time.process_time() - start:.0f} s"
+    if platform == "tpu":
+        return f"{compiled.memory_analysis().generated_code_size_in_bytes / 1e6:.1f} MB, {seconds}"
+    found = one_round(compiled.as_text())
+    return f"{found.kernels:g} ({found.waits:g}), {seconds}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_kernels", description=__doc__)
     parser.add_argument("oracles", nargs="*", default=["exact"], help="exact, sort or search")
-    oracles = parser.parse_args().oracles
+    parser.add_argument("--tpu", action="store_true", help="compile for a TPU v5e")
+    given = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
-    print(f"JAX {jax.__version__}, compiled for an A100: counts, not timings")
-    print_header("Kernels a round (loops that wait)", *FAMILIES)
-    for oracle in oracles:
-        rounds = (one_round(compiled_text(family, oracle=oracle)) for family in FAMILIES)
-        print_row(oracle, *(f"{len(each.kernels)} ({len(each.waits)})" for each in rounds))
+    platform, device = ("tpu", "a TPU v5e") if given.tpu else ("cuda", "an A100")
+    print(f"JAX {jax.__version__}, compiled for {device}: counts, and CPU time to compile")
+    print_header("Code" if given.tpu else "Kernels a round (loops that wait)", *FAMILIES)
+    for oracle in given.oracles:
+        for name, population in {"Bernoulli": None, "standard": sj.populations.standard()}.items():
+            options = {"oracle": oracle, "population": population}
+            cells = [_summary(platform, family, **options) for family in FAMILIES]
+            print_row(f"{oracle}, {name}", *cells)
 
 
 if __name__ == "__main__":

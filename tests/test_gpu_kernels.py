@@ -1,31 +1,66 @@
-"""What XLA's CUDA compiler makes of a round. It needs no GPU."""
+"""What XLA's compilers for an A100 and a TPU v5e make of small runs. It needs neither device."""
 
+import re
 from importlib.util import find_spec
 
 import pytest
 
-from benchmarks.gpu_kernels import compiled_text, one_round, waits_anywhere
+import swfjax as sj
+from benchmarks.gpu_kernels import compiled_runs, one_round, waits_anywhere
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not find_spec("jax_cuda12_plugin"), reason="needs the extra cuda-compiler"),
-]
+pytestmark = pytest.mark.slow
+cuda = pytest.mark.skipif(
+    not find_spec("jax_cuda12_plugin"), reason="needs the extra cuda-compiler"
+)
+tpu = pytest.mark.skipif(not find_spec("libtpu"), reason="needs libtpu")
+families = pytest.mark.parametrize("family", ["WPM", "Kolm", "Gini"])
+platforms = pytest.mark.parametrize(
+    "platform", [pytest.param("cuda", marks=cuda), pytest.param("tpu", marks=tpu)]
+)
 
 
-@pytest.mark.parametrize("family", ["WPM", "Kolm", "Gini"])
-def test_a_round_never_waits_for_the_host(family):
-    found = one_round(compiled_text(family))
-    assert found.kernels and not found.waits
+def text_of(platform, family, slopes_in=(), **options):
+    population = sj.populations.Bernoulli([0.2, 0.4, 0.6, 0.8])
+    compiled = compiled_runs(platform, family, slopes_in, runs=8, population=population, **options)
+    return compiled.as_text()
 
 
+def loops_in(text):
+    return len(re.findall(r" while\(", text))
+
+
+@platforms
+@families
+def test_a_round_never_waits_for_the_host(platform, family):
+    text = text_of(platform, family)
+    if platform == "tpu":  # which runs loops by itself, and calls on the host only to transfer
+        assert loops_in(text) and "is_host_transfer=true" not in text
+    else:
+        assert one_round(text).kernels and not waits_anywhere(text)
+
+
+@cuda
 def test_the_count_notices_a_search():
-    text = compiled_text("Kolm", oracle="search")
+    text = text_of("cuda", "Kolm", oracle="search")
     assert one_round(text).waits and waits_anywhere(text)
 
 
 @pytest.mark.parametrize(
-    ("family", "slopes_in"), [("WPM", (1,)), ("Gini", (3,))], ids=["q", "weights"]
+    ("platform", "family", "slopes_in"),
+    [
+        pytest.param("cuda", "WPM", (1,), marks=cuda, id="cuda-q"),
+        pytest.param("cuda", "Gini", (3,), marks=cuda, id="cuda-weights"),
+        pytest.param("tpu", "Kolm", (1,), marks=tpu, id="tpu-q"),
+    ],
 )
-def test_a_gradient_never_waits_for_the_host(family, slopes_in):
-    text = compiled_text(family, slopes_in)
-    assert " while(" in text and not waits_anywhere(text)
+def test_a_gradient_compiles_and_never_waits_for_the_host(platform, family, slopes_in):
+    text = text_of(platform, family, slopes_in)
+    assert loops_in(text) and "is_host_transfer=true" not in text
+    assert platform == "tpu" or not waits_anywhere(text)
+
+
+@platforms
+def test_a_leap_compiles_and_waits_only_between_batches_of_leaps(platform):
+    text = text_of(platform, "Kolm", leap=0.02)
+    assert loops_in(text) >= 2
+    assert platform == "tpu" or len(waits_anywhere(text)) == 1

@@ -202,8 +202,8 @@ def _random_problems(family: str, problems: int, n: int, seed: int) -> _Problems
     has_limits = _has("limits", problems)
     floor[~has_limits], cap[~has_limits] = 0, 1
     k = np.where(has_limits, floor.sum(1) + k / n * (cap - floor).sum(1), k)
-    floats = weights, q, means, k, baseline, (floor, cap)
-    return _Problems(*jax.tree.map(lambda x: x.astype(jnp.result_type(float)), floats), present)
+    batch = _Problems(weights, q, means, k, baseline, (floor, cap), present=None)
+    return jax.tree.map(lambda x: x.astype(jnp.result_type(float)), batch)._replace(present=present)
 
 
 def _has(option: str, problems: int) -> np.ndarray:
@@ -241,7 +241,7 @@ def _solve(oracle: Callable[..., Any], family: str, one: _Problems, **options: A
 def _welfare(family: str, batch: _Problems, policies: np.ndarray) -> np.ndarray:
     """The welfare of those who are present, from the definitions, in float64."""
     weights, q, means, _, baseline, _, present = jax.tree.map(np.float64, batch)
-    policies, present = np.float64(policies), present > 0
+    policies, present = policies.astype(float), present > 0
     utilities = np.where(present, means * policies + baseline * (1 - policies), np.inf)
     if family == "gini":
         is_taken = np.sort(present)[:, ::-1]  # m individuals take the first m ranks

@@ -7,6 +7,7 @@ the utility that each individual then reaches.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -70,27 +71,30 @@ def _policy_and_plans(
     Each layer goes to a suffix of the ascending means.
     """
     heights = jnp.sort(means)
-    terms = jnp.pad(jnp.stack([weights, inverse(heights)]), ((0, 0), (0, 1)))
-    gains, costs = lax.cumsum(terms, axis=1, reverse=True)
+    gains, costs = (
+        lax.cumsum(jnp.pad(terms, (0, 1)), reverse=True) for terms in (weights, inverse(heights))
+    )
 
     # A suffix is lifted to the mean of its first member at any price at which it beats all
     # shorter suffixes. Splitting equal means never gains anything, so none starts among them.
     is_shorter = jnp.arange(len(gains))[None] > jnp.arange(len(means))[:, None]
     break_even = (gains[:-1, None] - gains[None]) / (costs[:-1, None] - costs[None])
-    prices = jnp.where(is_shorter, break_even, jnp.inf).min(1)
-    prices = jnp.where(jnp.diff(heights, prepend=0.0) > 0, prices, -jnp.inf)
+    is_first = jnp.diff(heights, prepend=0.0) > 0
+    prices = jnp.where(is_first[:, None], jnp.where(is_shorter, break_even, jnp.inf), -jnp.inf).min(
+        1
+    )
 
     plans = lax.cummax(jnp.where(prices[None] >= prices[:, None], heights[None], 0), axis=1)
     spent = jnp.sum(plans * inverse(heights)[None], axis=1)
     # The plan that serves everyone is always the upper of the two.
     price = jnp.where((spent > budget) | (spent == spent.max()), prices, -jnp.inf).max()
 
-    def plan(lifted: Mask) -> Vector:
-        return jnp.where(lifted[None] & (heights[None] <= means[:, None]), heights[None], 0).max(1)
-
-    plans_around = plan(prices > price), plan(prices >= price)
+    takes_ties = np.array([False, True])[:, None, None]  # the lower plan, and the upper
+    lifted = jnp.where(takes_ties, (prices >= price)[None, None], (prices > price)[None, None])
+    is_within_reach = (heights[None] <= means[:, None])[None]
+    plans_around = jnp.where(lifted & is_within_reach, heights[None, None], 0).max(2)
     under, over = (_policy_for(each, means) for each in plans_around)
-    return mixture(under, over, under.sum(), over.sum(), k), *plans_around
+    return mixture(under, over, under.sum(), over.sum(), k), plans_around[0], plans_around[1]
 
 
 @_cpu.replaced_by(_cpu.search_staircase, results=2)

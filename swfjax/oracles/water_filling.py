@@ -1,6 +1,7 @@
 """Water-filling: p = clip((level − start) / width, floor, cap), at the level where Σp = k."""
 
 import functools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,14 @@ from jaxtyping import Array
 from swfjax import _cpu
 from swfjax._base.safe_arithmetic import clip_rounding_error, sized
 from swfjax._base.types import Mask, Scalar, Vector
-from swfjax._numerics.running_sums import exact_suffix_sums
 from swfjax.oracles.problem import Limits
 
 # Where many levels nearly coincide, rounding error in the cumulative masses can point a few pieces
 # away from the right one. A probe this many pieces to each side still brackets it closely.
 _FAR_PROBE = 32
+_BLOCK = 16
+
+_Pair: TypeAlias = tuple[Array, Array]  # numbers, each held as a float and its rounding error
 
 
 def water_fill(
@@ -83,9 +86,35 @@ def _masses_at_levels(
     jumps = 1 if sizes is None else sorted_sizes[0]
 
     # Summed from the top, the huge rates of narrow vessels come last and cannot drown the others.
-    slopes = exact_suffix_sums(jnp.where(jnp.isinf(changes), 0, changes))
+    slopes, _ = _suffix_sums((jnp.where(jnp.isinf(changes), 0, changes), jnp.zeros_like(changes)))
     poured = jnp.where(slopes > 0, slopes * jnp.diff(levels, prepend=levels[:1]), 0)
     return levels, jnp.cumsum(jnp.where(jnp.isinf(changes), poured + jumps, poured))
+
+
+def _suffix_sums(terms: _Pair) -> _Pair:
+    """Each term plus all after it, at twice the precision, so that large terms may cancel.
+
+    It goes block by block, as a TPU takes time and code in the square of a window's length.
+    """
+    n, zero = len(terms[0]), np.zeros((), terms[0].dtype)
+    size = min(n, _BLOCK)
+    blocks = tuple(jnp.pad(part, (0, -n % size)).reshape(-1, size) for part in terms)
+    window = (1, size), (1, 1), [(0, 0), (0, size - 1)]
+    sums = lax.reduce_window(blocks, (zero, zero), _add_pairs, *window)
+    if n > size:
+        high, low = (jnp.pad(part[1:, 0], (0, 1)) for part in sums)
+        high, low = _suffix_sums((high, low))  # of the later blocks
+        sums = _add_pairs(sums, (high[:, None], low[:, None]))
+    return sums[0].ravel()[:n], sums[1].ravel()[:n]
+
+
+def _add_pairs(a: _Pair, b: _Pair) -> _Pair:
+    """Knuth's two-sum."""
+    high = a[0] + b[0]
+    part = high - a[0]
+    error = (a[0] - (high - part)) + (b[0] - part) + a[1] + b[1]
+    total = high + error
+    return total, error - (total - high)
 
 
 def _mix(fractions: Array, k: Scalar, sizes: Vector | None) -> Vector:

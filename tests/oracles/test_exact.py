@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import swfjax as sj
 from swfjax._cpu.seam import TRICKS_ARE_ON
 from swfjax.oracles.exact import has_exact_oracle
-from swfjax.oracles.water_filling import water_fill
+from swfjax.oracles.water_filling import _suffix_sums, water_fill
 
 N = 12
 INF = np.inf
@@ -194,6 +194,13 @@ def test_water_fill_matches_high_precision(method, dtype):
         k = dtype(rng.uniform(0, N))
         expected = np.array(ref.water_fill(start, width, float(k)), float)
         np.testing.assert_allclose(fill(start, width, k), expected, atol=200 * np.finfo(dtype).eps)
+
+
+def test_huge_terms_cancel_in_the_sums_of_slopes_across_blocks():
+    terms = np.random.default_rng(0).integers(1, 8, 300) / 16
+    terms[[3, 20, 40, 290]] = -1e9, -3e7, 3e7, 1e9
+    found, _ = jax.jit(_suffix_sums)((np.float32(terms), np.zeros(300, np.float32)))
+    np.testing.assert_array_equal(found, np.float32(np.cumsum(terms[::-1])[::-1]))
 
 
 @pytest.mark.slow

@@ -83,20 +83,19 @@ class Feasible(NamedTuple):
         """
         floats = jnp.finfo(point.dtype)
 
-        def rebalance(state: tuple[Vector, Vector, Count]) -> tuple[Vector, Vector, Count]:
-            wanted, weight, passes_left = state
-            wanted += weight / jnp.maximum(weight.sum(), floats.tiny) * (self.k - wanted.sum())
+        def rebalance(state: tuple[Vector, Vector, Flag]) -> tuple[Vector, Vector, Flag]:
+            wanted, weight, _ = state
+            missing = self.k - wanted.sum()
+            wanted += weight / jnp.maximum(weight.sum(), floats.tiny) * missing
             policy = jnp.clip(wanted, self.floor, self.cap)
-            overspent = policy.sum() - self.k
-            is_held = jnp.where(overspent > 0, wanted < policy, wanted > policy)
-            # A pass that holds nobody is the last, but for one more to mend its rounding error.
-            passes_left = jnp.where(is_held.any(), 2, passes_left - 1)
-            passes_left = jnp.where(abs(overspent) <= 2 * floats.eps * self.k, 0, passes_left)
-            return jnp.where(is_held, policy, wanted), jnp.where(is_held, 0, weight), passes_left
+            is_held = jnp.where(policy.sum() > self.k, wanted < policy, wanted > policy)
+            # A long move leaves a rounding error, which one more pass mends.
+            goes_on = is_held.any() | (abs(missing) > self.k)
+            return jnp.where(is_held, policy, wanted), jnp.where(is_held, 0, weight), goes_on
 
         weight = jnp.where(self.room > 0, jnp.maximum(point, floats.eps**3), 0)
-        first = jnp.where(self.room > 0, point * (1 + change), self.floor), weight, jnp.int32(2)
-        wanted, _, _ = loops.while_loop(lambda state: state[2] > 0, rebalance, first)
+        first = jnp.where(self.room > 0, point * (1 + change), self.floor), weight, jnp.array(True)
+        wanted, _, _ = loops.while_loop(lambda state: state[2], rebalance, first)
         return jnp.clip(wanted, self.floor, self.cap)
 
 
