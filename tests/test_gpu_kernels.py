@@ -6,7 +6,10 @@ from importlib.util import find_spec
 import pytest
 
 import swfjax as sj
-from benchmarks.gpu_kernels import compiled_runs, one_round, waits_anywhere
+from benchmarks.gpu_kernels import HORIZON, compiled_for, compiled_runs, one_round, waits_anywhere
+from swfjax.experiments.sweeping import blocks
+
+POPULATION = sj.populations.Bernoulli([0.2, 0.4, 0.6, 0.8])
 
 pytestmark = pytest.mark.slow
 cuda = pytest.mark.skipif(
@@ -20,8 +23,7 @@ platforms = pytest.mark.parametrize(
 
 
 def text_of(platform, family, slopes_in=(), **options):
-    population = sj.populations.Bernoulli([0.2, 0.4, 0.6, 0.8])
-    compiled = compiled_runs(platform, family, slopes_in, runs=8, population=population, **options)
+    compiled = compiled_runs(platform, family, slopes_in, runs=8, population=POPULATION, **options)
     return compiled.as_text()
 
 
@@ -64,3 +66,20 @@ def test_a_leap_compiles_and_waits_only_between_batches_of_leaps(platform):
     text = text_of(platform, "Kolm", leap=0.02)
     assert loops_in(text) >= 2
     assert platform == "tpu" or len(waits_anywhere(text)) == 1
+
+
+@platforms
+def test_a_block_of_a_sweep_compiles_and_never_waits_for_the_host(platform, monkeypatch):
+    class Reached(Exception):
+        pass
+
+    def stop(*arguments):
+        raise Reached(*arguments)
+
+    monkeypatch.setattr(blocks, "_compiled", stop)
+    with pytest.raises(Reached) as reached:
+        sj.sweep(POPULATION, welfare="kolm", q=[-2, -1], k=[1, 2], seeds=2, horizon=HORIZON)
+    shared, static, order = reached.value.args
+    text = compiled_for(platform, blocks.batched(order.run), shared, static, order.cells).as_text()
+    assert loops_in(text) and "is_host_transfer=true" not in text
+    assert platform == "tpu" or not waits_anywhere(text)

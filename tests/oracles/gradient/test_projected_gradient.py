@@ -34,8 +34,9 @@ def assert_within(swf, tolerance, baseline=None):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", [sj.WPM, sj.Kolm])
 def test_smooth_welfare_converges(family, dtype):
+    zeros = np.zeros(50) if dtype is np.float64 else None  # the next test's program
     for q in [-8, -4, -2, -0.5, 0, 0.5] if family is sj.WPM else [-8, -2, -0.5, 0]:
-        found = assert_within(family(WEIGHTS, q), 1e-6 if dtype is np.float64 else 2e-5)
+        found = assert_within(family(WEIGHTS, q), 1e-6 if dtype is np.float64 else 2e-5, zeros)
         assert found.converged.all() and found.steps.max() < 1000
 
 
