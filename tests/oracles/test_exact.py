@@ -116,9 +116,9 @@ def test_gini_matches_a_linear_programme(method, with_baseline, dtype):
 
 
 def test_gini_searches_suffixes_where_the_papers_pseudocode_does_not(method):
-    assert sj.optimal_welfare(
-        sj.Gini([0.4, 0.35, 0.25]), [0.2, 0.5, 1], 1, method=method
-    ) == pytest.approx(0.25)
+    weights, means = [0.4] * (N - 2) + [0.35, 0.25], [0] * (N - 3) + [0.2, 0.5, 1]
+    _, welfare = solve(method, "gini", *map(np.float32, (weights, 0, means, 1)))
+    assert welfare == pytest.approx(0.25)
 
 
 entries = st.lists(st.sampled_from([0, 0, 1e-6, 0.3, 0.5, 0.5, 1, 1e6]), min_size=N, max_size=N)
@@ -164,12 +164,15 @@ def test_one_individual(method, family):
     assert sj.allocate(build(family, [2], -1), [3], 0.25, method=method) == pytest.approx([0.25])
 
 
+def in_four_copies(method, weights, q, means, k):
+    """The WPM policy of three individuals, from the program that is compiled for twelve."""
+    problem = np.tile(weights, 4), q, np.tile(means, 4), 4 * k
+    return solve(method, "wpm", *map(np.float32, problem))[0][:3].tolist()
+
+
 def test_zero_weights_are_served_last_except_by_the_minimum(method):
-    means = [0.5, 0.5, 0.5]
-    assert sj.allocate(sj.WPM([1, 1, 0], -2), means, 2.5, method=method).tolist() == [1, 1, 0.5]
-    assert sj.allocate(sj.WPM([1, 1, 0], -INF), means, 1.5, method=method) == pytest.approx(
-        [0.5] * 3
-    )
+    assert in_four_copies(method, [1, 1, 0], -2, [0.5] * 3, 2.5) == [1, 1, 0.5]
+    assert in_four_copies(method, [1, 1, 0], -INF, [0.5] * 3, 1.5) == pytest.approx([0.5] * 3)
 
 
 @families
@@ -182,9 +185,8 @@ def test_ties_under_a_weighted_mean_share_equally(method, family):
 
 
 def test_nash_ignores_the_means_even_at_zero(method):
-    assert sj.allocate(sj.WPM([1, 1, 2], 0), [0, 1, 9], 1, method=method) == pytest.approx(
-        [0.25, 0.25, 0.5], 1e-4
-    )
+    found = in_four_copies(method, [1, 1, 2], 0, [0, 1, 9], 1)
+    assert found == pytest.approx([0.25, 0.25, 0.5], 1e-4)
 
 
 def test_water_fill_matches_high_precision(method, dtype):
@@ -196,11 +198,13 @@ def test_water_fill_matches_high_precision(method, dtype):
         np.testing.assert_allclose(fill(start, width, k), expected, atol=200 * np.finfo(dtype).eps)
 
 
-def test_huge_terms_cancel_in_the_sums_of_slopes_across_blocks():
-    terms = np.random.default_rng(0).integers(1, 8, 300) / 16
-    terms[[3, 20, 40, 290]] = -1e9, -3e7, 3e7, 1e9
-    found, _ = jax.jit(_suffix_sums)((np.float32(terms), np.zeros(300, np.float32)))
-    np.testing.assert_array_equal(found, np.float32(np.cumsum(terms[::-1])[::-1]))
+def test_huge_terms_cancel_in_the_sums_of_slopes_across_blocks(dtype):
+    small, huge = np.random.default_rng(0).integers(1, 8, 300) / 16, np.zeros(300)
+    small[[3, 20, 40, 290]] = 0
+    huge[[3, 20, 40, 290]] = np.array([-8, -1, 1, 8]) / np.finfo(dtype).eps
+    found, _ = jax.jit(_suffix_sums)((dtype(small + huge), np.zeros(300, dtype)))
+    expected = sum(np.cumsum(part[::-1])[::-1] for part in (small, huge))
+    np.testing.assert_allclose(found, expected, rtol=np.finfo(dtype).eps)
 
 
 @pytest.mark.slow
@@ -233,7 +237,7 @@ def test_gini_for_seventy_matches_exact_arithmetic(method, dtype):
 def test_gini_gives_equal_means_equal_shares(method, n):
     means = np.tile([0.3, 0.7], n // 2)
     for k, shares in [(n / 8, [0, 0.25]), (3 * n / 4, [0.5, 1])]:
-        policy = sj.allocate(sj.Gini(np.full(n, 0.1)), means, k, method=method)
+        policy, _ = solve(method, "gini", *map(np.float32, (np.full(n, 0.1), 0, means, k)))
         np.testing.assert_allclose(policy, np.tile(shares, n // 2), atol=1e-6)
 
 

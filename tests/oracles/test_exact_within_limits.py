@@ -149,9 +149,10 @@ def test_a_pinned_share_follows_whichever_limit_binds(method, family, with_basel
 
 
 @pytest.mark.slow
-def test_raising_a_pinned_floor_never_helps_gini(dtype):
+def test_raising_a_pinned_floor_never_helps_gini():
     def best(limits):
-        return sj.optimal_welfare(sj.Gini([3, 2, 1]), [0.2, 0.5, 0.8], 1.2, limits=limits)
+        swf = sj.Gini([3, 2, 1])
+        return sj.optimal_welfare(swf, [0.2, 0.5, 0.8], 1.2, limits=limits, method="sort")
 
     floor, cap = jax.jit(jax.grad(best))((jnp.array([0, 0, 0.25]), jnp.array([0.8, 0.8, 0.25])))
     assert [floor[2], cap[2]] == pytest.approx([0, 0.84], abs=1e-6)

@@ -98,7 +98,7 @@ def solve(problem: Problem, tolerance: Any = None, **options: Any) -> Solution:
     if not check.is_traced(found):
         _require_finite(found.welfare)
         if found.gap == jnp.inf:
-            warnings.warn(_NOT_CONCAVE, RuntimeWarning, stacklevel=2)
+            warnings.warn(_NOT_CONCAVE, RuntimeWarning, stacklevel=3)
     return found
 
 
@@ -222,7 +222,7 @@ def _one_at_a_time(is_needed: Flag, work: Callable[[], Tree], otherwise: Tree) -
 @jit_if_possible()
 def _optimum_and_gap(problem: Problem) -> tuple[Scalar, Scalar]:
     """The optimum, once whatever `swf` depends on is a leaf, whether a field or closed over."""
-    jax.eval_shape(problem.welfare, problem.means)  # any error then names the user's function
+    jax.eval_shape(lambda: problem.welfare(problem.means))  # so an error names the user's function
     axes = varying.axes_of_result(lambda: (problem.welfare(problem.means), problem[1:]))
     traced = jax.make_jaxpr(lambda v: problem.swf(v))(varying.along(axes, problem.means))
     program = open_jaxpr(traced)
