@@ -205,9 +205,9 @@ def stacked(columns: dict[str, Column], header: Header, row: object) -> dict[str
     else:
         kept[:1, ~filled.any(axis=0)] = True
     down, across = np.nonzero(kept)
-    size_limits.require_rows(source, len(down))
+    size_limits.require_filled(source, len(down))
     offsets = np.cumsum([0, *(len(part.cells) for part in parts[:-1])])
-    codes = (np.column_stack([part.codes for part in parts]) + offsets)[down, across]
+    codes = np.column_stack([part.codes for part in parts])[down, across] + offsets[across]
     utilities = dataclasses.replace(
         parts[0],
         header=np.array([as_text(title) for title in titles], dtype=object)[across],

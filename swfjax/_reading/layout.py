@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
-from swfjax._reading.cells.columns import folded
+from swfjax._reading.cells.columns import folded, is_missing
 
 Range: TypeAlias = tuple[float, float]
 
@@ -37,6 +38,8 @@ class Layout:
         sheet: the sheet to read, when several in a workbook have the columns.
         date_order: "dmy", "mdy" or "ymd", for a date like 03/04/2026.
         words: two words to read as 1 and as 0, such as ("pass", "fail").
+        score: the utility that each word stands for, such as {"good": 1, "fair": 0.5,
+            "not seen": None}. None or "" means no outcome, as an empty cell does.
         wide: "rounds" or "individuals", for a log with one column of utilities for each.
         repeats: "keep" or "drop", for rows that look like copies of others. Until you say
             which, they are kept with a warning, and a report proves nothing from the log.
@@ -57,6 +60,7 @@ class Layout:
     sheet: str | None = None
     date_order: str | None = None
     words: tuple[str, str] | None = None
+    score: Mapping[str, float | str | None] | None = dataclasses.field(default=None, hash=False)
     wide: str | None = None
     repeats: str | None = None
     round_length: str | None = None
@@ -73,6 +77,8 @@ class Layout:
                 raise ValueError(
                     f"`words` must be two different words, for 1 and for 0, not {self.words!r}"
                 )
+        if self.score is not None:
+            object.__setattr__(self, "score", _checked_score(self.score))
         try:
             "".encode(self.encoding or "utf-8")
         except LookupError:
@@ -83,6 +89,27 @@ class Layout:
     def header(self, column: str) -> str | None:
         """The header that was given for a column, if any."""
         return getattr(self, f"{column}_column", None)
+
+
+def _checked_score(score: Any) -> dict[str, float | None]:
+    """A copy, with None for every way to write no value."""
+    if not isinstance(score, Mapping):
+        raise ValueError(f"`score` must map each word to its value, not {score!r}")
+    checked: dict[str, float | None] = {}
+    for word, given in score.items():
+        if is_missing(word) or folded(word) in map(folded, checked):
+            problem = "marks a missing utility" if is_missing(word) else "is there twice"
+            raise ValueError(f"`score` must have different words, but {word!r} {problem}")
+        try:
+            value = math.nan if given is None or is_missing(given) else float(given)
+        except (TypeError, ValueError):
+            value = math.inf
+        if math.isinf(value):
+            raise ValueError(
+                f"`score` must give {word!r} a number such as 0.5, or an empty value, not {given!r}"
+            )
+        checked[word] = None if math.isnan(value) else value
+    return checked
 
 
 def utility_range(support: Range | None, layout: Layout) -> Range | None:

@@ -18,7 +18,13 @@ from swfjax._reading.messages import counted, quoted, warn
 from swfjax._reading.outcomes import Outcomes
 from swfjax._reading.repeats import settle_repeats
 from swfjax._reading.tables.opening import Source, read_table
-from swfjax._reading.values import read_numbers, read_served, read_utilities, warn_if_servings
+from swfjax._reading.values import (
+    read_numbers,
+    read_served,
+    read_utilities,
+    scored,
+    warn_if_servings,
+)
 
 _NOTHING = ("-", "–", "—", "n/a")  # what people write for the utility of someone not served
 
@@ -127,9 +133,10 @@ def read_log(source: Source, *, support: Range | None = None, layout: Layout | N
     kept, doubt = settle_repeats(column, streams, utilities, log.rounds, layout.repeats)
     log = dataclasses.replace(log.take(kept), repeats=doubt)
     if (pending := log.served & np.isnan(log.utilities)).any():
+        scored_so = ", or a word scored as none" if None in (layout.score or {}).values() else ""
         warn(
             f"{log.source}: skipped {counted(pending.sum(), 'pending outcome')} (an empty "
-            f"utility), first in row {log.rows[pending][0]}."
+            f"utility{scored_so}), first in row {log.rows[pending][0]}."
         )
     return _in_rounds(log, layout.round_length)
 
@@ -143,7 +150,8 @@ def read_outcomes(
     with `served` = 0 is no outcome. Rows that look like copies of others get a `DataWarning` too.
 
     Args:
-        source: a CSV, TSV or xlsx file, or a data frame of pandas, Polars or Arrow.
+        source: a CSV, TSV, xlsx, Stata or Parquet file, or a data frame of pandas, Polars or
+            Arrow.
         support: the least and greatest possible utility. A value outside is an error.
         layout: other names for the columns, and answers to what a file leaves ambiguous.
 
@@ -175,7 +183,7 @@ def example_outcomes() -> Outcomes:
 
 def _servings(table: dict[str, Column], layout: Layout) -> tuple[np.ndarray, Column]:
     """Which rows are servings, and the utilities less any dashes in the other rows."""
-    utilities = table["utility"]
+    utilities = scored(table["utility"], layout)
     for name, column in table.items():
         if name.startswith(UNREAD):
             warn_if_servings(column, layout)

@@ -1,18 +1,20 @@
-"""What cells say: numbers as people type them, and yes or no."""
+"""What cells say: numbers as people type them, and words such as yes and no."""
 
 import dataclasses
 import decimal
+import functools
 import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from swfjax._reading.cells.columns import Column, folded, is_missing
 from swfjax._reading.layout import Layout
-from swfjax._reading.messages import counted, quoted, warn
+from swfjax._reading.messages import counted, quoted, some, warn
 
 # Numbers, with decimal commas, grouped thousands and percent signs.
 
@@ -27,12 +29,16 @@ _PLAIN = re.compile(r"0\.\d+|\d{1,15}\.(?!\d{3}$)\d+")  # most cells, read sever
 
 
 def read_numbers(
-    column: Column, decimal_mark: str | None, *, counts: bool = False, advice: str = ""
+    column: Column,
+    decimal_mark: str | None,
+    *,
+    counts: bool = False,
+    advice: Callable[[], str] = str,
 ) -> np.ndarray:
     """Each row's number, with NaN for a missing one. Any other unreadable cell is an error.
 
-    `counts` says that the numbers are usually whole, so that 1.200 may well be 1200. `advice` ends
-    the error about a cell that is no number.
+    `counts` says that the numbers are usually whole, so that 1.200 may well be 1200. `advice` gives
+    the end of the error about a cell that is no number.
     """
     marks = set()
 
@@ -43,7 +49,7 @@ def read_numbers(
         if point is not None and comma is not None:
             return point if point == comma or math.isnan(point) else None
         if point is None and comma is None:
-            raise ValueError(f"{{}} is not a number{advice}")
+            raise ValueError(f"{{}} is not a number{advice()}")
         marks.add("." if comma is None else ",")
         return point if comma is None else comma
 
@@ -83,6 +89,12 @@ def readings(cell: Any) -> tuple[float | None, float | None]:
     return _read(text, "."), _read(text, ",")
 
 
+def plain_number(cell: Any, mark: str | None = None) -> float | None:
+    """A cell's value, if it has one. `mark` chooses between two, and is a point by default."""
+    point, comma = readings(cell)
+    return comma if point is None or (mark == "," and comma is not None) else point
+
+
 def is_number(cell: Any) -> bool:
     return not is_missing(cell) and readings(cell) != (None, None)
 
@@ -101,7 +113,7 @@ def _read(text: str, mark: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-# Cells that say yes or no: as utilities, and in the columns `served` and `available`.
+# Words: as utilities, and as yes or no in the columns `served` and `available`.
 
 _WORDS = dict.fromkeys(("yes", "y", "true"), 1) | dict.fromkeys(("no", "n", "false"), 0)
 _TICKS = dict.fromkeys(("x", "✓", "✔", "t"), 1) | {"f": 0}  # x could as well mean a bad outcome
@@ -115,18 +127,43 @@ _SERVING = re.compile(
 _OTHER_WORDS = "name them with `words`, the one for 1 first"
 
 
+def scored(column: Column, layout: Layout) -> Column:
+    """The utilities, with each word of `layout.score` as its value or as an empty cell."""
+    if not layout.score:
+        return column
+    values = {_spelling(word): "" if it is None else it for word, it in layout.score.items()}
+    return dataclasses.replace(column, cells=[values.get(_spelling(c), c) for c in column.cells])
+
+
+def _spelling(cell: Any) -> str:
+    """What the ways to write one word, or one code such as 99 and 99.0, have in common."""
+    is_code = is_number(cell) and not isinstance(cell, bool)
+    return unicodedata.normalize("NFKC", folded(plain_number(cell) if is_code else cell))
+
+
 def read_utilities(column: Column, layout: Layout) -> np.ndarray:
     """Each row's number, with NaN for a missing one, and with yes and no as 1 and 0."""
-    if len(column.cells) > _MOST_SPELLINGS and not layout.words:
-        return read_numbers(column, layout.decimal)
-    words = _WORDS | _own_words(layout)
-    cells = [words.get(folded(cell), cell) for cell in column.cells]
-    are_two = len({folded(cell) for cell in cells if not is_missing(cell)}) <= 2
-    advice = f". If two words stand for 1 and 0, {_OTHER_WORDS}" if are_two else ""
-    values = read_numbers(dataclasses.replace(column, cells=cells), layout.decimal, advice=advice)
-    if layout.words or np.isin(values[~np.isnan(values)], (0, 1)).all():
-        return values
-    return read_numbers(column, layout.decimal)  # among scores, "no" may mean that there is none
+    advice = functools.partial(_advice_on_words, column)
+    if len(column.cells) <= _MOST_SPELLINGS or layout.words:
+        words = _WORDS | _own_words(layout)
+        cells = [words.get(folded(cell), cell) for cell in column.cells]
+        answered = dataclasses.replace(column, cells=cells)
+        values = read_numbers(answered, layout.decimal, advice=advice)
+        # Among scores, "no" may mean that there is none.
+        if layout.words or np.isin(values[~np.isnan(values)], (0, 1)).all():
+            return values
+    return read_numbers(column, layout.decimal, advice=advice)
+
+
+def _advice_on_words(column: Column) -> str:
+    filled = [cell for cell in column.cells if not is_missing(cell)]
+    words = [*{_spelling(c): str(c).strip() for c in filled if not is_number(c)}.values()]
+    are_two = len(words) <= 2 and len({*map(folded, filled)}) <= 2
+    return (
+        f". The column has {counted(len(words), 'word')} with no value: {some(words, 12)}. Give "
+        'each its own with `score={"WORD": VALUE}`, where an empty value means no outcome'
+        + (f". If two words stand for 1 and 0, {_OTHER_WORDS}" if are_two else "")
+    )
 
 
 def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndarray:

@@ -30,25 +30,41 @@ from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
 from swfjax._reading import size_limits
 from swfjax._reading.cells.columns import Column, ErrorValue, Grid, Row, is_blank
-from swfjax._reading.messages import quoted, warn
+from swfjax._reading.messages import quoted, some, warn
 
 _DAMAGED_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _DAMAGED_XML = (ExpatError, SyntaxError, LookupError, TypeError, ValueError, AttributeError)
 _ESCAPE = re.compile("_x(?![dD][89a-fA-F])([0-9a-fA-F]{4})_")  # such as _x000D_ for a line end
 _TRUE, _FALSE = ("1", "true"), ("0", "false")
 _LOCAL_DATES = (*range(27, 37), *range(50, 59), *range(71, 75), 77, 81)  # East Asian and Thai
+_OTHER_ARCHIVES = {  # by a part that only they have
+    "xl/workbook.bin": "a binary (.xlsb) workbook",
+    "word/document.xml": "a Word document",
+    "meta-inf/manifest.xml": "an OpenDocument file",
+    "index/document.iwa": "a file of Apple's Numbers",
+}
 
 
 def read_sheets(path: Path, data: bytes) -> list[Grid]:
     with _explaining_damage(path):
         archive = zipfile.ZipFile(io.BytesIO(data))
-    if sum(part.file_size for part in archive.infolist()) > size_limits.MAX_UNPACKED_BYTES:
-        raise size_limits.exceeded(path, f"{size_limits.MAX_UNPACKED_BYTES // 10**6} MB unpacked")
+    _refuse_other_archives(path, archive.namelist())
+    unpacked = sum(part.file_size for part in archive.infolist())
+    size_limits.require_bytes(path, unpacked, unpacked=True)
     with _explaining_damage(path):
         book = _Book(path, archive)
         if not book.tabs:
             raise ValueError("it has no sheet of cells")
     return [_Sheet(book, tab) for tab in book.tabs]
+
+
+def _refuse_other_archives(path: Path, names: list[str]) -> None:
+    parts = {*map(_part_key, names)}
+    for part, what in _OTHER_ARCHIVES.items():
+        if part in parts:
+            raise ValueError(f"{path} is {what}: save its table as .xlsx or CSV")
+    if "_rels/.rels" not in parts and not any(part.startswith("xl/") for part in parts):
+        raise ValueError(f"{path} is a zip archive of {some(names)}: unpack the table first")
 
 
 @contextlib.contextmanager
@@ -322,6 +338,7 @@ def _check_zeros(
 _Cell: TypeAlias = tuple[str, str, str, str, str, str]
 
 _CHUNK = 1 << 18  # bytes
+_LONGEST_CHUNK = 1 << 22
 
 _CELL = re.compile(
     r'<c r="([A-Z]+)([1-9]\d*)"(?: s="(\d+)"| t="(\w+)")*'
@@ -367,7 +384,9 @@ def _matched(sheet: IO[bytes], ranges: _Ranges) -> Generator[list[_Cell], None, 
         more = sheet.read(_CHUNK)
         end = data.rfind(b"</row>") if more else len(data)
         if end <= 0:
-            data += more + sheet.read(len(data))  # doubling, or a long tail would take square time
+            if len(data) > _LONGEST_CHUNK:  # the parser needs less memory for so long a row
+                return count
+            data += more
             continue
         syntax.Parse(data[:end], not more)  # a pattern would pass over damage
         text, data = data[:end].decode(), data[end:] + more
@@ -392,9 +411,12 @@ def _decoded(cell: _Cell) -> _Cell:
 
 def _parsed(sheet: IO[bytes], ranges: _Ranges) -> Iterator[_Cell]:
     """A row or cell with no reference of its own follows the one before it."""
-    row = 0
+    row = width = 0
     for _, element in iterparse(sheet):
-        if element.tag.endswith("}mergeCell"):
+        if element.tag.endswith("}c"):
+            width += 1
+            size_limits.require("a row", width, size_limits.MAX_COLUMNS, "columns")
+        elif element.tag.endswith("}mergeCell"):
             ranges.merged.add(element.attrib["ref"])
         elif element.tag.endswith("}row"):
             namespace = element.tag.removesuffix("row")
@@ -403,6 +425,7 @@ def _parsed(sheet: IO[bytes], ranges: _Ranges) -> Iterator[_Cell]:
             row = int(float(next(named, None) or element.get("r") or row + 1))
             yield from _row(cells, str(row), namespace, ranges)
             element.clear()
+            width = 0
 
 
 def _row(cells: list[Element], row: str, namespace: str, ranges: _Ranges) -> Iterator[_Cell]:

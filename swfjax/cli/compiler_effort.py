@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 SMALL = 50_000  # bytes of input, beyond which the optimised programs repay their compiling
-_PACKED = 3  # how much more a workbook holds than text of its size
+_PACKED = 3  # how much more a packed file holds than text of its size
 
 # XLA ends the process at a flag that it does not know, so each goes only up to a known version.
 _QUICKER_FLAGS = {
@@ -40,7 +40,7 @@ def _size(paths: list[Path]) -> float:
     """About how many bytes of text they hold. A pipe could hold any number."""
     if not all(map(os.path.isfile, paths)):
         return float("inf")
-    packed = (".xlsx", ".xlsm")
+    packed = (".xlsx", ".xlsm", ".parquet")
     return sum(
         path.stat().st_size * (_PACKED if path.suffix.lower() in packed else 1) for path in paths
     )

@@ -18,8 +18,8 @@ def as_flags(message: str) -> str:
 
     >>> as_flags('give `support=(0, 2)`, `date_order="dmy"` or `baseline=True`')
     'give --range 0 2, --date-order dmy or --baseline'
-    >>> as_flags("`support` bounds `means`")
-    '--range bounds `means`'
+    >>> as_flags('`support` bounds `means`, and `score={"good": 1}`')
+    '--range bounds `means`, and --score good=1'
     """
 
     def spelt(match: re.Match[str]) -> str:
@@ -28,6 +28,8 @@ def as_flags(message: str) -> str:
             return match[0]
         if value in (None, "True"):
             return FLAGS[name]
+        if value.startswith("{"):  # one pair of a dict
+            return " ".join([FLAGS[name], value.strip('{"}').replace('": ', "=")])
         values = value[1:-1].split(", ") if value.startswith("(") else [value]
         return " ".join([FLAGS[name], *(each.strip("\"'") for each in values)])
 

@@ -34,6 +34,13 @@ FIELDS = {
         tuple[str, str] | None,
         typer.Option(metavar="ONE ZERO", help="Two words to read as 1 and 0, such as pass fail."),
     ],
+    "score": Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="WORD=VALUE",
+            help="The utility of a word, once for each word. An empty value means no outcome.",
+        ),
+    ],
     "wide": _choice(
         Literal["rounds", "individuals"],
         "What each column of utilities stands for, in a table with several.",
@@ -68,6 +75,8 @@ def added(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
 
             values = {flag.name: arguments.pop(flag.name) for flag in flags}
             given = {name: value for name, value in values.items() if value is not None}
+            if "score" in given:
+                given["score"] = _by_word(given["score"])
             command(**arguments, layout=Layout(**given))
 
         # Typer finds a command's flags in its signature and annotations.
@@ -79,3 +88,15 @@ def added(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
         return with_flags
 
     return decorate
+
+
+def _by_word(pairs: list[str]) -> dict[str, str]:
+    """Each WORD=VALUE. A word may have an = of its own, as in >=5=1."""
+    values: dict[str, str] = {}
+    for pair in pairs:
+        word, equals, value = pair.rpartition("=")
+        if not equals:
+            raise ValueError(f"`score` takes WORD=VALUE, such as good=1, not {pair!r}")
+        if values.setdefault(word, value) != value:
+            raise ValueError(f"`score` gives {word!r} two values: {values[word]!r} and {value!r}")
+    return values

@@ -1,5 +1,7 @@
 """Times are read rightly or, where they are ambiguous, refused with the reason."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,7 +41,15 @@ def firsts(*months):
         ("2025.2 2026.1", [2025.2, 2026.1]),
         ("2026.09 2026.37", [2026.09, 2026.37]),
         ("1.5 2.25 10.75", [1.5, 2.25, 10.75]),
-        ("20251231 20260101", [20251231, 20260101]),
+        ("20251231 20260101", ["2025-12-31", "2026-01-01"]),
+        ("20251231093005 202601011700", ["2025-12-31T09:30:05", "2026-01-01T17:00:00"]),
+        (
+            "20251231.0 2026-01-01 20260102_09:30",
+            ["2025-12-31", "2026-01-01", "2026-01-02T09:30:00"],
+        ),
+        ("20_251_231 2.0260101E+7", ["2025-12-31", "2026-01-01"]),
+        ("20250001 20250002 20250101", [20250001, 20250002, 20250101]),
+        ("202552 202601", [202552, 202601]),
     ],
 )
 def test_rounds_read_alike_as_text_and_as_numbers(log_from, rounds, expected):
@@ -102,3 +112,33 @@ def test_rounds_that_were_merged_before_an_export_are_filled_in(log_from):
     assert log.rounds.tolist() == [1, 1, 2, 2, 2]
     with pytest.raises(ValueError, match="the round is empty"):
         log_from(in_rounds(1, 1, "", 2, 2).replace('"', ""))
+
+
+COMPACT = (Path(__file__).parent / "logs" / "compact_dates.csv").read_text()
+
+
+@pytest.mark.parametrize("since", [2026, "2026", 20260101, "20260101", 20260101.0, "2026-01-01"])
+def test_dates_in_one_number_are_kept_from_a_year_or_a_day_on(log_from, since):
+    assert len(log_from(COMPACT).since(since).rows) == 15
+    assert (
+        len(log_from(in_rounds("2025-12-31", "2026-01-01").replace('"', "")).since(since).rows) == 1
+    )
+
+
+def test_dates_in_one_number_can_be_grouped_or_head_columns(log_from):
+    months = np.unique(log_from(COMPACT, round_length="month").rounds)
+    assert [*map(label, months)] == firsts("2025-12", "2026-01", "2026-02")
+    wide = log_from("individual,20260105,20251229\na,1,0\n")
+    assert [*map(label, wide.rounds)] == ["2025-12-29", "2026-01-05"]
+
+
+def test_a_year_is_not_compared_with_longer_numbers_that_start_with_one(log_from):
+    weeks = log_from(in_rounds(202552, 202601).replace('"', ""))
+    assert len(weeks.since(202601).rows) == 1
+    with pytest.raises(ValueError, match=r"write '2026' in full.*such as 202552"):
+        weeks.since(2026)
+
+
+def test_one_number_that_is_no_date_gets_a_warning(read):
+    with pytest.warns(DataWarning, match="row 4.*'20251301' is not a date like the other rounds"):
+        assert labels(read(in_rounds(20251101, 20251201, 20251301)))[0] == 20251101

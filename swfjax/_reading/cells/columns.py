@@ -15,7 +15,7 @@ from swfjax._reading.messages import quoted
 T = TypeVar("T")
 Row: TypeAlias = tuple[Any, list[Any]]  # the number that the user sees, and the cells
 
-_MISSING = {"", "NA", "<NA>", "NaN", "nan", "NAN", "-nan"}  # from R, pandas, MATLAB, NumPy and C
+MISSING = {"", "NA", "<NA>", "NaN", "nan", "NAN", "-nan"}  # from R, pandas, MATLAB, NumPy and C
 
 
 class ErrorValue(str):
@@ -90,7 +90,7 @@ def is_blank(cell: Any) -> bool:
 
 def is_missing(cell: Any) -> bool:
     """Blank, or marked as missing by a program. Not for names: someone may be called Nan."""
-    return isinstance(cell, str) and cell.strip() in _MISSING
+    return isinstance(cell, str) and cell.strip() in MISSING
 
 
 def as_text(cell: Any) -> str:
@@ -107,6 +107,7 @@ class Broken(NamedTuple):
     """The one cell of a row that could not be split. That is no fault in a title."""
 
     problem: str
+    is_too_large: bool = False
 
 
 @dataclasses.dataclass
@@ -117,11 +118,18 @@ class Grid:
     sheet: str | None = None
     separator: str | None = None
     is_hidden: bool = False
+    cells: int = 0  # how many it has, where that is known before they are read
 
     @functools.cached_property
     def top(self) -> list[Row]:
-        """The rows that may hold the header."""
-        return list(itertools.islice(self.rows, size_limits.HEADER_ROWS))
+        """The rows that may hold the header. They are fewer if they are very long."""
+        rows, size = [], 0
+        for number, cells in itertools.islice(self.rows, size_limits.HEADER_ROWS):
+            rows.append((number, cells))
+            if size > size_limits.HEADER_SIZE:
+                break
+            size += len(cells) + sum(len(cell) for cell in cells if isinstance(cell, str))
+        return rows
 
     def below(self, index: int) -> Iterator[Row]:
         """The rows after `top[index]`, which can be read once."""

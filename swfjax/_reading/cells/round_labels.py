@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from swfjax._reading.cells.columns import Column, folded, is_missing
+from swfjax._reading.cells.columns import Column, as_text, folded, is_missing
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted, warn
-from swfjax._reading.values import is_number, read_numbers, readings
+from swfjax._reading.values import is_number, plain_number, read_numbers
 
 _Reader: TypeAlias = Callable[[Any], datetime.datetime | None]  # None for another form
 
@@ -41,7 +41,8 @@ class _Numbered(NamedTuple):
 def read_rounds(column: Column, layout: Layout) -> Rounds:
     month = _month_reader(column)
     first = next((cell for cell in column.cells if not is_missing(cell)), "")
-    if month or not (is_missing(first) or is_number(first) or _numbered(first)):
+    is_counted = is_missing(first) or is_number(first) or _numbered(first)
+    if month or _numbers_are_dates(column) or not is_counted:
         return _read_dates(column, layout, month)
     if layout.round_length:
         column.require(column.where(is_missing), "`round_length` groups dates, and {} is not one")
@@ -50,7 +51,10 @@ def read_rounds(column: Column, layout: Layout) -> Rounds:
     read = functools.partial(_number, stem=stem, mark=layout.decimal)
     if stem == "#" and not any(labels):
         advice = "; rounds must be all numbers or all dates"
-        return Rounds(read_numbers(column, layout.decimal, counts=True, advice=advice), read)
+        values = read_numbers(column, layout.decimal, counts=True, advice=lambda: advice)
+        if _all_match(_STARTS_WITH_YEAR, column):
+            read = functools.partial(_as_long_as, first, read)
+        return Rounds(values, read)
     values = np.array(column.parse(read), dtype=float)[column.codes]
     _warn_of_new_year(column, values)
     return Rounds(values, read)
@@ -125,15 +129,21 @@ def _numbered(cell: Any) -> _Numbered | None:
 
 
 def _number(cell: Any, stem: str, mark: str | None) -> float:
-    point, comma = readings(cell)
-    for value in (comma, point) if mark == "," else (point, comma):
-        if value is not None:
-            return value
+    if (value := plain_number(cell, mark)) is not None:
+        return value
     if (found := _numbered(cell)) and stem in (found.stem, "#"):
         return found.number
     raise ValueError(
         f"{{}} is not like the other rounds, which have the form {quoted(stem)} with a number for #"
     )
+
+
+def _as_long_as(example: Any, read: Callable[[Any], float], cell: Any) -> float:
+    """Among rounds such as 202552, the year 2026 would be a number before them all."""
+    value = read(cell)
+    if 1900 <= value < read(example) / 10:
+        raise ValueError(f"write {{}} in full, as the rounds are, such as {as_text(example)}")
+    return value
 
 
 def _warn_of_new_year(column: Column, values: np.ndarray) -> None:
@@ -163,12 +173,16 @@ def _read_dates(column: Column, layout: Layout, month: _Reader | None) -> Rounds
     def in_utc(found: list[Any]) -> np.ndarray:
         return pd.to_datetime(found, utc=True).tz_localize(None).to_numpy()
 
+    def read_one(cell: Any) -> Any:
+        text = folded(cell)  # beside dates, 2026 can only be a year
+        return in_utc([date(f"{text}-01-01" if re.fullmatch(_YEAR, text) else cell)])[0]
+
     found = column.parse(date)
     zoned = np.array([date is not None and date.tzinfo is not None for date in found])
     if zoned.any():
         valid = zoned | np.array([date is None for date in found])
         column.require(valid[column.codes], "{} has no time zone, though other rounds have one")
-    return Rounds(in_utc(found)[column.codes], lambda cell: in_utc([date(cell)])[0])
+    return Rounds(in_utc(found)[column.codes], read_one)
 
 
 # Dates and times as people and programs write them. A period stands for its first day.
@@ -190,6 +204,8 @@ _PERIODS = [
         rf"{_YEAR}[-/.](?P<unit>)(?P<number>\d\d?)",
     )
 ]
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[ _-]?(\d\d):?(\d\d)(?::?(\d\d))?)?")
+_STARTS_WITH_YEAR = re.compile(r"(?:19|20)\d{4,}(?:[.,]0+)?")
 _MONTHS_IN = {"q": 3, "quarter": 3, "h": 6, "m": 1, "month": 1, "": 1}
 
 
@@ -199,6 +215,8 @@ def _read_date(cell: Any, order: str) -> datetime.datetime:
     >>> [str(_read_date(cell, "dmy").date()) for cell in ("03/04/26", "Q2 2026", "Week 2 2026")]
     ['2026-04-03', '2026-04-01', '2026-01-05']
     """
+    if date := _compact_date(cell):
+        return date
     text = " ".join(str(cell).split())
     if match := _YEAR_LAST.fullmatch(text):
         if not (day := _day(match.group(1, 2, 3, 4), order)):
@@ -215,6 +233,35 @@ def _read_date(cell: Any, order: str) -> datetime.datetime:
         "cannot read {} as a date; rounds must be all numbers or all dates, such as 7, Week 7, "
         "2026-03-31 or Q1 2026, and a date needs its year"
     )
+
+
+def _compact_date(cell: Any) -> datetime.datetime | None:
+    """A date, and perhaps a time, written as one number.
+
+    >>> print(_compact_date(20251201093000.0), _compact_date("20251301"))
+    2025-12-01 09:30:00 None
+    """
+    if match := _COMPACT.fullmatch(as_text(plain_number(cell) or cell).strip()):
+        year, month, day, hour, minute, second = map(int, match.groups("0"))
+        with contextlib.suppress(ValueError):
+            return datetime.datetime(year, month, day, hour, minute, second)
+    return None
+
+
+def _numbers_are_dates(column: Column) -> bool:
+    """Whether it has dates such as 20251201, and no other number. Warns if it nearly has."""
+    dates, others = 0, []
+    for code, cell in enumerate(column.cells):
+        if _compact_date(cell):
+            dates += 1
+        elif is_number(cell):
+            others.append(code)
+            if 2 * len(others) >= len(column.cells):
+                return False
+    if dates > len(others) > 0:
+        doubt = "{} is not a date like the other rounds, so all were read as plain numbers."
+        warn(str(column.error(column.first(others[0]), doubt)))
+    return dates > 0 and not others
 
 
 def _full_year(digits: str) -> int:

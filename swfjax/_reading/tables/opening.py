@@ -10,8 +10,17 @@ import numpy as np
 import pandas as pd
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import Broken, Column, Grid, as_text, folded, is_blank
-from swfjax._reading.formats import Frame, as_pandas, frame_grid, is_frame, read_grids
+from swfjax._reading.cells.columns import (
+    MISSING,
+    Broken,
+    Column,
+    Grid,
+    as_text,
+    folded,
+    is_blank,
+    is_missing,
+)
+from swfjax._reading.formats import Frame, as_pandas, as_typed, frame_grid, is_frame, read_file
 from swfjax._reading.headers import (
     EXTRAS,
     SUMMARY,
@@ -42,8 +51,7 @@ def read_table(
     """The columns that a table has, by their usual names. It must have the `required` ones."""
     wanted, frame = Wanted.of(layout, required, optional), None
     if isinstance(source, str | os.PathLike):
-        name = str(source)
-        grids = read_grids(Path(source), layout.encoding)
+        name, grids = str(source), read_file(Path(source), layout.encoding)
         candidates = [_Candidate(grid, wanted.find(grid)) for grid in grids]
     else:
         name, frame = "the DataFrame", _without_index(as_pandas(source), wanted)
@@ -51,6 +59,9 @@ def read_table(
     grid, header = _choose(name, candidates, wanted, layout)
     if grid.sheet is not None and len(candidates) > 1:
         name += f", sheet {quoted(grid.sheet)}"
+    if not wanted.fits(header):
+        _refuse_large_rows(name, [each.grid for each in candidates])
+    size_limits.require(name, grid.cells, size_limits.MAX_CELLS, "cells")
     if all(map(is_blank, header.cells)):
         names = ", ".join(wanted.spellings[column][0] for column in wanted.required)
         raise EmptyTableError(f"{name} is empty: it needs at least a header row with {names}")
@@ -65,6 +76,18 @@ def read_table(
             spread = not column.startswith("utility")  # one outcome must not count several times
             columns[column] = grid.amended(columns[column], at, spread=spread)
     return stacked(columns, header, grid.top[header.depth][0]) if header.wide else columns
+
+
+def _refuse_large_rows(source: str, grids: list[Grid]) -> None:
+    """One of them may be the header that was not found."""
+    problems = [
+        f"{source}, row {row}: {cells[0].problem}"
+        for grid in grids
+        for row, cells in grid.top
+        if cells and isinstance(cells[0], Broken) and cells[0].is_too_large
+    ]
+    if problems:  # with the wrong separator, a row of many columns is only a long one
+        raise ValueError(max(problems, key=lambda problem: problem.endswith("columns")))
 
 
 def _without_index(frame: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:
@@ -161,11 +184,15 @@ def _gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str
     """The columns by their usual names. A header further down rules the rows below it."""
     is_file = grid.separator or grid.sheet
     rows: MutableSequence[Any] = array.array("q") if is_file else []  # a frame has any labels
-    notes = []
+    notes: list[Any] = []
+    walked = filled = 0  # cells
     gathered = {name: _Cells(header.cells[at]) for name, at in header.positions.items()}
     section = _Section(header, gathered, 0)
     for row, cells in grid.below(header.depth):
         width = len(cells)
+        walked += width
+        if walked > size_limits.MAX_CELLS or len(rows) + len(notes) > size_limits.MAX_ROWS:
+            break
         is_irregular = width != section.width or width == 1
         if is_irregular:
             if all(map(is_blank, cells)) or cells == ["```"]:  # the end of a pasted code block
@@ -187,11 +214,14 @@ def _gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str
             if not all(map(is_blank, cells)):
                 notes.append(row)
             continue
-        rows.append(row)
         for at, distinct, append in section.readers:
             append(distinct.setdefault(cells[at], len(distinct)))
-        if len(rows) > size_limits.MAX_ROWS:
-            size_limits.require_rows(source, len(rows))
+        if header.wide:
+            filled += section.gather_filled(cells, len(rows))
+            size_limits.require_filled(source, filled)
+        rows.append(row)
+    size_limits.require(source, len(rows) + len(notes), size_limits.MAX_ROWS, "rows")
+    size_limits.require(source, walked, size_limits.MAX_CELLS, "cells")
     if notes:
         warn(
             f"{source}: skipped {counted(len(notes), 'row')} with nothing in the columns "
@@ -210,13 +240,16 @@ class _Cells:
         self.codes = array.array("i")
 
     def pad(self, length: int) -> None:
-        """Give it empty cells in the rows whose header lacked it."""
+        """Give it empty cells in the rows that passed it over."""
         if missing := length - len(self.codes):
-            self.codes.extend([self.distinct.setdefault("", len(self.distinct))] * missing)
+            empty = self.distinct.setdefault("", len(self.distinct))
+            self.codes.extend(array.array("i", [empty]) * missing)
 
     def column(self, source: str, rows: np.ndarray, separator: str | None) -> Column:
         self.pad(len(rows))
-        return Column(source, self.header, rows, np.array(self.codes), [*self.distinct], separator)
+        return Column(
+            source, self.header, rows, np.asarray(self.codes), [*self.distinct], separator
+        )
 
 
 class _Section:
@@ -228,13 +261,26 @@ class _Section:
         positions = header.positions
         # A row counts only if it has something in one of these.
         self.main = [at for name, at in positions.items() if not name.startswith((*EXTRAS, UNREAD))]
-        self.readers = []
+        self.readers, self.sparse = [], []
         for name, at in positions.items():
             cells = gathered.setdefault(name, _Cells(header.cells[at]))
             cells.pad(start)
-            self.readers.append((at, cells.distinct, cells.codes.append))
+            if header.wide and name.startswith("utility"):
+                self.sparse.append((at, cells))
+            else:
+                self.readers.append((at, cells.distinct, cells.codes.append))
         self.names_at = None if header.wide else positions.get("individual")
         self.known_names = {} if self.names_at is None else gathered["individual"].distinct
+
+    def gather_filled(self, cells: list[Any], index: int) -> int:
+        """Gather and count a wide row's utilities. Most cells are empty, and are padded later."""
+        count = 0
+        for at, column in self.sparse:
+            if (cell := cells[at]) not in MISSING:
+                column.pad(index)
+                column.codes.append(column.distinct.setdefault(cell, len(column.distinct)))
+                count += not is_missing(cell)
+        return count
 
     def check_shape(self, place: str, cells: list[Any], separator: str) -> None:
         """Refuse a row whose cells may have slipped into the wrong columns."""
@@ -267,22 +313,21 @@ def _pasted_header(cells: list[Any], first: Header, wanted: Wanted) -> Header | 
 
 def _frame_columns(source: str, frame: pd.DataFrame, header: Header) -> dict[str, Column] | None:
     """The header's columns, or None if the header may stand again further down."""
-    frame = frame.dropna(how="all")
-    size_limits.require_rows(source, len(frame))
-    columns, rows = {}, np.asarray(frame.index)
+    if (is_blank_row := frame.isna().all(axis=1).to_numpy()).any():
+        frame = frame[~is_blank_row]
+    size_limits.require_shape(source, len(frame), len(header.positions))
+    columns, rows, filled = {}, np.asarray(frame.index), 0
     for name, at in header.positions.items():
         codes, distinct = pd.factorize(frame.iloc[:, at], use_na_sentinel=False)
         cells = distinct.astype(object).where(distinct.notna(), "").tolist()
         if name == "round" and str(distinct.dtype).lower() == "float32":
-            cells = [_as_typed(cell) for cell in cells]
-        columns[name] = Column(source, str(header.cells[at]), rows, codes, cells)
+            cells = [as_typed(cell) for cell in cells]
+        columns[name] = Column(source, str(header.cells[at]), rows, codes.astype("i"), cells)
+        if header.wide and name.startswith("utility"):
+            filled += int((~columns[name].where(is_missing)).sum())
+            size_limits.require_filled(source, filled)
     if (names := columns.get("individual")) is not None:
         headers = {folded(names.header), "individual", "probability", "served"}
         if not headers.isdisjoint(map(folded, names.cells)):
             return None
     return columns
-
-
-def _as_typed(cell: Any) -> Any:
-    """2026.1 for the float32 that is 2026.0999755859375."""
-    return cell if cell == "" else float(str(np.float32(cell)))
