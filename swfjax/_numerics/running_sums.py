@@ -30,6 +30,16 @@ class Sum(NamedTuple):
         return Sum(value, (value - self.value) / 2 - half)
 
 
+def rounding(count: Array) -> Array:
+    """The most that rounding moves a ratio of two `Sum`s of `count` terms, as a share of it.
+
+    Each is off by 2u + count·u²/2 of its terms' sizes, for u = eps/2. The rest allows for a few
+    operations on each term, and on the ratio.
+    """
+    eps = float(jnp.finfo(count.dtype).eps)
+    return 6 * eps + eps**2 / 4 * count
+
+
 def exact_suffix_sums(terms: Vector) -> Vector:
     """Each term plus all after it, at twice the precision, so that large terms may cancel."""
     # This window is how `lax.cumsum` itself is written, and XLA turns both into the same scan.
@@ -84,23 +94,27 @@ class Moments(NamedTuple):
     """A tally, and the sum of squared deviations from each sample mean."""
 
     tally: Tally
-    squared_deviations: Vector
+    squares: Sum
 
     @classmethod
     def empty(cls, n: int) -> "Moments":
         tally = Tally.empty(check.whole("n", n))
-        return cls(tally, jnp.zeros(len(tally.count)))
+        return cls(tally, Sum.zeros(len(tally.count)))
+
+    @property
+    def squared_deviations(self) -> Vector:
+        return self.squares.value
 
     def add(self, served: Numbers, utilities: Numbers) -> "Moments":
         """Welford's update, which does not cancel as a sum of squares would."""
         served, utilities = checked_observations(served, utilities, len(self.tally.count))
         tally = self.tally.add(served, utilities)
         welford = (utilities - self.tally.mean()) * (utilities - tally.mean())
-        return Moments(tally, self.squared_deviations + jnp.where(served, welford.clip(0), 0))
+        return Moments(tally, self.squares.add(jnp.where(served, welford.clip(0), 0)))
 
     def add_sums(self, counts: Vector, totals: Vector, squares: Vector) -> "Moments":
         """Add fractional observations, whose `squares` are measured from the true means."""
         tally = self.tally.add_sums(counts, totals)
         # Measured from the sample mean, the first whole observation deviates by nothing.
         beyond_first = jnp.clip(tally.count - 1, 0, 1)
-        return Moments(tally, self.squared_deviations + beyond_first * squares)
+        return Moments(tally, self.squares.add(beyond_first * squares))

@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from swfjax._base.pytree import Pytree
-from swfjax._base.types import Mask, Numbers, Scalar, Vector
+from swfjax._base.types import Numbers, Scalar, Vector
+from swfjax._numerics.running_sums import Sum, rounding
 from swfjax.confidence.bet_sizes import Bets, scaled_observations, unscaled
 from swfjax.confidence.protocol import Support, checked_delta, checked_support
 
 
 class _BernsteinState(NamedTuple):
     bets: Bets
-    staked: Vector
-    centre: Vector
-    penalties: Float[Array, "n 2"]
+    staked: Sum  # Σ λ
+    weighted: Sum  # Σ λx
+    penalties: tuple[Sum, Sum]  # below and above
     lower: Vector
     upper: Vector
 
@@ -42,15 +42,9 @@ class EmpiricalBernstein(Pytree):
     def init(self, n: int) -> _BernsteinState:
         """The state of n individuals before any observation."""
         bets = Bets.empty(n)
-        n = len(bets.squares)
-        return _BernsteinState(
-            bets,
-            staked=jnp.zeros(n),
-            centre=jnp.zeros(n),
-            penalties=jnp.zeros((n, 2)),
-            lower=jnp.zeros(n),
-            upper=jnp.ones(n),
-        )
+        n = len(bets.number)
+        staked, weighted, below, above = (Sum.zeros(n) for _ in range(4))
+        return _BernsteinState(bets, staked, weighted, (below, above), jnp.zeros(n), jnp.ones(n))
 
     def update(
         self, state: _BernsteinState, served: Numbers, utilities: Numbers
@@ -58,31 +52,28 @@ class EmpiricalBernstein(Pytree):
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         served, scaled, risk = scaled_observations(self, state.bets, served, utilities)
         bet = jnp.minimum(state.bets.size(risk), 0.5)
+        # The difference loses digits for a small bet, so it is rounded up.
+        price = -jnp.log1p(-bet) - bet + 4 * float(jnp.finfo(bet.dtype).eps) * bet
         # Before any data, each side guesses its own end of the range.
         guess = state.bets.tally.mean()
-        guesses = jnp.stack([guess, jnp.where(state.bets.tally.count > 0, guess, 1)], axis=1)
-        price = -jnp.log1p(-bet) - bet
-        penalties = state.penalties + price[:, None] * (scaled[:, None] - guesses) ** 2
-        staked = state.staked + bet
-        centre = state.centre + (scaled - state.centre) * bet / staked
-        below, above = (risk + penalties[:, 0]) / staked, (risk + penalties[:, 1]) / staked
-        new = _BernsteinState(
-            state.bets.add(served, scaled),
-            staked,
-            centre,
-            penalties,
-            lower=jnp.maximum(state.lower, centre - below),
-            upper=jnp.minimum(state.upper, centre + above),
+        guesses = guess, jnp.where(state.bets.tally.count > 0, guess, 1)
+        below, above = (
+            penalty.add(price * (scaled - guess) ** 2)
+            for penalty, guess in zip(state.penalties, guesses, strict=True)
         )
-        return _where_served(served, new, state)
+        bets = state.bets.add(served, scaled)
+        staked, weighted = state.staked.add(bet), state.weighted.add(bet * scaled)
+
+        def end(penalty: Sum, outwards: int) -> Vector:
+            radius = risk + penalty.value
+            radius += rounding(bets.number) * (weighted.value + radius)
+            return (weighted.value + outwards * radius) / staked.value
+
+        lower = jnp.maximum(state.lower, end(below, -1))
+        upper = jnp.minimum(state.upper, end(above, 1))
+        new = _BernsteinState(bets, staked, weighted, (below, above), lower, upper)
+        return jax.tree.map(lambda new, old: jnp.where(served, new, old), new, state)
 
     def bounds(self, state: _BernsteinState) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""
         return unscaled(self, state.bets, state.lower, state.upper)
-
-
-def _where_served(served: Mask, new: _BernsteinState, old: _BernsteinState) -> _BernsteinState:
-    def choose(new: Array, old: Array) -> Array:
-        return jnp.where(served.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
-    return jax.tree.map(choose, new, old)

@@ -20,6 +20,7 @@ from swfjax.confidence.protocol import Support, checked_delta, checked_support
 
 _BATCH = 8
 _BATCHED_FROM = 8  # individuals; for fewer, settling at once is quicker
+_LONG_RUN = 1 << 13  # bets; fewer can raise a capital in float32 by 0.1% at most
 
 
 class Capital(NamedTuple):
@@ -42,10 +43,10 @@ class Capital(NamedTuple):
 
     @jax.jit
     def bet(
-        self, turn: Array, size: Vector, outcome: Vector, candidates: Vector, rich: Scalar
+        self, turn: Array, size: Vector, outcome: Vector, candidates: Vector, rich: Vector
     ) -> "Capital":
         """Bet `size`, maybe 0, that `outcome` exceeds the candidates. `turn` counts past bets."""
-        playing, rich = size != 0, jnp.full_like(size, rich)
+        playing = size != 0
         if not self.sizes.size:
             bets = (size[:, None], outcome[:, None], rich)
             settled = _settle(self.settled, playing, candidates, *bets)
@@ -154,14 +155,16 @@ class Betting(Pytree):
     def init(self, n: int) -> _BettingState:
         """The state of n individuals before any observation."""
         bets = Bets.empty(n)
-        shape = len(bets.squares), len(self._candidates)
+        shape = len(bets.number), len(self._candidates)
         return _BettingState(bets, above=Capital.start(*shape), below=Capital.start(*shape))
 
     def update(self, state: _BettingState, served: Numbers, utilities: Numbers) -> _BettingState:
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         served, scaled, risk = scaled_observations(self, state.bets, served, utilities)
         turn, size = state.bets.tally.count, jnp.where(served, state.bets.size(risk), 0)
-        rich = 2 * len(served) / self.delta
+        # Each bet may round a capital up by a factor of 1 + eps, which a long run allows for.
+        rounded = jnp.where(turn < _LONG_RUN, 0, (turn // _BATCH + 1) * _BATCH).astype(size.dtype)
+        rich = 2 * len(served) / self.delta * jnp.exp(float(jnp.finfo(size.dtype).eps) * rounded)
         return _BettingState(
             state.bets.add(served, scaled),
             state.above.bet(turn, size, scaled, self._candidates, rich),
@@ -172,7 +175,7 @@ class Betting(Pytree):
         """Lower and upper bounds on the means, each of shape (n,)."""
         cs, bets = check.forbid_derivative((self, state.bets), _NO_DERIVATIVE)
         above, below = (
-            side.ruled_out.astype(bets.squares.dtype) / (len(cs._candidates) + 1)
+            side.ruled_out.astype(bets.number.dtype) / (len(cs._candidates) + 1)
             for side in (state.above, state.below)
         )
         return unscaled(cs, bets, above, 1 - below)

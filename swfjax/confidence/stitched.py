@@ -7,7 +7,7 @@ from swfjax._base.observations import checked_observations
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax._numerics import elementary
-from swfjax._numerics.running_sums import Tally, at_least_one
+from swfjax._numerics.running_sums import Tally, at_least_one, rounding
 from swfjax.confidence.protocol import Support, checked_delta, checked_support
 
 
@@ -59,6 +59,8 @@ class Stitched(Pytree):
         # The boundary covers both sides only from n/δ = 1.2 up.
         risk = jnp.log(5.2 * jnp.maximum(len(count) / self.delta, 1.2))
         radius = 1.7 * scale * jnp.sqrt((risk + elementary.log(elementary.log(2 * count))) / count)
-        radius += jnp.where(state.count > 0, 0, jnp.inf)
         mean = state.mean()
+        # The boundary's constant is 1.6985, so the radius has a little to spare for rounding.
+        radius = jnp.maximum(radius, 0.9995 * radius + rounding(count) * abs(mean))
+        radius += jnp.where(state.count > 0, 0, jnp.inf)
         return jnp.clip(mean - radius, low, high), jnp.clip(mean + radius, low, high)

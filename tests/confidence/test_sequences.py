@@ -35,10 +35,10 @@ def path(cs, values):
 def test_matches_confseq_on_any_support(kind, dtype):
     for low, high in [(0, 1), (-3, 5)]:
         found = path(kind(0.05, (low, high)), low + (high - low) * np.array(STREAM, dtype))
-        tolerance = 1e-6 if dtype is np.float32 else 1e-10
-        np.testing.assert_allclose(
-            (found[19::20] - low) / (high - low), CONFSEQ[kind], 0, tolerance
-        )
+        wider = ((np.asarray(found[19::20], float) - low) / (high - low) - CONFSEQ[kind]) * [-1, 1]
+        # Rounding widens the bounds on purpose.
+        least, most = (-1e-7, 3e-6) if dtype is np.float32 else (-1e-10, 1e-10)
+        assert least <= wider.min() and wider.max() <= most
 
 
 def test_a_coarse_betting_grid_rounds_outwards():

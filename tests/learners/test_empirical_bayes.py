@@ -16,7 +16,9 @@ def state_of(counts, means, variances):
     counts, means, variances = np.broadcast_arrays(counts, means, variances)
     total = Sum(jnp.asarray(counts * means, float), jnp.zeros(len(counts)))
     squares = jnp.asarray(np.maximum(counts - 1, 0) * variances, float)
-    return Moments(Tally(jnp.asarray(counts, jnp.int32), total), squares)
+    return Moments(
+        Tally(jnp.asarray(counts, jnp.int32), total), Sum(squares, jnp.zeros(len(counts)))
+    )
 
 
 class Oracle:
