@@ -2,10 +2,12 @@
 
 The constants of `Tracking` were chosen on other populations: 40 individuals, 8 served, 3,000
 rounds, with other speeds of change and other draws. None of them was real data.
+With the argument `long`, it gives the regret of each over very long runs of three individuals.
 """
 
 import functools
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ N, K, HORIZON, SEEDS, NOISE = 50, 10, 4000, 16, 0.15
 POWERS = (-np.inf, -2.0, 0.5, 1.0)
 KINDS = ("steady", "wandering", "seasonal", "switching")
 LONG_HORIZON = 40_000
+LONG_ROUNDS = [10_000, 100_000, 1_000_000, 2_000_000]
 
 
 class Coins(NamedTuple):
@@ -92,5 +95,46 @@ def main() -> None:
         print_row(title, *(f"{g:.2f} ± {g * e:.2f}" for g, e in zip(gain, error, strict=True)))
 
 
+def late_changes() -> dict[str, np.ndarray]:
+    """Three means for each 100 of 100,000 rounds. Most are steady until half time."""
+    means, t = np.array([0.2, 0.5, 0.8]), np.arange(1000)[:, None]
+    late, phases = t >= 500, np.array([0, 1 / 3, 2 / 3])
+    return {
+        "reversed at half time": np.where(late, means[::-1], means),
+        "the lowest rises by 0.1": means + late * np.array([0.1, 0, 0]),
+        "the lowest rises by 0.02": means + late * np.array([0.02, 0, 0]),
+        "seasons of 2,000 rounds begin": means + late * 0.1 * np.sin(2 * np.pi * (t / 20 + phases)),
+        "a drift of 0.1 throughout": means + t / 1000 * np.array([0.1, 0, -0.1]),
+    }
+
+
+def long_runs(learners: Sequence[Any]) -> None:
+    """In float64, as the regret of a late round is below float32's rounding of the welfare."""
+    jax.config.update("jax_enable_x64", True)
+    swf, changes = sj.WPM(np.ones(3), -2), late_changes()
+
+    def regret(learner: Any, population: Any, rounds: list[int]) -> jax.Array:
+        def run(key: jax.Array) -> jax.Array:
+            options = {"learner": learner, "rounds": rounds}
+            return sj.simulate(key, swf, population, 1, rounds[-1], **options).regret
+
+        return jax.vmap(run)(keys(8)).mean(0)
+
+    def both(learner: Any) -> np.ndarray:
+        def after(means: jax.Array) -> jax.Array:
+            return regret(learner, sj.populations.Changing(means, NOISE, period=100), [100_000])
+
+        steady = regret(learner, sj.populations.Gaussian([0.2, 0.5, 0.8], NOISE), LONG_ROUNDS)
+        return np.append(steady, jax.vmap(after)(np.stack([*changes.values()])))
+
+    print_header("Regret", *(type(learner).__name__ for learner in learners))
+    titles = [*(f"steady, {rounds:,} rounds" for rounds in LONG_ROUNDS), *changes]
+    for title, *found in zip(titles, *map(both, learners), strict=True):
+        print_row(title, *(f"{each:.3g}" for each in found))
+
+
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:] == ["long"]:
+        long_runs([sj.learners.EmpiricalBayes(), sj.learners.Tracking()])
+    else:
+        main()

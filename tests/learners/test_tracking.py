@@ -54,13 +54,32 @@ def test_the_record_of_forecasts_is_their_normal_likelihood():
     variances = 2 + 3 * RATES  # two outcomes' noise, and three steps
     twice_the_surprise = -2 * stats.norm.logpdf(0.7, scale=variances**0.5) - np.log(2 * np.pi)
     found = (state.squared_errors + state.log_widths)[0] / state.forecasts[0]
-    np.testing.assert_allclose(found, twice_the_surprise, rtol=1e-5)
+    np.testing.assert_allclose(found, [twice_the_surprise] * 2, rtol=1e-5)
 
 
 @pytest.mark.parametrize("column", [0, 4, 6])
 def test_it_finds_the_rate_at_which_means_move(column):
     chances = tracking._chance_of_each_rate(after(LEARNER, walks(RATES[column])[1]))
     assert chances.argmax() == column
+
+
+def test_it_settles_only_after_long_and_only_while_means_are_steady():
+    def chances(outcomes):
+        """Of any rate but 0 in each round: as it is, and if the run had only begun."""
+
+        def one_round(state, row):
+            state = LEARNER.update(state, jnp.ones(3, bool), row)
+            young = state._replace(rounds=0 * state.rounds)
+            return state, [tracking._chance_of_each_rate(each)[1:].sum() for each in (state, young)]
+
+        return np.array(jax.lax.scan(one_round, LEARNER.init(3), outcomes)[1])
+
+    outcomes = np.random.default_rng(0).normal(size=(60_000, 3))
+    outcomes[50_000:, 0] += 0.5
+    settled, unsettled = chances(outcomes)
+    np.testing.assert_allclose(settled[:10_000], unsettled[:10_000], rtol=1e-5)
+    assert settled[40_000:50_000].mean() < unsettled[40_000:50_000].mean() / 20
+    np.testing.assert_allclose(settled[51_000:], unsettled[51_000:], rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -85,7 +104,8 @@ def test_it_is_blind_to_the_unit_of_utility(dtype, unit):
 def test_an_individuals_row_depends_on_their_outcomes_alone():
     outcomes = walks(0.01)[1]
     others_changed = np.where(np.arange(40) == 0, outcomes, outcomes[::-1] * 3)
-    for one, other in zip(after(LEARNER, outcomes), after(LEARNER, others_changed), strict=True):
+    states = (jax.tree.leaves(after(LEARNER, each)) for each in (outcomes, others_changed))
+    for one, other in zip(*states, strict=True):
         np.testing.assert_array_equal(one[0], other[0])
 
 
