@@ -31,6 +31,7 @@ from swfjax.experiments.sweeping.study import Labels, Study, covers, places_of
 RESULTS = "results.nc"
 BLOCKS = "results.blocks"
 LOCK = ".sweep.lock"
+_LABELS = "the labels"  # of a block's runs; no result can have this name
 _COMPUTED_BY = ("platform", "device", "swfjax_version", "jax_version", "jaxlib_version")
 
 
@@ -264,12 +265,14 @@ class Folder:
                 shutil.rmtree(self._blocks)
 
     def _write(self, labels: Labels, variables: Mapping[str, np.ndarray]) -> Path:
-        named = {f"@{name}": np.array(each.tolist()) for name, each in labels.items()}
+        listed = {name: each.tolist() for name, each in labels.items()}
         # No other sound block starts with the same run.
-        first = hashlib.sha256(str([each[0].item() for each in named.values()]).encode())
+        first = hashlib.sha256(str([each[0] for each in listed.values()]).encode())
         path = self._blocks / f"runs-{first.hexdigest()[:16]}.npz"
+        arrays = {_LABELS: np.array(json.dumps(listed).encode()), **variables}
+        # As `np.savez` does, whose own keywords could be the names of results.
         with atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
-            for name, values in {**named, **variables}.items():
+            for name, values in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                     np.save(entry, values, allow_pickle=False)
         return path
@@ -292,11 +295,10 @@ class Folder:
 
     def _wanted_runs(self, block: dict[str, np.ndarray]) -> tuple[np.ndarray, xr.Dataset] | None:
         """The study's runs in a block, unless an array is missing or has another shape or type."""
-        study = self._study
-        labels = {name: block.pop(f"@{name}", np.zeros(())) for name in study.axes}
-        batch = labels["seed"].shape
-        if len(batch) != 1 or any(each.shape != batch for each in labels.values()):
+        if _LABELS not in block:
             return None
+        study, labels = self._study, json.loads(block.pop(_LABELS).item())
+        batch = (len(labels["seed"]),)
         places = np.array([places_of(pd.Index(labels[n]), a.labels) for n, a in study.axes.items()])
         is_wanted = (places >= 0).all(axis=0)
         if not is_wanted.any():
