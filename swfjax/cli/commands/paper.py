@@ -13,11 +13,20 @@ def command(
     out: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="The output folder. [default: results/paper, or paper-quick]"
+            metavar="DIR",
+            help="The output folder. [default: results/paper, or paper-quick, paper-leap]",
         ),
     ] = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="Use short horizons and fewer seeds.")
+    ] = False,
+    leap: Annotated[
+        bool,
+        typer.Option(
+            "--leap",
+            help="Carry the experiment on the horizon to T = 1e12 by leaps, in float64. It is an "
+            "approximation, within about 1%.",
+        ),
     ] = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -31,8 +40,9 @@ def command(
     from swfjax.experiments import regret_plots
     from swfjax.experiments.paper import claims, study
 
-    out = out or Path("results", "paper-quick" if quick else "paper")
+    out = out or Path("results", "paper" + "-quick" * quick + "-leap" * leap)
     scale = study.QUICK if quick else study.FULL
+    scale = study.with_leaps(scale) if leap else scale
     with executor_at(scheduler) as executor:
         results = study.run_study(out, scale, workers=workers, executor=executor)
     for name, figure in study.figures(results).items():
@@ -40,6 +50,11 @@ def command(
 
     table = claims.assess(results)
     text = text_tables.as_markdown(table)
+    if results.leaps is not None:
+        text += (
+            "\nThe growth of regret at T = 1e12, over k. Each decade adds as much as the one "
+            "before if regret grows as log T, and 3.16 times as much if it grows as √T.\n\n"
+        ) + text_tables.as_markdown(claims.growth(results.leaps))
     if quick:
         text += "\nThese verdicts are from a quick run, too short to judge the paper by.\n"
     save_csv(table, out / "claims.csv")

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from swfjax._common.catalogue import FAMILIES
-from swfjax.experiments.paper.study import WEIGHTINGS, N, Study
+from swfjax.experiments.paper.study import LEAP_HORIZON, WEIGHTINGS, N, Study
 from swfjax.experiments.summary import standard_error
 
+LEVEL = 0.05  # the rise in R/√T over two decades that still counts as level
 ROUNDING = 1e-6  # regret a round that counts as zero in float32
 VERDICTS = {True: "holds", False: "does not hold", None: "inconclusive"}
 
@@ -24,9 +25,28 @@ class Claim(NamedTuple):
 
 def assess(study: Study) -> pd.DataFrame:
     """A table with the columns claim, rule, measured and verdict."""
-    checks = (_bounded, _rise_and_fall, _no_regret, _dip, _egalitarian, _kolm_trends, _gini)
+    bounded = _bounded if study.leaps is None else _levels_off
+    checks = (bounded, _rise_and_fall, _no_regret, _dip, _egalitarian, _kolm_trends, _gini)
     table = pd.DataFrame([claim for check in checks for claim in check(study)])
     return table.assign(verdict=[VERDICTS[holds] for holds in table.pop("holds")])
+
+
+def growth(leaps: dict[str, xr.Dataset]) -> pd.DataFrame:
+    """How regret grows at the end of the leaps, as ranges over k."""
+    rows = []
+    for weighting in WEIGHTINGS:
+        for family, results in leaps.items():
+            regret = _regret(results).sel(weights=weighting).mean("seed")
+            first, middle, last = (
+                regret.sel(round=LEAP_HORIZON // 10**n, drop=True) for n in (2, 1, 0)
+            )
+            figures = {
+                "power of T": np.log10(last / middle),
+                "last decade over the one before": (last - middle) / (middle - first),
+            }
+            ranges = {name: f"{x.min():.2f} to {x.max():.2f}" for name, x in figures.items()}
+            rows.append({"weights": weighting, "family": FAMILIES[family], **ranges})
+    return pd.DataFrame(rows)
 
 
 def _regret(results: xr.Dataset) -> xr.DataArray:
@@ -60,6 +80,32 @@ def _bounded(study: Study) -> Iterator[Claim]:
             "over the last doubling of T, no curve of R/√T rises; one that does may yet level off",
             measured,
             None if count else True,
+        )
+
+
+def _levels_off(study: Study) -> Iterator[Claim]:
+    """Over these two decades one more factor of log T would add 20%, and T^0.01 would add 5%."""
+    assert study.leaps is not None
+    families = pd.Index([FAMILIES[family] for family in study.leaps], name="family")
+    runs = xr.concat(
+        [_regret(each).squeeze("q", drop=True) for each in study.leaps.values()], families
+    )
+    for weighting in WEIGHTINGS:
+        scaled = runs.sel(weights=weighting) / runs["round"] ** 0.5
+        before, after = (
+            scaled.sel(round=t, drop=True) for t in (LEAP_HORIZON // 100, LEAP_HORIZON)
+        )
+        rises = (after - before) / before.mean("seed")
+        rise, margin = rises.mean("seed").to_series(), 2 * standard_error(rises).to_series()
+        level, rising = rise + margin <= LEVEL, rise - margin > LEVEL
+        family, k = steepest = rise.idxmax()
+        yield Claim(
+            f"R/√T is bounded ({weighting} weights)",
+            f"from T = 1e10 to 1e12 no curve of R/√T rises by over {LEVEL:.0%}, allowing two "
+            "standard errors",
+            f"{level.sum()} of {len(rise)} curves level or falling; the steepest changes by "
+            f"{rise[steepest]:+.1%} ± {margin[steepest] / 2:.1%} ({family}, k = {k})",
+            False if rising.any() else True if level.all() else None,
         )
 
 

@@ -90,6 +90,36 @@ def test_a_claim_that_does_not_hold_is_reported(where, value, claim):
     assert any(claim in each for each in failed)
 
 
+def leaping_study(law):
+    rounds = [10**10, 10**11, 10**12]
+    leaps = {
+        family: made_up(law, family, study.WEIGHTINGS, [-2], study.HORIZON_KS, rounds)
+        for family in study.GRID_QS
+    }
+    return study_of(as_claimed)._replace(leaps=leaps)
+
+
+@pytest.mark.parametrize(
+    ("law", "verdict", "power", "ratio"),
+    [
+        (np.log, "holds", "0.04", "1.00"),
+        (lambda t: np.sqrt(t * np.log(np.log(t))), "holds", "0.51", "3.20"),
+        (lambda t: np.sqrt(t * np.log(t)), "does not hold", "0.52", "3.30"),
+        (lambda t: t**0.52, "does not hold", "0.52", "3.31"),
+    ],
+)
+def test_leaps_decide_the_bound_either_way_and_give_the_rate(law, verdict, power, ratio):
+    def regret(family, weights, q, k, t):
+        return law(t) if (family, weights) == ("kolm", "linear") else np.sqrt(t)
+
+    made = leaping_study(regret)
+    verdicts = claims.assess(made).set_index("claim").verdict
+    assert verdicts["R/√T is bounded (linear weights)"] == verdict
+    assert verdicts["R/√T is bounded (geometric weights)"] == "holds"
+    rates = claims.growth(made.leaps).set_index(["weights", "family"]).loc["linear", "Kolm"]
+    assert rates.tolist() == [f"{power} to {power}", f"{ratio} to {ratio}"]
+
+
 def test_the_full_study_has_the_papers_size():
     scale = study.FULL
     cells = sum(len(qs or [None]) for qs in study.GRID_QS.values()) * len(study.GRID_KS) * 2
