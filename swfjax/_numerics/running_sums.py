@@ -3,15 +3,11 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Num
 
 from swfjax._base import checks as check
 from swfjax._base.observations import checked_observations
 from swfjax._base.types import Mask, Numbers, Vector
-
-# Sums that keep their rounding error, so that float32 can carry them.
 
 
 class Sum(NamedTuple):
@@ -40,26 +36,6 @@ def rounding(count: Array) -> Array:
     return 6 * eps + eps**2 / 4 * count
 
 
-def exact_suffix_sums(terms: Vector) -> Vector:
-    """Each term plus all after it, at twice the precision, so that large terms may cancel."""
-    # This window is how `lax.cumsum` itself is written, and XLA turns both into the same scan.
-    n, zero = len(terms), np.zeros((), terms.dtype)
-    pairs = terms, jnp.zeros_like(terms)
-    return lax.reduce_window(pairs, (zero, zero), _add_pairs, (n,), (1,), [(0, n - 1)])[0]
-
-
-def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Knuth's two-sum, for numbers that are each held as a float and its rounding error."""
-    high = a[0] + b[0]
-    part = high - a[0]
-    error = (a[0] - (high - part)) + (b[0] - part) + a[1] + b[1]
-    total = high + error
-    return total, error - (total - high)
-
-
-# The running count and sum that every learner keeps of each individual.
-
-
 class Tally(NamedTuple):
     """Each individual's number of observations and their sum."""
 
@@ -85,9 +61,6 @@ class Tally(NamedTuple):
 def at_least_one(count: Array) -> Array:
     """`jnp.maximum(count, 1)`, which would halve the derivative at a count of exactly 1."""
     return jnp.where(count < 1, 1, count)
-
-
-# Each individual's running mean and variance: the state of the Bayesian learners.
 
 
 class Moments(NamedTuple):
