@@ -243,15 +243,18 @@ def highest_q(family: FamilyChoice | None, axes: dict[str, Axis]) -> float:
     """The end of the range of q, which a difference must not pass."""
     if family is None or family == "gini":
         raise ValueError("`slopes` are in q, and this `welfare` has none")
-    if np.isinf(axes["q"].values).any():
-        raise ValueError("`slopes` need a finite `q`: at -inf there is no derivative")
-    if isinstance(family, str):
-        return 0.0 if family == "kolm" else 1.0
-    try:
-        family(axes["weights"].values[0], 1.0)
-    except ValueError:
-        return float(max(0, *axes["q"].values))
-    return float(max(1, *axes["q"].values))
+    highest = 0.0 if family == "kolm" else 1.0
+    if callable(family):
+        try:
+            family(axes["weights"].values[0], highest)
+        except ValueError:
+            highest = 0.0
+    for q in axes["q"].values:
+        if not -np.inf < q < highest:
+            raise ValueError(
+                f"`slopes` need a finite `q` below {highest:g}: regret has no derivative at {q:g}"
+            )
+    return highest
 
 
 # What the arguments must meet together.

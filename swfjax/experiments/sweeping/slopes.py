@@ -22,11 +22,10 @@ _MOST_CELLS_NAMED = 8
 
 
 def ends(q: Any, highest: float) -> tuple[Array, Array]:
-    """The two values of a difference. They lie evenly round q, unless q is the highest."""
+    """The two values of a difference, evenly round q and short of the highest."""
     room = highest - jnp.asarray(q, float)
-    step = jnp.maximum(_STEP_SHARE * room, _LEAST_STEP)
-    step = jnp.where(room > 0, jnp.minimum(step, room), step)
-    return q - step, jnp.minimum(q + step, highest)
+    step = jnp.minimum(jnp.maximum(_STEP_SHARE * room, _LEAST_STEP), room / 2)
+    return q - step, q + step
 
 
 def with_slopes(

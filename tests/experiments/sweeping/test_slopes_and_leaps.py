@@ -46,11 +46,11 @@ def test_the_slopes_of_a_fixed_policy_have_their_closed_form(tmp_path):
 
 
 @pytest.mark.parametrize("highest", [0.0, 1.0])
-def test_a_step_stays_in_the_range_of_q_and_is_central_short_of_its_end(highest):
-    q = highest - np.array([50, 1, 0.01, 0.001, 0])
+def test_a_step_stays_in_the_range_of_q_and_is_central(highest):
+    q = highest - np.array([50, 1, 0.01, 0.001])
     below, above = map(np.asarray, slopes.ends(q, highest))
-    assert (below < above).all() and (above <= highest).all()
-    np.testing.assert_allclose(((below + above) / 2)[:-1], q[:-1], atol=1e-5)
+    assert (below < above).all() and (above < highest).all()
+    np.testing.assert_allclose((below + above) / 2, q, atol=1e-5)
 
 
 def test_the_check_tells_bias_and_wild_runs_from_noise():
@@ -80,6 +80,9 @@ def test_the_check_tells_bias_and_wild_runs_from_noise():
         ({"slopes": True, "welfare": "gini"}, "this `welfare` has none"),
         ({"slopes": True, "welfare": sj.WPM([1, 1, 1], 0)}, "this `welfare` has none"),
         ({"slopes": True, "q": [-np.inf, 0]}, "finite `q`"),
+        ({"slopes": True, "q": [0, 1]}, "below 1: regret has no derivative at 1"),
+        ({"slopes": True, "q": 0, "welfare": "kolm"}, "below 0"),
+        ({"slopes": True, "q": 0, "welfare": sj.Kolm}, "below 0"),
         ({"slopes": True, "monitor": "range"}, "cannot go with a `monitor`"),
         ({"leap": 0.02, "k": {"flat": 1}}, "schedule of k"),
         ({"leap": 2}, r"leap must lie in \(0, 1\)"),
