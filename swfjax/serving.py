@@ -51,8 +51,10 @@ class Even:
         if present is None:
             served, credit = serve_evenly(key, state.credit, policy, _places(state.credit, policy))
             return _Account(credit, first), served
-        # The absent wait at the back, and find their credit as they left it.
         places = _places(jnp.where(present, state.credit, 0), policy)
+        # The absent wait at the back, and find their credit as they left it. So do those who are
+        # owed nothing: once leavers have taken their credit away, even none could be the most.
+        present = present & ((policy > 0) | (state.credit > 0))
         served, credit = serve_evenly(
             key, jnp.where(present, state.credit, -jnp.inf), policy, places
         )

@@ -59,6 +59,10 @@ def _is_plain(value: Any) -> bool:
     return callable(value) and jax.tree_util.all_leaves([value])
 
 
+def holds_only_arrays(tree: Any) -> bool:
+    return all(isinstance(leaf, _ARRAYS + _NUMBERS) for leaf in jax.tree.leaves(tree))
+
+
 def jit_if_possible(*static: str) -> Callable[[Function], Function]:
     """Compile once a shape, unless an argument is a plain function or object, which jit refuses.
 
@@ -71,8 +75,7 @@ def jit_if_possible(*static: str) -> Callable[[Function], Function]:
         @automatic_inside
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            leaves = jax.tree.leaves((args, [v for k, v in kwargs.items() if k not in static]))
-            possible = all(isinstance(leaf, _ARRAYS + _NUMBERS) for leaf in leaves)
+            possible = holds_only_arrays((args, [v for k, v in kwargs.items() if k not in static]))
             return (compiled if possible else function)(*args, **kwargs)
 
         return cast(Function, call)
@@ -94,7 +97,7 @@ def with_code_wrapped(part: Any) -> Any:
 
     In such a part Python's numbers are settings, like the size of a layer, and are not traced.
     """
-    if all(isinstance(leaf, _ARRAYS + _NUMBERS) for leaf in jax.tree.leaves(part)):
+    if holds_only_arrays(part):
         return part
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, _ARRAYS) else Code(leaf), part)
 

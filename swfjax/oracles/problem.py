@@ -198,9 +198,9 @@ def checked_limits(
 ) -> Limits | None:
     """The limits for each of n individuals, if some policy for k resources can meet them.
 
-    The floors of those `present` may not sum to more than k. Nor may everyone's caps sum to less,
-    except with a baseline, where resources may go unused.
-    If traced limits are at fault, every entry is NaN.
+    The floors of those `present` may not sum to more than k. Nor may the caps sum to less, except
+    with a baseline or a mask, where resources may go unused. If traced limits are at fault, every
+    entry is NaN.
 
     >>> checked_limits((0.25, [1, 0.5]), n=2, k=1, has_baseline=False).floor.tolist()
     [0.25, 0.25]
@@ -215,7 +215,7 @@ def checked_limits(
     in_order = floor <= cap
     owed = (floor if present is None else _zero_if_absent(floor, present)).sum()
     affordable = owed <= budget * (1 + _ROUNDING)
-    roomy = has_baseline or cap.sum() >= budget * (1 - _ROUNDING)
+    roomy = has_baseline or present is not None or cap.sum() >= budget * (1 - _ROUNDING)
     if _is_known_false(in_order):
         who, floor, cap = np.argmin(in_order), check.shown(floor), check.shown(cap)
         raise ValueError(

@@ -23,6 +23,7 @@ from swfjax._numerics.running_sums import Sum
 from swfjax.allocator import Allocator, Choice, State
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.oracles.problem import Problem
+from swfjax.rounding import sum_tolerance
 from swfjax.serving import SERVINGS
 from swfjax.simulation.records import Run
 from swfjax.simulation.relaxation import (
@@ -91,7 +92,8 @@ def _one_leap(simulation: Simulation, share: Scalar, before: _Progress) -> _Prog
     rates = tracked_counts(world, choice.policy, 1)
     # The 1 keeps a count of 0 from stalling everyone.
     longest = jnp.where(rates > 0, share * (before.counts + 1) / rates, jnp.inf).min()
-    is_warming = before.state.warm_up.goes_on(world.problem(k, allocator.limits))
+    # A warm-up that can serve nobody new never ends, and its policy may as well be held.
+    is_warming = jnp.any(before.state.warm_up.waiting & (choice.policy > sum_tolerance(k)))
     left = recorded[jnp.minimum(before.slot, len(recorded) - 1)].astype(float) - before.rounds
     length = jnp.clip(jnp.where(is_warming, 1, jnp.floor(longest)), 1, left)
     shortfall = jnp.maximum(optimum - world.welfare(choice.policy), 0)

@@ -98,6 +98,8 @@ def normal_sums(world: World, key: Key, counts: Vector) -> tuple[Vector, Vector,
             )
             for role, part in world.parts.items()
         )
+        if world.present is not None:  # the means of the absent may be NaN
+            of_parts = (jnp.where(jnp.asarray(world.present, bool), each, 0) for each in of_parts)
         return jnp.concatenate(list(of_parts))
 
     squares = counts * tracked("variances")

@@ -25,8 +25,6 @@ from swfjax.simulation.records import (
 from swfjax.simulation.world import Budget, World, after_service
 from swfjax.welfare import Welfare
 
-Carry = tuple[Clock, State, dict[str, Population], Any]
-
 
 class Inputs(NamedTuple):
     """The checked arguments of `simulate`, as they pass through `jit`."""
@@ -38,6 +36,15 @@ class Inputs(NamedTuple):
     monitor: Monitor | None
     budgets: Array
     recorded: Array
+
+
+class Carry(NamedTuple):
+    """All that changes from round to round."""
+
+    clock: Clock
+    state: State
+    responding: dict[str, Population]
+    written: Any
 
 
 def run_rounds(
@@ -77,7 +84,7 @@ class Simulation(NamedTuple):
 
     def start(self) -> Carry:
         state = self.allocator._first_state(self.world.n)
-        return Clock.start(), state, self.world.responding, self.records.init()
+        return Carry(Clock.start(), state, self.world.responding, self.records.init())
 
     def one_round(self, carry: Carry, _: None = None) -> tuple[Carry, Any]:
         clock, state, responding, written = carry
@@ -91,11 +98,10 @@ class Simulation(NamedTuple):
 
         now = Round(clock, clock.is_recorded(self.recorded), world, k, optimum, *choice, utilities)
         written, path = self.records.update(written, now)
-        return (clock.tick(self.recorded), state, responding, written), path
+        return Carry(clock.tick(self.recorded), state, responding, written), path
 
     def result(self, last: Carry, paths: list[Array]) -> Run:
-        _, state, _, written = last
-        run = self.records.read(written, paths, self.recorded, state.learner)
+        run = self.records.read(last.written, paths, self.recorded, last.state.learner)
         # Warm-up consults no learner, so its bad values need not have reached the regret.
         valid = check.has_no_nan((self.allocator.learner, run.state)) & jnp.isfinite(run.regret[-1])
         return run._replace(regret=check.nan_unless(valid, run.regret))

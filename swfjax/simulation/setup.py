@@ -142,8 +142,11 @@ def _checked_budgets(k: Numbers, n: int, horizon: int) -> Array:
 def _require_room(limits: LimitsLike, k: Numbers, world: World) -> None:
     """The limits must suit the least and the greatest k of a schedule."""
     budgets = check.as_floats("k", k)
-    for extreme in (budgets.min(), budgets.max()):
-        checked_limits(limits, world.n, extreme, world.baseline is not None, world.at(0).present)
+    present = world.at(0).present
+    # Where attendance may change, each later round checks its own.
+    extremes = (budgets.min(), budgets.max()) if present is None else (budgets.ravel()[0],)
+    for extreme in extremes:
+        checked_limits(limits, world.n, extreme, world.baseline is not None, present)
 
 
 def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) -> Any:
@@ -214,7 +217,7 @@ def _explain(simulation: Simulation, horizon: int, leaps: bool) -> NoReturn:
 
     def goes_on(rounds: tuple[Carry, Carry]) -> Flag:
         before, after = rounds
-        return (after[0].t < horizon) & ~_went_wrong(before, after)
+        return (after.clock.t < horizon) & ~_went_wrong(before, after)
 
     def advance(rounds: tuple[Carry, Carry]) -> tuple[Carry, Carry]:
         return rounds[1], simulation.one_round(rounds[1])[0]
@@ -227,7 +230,7 @@ def _explain(simulation: Simulation, horizon: int, leaps: bool) -> NoReturn:
         raise ValueError(
             f"the simulation gave NaN: {learner} holds NaN from before round 1{or_else}"
         )
-    failed = f"the simulation failed in round {int(after[0].t)}"
+    failed = f"the simulation failed in round {int(after.clock.t)}"
     try:
         simulation.one_round(before)
     except ValueError as error:

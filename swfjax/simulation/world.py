@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from swfjax._base import checks as check
 from swfjax._base.derivative_rules import require_derivative
-from swfjax._base.pytree import Pytree
+from swfjax._base.pytree import Pytree, holds_only_arrays
 from swfjax._base.types import Count, Key, Mask, Scalar, Vector
 from swfjax._numerics.random import fold_in
 from swfjax.allocator import Choice
@@ -33,6 +33,11 @@ class World(Pytree):
         for role, part in self.parts.items():
             check.fits(role, part, Population, "populations.Bernoulli(probs)")
             check.shaped(f"the means of {check.named(role, part)}", part.means, (None,))
+            if responds(part) and not holds_only_arrays(part):
+                raise ValueError(
+                    f"{check.named(role, part)} responds to service, so it must be a pytree of "
+                    "arrays and numbers alone, as a run carries it from round to round"
+                )
         Problem.checked(swf, population.means, 0, self.baseline_means, present=self.present)
 
     @property

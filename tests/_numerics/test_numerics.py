@@ -7,7 +7,8 @@ from scipy import stats
 
 from swfjax._base.jax_names import enable_x64
 from swfjax._numerics import elementary, random
-from swfjax._numerics.running_sums import Sum, exact_suffix_sums
+from swfjax._numerics.running_sums import Sum
+from swfjax.oracles.water_filling import _suffix_sums
 
 
 def test_fold_in_is_jaxs_own():
@@ -62,7 +63,7 @@ def test_a_compensated_sum_outlasts_float32():
 def test_small_terms_survive_large_ones_that_cancel(dtype):
     large = 1 / np.finfo(dtype).eps
     terms = np.array([0.25, -large, 0.125, large, 0.0625], dtype)
-    assert jax.jit(exact_suffix_sums)(terms)[:2].tolist() == [0.4375, 0.1875]
+    assert jax.jit(_suffix_sums)((terms, 0 * terms))[0][:2].tolist() == [0.4375, 0.1875]
 
 
 @pytest.mark.slow

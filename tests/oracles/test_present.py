@@ -128,10 +128,12 @@ def test_with_too_few_all_are_served_and_with_nobody_there_is_no_welfare(family)
     )
 
 
-def test_the_floors_of_the_absent_do_not_apply():
+def test_the_limits_of_the_absent_do_not_apply():
     swf, limits = sj.WPM([1, 1, 1], 1), (0.4, 1)
     found = sj.allocate(swf, [0.2, 0.5, 0.8], 1, limits=limits, present=[1, 0, 1])
     np.testing.assert_allclose(found, [0.4, 0, 0.6], 1e-6)
+    found = sj.allocate(swf, [0.2, 0.5, 0.8], 2, limits=(0, [0.5, 0.5, 0]), present=[1, 1, 0])
+    assert found.tolist() == [0.5, 0.5, 0]
     with pytest.raises(ValueError, match=r"the floors sum to 1\.2"):
         sj.allocate(swf, [0.2, 0.5, 0.8], 1, limits=limits, present=[1, 1, 1])
 

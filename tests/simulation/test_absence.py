@@ -9,6 +9,7 @@ import pytest
 
 import swfjax as sj
 from swfjax.learners import EmpiricalBayes, Fixed, Greedy
+from swfjax.serving import Even
 
 KEY = jax.random.key(0)
 MEANS, WEIGHTS = np.array([0.3, 0.5, 0.7, 0.9, 0.4]), np.array([5.0, 4, 3, 2, 1])
@@ -90,6 +91,20 @@ def test_the_absent_teach_nothing_of_their_baseline():
     assert state.learner.count.tolist() == [0, 1, 0, 0, 0, 1]
     state = allocator.observe(state, choice.served, [0.5, 0.5, 0.25])
     assert state.learner.count.tolist() == [0, 2, 0, 1, 0, 2]
+
+
+def test_even_service_passes_over_whoever_is_owed_nothing_when_the_others_are_in_debt():
+    even, present = Even(), np.array([True, True, False, True])
+    state = even.init(4)._replace(credit=jnp.array([-0.75, -0.75, 1.5, 0]))
+    _, served = even.serve(KEY, state, jnp.array([0.5, 0.5, 0, 0]), present)
+    assert served[:2].sum() == 1 and not served[2:].any()
+
+
+def test_a_schedule_need_not_cover_the_floors_of_those_who_are_away():
+    register = Register(MEANS, np.array([[True] * 5, [False] * 5]))
+    jax.eval_shape(lambda: sj.simulate(KEY, SWF, register, np.array([2, 0]), 2, limits=(0.1, 1)))
+    with pytest.raises(ValueError, match=r"the floors sum to 0\.5"):
+        sj.simulate(KEY, SWF, register, np.array([0, 2]), 2, limits=(0.1, 1))
 
 
 def test_a_fixed_policy_passes_over_the_absent():

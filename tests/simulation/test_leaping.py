@@ -66,7 +66,7 @@ class SomeAbsent(NamedTuple):
     ids=["wpm", "gini", "kolm"],
 )
 def test_regret_its_spread_and_the_counts_are_those_of_every_round(swf, options):
-    population = SomeAbsent(MEANS, np.full(4, 0.04), np.array([True, True, False, True]))
+    population = SomeAbsent(np.where(MEANS == 0.7, np.nan, MEANS), np.full(4, 0.04), MEANS != 0.7)
     real, leaping = (batch(128, swf, population, 1, 2000, leap=s, **options) for s in (None, 0.02))
     ours, theirs = leaping.regret[:, -1], real.regret[:, -1]
     noise = np.hypot(ours.std(), theirs.std()) / 128**0.5
@@ -136,12 +136,15 @@ def test_a_derivative_is_refused():
 
 
 @pytest.mark.slow
-def test_a_bad_traced_value_ends_the_run_with_nan():
-    def regret(q, share):
-        return sj.simulate(KEY, sj.WPM(WEIGHTS, q), POPULATION, 1, 10**5, leap=share).regret[-1]
+def test_a_bad_traced_value_or_a_warm_up_without_end_does_not_stall_a_run(float64):
+    def run(q, share, k):
+        swf, population = sj.WPM(WEIGHTS, q), Bernoulli(MEANS)
+        return sj.simulate(KEY, swf, population, k, 10**12, leap=share).regret[-1]
 
-    found = jax.jit(jax.vmap(regret))(jnp.array([-2.0, 3, -2]), jnp.array([0.02, 0.02, -1]))
-    assert np.isnan(found).tolist() == [False, True, True]
+    found = jax.jit(jax.vmap(run))(
+        *np.array([[-2, 0.02, 1], [3, 0.02, 1], [-2, -1, 1], [-2, 0.02, 0]]).T
+    )
+    assert np.isnan(found).tolist() == [False, True, True, False]
 
 
 @pytest.mark.slow

@@ -58,6 +58,13 @@ class Growing(Practising):
         return Practising(jnp.append(self.means, 1.0))
 
 
+class Plain:
+    means = MEANS
+
+    def sample(self, key):
+        return self.means
+
+
 TIRING = Tiring(Bernoulli(MEANS), 0.5, 0.5)
 
 
@@ -66,6 +73,7 @@ TIRING = Tiring(Bernoulli(MEANS), 0.5, 0.5)
     [
         (TIRING, {"monitor": sj.inference.Monitor(sj.confidence.Stitched())}, "responds"),
         (TIRING, {"relaxed": True}, "responds"),
+        (Tiring(Plain(), 0.5, 0.5), {}, "Tiring responds to service, so it must be a pytree of"),
         (Growing(MEANS), {}, "must keep the structure and shapes of its state in after"),
     ],
 )

@@ -41,7 +41,7 @@ def growth(leaps: dict[str, xr.Dataset]) -> pd.DataFrame:
                 regret.sel(round=LEAP_HORIZON // 10**n, drop=True) for n in (2, 1, 0)
             )
             figures = {
-                "power of T": np.log10(last / middle),
+                "exponent": np.log10(last / middle),
                 "last decade over the one before": (last - middle) / (middle - first),
             }
             ranges = {name: f"{x.min():.2f} to {x.max():.2f}" for name, x in figures.items()}
@@ -103,7 +103,7 @@ def _levels_off(study: Study) -> Iterator[Claim]:
             f"R/√T is bounded ({weighting} weights)",
             f"from T = 1e10 to 1e12 no curve of R/√T rises by over {LEVEL:.0%}, allowing two "
             "standard errors",
-            f"{level.sum()} of {len(rise)} curves level or falling; the steepest changes by "
+            f"{level.sum()} of {len(rise)} curves level or falling; the largest change is "
             f"{rise[steepest]:+.1%} ± {margin[steepest] / 2:.1%} ({family}, k = {k})",
             False if rising.any() else True if level.all() else None,
         )
