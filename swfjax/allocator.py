@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from swfjax import _cpu
 from swfjax._base import checks as check
@@ -144,14 +145,14 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         """
         choosing, rounding = key if isinstance(key, tuple) else (fold_in(key, 0), fold_in(key, 1))
         problem = self._problem(state.n, k, present)
-        policy = self._after_warm_up(choosing, state, problem)
+        policy, probed = self._after_warm_up(choosing, state, problem)
         serving, served = self.serving.serve(rounding, state.serving, policy, problem.present)
         state = dataclasses.replace(
             state,
             serving=serving,
             warm_up=state.warm_up.after(problem, served),
             present=jnp.ones(state.n, bool) if problem.present is None else problem.present,
-            for_derivatives=state.for_derivatives.chosen(policy, served, problem.present),
+            for_derivatives=state.for_derivatives.chosen(policy, probed, served, problem.present),
         )
         return state, Choice(policy, served)
 
@@ -202,13 +203,16 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         return Problem.checked(self.swf, unknown, k, baseline, self.limits, present)
 
     @_cpu.stage
-    def _after_warm_up(self, key: Key, state: State, problem: Problem) -> Vector:
+    def _after_warm_up(self, key: Key, state: State, problem: Problem) -> tuple[Vector, Array]:
+        """The policy, and its probes, which only a derivative reads."""
+        unmoved = jnp.zeros_like(state.for_derivatives.probes.policy)
         warming, in_turn = state.warm_up.goes_on(problem), state.warm_up.policy(problem)
         if not check.is_traced(warming) and warming:
-            return in_turn  # a learner that has not seen everyone may have no valid answer
-        return jnp.where(warming, in_turn, self._learned(key, state, problem))
+            return in_turn, unmoved  # a learner that has not seen everyone may have no valid answer
+        policy, probed = self._learned(key, state, problem)
+        return jnp.where(warming, in_turn, policy), jnp.where(warming, unmoved, probed)
 
-    def _learned(self, key: Key, state: State, problem: Problem) -> Vector:
+    def _learned(self, key: Key, state: State, problem: Problem) -> tuple[Vector, Array]:
         record = state.for_derivatives
         return sampled_policy(Allocator._policy, self, state.learner, record, key, problem)
 

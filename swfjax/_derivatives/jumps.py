@@ -127,7 +127,9 @@ def _along_the_level(
     offset = -on_priority * jnp.expm1((level - price_at(middle)) * inverse(on_priority))
     sudden_rate = room * _in_window(offset, window)
     smooth_rate = inverse(jnp.maximum(fall_at(now), window * inverse(room)))
-    is_sudden = (fall_at(high) * room < window) & (sudden_rate > 0)
+    # WPM's price is infinite at a utility of 0, so the very bottom of the range is left out.
+    whole_fall = price_at(low + (high - low) / 20) - price_at(high)
+    is_sudden = (whole_fall < window) & (sudden_rate > 0)
     rate = jnp.where(is_sudden, sudden_rate, jnp.where(is_free, smooth_rate, 0))
     share = lax.stop_gradient(jnp.where(is_sudden, (middle - base) * inverse(gain), policy))
     moves = tangent_only(price_at(base + gain * share))
@@ -135,11 +137,6 @@ def _along_the_level(
     # At its end, q also turns the jumps into slopes, and no window accounts for that.
     return moved + scaled_tangent(swf.q, jnp.where(aversion == 0, jnp.nan, jnp.zeros_like(swf.q)))
 
-
-# The margin: the price at which k runs out, and the windows that spread a jump across it.
-# A window is about as wide as one more observation moves the price. With a narrower one a
-# derivative would overshoot, by more in every round. A wider one would move those who are not at
-# the margin.
 
 # The margin is the price at which k runs out. A jump is spread across it over a window, which is
 # about as wide as one more observation moves the price. With a narrower one a derivative would
@@ -173,11 +170,6 @@ def _rebalanced(rate: Array, moves: Array, cost: Array | float, spare: Array | f
 def _lowest(price: Array, window: Array, among: Array) -> tuple[Scalar, Scalar]:
     lowest = jnp.where(among, price, jnp.inf).min()
     return lowest, jnp.where(among & (price == lowest), window, 0).max()
-
-
-# The part of a derivative that comes from the jumps of Gini's policy.
-# That policy buys lifts, each of which raises a group of individuals, from the best price down
-# until k is spent. It jumps where two prices cross at the margin.
 
 
 # Gini's policy buys lifts, each of which raises a group of individuals, from the best price down

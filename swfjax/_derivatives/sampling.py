@@ -4,10 +4,10 @@ Let V(s) be what is to come if someone is served (s = 1) or not (s = 0). When th
 moves by dp, the expectation moves by dp·(V(1) − V(0)). By the trapezoid rule that is about
 dp·(V′(0) + V′(1))/2, with V′ taken along the chord between the two rows of state. A run sees one
 of the two ends, and weighs it by one over its chance. The rule is that of Gregor, Danihelka, Mnih,
-Blundell and Wierstra (Deep AutoRegressive Networks, 2014).
+Blundell and Wierstra (Deep AutoRegressive Networks, 2014). For a learner, it is tilted towards the
+served end by as much as V is likely to bend.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -26,8 +26,10 @@ from swfjax._base.derivative_rules import (
     with_derivative,
 )
 from swfjax._base.observations import is_pair, tracked_observations
+from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Key, Mask, Vector
 from swfjax._derivatives.jumps import policy_with_slopes
+from swfjax._derivatives.probes import Probes, by_row, damped, is_traced_float, with_rows_damped
 from swfjax.oracles.problem import Problem
 
 Result = TypeVar("Result")
@@ -44,21 +46,26 @@ _OF_ESTIMATE, _OF_NOISE = 0.35, 0.7
 class SamplingRecord(NamedTuple):
     """What a derivative carries from round to round. A plain run never reads it, so XLA drops it.
 
-    All but `policy` and `served` have an entry for each tracked mean.
+    Those from `counts` to `noise` have an entry for each tracked mean.
 
     Attributes:
         fractions: zeros, which hold the tangents of the learner's whole numbers, leaf by leaf.
         policy, served: the last choice.
         counts: the numbers of observations.
+        summed, totals: how many of them a derivative has seen, and the sum of those above 0.
         last, noise: the last draws, and how much successive ones have lately differed.
+        probes: what holds back the growth of tangents.
     """
 
     fractions: list[Array | None]
     policy: Vector
     served: Mask
     counts: Vector
+    summed: Vector
+    totals: Vector
     last: Vector
     noise: Vector
+    probes: Probes
 
     @classmethod
     def start(cls, learned: Any, n: int, rows: int) -> Self:
@@ -67,22 +74,51 @@ class SamplingRecord(NamedTuple):
             return jnp.zeros(jnp.shape(leaf)) if is_whole and rows in jnp.shape(leaf) else None
 
         fractions = [fraction(leaf) for leaf in jax.tree.leaves(learned)]
-        by_row = (jnp.zeros(rows) for _ in range(3))
-        return cls(fractions, jnp.zeros(n), jnp.zeros(n, bool), *by_row)
+        names = "counts", "summed", "totals", "last", "noise"
+        of_rows = {name: jnp.zeros(rows) for name in names}
+        probes = Probes.start(_as_fractional(learned, fractions), n, rows)
+        return cls(fractions, jnp.zeros(n), jnp.zeros(n, bool), probes=probes, **of_rows)
 
     @property
     def n(self) -> int:
         return len(self.policy)
 
-    def chosen(self, policy: Vector, served: Mask, present: Mask | None) -> "SamplingRecord":
+    def chosen(
+        self, policy: Vector, probed: Array, served: Mask, present: Mask | None
+    ) -> "SamplingRecord":
         served, has_baseline = served.astype(bool), len(self.counts) > self.n
         seen, _ = tracked_observations(served, policy, has_baseline, present)
         counts = self.counts + seen.astype(self.counts.dtype)
-        return self._replace(policy=policy, served=served, counts=counts)
+        probes = self.probes._replace(policy=probed)
+        return self._replace(policy=policy, served=served, counts=counts, probes=probes)
 
-    def drawn(self, draws: Vector) -> "SamplingRecord":
-        noise = self.noise + (abs(draws - self.last) - self.noise) / 16
-        return self._replace(last=lax.stop_gradient(draws), noise=lax.stop_gradient(noise))
+    def drawn(self, draws: Vector, seen: Mask) -> "SamplingRecord":
+        return self._replace(
+            summed=self.summed + seen.astype(self.summed.dtype),
+            totals=self.totals + jnp.where(seen, jnp.maximum(draws, 0), 0),
+            last=draws,
+            noise=self.noise + (abs(draws - self.last) - self.noise) / 16,
+        )
+
+    def for_rows(self, with_resource: Array, without: Array) -> Array:
+        """A value for each tracked mean, along the last axis."""
+        has_baseline = len(self.counts) > self.n
+        return jnp.concatenate([with_resource, without], -1) if has_baseline else with_resource
+
+    def share_of_served(self, draws: Vector, seen: Mask) -> Vector:
+        """How much of V(1) − V(0) to take from V′(1), if serving would show `draws`.
+
+        How long someone waits for an observation goes about as 1/x, where x is the sum of their
+        outcomes so far and of one typical outcome. From x₀ to x₁, the chord of 1/x is exactly the
+        mean of its two slopes with the weights x₀ and x₁. Half of each would be far too steep.
+        """
+        draws = jnp.maximum(draws, 0)
+        typical = (self.totals.sum() + draws.mean()) / (self.summed.sum() + 1)
+        # `counts` has this round already, and any that were played before the derivative began.
+        outcomes = jnp.where(seen, self.counts, self.counts + 1)
+        before = (self.totals + typical) / (self.summed + 1) * outcomes
+        tilt = draws * inverse(2 * (2 * before + draws))
+        return 0.5 + tilt[: self.n] - (tilt[self.n :] if len(tilt) > self.n else 0)
 
     def step_of_gain(self, problem: Problem) -> Vector:
         """About how far one more observation moves the estimate of each one's gain."""
@@ -91,13 +127,7 @@ class SamplingRecord(NamedTuple):
         return lax.stop_gradient(steps.reshape(-1, self.n).sum(0))
 
     def as_fractional(self, learned: Any) -> Any:
-        """A learner's state with its whole numbers as floats, which have tangents."""
-        leaves, structure = jax.tree.flatten(learned)
-        fractional = [
-            leaf if fraction is None else jnp.asarray(leaf, fraction.dtype) + fraction
-            for leaf, fraction in zip(leaves, self.fractions, strict=True)
-        ]
-        return jax.tree.unflatten(structure, fractional)
+        return _as_fractional(learned, self.fractions)
 
     def as_whole(self, fractional: Any, like: Any) -> tuple[Any, "SamplingRecord"]:
         """The inverse of `as_fractional`: a state, and the record that holds its tangents."""
@@ -107,6 +137,16 @@ class SamplingRecord(NamedTuple):
         return learned, self._replace(fractions=fractions)
 
 
+def _as_fractional(learned: Any, fractions: list[Array | None]) -> Any:
+    """A learner's state with its whole numbers as floats, which have tangents."""
+    leaves, structure = jax.tree.flatten(learned)
+    fractional = [
+        leaf if fraction is None else jnp.asarray(leaf, fraction.dtype) + fraction
+        for leaf, fraction in zip(leaves, fractions, strict=True)
+    ]
+    return jax.tree.unflatten(structure, fractional)
+
+
 def sampled_policy(
     policy_of: Callable[..., Vector],
     allocator: Any,
@@ -114,24 +154,35 @@ def sampled_policy(
     record: SamplingRecord,
     key: Key,
     problem: Problem,
-) -> Vector:
-    """`policy_of(allocator, learned, key, problem, solve)`, with a slope that allows for jumps."""
+) -> tuple[Vector, Array]:
+    """`policy_of(allocator, learned, key, problem, solve)`, and its probes for `record.chosen`.
 
-    def plain(record: SamplingRecord, allocator: Any, learned: Any, *rest: Any) -> Vector:
-        return policy_of(allocator, learned, *rest, allocator.oracle.policy)
+    The policy's slope allows for jumps.
+    """
 
-    def with_jumps(record: SamplingRecord, allocator: Any, learned: Any, *rest: Any) -> Vector:
+    def plain(record: SamplingRecord, allocator: Any, learned: Any, *rest: Any) -> Any:
+        policy = policy_of(allocator, learned, *rest, allocator.oracle.policy)
+        return policy, jnp.zeros_like(record.probes.policy)
+
+    def with_jumps(record: SamplingRecord, allocator: Any, learned: Any, *rest: Any) -> Any:
         def solve(problem: Problem) -> Vector:
             return policy_with_slopes(allocator.oracle, problem, record.step_of_gain(problem))
 
         learned = record.as_fractional(learned)
-        return require_derivative(
-            policy_of(allocator, learned, *rest, solve),
+        held, held_allocator, held_learned, held_rest = _held((record, allocator, learned, rest))
+        probed, kept = held.probes.through_policy(
+            lambda state: policy_of(held_allocator, state, *held_rest, solve),
+            held_learned,
+            counts=held.counts.reshape(-1, held.n).min(0),
+        )
+        policy = require_derivative(
+            policy_of(allocator, damped(learned, kept), *rest, solve),
             (allocator.learner, learned),
             f"the policy of {check.named('learner', allocator.learner)} has no slope in what it "
             "has learnt. If it moves in jumps, as a ranking does, a derivative would miss them. "
             "Make it smooth, or take differences.",
         )
+        return policy, probed
 
     return _once_service_can_change(plain, with_jumps, record, allocator, learned, key, problem)
 
@@ -157,12 +208,8 @@ def sampled_update(
                 "with a baseline, a derivative needs what each individual would have had either "
                 "way: give observe the pair (utilities with the resource, utilities without)"
             )
-        who = check.named("learner", allocator.learner)
-        step = functools.partial(update, allocator, utilities=utilities, present=present)
-        learned, record = _updated_with_chance(
-            step, learned, record, jnp.asarray(served, bool), who
-        )
-        return learned, record.drawn(jnp.asarray(utilities, float).ravel())
+        served = jnp.asarray(served, bool)
+        return _updated_with_chance(update, allocator, learned, record, served, utilities, present)
 
     learned, after = _once_service_can_change(
         plain, with_chance, record, allocator, learned, *round_
@@ -187,111 +234,134 @@ def _once_service_can_change(
 
 
 def _updated_with_chance(
-    update: Callable[..., Any], learned: Any, record: SamplingRecord, served: Mask, who: str
+    update: Callable[..., Any],
+    allocator: Any,
+    learned: Any,
+    record: SamplingRecord,
+    served: Mask,
+    utilities: Any,
+    present: Mask,
 ) -> tuple[Any, SamplingRecord]:
-    """`update(learned, served)` and its record, with the tangent of being served."""
+    """The learner's next state and its record, with the tangent of being served."""
     before = record.as_fractional(learned)
-
-    # In reverse mode a NaN would spread, even from a branch that the learner does not take.
-    with_slopes = update(before, served, unseen=0.0)
-    step = _step_from_other_end(record.policy, record.served, served)
-
-    def after(served: Mask) -> Any:
-        return update(lax.stop_gradient(before), served)
-
-    learned_after, faults = _along_chords(after, with_slopes, served, step, len(record.counts), who)
-    if faults:
+    held, held_allocator, held_before, held_utilities = _held(
+        (record, allocator, before, utilities)
+    )
+    chords = _Chords(
+        lambda served: update(
+            held_allocator, held_before, served & present, held_utilities, present
+        ),
+        served,
+        rows=len(record.counts),
+    )
+    if faults := chords.faults(check.named("learner", allocator.learner)):
         raise TypeError(
             "a sampled run can be differentiated only if all that a learner keeps of a round is "
             f"numbers, in one row for each individual, but {faults[0]}. Keep counts "
             "in place of flags, and pool only in policy. Betting's grid does not qualify; "
             "Stitched and EmpiricalBernstein do."
         )
-    return record.as_whole(learned_after, like=learned)
+
+    takes_part = held.for_rows(present, present)
+    seen = held.for_rows(served, ~served) & takes_part
+    draws = jnp.where(takes_part, jnp.asarray(held_utilities, float).ravel(), held.last)
+    weight = _weight_of_end(held.policy, held.served, served, held.share_of_served(draws, seen))
+    held = held.drawn(draws, seen)
+
+    def advanced(allocator: Any, state: Any, utilities: Any, more: Vector) -> Any:
+        """The next state, with the tangent of `more` observations in each row."""
+        # In reverse mode a NaN would spread, even from a branch that the learner does not take.
+        with_slopes = update(allocator, state, served, utilities, present, unseen=0.0)
+        return chords.along(with_slopes, jnp.where(seen, more, -more))
+
+    chances = jnp.where(takes_part, held.for_rows(held.policy, 1 - held.policy), 0)
+    probed = weight[None] * held.probes.policy
+    probes, kept = held.probes.through_update(
+        lambda state, more: advanced(held_allocator, state, held_utilities, more),
+        held_before,
+        steps=held.for_rows(probed, -probed) + held.probes.pushes(chances),
+        counts=held.counts,
+    )
+    more = scaled_tangent(record.policy, weight)
+    after = advanced(allocator, before, utilities, held.for_rows(more, -more))
+    return held._replace(probes=probes).as_whole(with_rows_damped(after, kept), like=learned)
+
+
+def _held(tree: Result) -> Result:
+    """The same, with no tangent. Unlike `stop_gradient`, it lets any kind of leaf through."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced_float(x) else x, tree)
 
 
 def sampled_effect(after: Callable[[Mask], Result], policy: Vector, served: Mask) -> Result:
     """`after(served)`, with the slope of being served, for whatever else responds to it."""
     if not check.is_traced(policy):
         return after(served)
-    step = _step_from_other_end(policy, served, served)
-    result, faults = _along_chords(
-        after, after(served), served, step, len(served), "the population"
-    )
-    if faults:
+    chords = _Chords(after, served, rows=len(served))
+    if faults := chords.faults("the population"):
         reason = (
             "what responds to being served can be differentiated only if it is floats, in one row "
             f"for each individual, but {faults[0]}. Take differences instead."
         )
         check.forbid_derivative(policy, reason)
-    return result
+    weight = _weight_of_end(lax.stop_gradient(policy), served, served, share_of_served=0.5)
+    return chords.along(after(served), scaled_tangent(policy, jnp.where(served, weight, -weight)))
 
 
-def _along_chords(
-    after: Callable[[Mask], Result],
-    with_slopes: Result,
-    served: Mask,
-    step: Vector,
-    rows: int,
-    who: str,
-) -> tuple[Result, list[str]]:
-    """`with_slopes`, with the tangent of a `step` along each chord, and any leaves without one."""
-
-    @jax.jit  # so that it is traced once for all its uses
-    def leaves_after(served: Mask) -> list[Array]:
-        return jax.tree.leaves(lax.stop_gradient(after(served)))
-
-    every_other = jnp.arange(len(served), dtype=jnp.int32) % 2 == 0
-    actual, opposite, mixed = (leaves_after(s) for s in (served, ~served, served ^ every_other))
-    paths_and_leaves, structure = jax.tree.flatten_with_path(with_slopes)
-    leaves, faults = [], []
-    for place, (path, leaf) in enumerate(paths_and_leaves):
-        if not depends_on(lambda s, place=place: leaves_after(s)[place], served):  # type: ignore[misc]
-            leaves.append(leaf)
-        elif rows in leaf.shape and jnp.issubdtype(leaf.dtype, jnp.floating):
-            ends = _Ends(actual[place], opposite[place], mixed[place], every_other)
-            leaves.append(_along_chord(leaf, ends, step, rows))
-        else:
-            leaves.append(leaf)
-            faults.append(
-                f"state{jax.tree_util.keystr(path)} of {who} is {leaf.dtype}{list(leaf.shape)}"
-            )
-    return jax.tree.unflatten(structure, leaves), faults
-
-
-def _step_from_other_end(policy: Vector, chosen: Mask, served: Mask) -> Vector:
-    """Zero, with the tangent of how far each row moves along the chord, away from the other end."""
-    chance = lax.stop_gradient(policy)
-    share_of_served = jnp.clip(0.5, 1 - _HEAVIEST * (1 - chance), _HEAVIEST * chance)
+def _weight_of_end(chance: Vector, chosen: Mask, served: Mask, share_of_served: Any) -> Vector:
+    """The weight of the end that happened: its share of the rule, over its chance."""
+    share_of_served = jnp.clip(share_of_served, 1 - _HEAVIEST * (1 - chance), _HEAVIEST * chance)
     share = jnp.where(served, share_of_served, 1 - share_of_served)
     weight = share / jnp.maximum(jnp.where(served, chance, 1 - chance), 1e-9)
-    weight = jnp.where(served, weight, -weight)
     # If others were served than those chosen, their chances are unknown.
-    return scaled_tangent(policy, jnp.where(served == chosen, weight, jnp.nan))
+    return jnp.where(served == chosen, weight, jnp.nan)
 
 
-class _Ends(NamedTuple):
-    """A leaf after the round as it was, with service reversed for all, and for the `flipped`."""
+class _Chords:
+    """How each row of `after(served)` differs from what the opposite service would make it."""
 
-    actual: Array
-    opposite: Array
-    mixed: Array
-    flipped: Mask
+    def __init__(self, after: Callable[[Mask], Any], served: Mask, rows: int) -> None:
+        held = jax.jit(lambda served: lax.stop_gradient(after(served)))  # traced once for all uses
+        every_other = jnp.arange(len(served), dtype=jnp.int32) % 2 == 0
+        self._rows, self._flipped = rows, jnp.resize(every_other, (rows,))
+        self._actual, _ = jax.tree.flatten_with_path(held(served))
+        self._opposite = jax.tree.leaves(held(~served))
+        self._mixed = jax.tree.leaves(held(served ^ every_other))
+        self._responding = [
+            place
+            for place in range(len(self._actual))
+            if depends_on(lambda s, place=place: jax.tree.leaves(held(s))[place], served)  # type: ignore[misc]
+        ]
 
+    def faults(self, who: str) -> list[str]:
+        """The leaves that respond to service, but have no chord."""
+        return [
+            f"state{jax.tree_util.keystr(path)} of {who} is {leaf.dtype}{list(leaf.shape)}"
+            for path, leaf in (self._actual[place] for place in self._responding)
+            if not self._is_floats_in_rows(leaf)
+        ]
 
-def _along_chord(leaf: Array, ends: _Ends, step: Vector, rows: int) -> Array:
-    """`ends.actual`, with the tangent of `leaf` and that of a `step` along each row's chord."""
+    def along(self, with_slopes: Result, step: Vector) -> Result:
+        """`after(served)`, with the tangent of `with_slopes` and of a `step` from the other end."""
+        leaves, structure = jax.tree.flatten(with_slopes)
+        for place in self._responding:
+            if self._is_floats_in_rows(leaf := leaves[place]):
+                moved = scaled_tangent(by_row(step, leaf), self._chord(place, leaf))
+                leaves[place] = self._actual[place][1] + tangent_only(leaf) + moved
+        return jax.tree.unflatten(structure, leaves)
 
-    def by_row(values: Array) -> Array:
-        shape = [1] * leaf.ndim
-        shape[leaf.shape.index(rows)] = rows
-        return jnp.tile(values, rows // len(values)).reshape(shape)
+    def _is_floats_in_rows(self, leaf: Array) -> bool:
+        return self._rows in leaf.shape and jnp.issubdtype(leaf.dtype, jnp.floating)
 
-    chord = jnp.where(ends.actual == ends.opposite, 0, ends.actual - ends.opposite)
-    # A row that moves when only others are served differently has no chord of its own.
-    expected = jnp.where(by_row(ends.flipped), ends.opposite, lax.stop_gradient(leaf))
-    noise = 1e-3 * abs(chord) + 16 * jnp.finfo(leaf.dtype).eps * (1 + abs(expected))
-    stands_alone = (ends.mixed == expected) | (abs(ends.mixed - expected) <= noise)
-    # An infinite start, as of a running minimum, is forgotten at once.
-    chord = jnp.where(stands_alone, jnp.where(jnp.isinf(chord), 0, chord), jnp.nan)
-    return ends.actual + tangent_only(leaf) + scaled_tangent(by_row(step), chord)
+    def _chord(self, place: int, leaf: Array) -> Array:
+        (_, actual), opposite, mixed = (
+            self._actual[place],
+            self._opposite[place],
+            self._mixed[place],
+        )
+        chord = jnp.where(actual == opposite, 0, actual - opposite)
+        # A row that moves when only others are served differently has no chord of its own.
+        expected = jnp.where(by_row(self._flipped, leaf), opposite, lax.stop_gradient(leaf))
+        noise = 1e-3 * abs(chord) + 16 * jnp.finfo(leaf.dtype).eps * (1 + abs(expected))
+        stands_alone = (mixed == expected) | (abs(mixed - expected) <= noise)
+        # An infinite start, as of a running minimum, is forgotten at once.
+        return jnp.where(stands_alone, jnp.where(jnp.isinf(chord), 0, chord), jnp.nan)

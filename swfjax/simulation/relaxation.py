@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from swfjax._base import checks as check
 from swfjax._base.types import Key, Scalar, Vector
@@ -50,8 +51,9 @@ class RelaxedAllocator(Allocator):
     def _first_state(self, n: int) -> State:
         return with_fractions(super()._first_state(n))
 
-    def _learned(self, key: Key, state: State, problem: Problem) -> Vector:
-        return self._policy(state.learner, key, problem, self.oracle.policy)
+    def _learned(self, key: Key, state: State, problem: Problem) -> tuple[Vector, Array]:
+        policy = self._policy(state.learner, key, problem, self.oracle.policy)
+        return policy, state.for_derivatives.probes.policy
 
     def observe(self, state: State, served: Any, utilities: Any) -> State:
         learned = self.learner.update_relaxed(state.learner, *utilities)  # type: ignore[attr-defined]

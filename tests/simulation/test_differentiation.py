@@ -26,7 +26,7 @@ def over_seeds(function, seeds):
     return lambda x: np.asarray(batch(jax.random.split(KEY, seeds), x), float)
 
 
-def exact_regret_of_two(q, means, horizon):
+def exact_regret_of_two(q, means, horizon, n):
     """The paper's learner's expected regret at k = 1, with no noise, summed over every history."""
 
     def policy(estimates):
@@ -42,7 +42,7 @@ def exact_regret_of_two(q, means, horizon):
         after = dict.fromkeys(range(1, t + 1), 0.0)
         for first, chance in chances.items():
             counts = np.array([first, t - first])
-            radius = 1.7 * np.sqrt((math.log(5.2 * 2 / 0.1) + np.log(np.log(2 * counts))) / counts)
+            radius = 1.7 * np.sqrt((math.log(5.2 * n / 0.1) + np.log(np.log(2 * counts))) / counts)
             shares = policy(means + radius)
             total += chance * shortfall(shares)
             after[first + 1] += chance * shares[0]
@@ -51,18 +51,34 @@ def exact_regret_of_two(q, means, horizon):
     return total
 
 
-@pytest.mark.parametrize("is_wide", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_mean_gradient_is_that_of_the_exact_expectation(is_wide):
+class WithOneAbsent(NamedTuple):
+    means: jax.Array
+
+    @property
+    def present(self):
+        return np.array([True, False, True])
+
+    def sample(self, key):
+        return jnp.where(self.present, self.means, jnp.nan)
+
+
+@pytest.mark.parametrize(
+    ("n", "is_wide"),
+    [(2, False), pytest.param(3, True, marks=pytest.mark.slow)],
+    ids=["float32", "float64, with a third who is absent"],
+)
+def test_the_mean_gradient_is_that_of_the_exact_expectation(n, is_wide):
     means = np.array([0.2, 0.9])
 
     def after_warm_up(key, q):
-        run = sj.simulate(key, sj.WPM([1, 1], q), Gaussian(means, 0), 1, 100, rounds=[2])
+        population = Gaussian(means, 0) if n == 2 else WithOneAbsent(jnp.array([0.2, 5, 0.9]))
+        run = sj.simulate(key, sj.WPM([1] * n, q), population, 1, 100, rounds=[2])
         return run.regret[1] - run.regret[0]
 
     with enable_x64(is_wide):
         slope = over_seeds(jax.grad(after_warm_up, 1), 512)
         for q in (-2.0, 0.5, 0.8):
-            above, below = (exact_regret_of_two(q + step, means, 100) for step in (1e-5, -1e-5))
+            above, below = (exact_regret_of_two(q + step, means, 100, n) for step in (1e-5, -1e-5))
             assert slope(q).mean() == pytest.approx((above - below) / 2e-5, rel=0.04)
 
 
@@ -131,18 +147,47 @@ def test_the_mean_gradient_matches_central_differences(run, size, step, bias):
 
 
 @pytest.mark.slow
-def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_derivative(float64):
+@pytest.mark.parametrize(
+    ("learner", "population", "q"),
+    [
+        (sj.learners.EmpiricalBayes(), Gaussian(np.linspace(0.2, 0.9, 10), 0.3), 0.8),
+        (sj.learners.Thompson(), Bernoulli(np.linspace(0.2, 0.9, 10)), 0.5),
+    ],
+    ids=["a tangent that would run away", "chords that the trapezoid rule makes too steep"],
+)
+def test_learners_that_explore_little_match_central_differences(learner, population, q):
+    def run(key, q):
+        swf = sj.WPM(np.ones(10), q)
+        return sj.simulate(key, swf, population, 3, 300, learner=learner).regret[-1]
+
+    value, step = over_seeds(run, 2048), 0.1 * (1 - q)
+    differences = (value(q + step) - value(q - step)) / (2 * step)
+    slopes = over_seeds(jax.grad(run, 1), 512)(q)
+    assert slopes.mean() == pytest.approx(differences.mean(), rel=0.1)
+    assert abs(slopes).max() < 100 * np.median(abs(slopes))
+
+
+class Steep(Counting):
+    """At whole counts it is `Counting`, but its slope there is far steeper than any chord."""
+
+    def policy(self, key, state, oracle):
+        counts = state["counts"].astype(float)
+        return super().policy(key, state, lambda x: oracle(x + 30 * (counts - counts.round())))
+
+
+@pytest.mark.slow
+def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_bounded_slope(float64):
     population = Bernoulli(MEANS.tolist())
 
     def simulated(q, bonus):
-        swf, learner = sj.WPM(WEIGHTS, q), Counting(bonus)
+        swf, learner = sj.WPM(WEIGHTS, q), Steep(bonus)
         run = sj.simulate(KEY, swf, population, 2, 30, learner=learner, trajectory=True)
         return run.regret[-1], run.served
 
     def own_loop(q, bonus):
         swf = sj.WPM(WEIGHTS, q)
         allocator, best = (
-            sj.Allocator(swf, Counting(bonus)),
+            sj.Allocator(swf, Steep(bonus)),
             sj.optimal_welfare(swf, population.means, 2),
         )
 
@@ -165,6 +210,7 @@ def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_derivat
         np.testing.assert_allclose(slopes, found[0][1], rtol=1e-9)
     in_q = jax.jacfwd(jax.jit(lambda q: simulated(q, 0.5)[0]))(0.5)
     assert in_q == pytest.approx(float(found[0][1][0]), rel=1e-9)
+    assert 0 < abs(in_q) < 100 * plain[0]
 
 
 @pytest.mark.slow

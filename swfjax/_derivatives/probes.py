@@ -1,0 +1,136 @@
+"""Limits on a tangent's growth, so that the derivative of a run cannot run away.
+
+After a few observations, a policy's slope may be far steeper than the change that one whole
+observation makes. Fed back through who is served, a tangent could then double in every round, where
+a real change cannot: a share stays between 0 and 1.
+
+A limit on the tangent itself would not be linear in it, and reverse mode could not transpose that.
+So the limits are put on probes: tangents that are carried as plain values. The factor that holds
+them back is then applied to the real tangent too. A probe is the tangent of a run in which half of
+the tracked means are observed more often and the rest less, each in proportion to its chance.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from swfjax._base.types import Scalar, Vector
+
+# One probe may by chance have almost no part in the direction that grows. Two seldom both do.
+_PROBES = 2
+
+# Left alone, a probe moves each count by about that count. Feedback may make it this much more.
+_MOST_GROWTH = 4
+
+
+class Probes(NamedTuple):
+    """Tangents, each with the probes along its first axis.
+
+    Attributes:
+        leaves: those of the learner's state, with None for a leaf that is not numbers in rows.
+        counts: those of the numbers of observations.
+        policy: those of the last policy.
+    """
+
+    leaves: list[Array | None]
+    counts: Array
+    policy: Array
+
+    @classmethod
+    def start(cls, fractional: Any, n: int, rows: int) -> Self:
+        def zeros(leaf: Any) -> Array | None:
+            dtype, shape = jnp.result_type(leaf), jnp.shape(leaf)
+            has_tangent = rows in shape and jnp.issubdtype(dtype, jnp.floating)
+            return jnp.zeros((_PROBES, *shape), dtype) if has_tangent else None
+
+        leaves = [zeros(leaf) for leaf in jax.tree.leaves(fractional)]
+        return cls(leaves, jnp.zeros((_PROBES, rows)), jnp.zeros((_PROBES, n)))
+
+    def through_policy(
+        self, policy_of: Callable[[Any], Vector], state: Any, counts: Vector
+    ) -> tuple[Array, Scalar]:
+        """The policy's probes, and the share of the state's tangent that the policy may follow.
+
+        One observation moves a probability by at most 1. A probe stands for about as many
+        observations as there have been, which for each individual are `counts`.
+        """
+        moved = self._through(policy_of, state)
+        moved = jnp.where(jnp.isfinite(moved), moved, 0)
+        kept = 1 / jnp.maximum(jnp.max(abs(moved) / (counts[None] + 1)), 1)
+        return kept * moved, kept
+
+    def through_update(
+        self, update: Callable[[Any, Vector], Any], state: Any, steps: Array, counts: Vector
+    ) -> tuple["Probes", Vector]:
+        """The next probes, and the share of each row's tangent that is kept.
+
+        `update(state, step)` is the next state, if each row gains `step` more observations.
+        """
+        moved = self.counts + steps
+        kept = 1 / jnp.maximum(abs(moved).max(0) / (_MOST_GROWTH * (counts + 1)), 1)
+
+        def leaves_after(state: Any, step: Vector) -> list[Array | None]:
+            return self._probed(with_rows_damped(update(state, step), kept))
+
+        leaves = self._through(leaves_after, state, steps)
+        return self._replace(leaves=leaves, counts=kept[None] * moved), kept
+
+    def pushes(self, chances: Vector) -> Array:
+        """The observations that each probe adds to each row, whose `chances` of one are given."""
+        rows = len(chances)
+        halves = [np.random.RandomState(seed).permutation(rows) % 2 for seed in range(_PROBES)]
+        return jnp.asarray(2 * np.array(halves) - 1, chances.dtype) * chances[None]
+
+    def _probed(self, state: Any) -> list[Array | None]:
+        pairs = zip(jax.tree.leaves(state), self.leaves, strict=True)
+        return [None if probe is None else leaf for leaf, probe in pairs]
+
+    def _through(self, function: Callable[..., Any], state: Any, *more: Array) -> Any:
+        """The probes of `function(state, *zeros)`, where the zeros have `more` as their probes."""
+        leaves, structure = jax.tree.flatten(state)
+
+        def of_probed(probed: list[Array | None], *zeros: Array) -> Any:
+            pairs = zip(leaves, probed, strict=True)
+            whole = [old if new is None else new for old, new in pairs]
+            return function(jax.tree.unflatten(structure, whole), *zeros)
+
+        at = (self._probed(state), *(jnp.zeros_like(each[0]) for each in more))
+        return jax.vmap(lambda *tangents: jax.jvp(of_probed, at, tangents)[1])(self.leaves, *more)
+
+
+def damped(state: Any, kept: Scalar) -> Any:
+    """The same state, with `kept` times its tangent."""
+    return jax.tree.map(lambda leaf: _damped(leaf, kept) if is_traced_float(leaf) else leaf, state)
+
+
+def with_rows_damped(state: Any, kept: Vector) -> Any:
+    """The same state, with `kept` times the tangent of each row."""
+
+    def of_leaf(leaf: Any) -> Any:
+        has_rows = is_traced_float(leaf) and len(kept) in leaf.shape
+        return _damped(leaf, by_row(kept, leaf)) if has_rows else leaf
+
+    return jax.tree.map(of_leaf, state)
+
+
+def by_row(values: Vector, leaf: Array) -> Array:
+    """One value for each row, shaped to go with a leaf whose rows may be on any axis."""
+    shape = [1] * leaf.ndim
+    shape[leaf.shape.index(len(values))] = len(values)
+    return values.reshape(shape)
+
+
+def is_traced_float(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+@jax.custom_jvp
+def _damped(values: Array, kept: Array) -> Array:
+    return values
+
+
+_damped.defjvps(lambda tangent, _, values, kept: kept.astype(tangent.dtype) * tangent, None)
