@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from swfjax.cli import compile_cache
-from swfjax.cli.commands import compare, paper, report, sweep
+from swfjax.cli.commands import compare, paper, report, sensitivity, sweep
 from swfjax.cli.commands import next as next_round
 from swfjax.cli.flag_names import as_flags
 
@@ -31,6 +31,7 @@ app = typer.Typer(
 app.command("sweep")(sweep.command)
 app.command("paper")(paper.command)
 app.command("compare")(compare.command)
+app.command("sensitivity")(sensitivity.command)
 app.command("next")(next_round.command)
 app.command("report")(report.command)
 

@@ -1,0 +1,128 @@
+"""`swfjax sensitivity`: how welfare and service depend on q, with a check of the slopes."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from swfjax.cli import layout_flags, options, programme_options
+from swfjax.cli.cluster import executor_at, leave_accelerators_to
+
+if TYPE_CHECKING:
+    from swfjax.tables import Layout
+
+DEFAULT_QS = {"wpm": "-4,-3,-2,-1,-0.3,0.3,0.6,0.85", "kolm": "-16,-12,-8,-6,-4,-2,-1,-0.5"}
+HIGHEST_Q = {"wpm": 1, "kolm": 0}
+
+
+@layout_flags.added(without=["probability_column"])
+def command(
+    outcomes: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="TABLE",
+            help="A table with the columns individual and utility. [default: example data]",
+        ),
+    ] = None,
+    welfare: Annotated[
+        Literal["wpm", "kolm"],
+        typer.Option(case_sensitive=False, help="The family of welfare functions."),
+    ] = "wpm",
+    q: Annotated[
+        str | None,
+        typer.Option(
+            "--q",
+            metavar="Q,...",
+            help="The powers, each below 1 for WPM and below 0 for Kolm. "
+            "[default: eight from -4 to 0.85; for Kolm from -16 to -0.5]",
+        ),
+    ] = None,
+    k: Annotated[
+        int | None, typer.Option("--k", metavar="K", help="Resources a round. [default: n/6]")
+    ] = None,
+    weights: options.Weights = None,
+    learner: options.LearnerList = "ucb",
+    delta: options.Delta = 0.1,
+    support: options.Range = None,
+    horizon: Annotated[int, typer.Option(metavar="T", help="Rounds in a run.")] = 500,
+    seeds: Annotated[int, typer.Option(metavar="N", help="Runs of each setting.")] = 16,
+    baseline: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Outcomes without the resource: its rows with served 0, or else all.",
+        ),
+    ] = None,
+    serving: options.Serving = "lottery",
+    floor: programme_options.Floor = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="The output folder. [default: one for these flags, in results/]"
+        ),
+    ] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    *,
+    layout: "Layout",
+) -> None:
+    """Show how the best welfare, what learners attain and who is served depend on q.
+
+    Each individual's utilities are drawn at random from their own rows. The slopes come from
+    jax.grad, and are checked against differences. Writes results.nc, sensitivity.csv and
+    sensitivity.png. After an interruption, the same command resumes.
+    """
+    qs = sorted(options.numbers(DEFAULT_QS[welfare] if q is None else q, "--q"))
+    if qs[0] == -math.inf or qs[-1] >= HIGHEST_Q[welfare]:
+        raise ValueError(f"a slope needs each --q finite and below {HIGHEST_Q[welfare]}, got {q}")
+    if seeds < 2:
+        raise ValueError(f"the check of the slopes needs --seeds of at least 2, got {seeds}")
+    if layout.lower_is_better and outcomes is None:
+        raise ValueError("--lower-is-better needs a table of your own")
+    if support is not None and not support[0] < support[1]:
+        raise ValueError(f"--range needs LOW below HIGH, got {support[0]:g} {support[1]:g}")
+
+    leave_accelerators_to(scheduler)
+    import swfjax as sj
+    from swfjax import tables
+    from swfjax._reading.layout import utility_range
+    from swfjax.cli import sensitivity_files, sweep_files
+
+    if outcomes is None:
+        table = tables.example_outcomes()
+    else:
+        table = tables.read_outcomes(outcomes, support=support, layout=layout)
+    names = list(table.by_individual())
+    grid: dict[str, Any] = {
+        "population": sweep_files.resampled(table, names),
+        "individuals": names,
+        "welfare": welfare,
+        "weights": sweep_files.weights(weights, names, welfare, layout),
+        "q": qs,
+        "k": max(len(names) // 6, 1) if k is None else k,
+        "learner": options.words(learner.lower()),
+        "delta": delta,
+        "support": utility_range(support, layout),
+        "horizon": horizon,
+        "seeds": seeds,
+        "serving": serving,
+        "limits": (floor, 1.0) if floor else None,
+        "baseline": None,
+        "slopes": True,
+    }
+    if len(grid["weights"] or ()) > 1:
+        raise ValueError(f"--weights takes one name or file here, got {weights}")
+    if baseline is not None:
+        without = sweep_files.read_baseline(baseline, support, layout)
+        grid["baseline"] = sweep_files.resampled(without, names)
+    out = out or sweep_files.default_folder(grid)
+    sensitivity_files.require_ours(out)
+
+    with executor_at(scheduler) as executor:
+        results = sj.sweep(**grid, out=out, workers=workers, executor=executor, progress=True)
+    source = outcomes.name if outcomes else "example data (an illustration)"
+    sensitivity_files.show(results, grid["baseline"], grid["limits"], out, source)
+    for caveat in sweep_files.caveats(table, results, monitor=None):
+        warnings.warn(caveat, stacklevel=1)

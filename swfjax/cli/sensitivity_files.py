@@ -1,0 +1,162 @@
+"""What `swfjax sensitivity` leaves and says: a table, a figure, and where q matters most."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import typer
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import swfjax as sj
+from swfjax._common import catalogue, plot_style
+from swfjax._common.writing import save_csv
+from swfjax._reading.messages import counted
+from swfjax.cli import text_tables
+from swfjax.experiments import regret_plots
+from swfjax.experiments.storage.folder import RESULTS
+from swfjax.experiments.summary import standard_error
+from swfjax.experiments.sweeping.slopes import failed_checks
+from swfjax.oracles.problem import LimitsLike
+from swfjax.populations import Population
+
+TABLE, PLOT = "sensitivity.csv", "sensitivity.png"
+
+
+def require_ours(out: Path) -> None:
+    """Refuse to replace a table or plot that no sweep accounts for."""
+    for path in (out / TABLE, out / PLOT):
+        if path.exists() and not (out / RESULTS).exists():
+            raise ValueError(f"{path} would be overwritten: move it, or choose another folder")
+
+
+def show(
+    results: xr.Dataset,
+    baseline: Population | None,
+    limits: LimitsLike | None,
+    out: Path,
+    source: str,
+) -> None:
+    """Print the table and what it shows, and write it and the figure beside the results."""
+    table, final = _table(results), results.isel(weights=0, delta=0, k=0, round=-1)
+    heading = (
+        f"{catalogue.FAMILIES[results.attrs['welfare']]} welfare on {source}, "
+        f"{counted(results.sizes['individual'], 'individual')}, k = {final['k'].item():g}"
+    )
+    runs = f"{counted(results.sizes['seed'], 'seed')} of {counted(int(final['round']), 'round')}"
+    shown = table.drop(columns=["attained_error", "difference_error"])
+    typer.echo(f"{heading}\nWelfare a round and its slope in q, over {runs}")
+    typer.echo(f"\n{text_tables.as_text(shown)}\n\n{_where_q_matters(table)}\n{_check(table)}")
+
+    save_csv(table, out / TABLE)
+    figure = _figure(table, _best_policies(final, baseline, limits), final["means"])
+    figure.suptitle(plot_style.plain(f"{heading}; {runs}"), fontsize="medium")
+    regret_plots.save(figure, out / PLOT)
+    typer.echo(f"\nWrote {RESULTS}, {TABLE} and {PLOT} in {out}", err=True)
+
+
+def _table(results: xr.Dataset) -> pd.DataFrame:
+    """A row for each learner and q. A learner attains the best welfare less its regret a round."""
+    final = results.isel(round=-1)
+    best, best_slope = (final[f"optimal_{name}"].astype(float) for name in ("welfare", "slope"))
+    of_runs = {
+        "attained": best - final["regret"] / final["round"],
+        "slope": best_slope - final["regret_slope"] / final["round"],
+        "difference": best_slope - final["regret_difference"] / final["round"],
+    }
+    columns = {"best": best, "best_slope": best_slope}
+    for name, runs in of_runs.items():
+        columns |= {name: runs.mean("seed", skipna=False), f"{name}_error": standard_error(runs)}
+    disagrees, is_dominated = failed_checks(results)
+    columns["check"] = xr.where(disagrees | is_dominated, "failed", "passed")
+    cells = xr.Dataset(columns).isel(weights=0, delta=0, k=0)
+    return cells.to_dataframe(["learner", "q"])[list(columns)].reset_index()
+
+
+def _where_q_matters(table: pd.DataFrame) -> str:
+    most = table.loc[table["best_slope"].abs().idxmax()]
+    if abs(most["best_slope"]) <= 1e-5 * abs(most["best"]):
+        return "At these values, the best welfare does not depend on q."
+    change = "rises" if most["best_slope"] > 0 else "falls"
+    return (
+        f"Of these values, q matters most at {most['q']:g}: there the best welfare {change} by "
+        f"{abs(most['best_slope'] / most['best']) * 10:.2g}% for each 0.1 of q."
+    )
+
+
+def _check(table: pd.DataFrame) -> str:
+    failed = (table["check"] == "failed").sum()
+    if not failed:
+        return (
+            "Every learner's slope agrees with its differences, within noise and 10% of regret's."
+        )
+    return f"The check failed in {failed} of {len(table)} rows. There, rely on the difference."
+
+
+def _best_policies(
+    final: xr.Dataset, baseline: Population | None, limits: LimitsLike | None
+) -> pd.DataFrame:
+    """Each individual's chance under the best policy, with a row for each of many values of q."""
+    without = None if baseline is None else baseline.means
+
+    def policy(q: jax.Array) -> jax.Array:
+        swf = catalogue.welfare(final.attrs["welfare"], final["weight"].values, q)
+        means, k = final["means"].values, final["k"].item()
+        return sj.allocate(swf, means, k, baseline=without, limits=limits)
+
+    qs = np.unique(np.linspace(final["q"].min().item(), final["q"].max().item(), 200))
+    return pd.DataFrame(np.asarray(jax.jit(jax.vmap(policy))(qs)), qs)
+
+
+def _figure(table: pd.DataFrame, policies: pd.DataFrame, means: xr.DataArray) -> Figure:
+    figure, ((welfare, slopes, served),) = plot_style.panels(1, 3, size=(4.4, 3.9))
+    welfare.set(title="Welfare, with its tangents", xlabel="q", ylabel="welfare a round")
+    slopes.set(title="Its slope, ± 2 standard errors", xlabel="q", ylabel="d welfare / dq")
+    served.set(title="Who the best policy serves", xlabel="q", ylabel="chance of being served")
+
+    best = table.drop_duplicates("q")
+    _draw_tangents(welfare, best["q"], best["best"], best["best_slope"], "black", "the best")
+    slopes.plot(best["q"], best["best_slope"], ".-", color="black", label="the best")
+    for place, (learner, rows) in enumerate(table.groupby("learner", sort=False)):
+        colours = [each for each in plot_style.PALETTE if each != "#000000"]
+        colour, label = colours[place % len(colours)], plot_style.plain(learner)
+        _draw_tangents(welfare, rows["q"], rows["attained"], rows["slope"], colour, label)
+        _draw_slopes(slopes, rows, colour, label)
+    slopes.plot([], [], "x", color="0.4", label="differences")
+    if len(failed := table[table["check"] == "failed"]):
+        ring = {"s": 150, "facecolors": "none", "edgecolors": "red", "label": "check failed"}
+        slopes.scatter(failed["q"], failed["difference"], **ring)
+    _draw_service(served, policies, means)
+    for axes in (welfare, slopes, served):
+        axes.legend(fontsize="small", frameon=False)
+    return figure
+
+
+def _draw_tangents(
+    axes: Axes, qs: pd.Series, values: pd.Series, slopes: pd.Series, colour: str, label: str
+) -> None:
+    reach = 0.4 * (np.diff(qs).min() if len(qs) > 1 else 0.1)
+    axes.plot(qs, values, ".:", color=colour, linewidth=0.7, label=label)
+    ends = [values - reach * slopes, values + reach * slopes]
+    axes.plot([qs - reach, qs + reach], ends, color=colour, linewidth=1.8)
+
+
+def _draw_slopes(axes: Axes, rows: pd.DataFrame, colour: str, label: str) -> None:
+    q, slope, band = rows["q"], rows["slope"], 2 * rows["slope_error"]
+    axes.plot(q, slope, ".-", color=colour, linewidth=1, label=label)
+    axes.fill_between(q, slope - band, slope + band, color=colour, alpha=0.2, linewidth=0)
+    axes.errorbar(q, rows["difference"], 2 * rows["difference_error"], fmt="x", color=colour)
+
+
+def _draw_service(axes: Axes, policies: pd.DataFrame, means: xr.DataArray) -> None:
+    marker = "." if len(policies) == 1 else ""
+    axes.plot(policies.index, policies.to_numpy(), color="0.75", linewidth=0.6, marker=marker)
+    extremes = {"highest": np.argmax(means.values), "lowest": np.argmin(means.values)}
+    for (word, who), colour in zip(extremes.items(), plot_style.PALETTE[2:], strict=False):
+        name = plot_style.plain(means["individual"].values[who])
+        label = f"the {word} mean, {means.values[who]:.2g}: {name}"
+        axes.plot(policies.index, policies[who], color=colour, marker=marker, label=label)
+    axes.plot([], [], color="0.75", linewidth=0.6, label="each of the others")
+    axes.set_ylim(bottom=0)
