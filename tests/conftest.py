@@ -21,7 +21,7 @@ CORE = (
 # simulate many rounds, or test the compiled code itself.
 WORTH_OPTIMISING = (
     *("_cpu", "cli", "confidence", "inference/test_bounds.py", "learners", "populations"),
-    *("simulation", "test_gpu_kernels.py", "test_manual.py", "test_rounding.py", "test_serving.py"),
+    *("simulation", "test_gpu_kernels.py", "test_rounding.py", "test_serving.py"),
 )
 
 settings.register_profile(

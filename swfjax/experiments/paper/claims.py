@@ -1,7 +1,7 @@
 """The paper's empirical claims, each put to a stated rule on the numbers of one study."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ def growth(leaps: dict[str, xr.Dataset]) -> pd.DataFrame:
             first, middle, last = (
                 regret.sel(round=LEAP_HORIZON // 10**n, drop=True) for n in (2, 1, 0)
             )
-            figures = {
+            figures: dict[str, Any] = {
                 "exponent": np.log10(last / middle),
                 "last decade over the one before": (last - middle) / (middle - first),
             }
