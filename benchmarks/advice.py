@@ -1,9 +1,9 @@
 """A report's advice, estimates, forecasts and warnings, against simulated truth.
 
-Run `python -m benchmarks.advice [TABLE] [LOGS]`, where TABLE is `estimates`, `forecasts` or
-`warnings`; with none it prints all three. In each log, 15 of 60 individuals are served a week by
-rota, and their means are uniform from 0.3 to 0.7. Welfare is WPM at q = -2 unless a row says
-otherwise. The parts of a report are called directly, as whole ones would take far longer.
+Run `python -m benchmarks.advice [TABLE] [LOGS]`, where TABLE is `estimates`, `forecasts`,
+`warnings` or `gains`; with none it prints all four. In the first three, 15 of 60 individuals are
+served a week by rota, and their means are uniform from 0.3 to 0.7. Welfare is WPM at q = -2 unless
+a row says otherwise. The parts of a report are called directly, as whole ones take far longer.
 """
 
 import bisect
@@ -13,6 +13,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -31,6 +32,7 @@ KINDS, WEEKS = ("scores", "yes/no"), (12, 52, 156)
 LONGEST = 2500  # weeks for which a forecast is followed up
 TARGETS = {"scores": (0.9, 1.07), "yes/no": (0.75, 1.2)}  # as shares of the true best
 NEARER = (0.95, 1.035)  # for three years of scores, which have decided the others
+EFFECTS = ("none", "even", "some", "scattered", "for the worst off")
 
 
 def draw(
@@ -208,6 +210,69 @@ def warnings_table(logs: int = 100) -> None:
         _row(name, *(_rate(warns(*case) for _ in range(logs)) for case in cases))
 
 
+def draw_with_baseline(
+    rng: np.random.Generator, effect: str, most: int = 128
+) -> tuple[WelfareProblem, np.ndarray]:
+    """A log of random size, length and kind with every outcome in it, and its 2n true means."""
+    n, weeks = (round(np.exp(rng.uniform(*np.log(ends)))) for ends in [(10, most), (12, 150)])
+    k, size = max(round(n * rng.uniform(0.1, 0.5)), 1), rng.uniform(0.03, 0.25)
+    without = 0.45 + rng.uniform(0, 0.25) * rng.uniform(-1, 1, n)
+    effects = {
+        "none": 0,
+        "even": size,
+        "some": size * (rng.permutation(n) < n * rng.uniform(0.1, 0.5)),
+        "scattered": size * rng.uniform(-0.5, 1, n),
+        "for the worst off": 2 * size * (0.7 - without),
+    }
+    truth = np.append(without + effects[effect], without)
+    served = (np.arange(n) - k * np.arange(weeks)[:, None]) % n < k
+    if rng.random() < 0.5:  # a lottery in place of a rota
+        served = rng.permuted(served, axis=1)
+    means = np.where(served, truth[:n], without)
+    is_scored = rng.random() < 0.5
+    outcomes = rng.beta(8 * means, 8 - 8 * means) if is_scored else rng.binomial(1, means)
+    when, who = np.indices(served.shape).reshape(2, -1)
+    log = {"individual": who, "utility": outcomes.ravel(), "served": served.ravel(), "round": when}
+    unset = dict.fromkeys(["roster", "weights", "since"])
+    options = {"welfare": "wpm", "q": rng.choice([-2, -2, 0, 1]), "support": (0, 1), "delta": 0.1}
+    programme = Programme.read(
+        pd.DataFrame(log), k, baseline=True, layout=Layout(repeats="keep"), **options, **unset
+    )
+    return WelfareProblem.of(programme), truth
+
+
+def score_gain(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
+    estimates, rota = Estimates(problem.programme), advice.even_rota(problem)
+    gain, means = problem.best_gain(truth), estimates.means
+    lower, upper = estimates.likely_range(problem.best_gain, 0, np.inf)
+    least, most = estimates.likely_range(problem.optimum, 0, np.inf)
+    is_shown, share_error = lower > 1e-9, np.nan
+    if is_shown and gain:
+        share = problem.gain(rota, means) / problem.best_gain(means)
+        share_error = abs(share - problem.gain(rota, truth) / gain)
+    return {
+        "shown": is_shown,
+        "too high": gain < lower - 1e-9,
+        "too low": gain > upper + 1e-9,
+        "welfare covers": least <= problem.optimum(truth) <= most,
+        "share error": share_error,
+    }
+
+
+def gains_table(logs: int = 200, seed: int = 0) -> None:
+    _header(
+        "Effect | A gain is shown | Likely range holds the gain | Is too high | Is too low | "
+        "Holds the best welfare | Error in the rota's share, points"
+    )
+    for number, effect in enumerate(EFFECTS):
+        rng = np.random.default_rng([seed, number])
+        found = pd.DataFrame(score_gain(*draw_with_baseline(rng, effect)) for _ in range(logs))
+        shown, high, low, welfare = found.iloc[:, :4].mean()
+        rates = (f"{rate:.0%}" for rate in (shown, 1 - high - low, high, low, welfare))
+        error = found["share error"].median()
+        _row(effect, *rates, "-" if np.isnan(error) else f"{100 * error:.0f}")
+
+
 def _rate(answers: Iterable[bool | None]) -> str:
     counted = [answer for answer in answers if answer is not None]
     return f"{sum(counted)} of {len(counted)}"
@@ -226,7 +291,9 @@ def main(table: str = "", *logs: str) -> None:
         "estimates": estimates_table,
         "forecasts": forecasts_table,
         "warnings": warnings_table,
+        "gains": gains_table,
     }
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # the calls are many and tiny
     with float64_on_cpu(), warnings.catch_warnings(action="ignore"):
         for name in [table] if table else tables:
             tables[name](*map(int, logs))

@@ -1,4 +1,4 @@
-"""Who was served in which round, and what follows from that alone: joining, waits and silence."""
+"""Who was served in which round, and what follows from that alone: joining, leaving and waits."""
 
 import functools
 
@@ -23,6 +23,23 @@ def number_rounds(log: Log, k: int) -> np.ndarray:
     return numbers
 
 
+def stopped_rows(log: Log, k: int) -> dict[str, int]:
+    """Whose rows have stopped while the others' go on, and for how many rounds.
+
+    That is for more than twice their own longest gap between rows, and twice that of nine
+    individuals in ten. So it allows for a log that has rows only for those who are served.
+    """
+    rows = pd.DataFrame({"who": log.individuals, "round": number_rounds(log, k)}).drop_duplicates()
+    rows["gap"] = rows.groupby("who")["round"].diff()
+    own = rows.groupby("who").max()
+    since = rows["round"].max() - own["round"]
+    usual = own["gap"].quantile(0.9, interpolation="lower")
+    stopped = since[
+        (since > 2 * own["gap"].fillna(0).clip(lower=usual)) & (since > 3) & (usual > 0)
+    ]
+    return {log.names[who]: int(rounds) for who, rounds in stopped.items()}
+
+
 class Service:
     """The s servings of a log, pending ones included, in order of time.
 
@@ -30,6 +47,7 @@ class Service:
         individuals: (s,) who was served.
         rounds: (s,) in which round, counted from 0.
         length: the number of rounds so far.
+        open_rounds: how many of them had a serving. Nobody waits in the others.
         counts: (n,) how often each individual was served.
     """
 
@@ -37,6 +55,8 @@ class Service:
         self._log, self._row_rounds = log, rounds
         self.individuals, self.rounds = log.individuals[log.served], rounds[log.served]
         self.length = int(rounds.max(initial=-1)) + 1
+        self._open = np.unique(self.rounds)
+        self.open_rounds = len(self._open)
         self.counts = np.bincount(self.individuals, minlength=len(log.names))
         self._timeline = Timeline(self.individuals, len(log.names))
 
@@ -64,20 +84,28 @@ class Service:
         return self._log.rounds is not None or not by_person
 
     @functools.cached_property
-    def waiting(self) -> np.ndarray:
-        """(n,) for how many rounds each individual has now gone unserved."""
+    def last_served(self) -> np.ndarray:
+        """(n,) the round of each one's last serving, or else the round before they joined."""
         last = self.joined - 1
         np.maximum.at(last, self.individuals, self.rounds)
-        return self.length - 1 - last
+        return last
+
+    @functools.cached_property
+    def waiting(self) -> np.ndarray:
+        """(n,) for how many rounds each individual has now seen others served."""
+        return self._open_between(self.last_served, self.length)
 
     @functools.cached_property
     def longest_waits(self) -> np.ndarray:
-        """(n,) the most rounds in a row that each individual went unserved."""
+        """(n,) the most that `waiting` has ever been."""
         before = pd.Series(self.rounds).groupby(self.individuals).shift().to_numpy()
         before = np.where(np.isnan(before), self.joined[self.individuals] - 1, before)
         longest = self.waiting.copy()
-        np.maximum.at(longest, self.individuals, (self.rounds - before - 1).astype(int))
+        np.maximum.at(longest, self.individuals, self._open_between(before, self.rounds))
         return longest
+
+    def _open_between(self, after: np.ndarray, before: np.ndarray | int) -> np.ndarray:
+        return np.searchsorted(self._open, before) - np.searchsorted(self._open, after, "right")
 
     def silent(self, round_: int) -> np.ndarray:
         """(n,) whose outcomes had stopped coming by the start of a round."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from swfjax._programme.attendance import stopped_rows
 from swfjax._programme.past_states import Box
 from swfjax._programme.programme import Programme
 from swfjax._programme.statistical_tests import find_change, find_correlation, looks_sorted
@@ -57,6 +58,24 @@ def correlation_caution(programme: Programme, drift: Drift | None) -> str | None
     return (
         f"successive outcomes of {whose} are strongly correlated (about {found.size:.1f}). The "
         "bounds count each as fresh evidence, so they may be too narrow, and a verdict wrong."
+    )
+
+
+def leavers_caution(
+    programme: Programme, policy: np.ndarray, among: np.ndarray | bool = True
+) -> str | None:
+    """What to say of those, in the mask `among`, who seem to have left but are on the roster."""
+    log = programme.whole_log
+    stopped = stopped_rows(log, programme.k) if programme.service.is_timed else {}
+    # With no rows for the unserved, a gap is to be expected of whomever the `policy` passes over.
+    expected = among & ((policy > 0) | ~log.served.all())
+    if not (names := [name for name in programme.names(expected) if name in stopped]):
+        return None
+    rounds = f"{'at least ' * (len(names) > 1)}{min(stopped[name] for name in names):,} rounds"
+    return (
+        f"the log has had no row for {some(names)} in {rounds}, while others go on. They are still "
+        "given places, and counted as waiting and as going without. If they have left, give a "
+        "`roster` that does not list them."
     )
 
 

@@ -13,12 +13,14 @@ from swfjax._programme.programme import ROUNDING, Programme
 from swfjax.confidence import Region
 from swfjax.inference import bounds as inference
 from swfjax.inference.bounds import Bounds, Known
+from swfjax.inference.knots import at_means
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import Limits, Problem, expected_utilities, split_means
 
 Knowledge = Box | Region  # a box of the programme's own means, or a region that is padded
 
-_among = jax.jit(Problem.among)  # or each of its small operations would be compiled apart
+# Whole, or each of their small operations would be compiled and called apart.
+_among, _welfare = jax.jit(Problem.among), jax.jit(Problem.welfare)
 
 
 class WelfareBounds(NamedTuple):
@@ -69,6 +71,9 @@ class WelfareProblem:
     def for_the_average(self) -> Self:
         return self.unweighted(0.0 if self.programme.welfare == "kolm" else 1.0)
 
+    def among(self, present: np.ndarray) -> Self:
+        return dataclasses.replace(self, present=present)
+
     def without_limits(self) -> Self:
         return dataclasses.replace(self, limits=None)
 
@@ -78,13 +83,27 @@ class WelfareProblem:
         return np.asarray(expected_utilities(cast(Any, policy), served, unserved))
 
     def welfare(self, policy: np.ndarray, means: np.ndarray) -> float:
-        return float(self._at(means).welfare(self._padded(policy)))
+        return float(_welfare(self._at(means), self._padded(policy)))
 
     def best_policy(self, means: np.ndarray) -> np.ndarray:
         return self.programme.trimmed(Oracle().policy(self._at(means)))
 
     def optimum(self, means: np.ndarray) -> float:
         return self.welfare(self.best_policy(means), means)
+
+    def gain(self, policy: np.ndarray, means: np.ndarray) -> float:
+        """What a policy adds to serving nobody. With no baseline, that is all of its welfare."""
+        return self.welfare(policy, means) - self.welfare(np.zeros_like(policy), means)
+
+    def best_gain(self, means: np.ndarray) -> float:
+        return self.gain(self.best_policy(means), means)
+
+    def gain_bounds(self, policies: list[np.ndarray], known: Knowledge) -> tuple[float, float]:
+        """Bounds on `best_gain`. The lower is that of the best of some feasible `policies`."""
+        core, padded = self._core, self._known(known)
+        best = inference.bound_optimum(core, padded, Oracle())
+        without = inference.bound_policy(core, padded, self._padded(np.zeros(self.programme.n)))
+        return inference.bound_gain(core, padded, best, without, map(self._padded, policies))
 
     def optimal_bounds(self, known: Knowledge) -> WelfareBounds:
         return self._plain(inference.bound_optimum(self._core, self._known(known), Oracle()))
@@ -114,7 +133,8 @@ class WelfareProblem:
         return dataclasses.replace(self, swf=catalogue.welfare(family, self._padded(weights), q))
 
     def _at(self, means: np.ndarray) -> Problem:
-        return self._core.with_means(self._padded(means))
+        present = np.resize(self.present, len(means))
+        return at_means(self._core, self._padded(np.where(present, means, 0)))
 
     def _padded(self, values: Any) -> Any:
         return self.programme.padded(np.asarray(values, float))

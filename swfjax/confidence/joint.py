@@ -66,6 +66,13 @@ class Region(NamedTuple):
     allowances: Float[Array, "2 constraints"]
 
 
+def knots_between(lower: Vector, upper: Vector) -> Float[Array, "knots n"]:
+    """`Region.knots`, evenly spaced."""
+    start = jnp.minimum(jnp.maximum(lower, 0), upper)
+    steps = jnp.arange(CELLS, dtype=lower.dtype)[:, None] / CELLS
+    return jnp.concatenate([start[None] + steps * (upper - start)[None], upper[None]])
+
+
 class _Line(NamedTuple):
     """A line across each cell: its height at the middle, and its rise from there to the right."""
 
@@ -282,12 +289,10 @@ class Joint(Pytree):
     @jax.jit
     def _region(self, state: Summaries, lower: Vector, upper: Vector) -> Region:
         low, high = self.support
-        start = jnp.minimum(jnp.maximum(lower, 0), upper)
-        steps = jnp.arange(CELLS, dtype=lower.dtype)[:, None] / CELLS
-        knots = jnp.concatenate([start[None] + steps * (upper - start)[None], upper[None]])
+        knots = knots_between(lower, upper)
         offset, risk = jnp.maximum(low, 0) / (high - low), jnp.log(2) - jnp.log(self.delta)
         costs, allowances = constraints(state, self._scaled(knots), offset, risk)
-        estimate = jnp.clip(self._unscaled(state.summary().mean, 0), start, upper)
+        estimate = jnp.clip(self._unscaled(state.summary().mean, 0), knots[0], upper)
         return Region(lower, upper, estimate, knots, costs, allowances)
 
     def _scaled(self, utilities: Array) -> Array:

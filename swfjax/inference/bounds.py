@@ -1,6 +1,6 @@
 """Bounds on the welfare of a policy or of the optimum, and the tests that follow from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.observations import as_means
 from swfjax._base.types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence, Region
+from swfjax.confidence.joint import knots_between
 from swfjax.confidence.protocol import SequenceExtras
 from swfjax.inference import knots, over_region
 from swfjax.inference.lagrange_dual import is_empty
@@ -201,6 +202,38 @@ def compare(problem: Problem, known: Known, first: Vector, second: Vector) -> Co
 
     a, b = bound_policy(problem, known, first), bound_policy(problem, known, second)
     return _verdict(beats(a, b), beats(b, a), a.contradicted)
+
+
+def bound_gain(
+    problem: Problem, known: Known, best: Bounds, without: Bounds, policies: Iterable[Vector]
+) -> tuple[float, float]:
+    """Bounds on what the best policy adds to serving nobody, for a built-in family and a baseline.
+
+    Args:
+        best, without: the bounds on those two welfares.
+        policies: some that keep to k and the limits. The lower bound is the best of theirs.
+    """
+    region = known.region or _box_as_region(known.lower, known.upper)
+    ends = without.lower, without.upper
+    floors = [
+        float(over_region.floor_of_gain(problem, region, policy, ends, best.upper))
+        for policy in policies
+    ]
+    ceiling = over_region.ceiling_of_gain(problem, region, best.optimistic, ends, best.upper)
+    # Where a search fails, the gap between the two intervals still holds.
+    floors.append(float(best.lower) - float(without.upper))
+    if problem.limits is None or not np.any(problem.limits.floor):
+        floors.append(0.0)  # to serve nobody is allowed
+    gap = float(best.upper) - float(without.lower)
+    return float(np.nanmax(floors)), float(np.fmin(ceiling, gap))
+
+
+@jax.jit
+def _box_as_region(lower: Vector, upper: Vector) -> Region:
+    """A region whose one constraint on each side costs nothing."""
+    grid = knots_between(lower, upper)
+    costs = jnp.zeros((len(grid), 2, 1, len(lower)))
+    return Region(lower, upper, grid.mean(0), grid, costs, jnp.ones((2, 1)))
 
 
 def _at_corners(problem: Problem, known: Known, pessimistic: Vector, optimistic: Vector) -> Bounds:

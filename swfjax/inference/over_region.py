@@ -285,3 +285,82 @@ def ceiling_of_optimum(
 
     ceilings = loops.scan(attempt, first, length=_HALVINGS)[1]
     return jnp.nanmin(ceilings) + knots.rounding_at(level)
+
+
+# Bounds on the gain over serving nobody. With T and T₀ the sums of terms with a policy and with
+# none, T − λ·T₀ is again a sum with one term an individual, for any λ ≥ 0. A bound on it is a bound
+# on welfare for each value that welfare without a policy may have. Those are tried in small steps.
+
+_STEPS = 1024
+
+
+@jax.jit
+def floor_of_gain(
+    problem: Problem, region: Region, policy: Vector, without: tuple[Scalar, Scalar], level: Scalar
+) -> Scalar:
+    """A lower bound on what `policy` adds. Welfare with no policy is known to lie in `without`."""
+    forms, constraints = forms_of(problem), Constraints.of(region, BOTH)
+    nobody, steps = jnp.zeros_like(policy), jnp.linspace(*without, _STEPS + 1)
+
+    def guess_at(means: Vector) -> _RivalsGuess:
+        ours, theirs = (knots.utilities_at_means(problem, p, means) for p in (policy, nobody))
+        return _RivalsGuess(means, forms.below(ours, level), forms.above(theirs, level))
+
+    def attempt(guess: _RivalsGuess) -> tuple[Vector, _RivalsGuess]:
+        ratio = _slope(problem, guess.theirs, nobody, guess.means)
+        ratio /= _slope(problem, guess.ours, policy, guess.means)
+        raised = knots.raised(region.knots, guess.theirs)
+        ours = guess.ours.terms(knots.utilities_at_knots(problem, policy, region.knots))
+        theirs = ratio * guess.theirs.terms(knots.utilities_at_knots(problem, nobody, raised))
+        least = constraints.least(knots.rounded_down(ours) - knots.rounded_up(theirs), guess.means)
+        totals = least.total + knots.rounded_down(ratio * guess.theirs.total(steps))
+        return guess.ours.welfare(totals), guess_at(knots.picked(region.knots, least.picks))
+
+    floors = _finite_or(-jnp.inf, _attempts(attempt, guess_at(region.estimate))).max(0)
+    # The minimum has no terms. Whoever is worst off adds their own gain, and is above their floor.
+    corner = knots.at_means(problem, region.knots[0])
+    own = policy * (corner.means - region.knots[-1, problem.n :])
+    own = jnp.maximum(own, expected_utilities(policy, corner.means, corner.baseline) - without[1])
+    of_minimum = of_those_present(own, problem.present, jnp.inf).min()
+    floor = jnp.where(forms.is_minimum(), of_minimum, (floors[:-1] - steps[1:]).min())
+    return floor - knots.rounding_at(level)
+
+
+@jax.jit
+def ceiling_of_gain(
+    problem: Problem,
+    region: Region,
+    optimistic: Vector,
+    without: tuple[Scalar, Scalar],
+    level: Scalar,
+) -> Scalar:
+    """An upper bound on what the best policy adds. The box's `optimistic` is only a guide."""
+    forms, constraints, n = forms_of(problem), Constraints.of(region, BOTH), problem.n
+    nobody, steps = jnp.zeros_like(optimistic), jnp.linspace(*without, _STEPS + 1)
+    near = jnp.concatenate([knots.high_guess(region)[:n], knots.low_guess(region)[n:]])
+    form = forms.above_optimum(problem.with_means(near), optimistic, level)
+    market, raised = _Market(problem, form), knots.raised(region.knots, form)
+
+    def guess_at(means: Vector) -> _LowGuess:
+        return _LowGuess(means, forms.below(means[n:], level))
+
+    def attempt(guess: _LowGuess) -> tuple[Vector, _LowGuess]:
+        price = jnp.exp(market.clearing_log_price(guess.means))
+        bought = market.demand(*knots.pairs(guess.means[None], True), price)[0, 0]
+        ratio = _slope(problem, guess.form, nobody, guess.means)
+        ratio /= _slope(problem, form, bought, guess.means)
+        theirs = ratio * guess.form.terms(knots.utilities_at_knots(problem, nobody, region.knots))
+        leads = market.surpluses(raised, price) - knots.rounded_down(theirs)
+        most = constraints.most(leads, guess.means)
+        totals = most.total + knots.rounded_up(price * problem.k)
+        totals += knots.rounded_up(ratio * guess.form.total(steps))
+        return form.welfare(totals), guess_at(knots.picked(region.knots, most.picks))
+
+    ceilings = _finite_or(jnp.inf, _attempts(attempt, guess_at(near))).min(0)
+    return (ceilings[1:] - steps[:-1]).max() + knots.rounding_at(level)
+
+
+def _slope(problem: Problem, form: Form, policy: Vector, means: Vector) -> Scalar:
+    """How fast welfare rises with the sum of terms. The best λ is a ratio of two such slopes."""
+    total = form.terms(knots.utilities_at_means(problem, policy, means)).sum()
+    return jax.jvp(form.welfare, (total,), (jnp.ones_like(total),))[1]

@@ -31,6 +31,9 @@ class Form(Protocol):
     def welfare(self, total: Scalar) -> Scalar:
         """The welfare that a sum of terms stands for."""
 
+    def total(self, welfare: Array) -> Array:
+        """The inverse of `welfare`."""
+
 
 class UpperForm(Form, Protocol):
     """A form that can bound welfare from above."""
@@ -84,8 +87,11 @@ class _Exponential(Pytree):
         self._set(weights=weights, q=q, level=level)
 
     def terms(self, utilities: Array) -> Array:
-        x = self._measured(utilities)
-        return self._weighted(jnp.where(self._bends(x), jnp.expm1(self.q * x) / self.q, x))
+        return self._weighted(self.total(utilities))
+
+    def total(self, welfare: Array) -> Array:
+        x = self._measured(welfare)
+        return jnp.where(self._bends(x), jnp.expm1(self.q * x) / self.q, x)
 
     def welfare(self, total: Scalar) -> Scalar:
         x = jnp.log1p(jnp.maximum(self.q * total, -1)) / self.q
@@ -164,6 +170,9 @@ class _Ranks(NamedTuple):
         counted = of_those_present(self._at_marks(), self.in_use).sum()
         return total + gained - counted - rounding(total) * (gained + 2 * counted)
 
+    def total(self, welfare: Array) -> Array:
+        return welfare - self.welfare(jnp.zeros((), welfare.dtype))
+
     def _at_marks(self) -> Vector:
         rises = jnp.diff(self.marks) * (self.weights[1:] + self.weights[:-1]) / 2
         return jnp.cumulative_sum(rises, include_initial=True)
@@ -179,6 +188,9 @@ class _Linear(NamedTuple):
 
     def welfare(self, total: Scalar) -> Scalar:
         return total
+
+    def total(self, welfare: Array) -> Array:
+        return welfare
 
     def slopes(self, utilities: Array) -> Array:
         return _along(self.weights, utilities)

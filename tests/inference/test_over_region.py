@@ -219,6 +219,39 @@ def test_with_some_absent_the_bounds_are_those_of_the_smaller_problem(family, n,
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "is_box"), [("WPM", False), ("WPM", True), ("Kolm", False), ("Gini", False)]
+)
+def test_bounds_on_the_gain_hold_all_over_the_region_and_beat_a_subtraction(
+    family, is_box, request
+):
+    if family == "WPM":
+        request.getfixturevalue("float64")
+    rng, policies = np.random.default_rng(0), np.array([[p, 1 - p] for p in np.linspace(0, 1, 21)])
+    policies, closeness = np.vstack([policies, [0, 0]]), []
+    for means in ([0.7, 0.6, 0.3, 0.45], [0.5, 0.4, 0.5, 0.4], [0.3, 0.8, 0.6, 0.1]):
+        for sizes in ([300, 200, 500, 400], [40, 0, 9, 60], [3000, 2000, 150, 200]):
+            region = region_of(means, sizes, rng)
+            known = bounds.Known(region.lower, region.upper, None if is_box else region)
+            points = points_of(region._replace(costs=region.costs * float(not is_box)), 9)
+            for q in POWERS[family]:
+                swf, formula = welfare_pair(family, q, [3, 2])
+                problem = Problem.checked(swf, [0, 0], 1, [0, 0])
+                best = bounds.bound_optimum(problem, known, Oracle())
+                without = bounds.bound_policy(problem, known, jnp.zeros(2))
+                lower, upper = bounds.bound_gain(problem, known, best, without, [jnp.full(2, 0.5)])
+                gains = np.array([formula(utilities(policy, points)) for policy in policies])
+                gains -= gains[-1]
+                proved = max(gains[10].min(), 0, best.lower - without.upper)
+                assert lower <= proved + 1e-6 and gains.max() - 1e-6 <= upper, (means, sizes, q)
+                subtracted = best.upper - without.lower - max(best.lower - without.upper, 0)
+                if q >= -10:  # nearer the minimum, the search fails and a subtraction stands
+                    closeness.append([gains.max() - proved, subtracted] / np.float64(upper - lower))
+    found, subtracted = np.median(closeness, axis=0)
+    assert found > 0.8 and subtracted > 1.1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["WPM", "Gini"])
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_rounding_only_widens_bounds_that_are_as_narrow_as_float32(family, unit):

@@ -10,7 +10,7 @@ import pandas as pd
 import swfjax as sj
 from swfjax._base.types import Key
 from swfjax._common import catalogue
-from swfjax._programme.doubts import find_drift, warn_of_doubts
+from swfjax._programme.doubts import find_drift, leavers_caution, warn_of_doubts
 from swfjax._programme.next import even_service
 from swfjax._programme.next.adviser import Adviser, Replayed, draw_length, replay
 from swfjax._programme.programme import Programme, float64_on_cpu
@@ -123,6 +123,8 @@ def next_round(
         adviser = Adviser(programme, replayed)
         policy, served = draw(_key(programme, seed), programme, adviser, places)
         _warn_of_zeros(programme, policy, learner)
+        if caution := leavers_caution(programme, policy, programme.available):
+            warn(caution)
     table = {"individual": programme.log.names, "probability": policy, "served": served}
     return Decision(pd.DataFrame(table), int(seed))
 
@@ -167,10 +169,10 @@ def _draw_lots(
 
 def _warn_of_long_waits(programme: Programme, policy: np.ndarray) -> None:
     service = programme.service
-    if not service.is_timed or not service.length:
+    if not service.is_timed or not service.open_rounds:
         return
     # A log's rounds may be smaller than k, as when each serving has a time of its own.
-    pace = min(len(service.individuals) / service.length / programme.k, 1)
+    pace = min(len(service.individuals) / service.open_rounds / programme.k, 1)
     long = service.waiting * pace * policy >= LONG_WAIT
     if long.any():
         longest = int(np.argmax(service.waiting * long))

@@ -83,10 +83,12 @@ def _in_order(*merits: np.ndarray) -> np.ndarray:
 
 def _rounds_waited(programme: Programme) -> np.ndarray:
     """(n,) by the whole log: a round in which only a leaver was served has passed all the same."""
-    whole, waited = programme.whole_log, programme.service.waiting
+    whole, service = programme.whole_log, programme.service
+    waited = service.length - 1 - service.last_served
     if len(whole.rows) == len(programme.log.rows):
         return waited
-    by_name = pd.Series(Service(whole, number_rounds(whole, programme.k)).waiting, whole.names)
+    service = Service(whole, number_rounds(whole, programme.k))
+    by_name = pd.Series(service.length - 1 - service.last_served, whole.names)
     return np.fmax(waited, by_name.reindex(programme.log.names).to_numpy())
 
 
@@ -127,6 +129,7 @@ def learner_key(round_: int) -> Key:
 def recall_credit(programme: Programme, adviser: Adviser) -> Accounts:
     service = programme.service
     credit, since_served = np.zeros(programme.n), np.zeros(programme.n)
+    is_newcomer = service.joined > 0
     for start, end in itertools.pairwise(_stretches(service.length)):
         served = service.individuals[slice(*np.searchsorted(service.rounds, [start, end]))]
         if not len(served):
@@ -138,7 +141,15 @@ def recall_credit(programme: Programme, adviser: Adviser) -> Accounts:
             shares = adviser.policy(learner_key(start), start, places)
         if shares.any():
             shares = shares * len(served) / shares.sum()
-            credit += shares - np.bincount(served, minlength=programme.n)
+            servings = np.bincount(served, minlength=programme.n)
+            credit += shares
+            if (starts := is_newcomer & (servings > 0)).any():
+                # They went first with no credit. From there they would wait up to two turns, so
+                # they get that of the last in the queue whom this round had a place for.
+                queue = np.sort(credit[among & ~is_newcomer])[-len(served) :]
+                credit[starts] = np.maximum(credit[starts], queue.min(initial=1))
+                is_newcomer &= ~starts
+            credit -= servings
             since_served += shares
         since_served[served] = 0
     return Accounts(credit, since_served)

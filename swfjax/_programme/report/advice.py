@@ -1,47 +1,133 @@
-"""Answers to what people ask of a programme: was it better than a rota, and what should we do?"""
+"""What people ask of a programme: does it help, does it beat a rota, and what next?"""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from swfjax._programme.programme import Programme
+from swfjax._programme.doubts import leavers_caution
+from swfjax._programme.programme import ROUNDING, Programme
 from swfjax._programme.report.estimates import Estimates
-from swfjax._programme.report.findings import AS_GOOD, Advice, Alternative, Answers, Wait
+from swfjax._programme.report.evidence import LogEvidence
+from swfjax._programme.report.findings import (
+    AS_GOOD,
+    Advice,
+    Alternative,
+    Answers,
+    Bounded,
+    Gain,
+    LikelyRange,
+    Wait,
+)
 from swfjax._programme.report.verdicts import Verdicts
-from swfjax._programme.welfare_problem import Places, WelfareProblem
+from swfjax._programme.welfare_problem import Places, WelfareBounds, WelfareProblem
 from swfjax._reading.messages import some, warn
 
 _NEARLY_EVEN = 0.15  # how far from their even share someone on a rota may have been
+_FIRST_TURNS = 2  # servings for each individual, by which all should have had one
+_EXACT = 1e-6
+
+
+class Choices(NamedTuple):
+    """The policies that a report weighs of its own accord, each with its bounds."""
+
+    advised: WelfareBounds
+    rota: WelfareBounds
+    done: WelfareBounds | None
+    nobody: WelfareBounds | None  # with a baseline
+
+    @classmethod
+    def of(cls, problem: WelfareProblem, means: np.ndarray, verdicts: Verdicts) -> Self:
+        programme, counts = problem.programme, problem.programme.service.counts
+        # Until everyone has had time for a turn, what was done would seem to neglect the rest.
+        is_early = not counts.all() and counts.sum() < _FIRST_TURNS * programme.n
+        return cls(
+            verdicts.bounds_on(problem.best_policy(means)),
+            verdicts.bounds_on(even_rota(problem)),
+            None if is_early else verdicts.bounds_on(what_was_done(programme)),
+            verdicts.bounds_on(np.zeros(programme.n)) if programme.has_baseline else None,
+        )
+
+
+def safest(programme: Programme, best: WelfareBounds, others: list[WelfareBounds]) -> WelfareBounds:
+    """The policy behind the `best` lower bound, unless one of the others can guarantee more."""
+    for other in others:
+        breaks_limits = beyond_limits(programme, other.policy, _EXACT).any()
+        is_allowed = not breaks_limits and other.policy.sum() <= programme.k + _EXACT
+        if is_allowed and other.lower > best.lower * (1 + ROUNDING):
+            best = other
+    return best
+
+
+def find_gain(
+    problem: WelfareProblem,
+    evidence: LogEvidence,
+    estimates: Estimates,
+    choices: Choices,
+    given: list[np.ndarray],
+    is_sound: bool,
+) -> Gain | None:
+    """What the best policy adds to having no programme, if the log has a baseline."""
+    if choices.nobody is None:
+        return None
+    means, advised, rota = estimates.means, choices.advised.policy, choices.rota.policy
+    # A policy that serves many averages out their errors, so it may prove more than the advised.
+    mixtures = [0.5] if evidence.is_slow else [0, 0.5, 1]
+    tried = [part * advised + (1 - part) * rota for part in mixtures]
+    lower, upper = problem.gain_bounds(tried, evidence.now)
+    estimate, likely = problem.gain(advised, means), None
+    if is_sound and estimates.knows_effects:
+        likely = LikelyRange(*estimates.likely_range(problem.best_gain, lower, upper))
+    least = max(lower, likely.lower) if likely else lower
+    is_shown = is_sound and min(least, estimate) > ROUNDING * problem.programme.support[1]
+
+    def share(policy: np.ndarray) -> float | None:
+        return problem.gain(policy, means) / estimate if is_shown else None
+
+    without = problem.welfare(choices.nobody.policy, means)
+    return Gain(
+        lower=lower,
+        upper=upper,
+        estimate=estimate,
+        likely=likely,
+        without=Bounded(choices.nobody.lower, choices.nobody.upper, without),
+        is_shown=is_shown,
+        rota_share=share(rota),
+        done_share=share(choices.done.policy) if choices.done else None,
+        policy_shares=tuple(map(share, given)),
+    )
 
 
 def answer(
-    problem: WelfareProblem, estimates: Estimates, verdicts: Verdicts, rounds_to_decide: int | None
+    problem: WelfareProblem,
+    estimates: Estimates,
+    verdicts: Verdicts,
+    choices: Choices,
+    gain: Gain | None,
+    rounds_to_decide: int | None,
 ) -> Answers:
     programme, service, means = problem.programme, problem.programme.service, estimates.means
-    advised = verdicts.bounds_on(problem.best_policy(means))
+    advised = choices.advised
     best = problem.welfare(advised.policy, means)
 
-    def alternative(policy: np.ndarray) -> Alternative:
-        bounds, estimate = verdicts.bounds_on(policy), problem.welfare(policy, means)
+    def alternative(bounds: WelfareBounds) -> Alternative:
+        estimate = problem.welfare(bounds.policy, means)
         comparison = verdicts.compare(advised, bounds, optional=True)
         return Alternative(bounds.lower, bounds.upper, estimate, _share(estimate, best), comparison)
 
-    rota = alternative(even_rota(problem))
-    done = alternative(what_was_done(programme)) if service.counts.any() else None
     limits_cost = None
     if programme.limits is not None:
         limits_cost = _loss(best, problem.without_limits().optimum(means))
     return Answers(
         rounds=service.length,
         ceiling=problem.optimum(np.full(programme.size, float(programme.support[1]))),
-        rota=rota,
-        done=done,
+        rota=alternative(choices.rota),
+        done=alternative(choices.done) if choices.done else None,
         fairness_cost=fairness_cost(problem, means),
         longest_wait=_longest_wait(programme),
         rounds_to_decide=rounds_to_decide,
         service=_service(programme, advised.policy),
-        advice=advise(problem, estimates),
+        advice=advise(problem, estimates) if gain is None or gain.is_shown else "no gain shown",
         limits_cost=limits_cost,
     )
 
@@ -52,10 +138,10 @@ def advise(problem: WelfareProblem, estimates: Estimates) -> Advice:
     Differences that may be luck are no reason to change, so policies are judged by cautious means.
     """
     programme, means = problem.programme, estimates.cautious_means()
-    enough = AS_GOOD * problem.optimum(means)
+    enough = AS_GOOD * problem.best_gain(means)
 
     def is_good_enough(policy: np.ndarray) -> bool:
-        return problem.welfare(policy, means) >= enough
+        return problem.gain(policy, means) >= enough
 
     rota, done = even_rota(problem), what_was_done(programme)
     one_serving = programme.k / max(programme.service.counts.sum(), 1)
@@ -85,7 +171,9 @@ def what_was_done(programme: Programme) -> np.ndarray:
     """The policy of k places that matches each individual's part of the servings since joining."""
     service = programme.service
     servings = len(service.rounds) - np.searchsorted(service.rounds, service.joined)
-    parts = np.where(servings > 0, service.counts / np.maximum(servings, 1), 1 / programme.n)
+    # A newcomer who has yet to have their turn counts as getting an even share.
+    is_known = (service.counts > 0) | (servings >= programme.n)
+    parts = np.where(is_known, service.counts / np.maximum(servings, 1), 1 / programme.n)
     policy = np.minimum(programme.k * parts / parts.sum(), 1)
     # If the log's rounds had fewer than k places, some cannot absorb their part. The others do.
     return Places.among(parts > 0, programme.k, None).used_up(policy)
@@ -129,7 +217,7 @@ def _longest_wait(programme: Programme) -> Wait | None:
 FAR_MORE = 2.5  # times as often
 _FAVOURED = 1.5  # times an even share
 _RELIED_ON = 0.1  # the share of a policy's welfare that must come of the extra servings
-_ROUNDING = 0.005  # a policy's file may give whole per cents
+_WHOLE_PER_CENTS = 0.005  # the rounding in a policy's file
 
 
 class Plan(NamedTuple):
@@ -149,6 +237,8 @@ def warn_of_policies(
     own.append(Plan("the advised policy", advised))
     stretch = _beyond_the_log(problem, means, own, given)
     cautions = ([stretch] if stretch else []) + _beyond_the_limits(problem.programme, given)
+    if leavers := leavers_caution(problem.programme, advised):
+        cautions.insert(0, leavers)
     for caution in cautions:
         warn(caution)
     return cautions
@@ -201,5 +291,5 @@ def _beyond_the_limits(programme: Programme, given: list[Plan]) -> list[str]:
     return [
         f"the floor or cap of {some(whose)} is broken by {name}, which was evaluated as written."
         for name, policy in given
-        if (whose := programme.names(beyond_limits(programme, policy, _ROUNDING)))
+        if (whose := programme.names(beyond_limits(programme, policy, _WHOLE_PER_CENTS)))
     ]

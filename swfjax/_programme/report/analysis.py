@@ -28,6 +28,8 @@ from swfjax._reading.tables.opening import Source, is_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+WIDE = 0.7  # bounds are wide if the lower is under this share of the upper
+
 
 class Report(Findings):
     """What a log shows. `print` gives it in plain language.
@@ -49,12 +51,18 @@ class Report(Findings):
         estimate: optimal welfare at the estimated means.
         likely: a `lower` and `upper` end between which it lies about 9 times in 10, with no
             guarantee. None with no outcomes, or if the log breaks an assumption.
+        gain: with a baseline, what the best policy adds to the welfare `without` any programme:
+            `lower`, `upper`, `estimate` and `likely`, and whether it `is_shown`. If so, also the
+            `rota_share`, `done_share` and `policy_shares` of it.
+        safe_lower: the lower bound of the safe policy. It is above `lower` where another policy
+            in the report guarantees more than the one that was found with that bound.
+        widened_by: those whose few outcomes make the bounds wide.
         narrower: where a short log or a leaver made "auto" take the box, the joint region's
             `lower` and `upper` bounds, and the `condition` on which they hold.
         missing: how many `outcomes` never arrived, the `lower` and `upper` bounds if they were
             the worst or the best, and whether each verdict survives that.
-        cautions: sentences on correlated outcomes, and on policies that go beyond the log or the
-            limits.
+        cautions: sentences on correlated outcomes, on those who seem to have left, and on policies
+            that go beyond the log or the limits.
         worst_value: where lower is better, the value below which each utility is the distance.
         contradicted: some interval is empty, so no bound can be trusted and nothing is decided.
         verdict: with a target, its `target` and `status` ("met", "out of reach" or "undecided"),
@@ -94,6 +102,8 @@ class Report(Findings):
                     "estimate": self.estimate,
                 },
                 "likely": self.likely,
+                "gain": self.gain and vars(self.gain),
+                "widened_by": self.widened_by,
                 "narrower": self.narrower,
                 "missing": self.missing,
                 "cautions": self.cautions,
@@ -178,7 +188,8 @@ def report(
             "betting" are sequences for each individual.
         target: a level of welfare to test the optimum, and each policy, against.
         policies: one table to evaluate or two to compare, of `individual` and `probability`.
-            A Series or dict of probabilities by name is such a table.
+            A Series or dict of probabilities by name is such a table. They sum to k, or to 0, or
+            with a baseline to anything between.
 
     The other arguments are those of `next_round`.
 
@@ -237,7 +248,8 @@ def _analyse(
     best, verdict = optimum(evidence.count), verdicts.verdict(optimum, target)
     is_sound = not (best.contradicted or drift or programme.log.repeats)
     policies = [plan.policy for plan in plans]
-    comparison = verdicts.compare(*map(verdicts.bounds_on, policies)) if len(plans) == 2 else None
+    given = [verdicts.bounds_on(policy) for policy in policies]
+    comparison = verdicts.compare(*given) if len(plans) == 2 else None
 
     # What is estimated.
     estimates, likely, forecast = Estimates(programme), None, None
@@ -247,6 +259,9 @@ def _analyse(
         forecast = forecast_rounds(problem, evidence, choice, verdict.target, likely)
     tradeoff = _tradeoff(problem, evidence, estimates.means, settings, best)
 
+    choices = advice.Choices.of(problem, estimates.means, verdicts)
+    gain = advice.find_gain(problem, evidence, estimates, choices, policies, is_sound)
+
     def evaluation(plan: Plan) -> Evaluation:
         track = verdicts.track_policy(plan.policy)
         now, estimate = track(evidence.count), problem.welfare(plan.policy, estimates.means)
@@ -254,13 +269,14 @@ def _analyse(
             plan.name, now.lower, now.upper, estimate, verdicts.verdict(track, target)
         )
 
-    safe = best.policy if is_sound and best.lower > 0 else None
-    cautions = advice.warn_of_policies(problem, estimates.means, safe, plans)
+    safe = advice.safest(programme, best, [*filter(None, choices), *given])
+    deployable = safe.policy if is_sound and safe.lower > 0 else None
+    cautions = advice.warn_of_policies(problem, estimates.means, deployable, plans)
     if correlation := correlation_caution(programme, drift):
         cautions.insert(0, correlation)
     return Report(
         settings=settings,
-        individuals=_individuals(evidence, best.policy if is_sound else None),
+        individuals=_individuals(evidence, safe.policy if is_sound else None),
         lower=best.lower,
         upper=best.upper,
         estimate=problem.optimum(estimates.means),
@@ -271,7 +287,7 @@ def _analyse(
         tradeoff=tradeoff.welfare,
         allocations=tradeoff.allocations,
         history=_history(problem, evidence, optimum),
-        answers=advice.answer(problem, estimates, verdicts, forecast),
+        answers=advice.answer(problem, estimates, verdicts, choices, gain, forecast),
         reason=choice.reason if choice else None,
         drift=drift,
         repeats=programme.log.repeats,
@@ -281,12 +297,31 @@ def _analyse(
         missing=verdicts.weigh_missing(settings.confidence, target, policies),
         cautions=tuple(cautions),
         worst_value=programme.worst_value,
+        gain=gain,
+        widened_by=_widened_by(problem, evidence, best) if is_sound else (),
+        safe_lower=safe.lower,
     )
+
+
+def _widened_by(
+    problem: WelfareProblem, evidence: LogEvidence, best: WelfareBounds
+) -> tuple[str, ...]:
+    """Those with few outcomes, if the bounds are wide and would be half as wide without them."""
+    programme = problem.programme
+    counts = programme.counts.reshape(-1, programme.n)
+    has_few = (2 * counts < np.median(counts, axis=1, keepdims=True)).any(axis=0)
+    if not has_few.any() or has_few.all() or best.lower >= WIDE * best.upper:
+        return ()
+    rest = problem.among(~has_few).optimal_bounds(evidence.now)
+    is_halved = 2 * rest.lower * best.upper > (best.lower + best.upper) * rest.upper
+    return tuple(programme.names(has_few)) if is_halved else ()
 
 
 def _read_plan(source: Source | ByName, number: int, programme: Programme, layout: Layout) -> Plan:
     name = str(source) if isinstance(source, str | os.PathLike) else f"policy {number}"
     policy, k = read_policy(source, programme.log.names, layout), programme.k
+    if not policy.any() or (programme.has_baseline and policy.sum() <= k):
+        return Plan(name, policy)  # with a baseline, places may go unused
     mismatch = f"{name}: the probabilities sum to {policy.sum():g}, and `k` is {k}"
     if abs(policy.sum() - k) > min(0.005 * programme.n, 0.05 * k):  # more than rounding to 0.01
         raise ValueError(f"{mismatch}. A policy serves k individuals, so the two must agree")

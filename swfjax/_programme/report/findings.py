@@ -7,8 +7,10 @@ import pandas as pd
 
 from swfjax._programme.doubts import Drift
 
-AS_GOOD = 0.97  # the share of the best welfare above which a change is not worth the trouble
-Advice: TypeAlias = Literal["keep the rota", "carry on", "use a rota", "use the advised policy"]
+AS_GOOD = 0.97  # the share of the best gain above which a change is not worth the trouble
+Advice: TypeAlias = Literal[
+    "keep the rota", "carry on", "use a rota", "use the advised policy", "no gain shown"
+]
 
 
 class Settings(NamedTuple):
@@ -68,10 +70,39 @@ class Wait(NamedTuple):
 
 
 class LikelyRange(NamedTuple):
-    """Where the best welfare lies about 9 times in 10. It is no guarantee."""
+    """Where the best welfare, or its gain, lies about 9 times in 10. It is no guarantee."""
 
     lower: float
     upper: float
+
+
+class Bounded(NamedTuple):
+    """Bounds on a welfare, and its estimate."""
+
+    lower: float
+    upper: float
+    estimate: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Gain:
+    """What the best policy adds to the welfare `without` any programme.
+
+    Attributes:
+        is_shown: whether the bounds, or else the likely range, lie above 0.
+        rota_share, done_share, policy_shares: what each of those policies adds, over the
+            `estimate`. None unless a gain is shown.
+    """
+
+    lower: float
+    upper: float
+    estimate: float
+    likely: LikelyRange | None
+    without: Bounded
+    is_shown: bool
+    rota_share: float | None
+    done_share: float | None
+    policy_shares: tuple[float | None, ...]
 
 
 class ConditionalBounds(NamedTuple):
@@ -109,14 +140,16 @@ class Answers:
         rounds: how many rounds the log has. If it names none, k servings count as one.
         ceiling: the best welfare if every outcome were at the top of the range.
         rota: serving everyone equally often, or as equally as floors and caps allow.
-        done: serving each individual as often as the log shows, scaled to k a round.
+        done: serving each individual as often as the log shows, scaled to k a round. None
+            in the first rounds, while some have yet to have their turn.
         fairness_cost: the estimated share of the highest average outcome that the advised
             policy gives up.
         longest_wait: None if the log has no order of time.
         rounds_to_decide: a rough forecast for an undecided target, if one can be made.
         service: n rows of `individual`, times `served`, `advised` probability and `longest_wait`.
         advice: what to do, by the estimates. A change must seem to gain 3%, and not through
-            differences between individuals that may be luck.
+            differences between individuals that may be luck. With a baseline, that is 3% of what
+            the programme adds.
         limits_cost: the estimated share of the best welfare that floors and caps give up, or
             None if there are none.
     """
@@ -159,8 +192,13 @@ class Findings:
     missing: MissingOutcomes | None = None
     cautions: tuple[str, ...] = ()
     worst_value: float | None = None
+    gain: Gain | None = None
+    widened_by: tuple[str, ...] = ()
+    safe_lower: float | None = None
 
     @property
     def guaranteed(self) -> float | None:
-        """The welfare that the safe policy is sure to reach: `lower`, or None if nothing is."""
-        return None if self.contradicted or self.repeats or self.drift else self.lower
+        """The welfare that the safe policy is sure to reach, or None if nothing is."""
+        if self.contradicted or self.repeats or self.drift:
+            return None
+        return self.lower if self.safe_lower is None else self.safe_lower

@@ -36,7 +36,8 @@ def render(report: Findings) -> str:
     if report.answers:
         table = table.join(report.answers.service.drop(columns="individual"))
     if say.has_outcomes(report):
-        drawn = [plot_frontier, plot_chances, plot_individuals]
+        drawn = [plot_individuals]
+        drawn += [plot_frontier, plot_chances] if say.has_advice(report) else []
         drawn += [plot_bounds] if len(report.history) else []
         images = {draw.__name__.removeprefix("plot_"): _embedded(draw(report)) for draw in drawn}
     return environment.from_string(template).render(
@@ -55,7 +56,7 @@ def render(report: Findings) -> str:
 
 
 def _opening(report: Findings) -> list[str]:
-    """The whole report in three or four sentences, the last of which says what to do."""
+    """The whole report in a few sentences, the last of which says what to do."""
     table, answers = report.individuals, report.answers
     rounds = f" over {counted(answers.rounds, 'round')}" if answers and answers.rounds else ""
     since = "" if report.since is None else f", from round {report.since} on"
@@ -69,14 +70,18 @@ def _opening(report: Findings) -> list[str]:
     score = f"welfare (the average {unit} a round, marked down for unfairness)"
     if not say.is_bounded(report):
         lines.append(f"This log can guarantee nothing about {score}.")
+    elif gain := say.gain(report, score):
+        lines += gain
     else:
+        estimate = f"; the estimate is {near(report.estimate)}" if say.has_outcomes(report) else ""
         sure = f"With {say.confidence(report)} confidence"
         ceiling = f", out of a possible {up(answers.ceiling)}" if answers else ""
         lines.append(
             f"{'If outcomes were steady' if report.drift else sure}, the best way of sharing"
             f"{say.within_limits(report)} would give a {score} between {down(report.lower)} "
-            f"and {up(report.upper)}{ceiling}."
+            f"and {up(report.upper)}{ceiling}{estimate}."
         )
+    lines += say.widened(report)
     if report.verdict:
         lines.append(_standing(report, report.verdict))
     return [*lines, say.next_step(report)]

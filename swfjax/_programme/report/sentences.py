@@ -9,8 +9,10 @@ from swfjax._programme.report.findings import (
     AS_GOOD,
     Alternative,
     Answers,
+    Bounded,
     Evaluation,
     Findings,
+    Gain,
     Verdict,
 )
 from swfjax._reading.messages import counted, some
@@ -161,6 +163,11 @@ def has_outcomes(report: Findings) -> bool:
     return bool(report.individuals["count"].any())
 
 
+def has_advice(report: Findings) -> bool:
+    """Whether to show whom the advised policy serves. With no gain shown, that is only luck."""
+    return has_outcomes(report) and (report.gain is None or report.gain.is_shown)
+
+
 def has_baseline(report: Findings) -> bool:
     return "baseline_mean" in report.individuals
 
@@ -196,11 +203,66 @@ def printable(name: str) -> str:
     )
 
 
+# What the programme adds to having none.
+
+
+def gain(report: Findings, score: str = "welfare") -> list[str]:
+    """The answer to "does it help?". `score` is what the first sentence calls welfare."""
+    found = report.gain
+    if found is None or not is_bounded(report) or not has_outcomes(report):
+        return []
+    places = _places(report)
+    sure = "If outcomes were steady" if report.drift else f"With {confidence(report)} confidence"
+    without = (
+        f"Without any programme, {score} would be about {near(found.without.estimate)}. {sure}, it "
+        f"is {_between(found.without)}."
+    )
+    adds = f"the best policy{within_limits(report)} adds about {near(found.estimate, places)}"
+    if found.likely:
+        adds += f", and likely from {' to '.join(near(end, places) for end in found.likely)}"
+    lower, upper = down(found.lower, places), up(found.upper, places)
+    if not found.is_shown and not report.drift:
+        return [
+            without,
+            "No gain from the programme is shown, as any that appears could be luck. That does "
+            f"not prove that there is none. {sure}, the gain could be anywhere from {lower} to "
+            f"{upper}. As a best guess, {adds}.",
+        ]
+    lines = [without, f"To that, {adds}. {sure}, it adds between {lower} and {upper}."]
+    if found.is_shown and found.lower <= 0:
+        lines[-1] += " So a gain is likely, but not yet guaranteed."
+    return [*lines, _shares_of_gain(report, found)] if found.is_shown else lines
+
+
+def _places(report: Findings) -> int:
+    """A gain gets as many decimal places as the welfare has."""
+    return max(3 - math.floor(math.log10(report.upper)), 0) if report.upper > 0 else 4
+
+
+def _shares_of_gain(report: Findings, found: Gain) -> str:
+    names = ["an even rota", "what was done", *(printable(each.name) for each in report.policies)]
+    shares = [found.rota_share, found.done_share, *found.policy_shares]
+    *others, last = [
+        f"{percent(share)} for {name}"
+        for name, share in zip(names, shares, strict=True)
+        if share is not None
+    ]
+    listed = f"{', '.join(others)} and {last}" if others else last
+    return f"The estimated share of that gain is {listed}."
+
+
 # What the log proves.
 
 
 def best(report: Findings) -> str:
     return f"The best possible welfare{within_limits(report)} {_range(report, report)}"
+
+
+def widened(report: Findings) -> list[str]:
+    if not report.widened_by:
+        return []
+    names = printable(some(list(report.widened_by)))
+    return [f"The bounds are so wide mostly because of {names}, with few outcomes."]
 
 
 def within_limits(report: Findings) -> str:
@@ -220,6 +282,14 @@ def safety(report: Findings, where: str) -> str:
         return "No policy can be called safe to deploy."
     if report.guaranteed > 0:
         welfare = down(report.guaranteed)
+        shown = [*report.policies, *filter(None, [report.answers and report.answers.done])]
+        if any(policy.lower > report.guaranteed * (1 + 1e-6) for policy in shown):
+            return (
+                f"Of the policies that keep to the {counted(report.settings.k, 'place')} and to "
+                f"any floors and caps, the one {where} guarantees most: a welfare of {welfare}."
+            )
+        if not report.individuals["safe_probability"].any():
+            return f"No policy yet guarantees more than serving nobody: a welfare of {welfare}."
         return f"The policy {where} is safe to deploy: its guaranteed welfare is {welfare}."
     table = report.individuals
     unproven = table["individual"][table["lower"] <= 0].tolist()
@@ -300,7 +370,7 @@ def _standing(alternative: Alternative, name: str) -> str:
     return f"The advised policy is {is_[alternative.comparison]} than {name}."
 
 
-def _between(bounded: Findings | Evaluation | Alternative) -> str:
+def _between(bounded: Findings | Evaluation | Alternative | Bounded) -> str:
     return f"between {down(bounded.lower)} and {up(bounded.upper)}"
 
 
@@ -338,20 +408,27 @@ def _advice(report: Findings) -> str:
     if answers is None or answers.done is None or not has_outcomes(report):
         return "serve everyone in turn, and record how each serving went."
 
-    if answers.advice == "use the advised policy":
-        return f"move towards the advised policy. An even rota {_reaches(answers.rota)}."
-    action, policy = {
-        "keep the rota": ("keep the rota", answers.rota),
-        "carry on": ("carry on as you are", answers.done),
-        "use a rota": ("change to an even rota", answers.rota),
+    if report.gain and not report.gain.is_shown:
+        return (
+            "no gain is shown, so there is no reason yet to change whom you serve. Go on recording "
+            "outcomes, and ask whether a gain of at most "
+            f"{up(report.gain.upper, _places(report))} is worth the cost."
+        )
+    rota, done, whole = answers.rota.share, answers.done.share, "the best welfare"
+    if found := report.gain:
+        rota, done, whole = found.rota_share or 0, found.done_share or 0, "the possible gain"
+    action, share = {
+        "keep the rota": ("keep the rota", rota),
+        "carry on": ("carry on as you are", done),
+        "use a rota": ("change to an even rota", rota),
+        "use the advised policy": ("move towards the advised policy", rota),
     }[answers.advice]
-    if policy.share >= AS_GOOD:
-        return f"{action}, which {_reaches(policy)}."
+    reaches = f"reaches an estimated {percent(min(share, 1))} of {whole}"
+    if answers.advice == "use the advised policy":
+        return f"{action}. An even rota {reaches}."
+    if share >= AS_GOOD:
+        return f"{action}, which {reaches}."
     return f"{action} for the present, as the advised policy's lead may still be luck."
-
-
-def _reaches(policy: Alternative) -> str:
-    return f"reaches an estimated {percent(min(policy.share, 1))} of the best welfare"
 
 
 def estimates(report: Findings) -> list[str]:
@@ -359,8 +436,10 @@ def estimates(report: Findings) -> list[str]:
     if not has_outcomes(report):
         return ["There is nothing to estimate from until outcomes arrive."]
     lines, answers = [_estimate(report)], report.answers
-    if answers and report.estimate:
-        lines += [_shares(answers), *_of_what_was_done(report, answers), _costs(answers)]
+    if not has_advice(report):
+        lines.append("No policy is advised until a gain is shown.")
+    elif answers and report.estimate:
+        lines += [_shares(report, answers), *_of_what_was_done(report, answers), _costs(answers)]
     if answers and (forecast := _forecast(report, answers)):
         lines.append(forecast)
     if unseen := _unseen(report):
@@ -378,7 +457,9 @@ def _estimate(report: Findings) -> str:
     return f"{line}."
 
 
-def _shares(answers: Answers) -> str:
+def _shares(report: Findings, answers: Answers) -> str:
+    if report.gain:  # whose shares open the report
+        return "The advised policy aims at that. An even rota serves everyone equally often."
     also = f", and what was done {percent(answers.done.share)}" if answers.done else ""
     return (
         "The advised policy aims at that. An even rota, which serves everyone equally often, "
@@ -394,7 +475,7 @@ def _of_what_was_done(report: Findings, answers: Answers) -> list[str]:
     if answers.done and answers.done.share > 1.005:
         lines.append("What was done did not keep to the floors and caps.")
     pace = service["served"].sum() / answers.rounds
-    if abs(pace / k - 1) > 0.1:
+    if answers.done and abs(pace / k - 1) > 0.1:
         lines.append(f"The log has {near(pace)} served a round; what was done is scaled to {k:,}.")
     return lines
 
@@ -443,6 +524,8 @@ def percent(share: float) -> str:
     """
     if 0.0005 <= share < 0.01:
         return f"{share:.1%}"
+    if abs(share) < 0.0005:
+        return "0%"  # with no sign
     return "99%" if 0.99 < share < 0.9995 else f"{share:.0%}"
 
 

@@ -20,6 +20,7 @@ def _opening(report: Findings) -> list[str]:
     paragraphs = [
         say.facts(report),
         say.alarm(report),
+        " ".join(say.gain(report)),
         *say.cautions(report),
         " ".join(say.meaning(report)),
         " ".join(say.promise(report)),
@@ -30,6 +31,7 @@ def _opening(report: Findings) -> list[str]:
 def _optimum(report: Findings) -> list[str]:
     lines = [
         say.best(report),
+        *say.widened(report),
         *say.narrower(report),
         say.safety(report, 'in the column "safe" below'),
         *([say.verdict(report.verdict)] if report.verdict else []),
@@ -55,7 +57,7 @@ def _answers(report: Findings) -> list[str]:
 
 
 def _tradeoff(report: Findings) -> list[str]:
-    if not say.has_outcomes(report):
+    if not say.has_advice(report):
         return []
     lines = [
         "A lower q favours the worst off, and a higher q the total. For each q: bounds on the best "
@@ -105,7 +107,7 @@ def _individuals(report: Findings) -> list[str]:
         *measured(""),
         ("safe", [f"{p:.4f}" if report.guaranteed else "-" for p in table["safe_probability"]]),
     ]
-    if report.answers and say.has_outcomes(report):
+    if report.answers and say.has_advice(report):
         columns.append(("advised", [f"{p:.4f}" for p in report.answers.service["advised"]]))
     if say.has_baseline(report):
         columns += [("unserved: count", counts("baseline_count")), *measured("baseline_")]

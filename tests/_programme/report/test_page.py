@@ -20,19 +20,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
 AWKWARD = ["<script>alert(1)</script>", "{{ 7 * 7 }} & $x$", "José 李\x1b", "W" * 150]
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 # The page allows no script, so it is measured in a frame as wide as a phone.
-FRAME = """<iframe width="360" srcdoc="{page}" onload="const page = this.contentDocument;
+FRAME = """<iframe width="320" srcdoc="{page}" onload="const page = this.contentDocument;
 document.body.textContent = JSON.stringify({{
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+  cutOff: [...page.querySelectorAll('.scroll')].map(box => box.scrollWidth - box.clientWidth),
   images: [...page.images].map(image => image.naturalWidth > 0),
   names: [...page.querySelectorAll('tbody th')].map(cell => cell.textContent),
   scripts: page.scripts.length,
   requests: this.contentWindow.performance.getEntriesByType('resource').length}})"></iframe>"""
 
 
-def reported(names, rounds=30, **options):
-    utilities = np.random.default_rng(0).beta(6, 3, rounds * len(names))
+def reported(names, rounds=30, top=1, **options):
+    utilities = top * np.random.default_rng(0).beta(6, 3, rounds * len(names))
     log = pd.DataFrame({"individual": names * rounds, "utility": utilities})
-    return report(log.assign(round=log.index // len(names)), 2, **options)
+    return report(log.assign(round=log.index // len(names)), 2, support=(0, top), **options)
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +76,9 @@ def test_day_one_has_a_page():
 @pytest.mark.parametrize("n", [4, 76, 10_000])
 def test_the_page_fits_a_phone(n, tmp_path):
     names = AWKWARD + [f"school {number}" for number in range(4, n)]
-    page = reported(names, rounds=3, confidence="range").to_html()
+    # With long numbers, and with rounds enough for the column "Safe" if that is quick.
+    page = reported(names, 60 if n == 4 else 3, top=5000, confidence="range").to_html()
+    assert (">Safe</th>" in page) == (n == 4)
     (tmp_path / "frame.html").write_text("\ufeff" + FRAME.format(page=escape(page)), "utf8")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
     flags += "disable-component-update disable-sync dump-dom"
@@ -86,6 +89,7 @@ def test_the_page_fits_a_phone(n, tmp_path):
     dom = subprocess.run(command, capture_output=True, check=True, timeout=300).stdout.decode()
     assert json.loads(unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1])) == {
         "overflow": 0,
+        "cutOff": [0],
         "images": [True] * 4,
         "names": [name.replace("\x1b", "\\x1b") for name in names],
         "scripts": 0,
