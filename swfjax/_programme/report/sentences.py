@@ -282,7 +282,8 @@ def safety(report: Findings, where: str) -> str:
         return "No policy can be called safe to deploy."
     if report.guaranteed > 0:
         welfare = down(report.guaranteed)
-        shown = [*report.policies, *filter(None, [report.answers and report.answers.done])]
+        others = report.answers and report.answers.done, report.gain and report.gain.without
+        shown = [*report.policies, *filter(None, others)]
         if any(policy.lower > report.guaranteed * (1 + 1e-6) for policy in shown):
             return (
                 f"Of the policies that keep to the {counted(report.settings.k, 'place')} and to "
