@@ -186,8 +186,8 @@ def test_bounds_advice_and_verdicts_keep_to_the_limits(confidence):
     assert all("floors and caps themselves cost about" in shown for shown in said(found))
 
 
-@pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
 def test_what_was_done_uses_all_the_places_even_if_the_log_had_fewer():
     log = pd.DataFrame({"individual": list("abcaaaaaaa"), "utility": 0.5, "round": range(10)})
-    done = report(log, 2, q=1, layout=Layout(repeats="keep")).answers.done
+    with pytest.warns(DataWarning, match="no row for 'b', 'c' in at least 7 rounds"):
+        done = report(log, 2, q=1, layout=Layout(repeats="keep")).answers.done
     assert done.estimate == pytest.approx(0.5 * 2 / 3)
