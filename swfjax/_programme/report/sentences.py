@@ -282,9 +282,10 @@ def safety(report: Findings, where: str) -> str:
         return "No policy can be called safe to deploy."
     if report.guaranteed > 0:
         welfare = down(report.guaranteed)
-        others = report.answers and report.answers.done, report.gain and report.gain.without
-        shown = [*report.policies, *filter(None, others)]
-        if any(policy.lower > report.guaranteed * (1 + 1e-6) for policy in shown):
+        lowers = [policy.lower for policy in report.policies]
+        lowers += [report.answers.done.lower] if report.answers and report.answers.done else []
+        lowers += [report.gain.without.lower] if report.gain else []
+        if max(lowers, default=0) > report.guaranteed * (1 + 1e-6):
             return (
                 f"Of the policies that keep to the {counted(report.settings.k, 'place')} and to "
                 f"any floors and caps, the one {where} guarantees most: a welfare of {welfare}."
