@@ -42,6 +42,12 @@ def test_a_round_never_waits_for_the_host(platform, family):
 
 
 @cuda
+def test_a_round_for_fifty_individuals_takes_at_most_22_kernels():
+    found = one_round(compiled_runs("cuda", "Kolm").as_text())
+    assert found.kernels <= 22 and not found.waits
+
+
+@cuda
 def test_the_count_notices_a_search():
     text = text_of("cuda", "Kolm", oracle="search")
     assert one_round(text).waits and waits_anywhere(text)

@@ -21,10 +21,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FEWEST_RUNS = 32
 
 
-def runs_last(function: Function) -> Function:
+def runs_last(function: Function, gpu_unroll: Callable[..., int] = lambda *_: 1) -> Function:
     """Mark a jitted function that users `vmap`. A CPU then keeps the batch on the last axis.
 
     It computes what `jax.vmap` does, up to the order of sums. Its keywords must be static.
+    On a GPU its longest scan takes `gpu_unroll(*args)` steps in each pass.
     """
 
     @functools.wraps(function)
@@ -35,7 +36,8 @@ def runs_last(function: Function) -> Function:
         trace = jax.make_jaxpr(functools.partial(function, **static), return_shape=True)
         program, shapes = trace(*args)
         if attempt("runs_last", lambda: _can_be_batched(program)):
-            results = _bind(*leaves, program=program, mapped=(), sizes=(), x64=seam.has_x64())
+            options = {"x64": seam.has_x64(), "unroll": gpu_unroll(*args)}
+            results = _bind(*leaves, program=program, mapped=(), sizes=(), **options)
         else:
             results = _as_function(program)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -63,6 +65,13 @@ def _runs_first(*inputs: Array, program: Any, mapped: tuple[Flags, ...], **_: An
         results = varying_results(program, flags)
         function = jax.vmap(function, tuple(_as_axes(flags)), _as_axes(results))
     return function(*inputs)
+
+
+def _off_the_cpu(*inputs: Array, program: Any, unroll: int, **options: Any) -> list[Array]:
+    unrolled = jaxprs.with_longest_scan_unrolled(program, unroll)
+    on_a_gpu = functools.partial(_runs_first, program=unrolled, **options)
+    plain = functools.partial(_runs_first, program=program, **options)
+    return lax.platform_dependent(*inputs, cuda=on_a_gpu, default=plain)
 
 
 def _on_a_cpu(
@@ -135,12 +144,12 @@ def _result_types(
 
 
 def _add_batch_axis(
-    inputs: Any, axes: Any, *, program: Any, mapped: tuple[Flags, ...], sizes: Any, x64: bool
+    inputs: Any, axes: Any, *, program: Any, mapped: tuple[Flags, ...], sizes: Any, **rest: Any
 ) -> tuple[Any, Any]:
     flags, pairs = tuple(axis is not None for axis in axes), zip(inputs, axes, strict=True)
     inputs = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     sizes = (inputs[flags.index(True)].shape[0], *sizes)
-    results = _bind(*inputs, program=program, mapped=(flags, *mapped), sizes=sizes, x64=x64)
+    results = _bind(*inputs, program=program, mapped=(flags, *mapped), sizes=sizes, **rest)
     return results, _as_axes(varying_results(program, flags))
 
 
@@ -184,7 +193,7 @@ def _set_up() -> seam.Primitive:
         add_batch_axis=_add_batch_axis,
         differentiate=_differentiate,
         on_cpu=_on_a_cpu,
-        elsewhere=_runs_first,
+        elsewhere=_off_the_cpu,
     )
     _let_checkify_inside(primitive)
     return primitive

@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from swfjax._base.jax_names import open_jaxpr
+
 Flags = tuple[bool, ...]
 
 ELEMENTWISE = {
@@ -92,6 +94,18 @@ def carry_of(scan: Any) -> slice:
 
     end = unsliced(scan.invars, body.invars)
     return slice(end - unsliced(scan.outvars, body.outvars), end)
+
+
+def with_longest_scan_unrolled(program: Any, times: int) -> Any:
+    jaxpr = open_jaxpr(program)
+    scans = [step for step in jaxpr.eqns if step.primitive.name == "scan"]
+    longest: Any = max(scans, key=lambda scan: scan.params["length"]) if scans else None
+    steps = [
+        step.replace(params={**step.params, "unroll": times}) if step is longest else step
+        for step in jaxpr.eqns
+    ]
+    unrolled = jaxpr.replace(eqns=steps)
+    return unrolled if jaxpr is program else program.replace(jaxpr=unrolled)
 
 
 def _steps_of(jaxpr: Any) -> Iterator[Any]:

@@ -28,7 +28,16 @@ _MONITORED = (
     "of its bounds would miss who is served. Differentiate the run without the monitor."
 )
 
-_run = jit_if_possible("horizon", "trajectory", "scan")(_cpu.runs_last(run_rounds))
+
+def _rounds_a_pass(inputs: Inputs) -> int:
+    """On a GPU the small steps of several rounds can share a kernel.
+
+    With few individuals whole rounds would, and take minutes to compile.
+    """
+    return 4 if inputs.world.n >= 32 else 1
+
+
+_run = jit_if_possible("horizon", "trajectory", "scan")(_cpu.runs_last(run_rounds, _rounds_a_pass))
 
 
 def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
