@@ -143,7 +143,9 @@ class Problem(NamedTuple):
             above_all = jax.lax.stop_gradient(2 * utilities.max() + 1)
             utilities = jnp.where(self.present, utilities, above_all)
         name = f"what {check.named('welfare function', self.swf)} returns"
-        welfare = check.shaped(name, self.swf(utilities), ())
+        # Left to itself, a GPU or a TPU would drop digits from a user's matrix products.
+        with jax.default_matmul_precision("highest"):
+            welfare = check.shaped(name, self.swf(utilities), ())
         return welfare if self.present is None else jnp.where(self.present.any(), welfare, 0)
 
     def checked_policy(self, author: str, policy: Any) -> Vector:

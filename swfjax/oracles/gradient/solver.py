@@ -224,7 +224,8 @@ def _optimum_and_gap(problem: Problem) -> tuple[Scalar, Scalar]:
     """The optimum, once whatever `swf` depends on is a leaf, whether a field or closed over."""
     jax.eval_shape(lambda: problem.welfare(problem.means))  # so an error names the user's function
     axes = varying.axes_of_result(lambda: (problem.welfare(problem.means), problem[1:]))
-    traced = jax.make_jaxpr(lambda v: problem.swf(v))(varying.along(axes, problem.means))
+    with jax.default_matmul_precision("highest"):  # as in `Problem.welfare`
+        traced = jax.make_jaxpr(lambda v: problem.swf(v))(varying.along(axes, problem.means))
     program = open_jaxpr(traced)
 
     def swf(leaves: list[Array], utilities: Vector) -> Scalar:

@@ -111,7 +111,13 @@ def test_every_derivative_of_a_kinked_optimum_is_the_exact_oracles(float64):
 
 @pytest.mark.slow
 def test_every_product_is_in_full_precision_on_a_gpu():
-    solve = jax.jit(jax.vmap(lambda means: sj.projected_gradient(jnp.min, means, 2)))
+    def own(utilities):
+        return jnp.min(jnp.tri(6) @ utilities)
+
+    def both(means):
+        return sj.projected_gradient(own, means, 2), jax.grad(sj.optimal_welfare, 1)(own, means, 2)
+
+    solve = jax.jit(jax.vmap(both))
     text = solve.trace(np.ones((4, 6), np.float32)).lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in product for product in products)
