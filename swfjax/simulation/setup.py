@@ -14,6 +14,7 @@ from swfjax._base import loops
 from swfjax._base.types import Flag, Key, Numbers
 from swfjax._numerics.random import as_threefry
 from swfjax.allocator import Allocator
+from swfjax.confidence.protocol import SequenceExtras
 from swfjax.inference import Monitor
 from swfjax.learners import Learner
 from swfjax.learners.protocol import LearnerExtras
@@ -165,6 +166,13 @@ def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) 
         raise ValueError(
             "monitor bounds the welfare of everyone, so it cannot be used with a population that "
             "has `present`. Monitor a population of just those who take part."
+        )
+    if SequenceExtras.get(monitor.cs, "region") is not None and jax.default_backend() == "gpu":
+        warnings.warn(
+            f"with {check.named('sequence', monitor.cs)} as its monitor, a GPU waits for the host "
+            "in every round, to learn whether to look. Betting and the other sequences do not.",
+            RuntimeWarning,
+            stacklevel=3,
         )
     if budgets.ndim:
         return monitor
