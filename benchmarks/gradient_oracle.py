@@ -102,6 +102,25 @@ def smooth(*sizes: int) -> None:
         )
 
 
+def compiling() -> None:
+    """A batch of 96 at n = 50. A q that is known while tracing spares the second stage."""
+    print_header("CPU seconds to compile", "q traced", "q = −2")
+    means = np.ones((96, 50))
+    for family in ("WPM", "Kolm"):
+        seconds = []
+        for q in (np.full(96, -2.0), None):
+
+            def one(q: Any, means: Any, family: str = family) -> Any:
+                return sj.projected_gradient(welfare(family, -2 if q is None else q), means, 10)
+
+            jax.clear_caches()
+            with enable_x64(True):
+                start = time.process_time()
+                jax.jit(jax.vmap(one)).lower(q, means).compile()
+                seconds.append(f"{time.process_time() - start:.1f}")
+        print_row(family, *seconds)
+
+
 def rounds(runs: int = 16, horizon: int = 40) -> None:
     """Everyone's mean is known after one observation, so regret after warm-up is the oracle's."""
     print_header("Gini in `simulate`, n = 50", "CPU µs a round", "Share of welfare lost")
@@ -127,6 +146,6 @@ def _cpu_seconds(work: Any) -> tuple[Any, float]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kinks, smooth, rounds)}
+    parts = {part.__name__: part for part in (kinks, smooth, compiling, rounds)}
     for name in sys.argv[1:2] or parts:
         parts[name](*map(int, sys.argv[2:]))

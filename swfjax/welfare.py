@@ -44,6 +44,7 @@ class WelfareExtras(check.OptionalMembers):
 
     among: Callable[[Mask], Welfare] | None = None
     exact_family: Family | None = None  # ours alone have one
+    _is_smooth: bool = False  # ours know it if q was concrete, until they pass through a pytree
 
 
 def family_of(swf: Welfare) -> Family | None:
@@ -51,6 +52,11 @@ def family_of(swf: Welfare) -> Family | None:
     family = WelfareExtras.get(swf, "exact_family")
     is_unchanged = isinstance(family, Family) and family.formula is type(swf).__call__
     return family if is_unchanged else None
+
+
+def is_known_smooth(swf: Welfare) -> bool:
+    """Whether it is known, even while tracing, to have no kink and no bend as sharp as one."""
+    return family_of(swf) is not None and WelfareExtras.get(swf, "_is_smooth")
 
 
 class WPM(Pytree):
@@ -71,8 +77,8 @@ class WPM(Pytree):
     q: Scalar
 
     def __init__(self, weights: Numbers, q: Numbers) -> None:
-        q = check.scalar("q", q, ("be at most 1 for WPM", lambda q: q <= 1))
-        self._set(weights=_normalised(weights), q=q)
+        checked = check.scalar("q", q, ("be at most 1 for WPM", lambda q: q <= 1))
+        self._set(weights=_normalised(weights), q=checked, _is_smooth=_is_far_from_the_minimum(q))
 
     def __call__(self, utilities: Numbers, /) -> Scalar:
         """The welfare, a scalar, of utilities of shape (n,), each at least 0."""
@@ -104,8 +110,8 @@ class Kolm(Pytree):
     q: Scalar
 
     def __init__(self, weights: Numbers, q: Numbers) -> None:
-        q = check.scalar("q", q, ("be at most 0 for Kolm", lambda q: q <= 0))
-        self._set(weights=_normalised(weights), q=q)
+        checked = check.scalar("q", q, ("be at most 0 for Kolm", lambda q: q <= 0))
+        self._set(weights=_normalised(weights), q=checked, _is_smooth=_is_far_from_the_minimum(q))
 
     def __call__(self, utilities: Numbers, /) -> Scalar:
         """The welfare, a scalar, of utilities of shape (n,)."""
@@ -156,6 +162,10 @@ class Gini(Pytree):
 
 
 BuiltIn = TypeVar("BuiltIn", bound=WPM | Kolm | Gini)
+
+
+def _is_far_from_the_minimum(q: Numbers) -> bool:
+    return not check.is_traced(q) and bool(check.as_floats("q", q) >= -16)
 
 
 def _of_those_present(weights: Vector, present: Mask) -> Vector:

@@ -29,7 +29,7 @@ from swfjax.oracles.gradient.certificates import (
     Solution,
 )
 from swfjax.oracles.problem import LimitsLike, Problem
-from swfjax.welfare import Welfare
+from swfjax.welfare import Welfare, is_known_smooth
 
 Tree = TypeVar("Tree")
 
@@ -149,13 +149,15 @@ def _maximise(
     optimizer: optax.GradientTransformation | None = None,
     history: bool = False,
 ) -> tuple[Solution, Certificate]:
-    """Both stages, or only the first if `optimizer` is given or the second is too dear."""
+    """Both stages, unless `optimizer` is given or the second is too dear or needless."""
     n = objective.problem.n
     stretch = kink_ascent.stretch_length(n)
     handover = relative_ascent.Handover(patience=8 * n + 16, latest=max_steps - stretch)
     options = {"max_steps": max_steps, "optimizer": optimizer, "history": history}
     has_time = handover.patience < handover.latest
-    if optimizer is not None or n > kink_ascent.MOST_INDIVIDUALS or not has_time:
+    # While tracing, the second stage would be compiled whether or not the first then stalls.
+    is_needless = is_known_smooth(objective.problem.swf) and check.is_traced(objective)
+    if optimizer is not None or n > kink_ascent.MOST_INDIVIDUALS or not has_time or is_needless:
         return _first_stage(objective, **options)
     best, certificate = _first_stage(objective, handover=handover, **options)
     if not check.is_traced(best) and (best.converged or not float(best.gap) < jnp.inf):

@@ -121,3 +121,15 @@ def test_every_product_is_in_full_precision_on_a_gpu():
     text = solve.trace(np.ones((4, 6), np.float32)).lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in product for product in products)
+
+
+@pytest.mark.slow
+def test_only_welfare_that_is_known_to_be_smooth_is_spared_the_second_stage():
+    def has_second_stage(swf_of):
+        solve = jax.jit(lambda q: sj.projected_gradient(swf_of(q), [0.2, 0.6], 1))
+        return "cholesky" in str(solve.trace(-2.0).jaxpr)
+
+    assert not has_second_stage(lambda _: sj.WPM([1, 2], -2))
+    assert not has_second_stage(lambda _: sj.Kolm([1, 2], -8))
+    assert has_second_stage(lambda _: sj.Kolm([1, 2], -np.inf))
+    assert has_second_stage(lambda q: sj.Kolm([1, 2], q))
