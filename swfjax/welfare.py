@@ -44,7 +44,7 @@ class WelfareExtras(check.OptionalMembers):
 
     among: Callable[[Mask], Welfare] | None = None
     exact_family: Family | None = None  # ours alone have one
-    _is_smooth: bool = False  # ours know it if q was concrete, until they pass through a pytree
+    _is_smooth: bool = False  # a WPM knows it if q was concrete, until it passes through jit
 
 
 def family_of(swf: Welfare) -> Family | None:
@@ -110,8 +110,8 @@ class Kolm(Pytree):
     q: Scalar
 
     def __init__(self, weights: Numbers, q: Numbers) -> None:
-        checked = check.scalar("q", q, ("be at most 0 for Kolm", lambda q: q <= 0))
-        self._set(weights=_normalised(weights), q=checked, _is_smooth=_is_far_from_the_minimum(q))
+        q = check.scalar("q", q, ("be at most 0 for Kolm", lambda q: q <= 0))
+        self._set(weights=_normalised(weights), q=q)
 
     def __call__(self, utilities: Numbers, /) -> Scalar:
         """The welfare, a scalar, of utilities of shape (n,)."""

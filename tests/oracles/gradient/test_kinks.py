@@ -130,6 +130,6 @@ def test_only_welfare_that_is_known_to_be_smooth_is_spared_the_second_stage():
         return "cholesky" in str(solve.trace(-2.0).jaxpr)
 
     assert not has_second_stage(lambda _: sj.WPM([1, 2], -2))
-    assert not has_second_stage(lambda _: sj.Kolm([1, 2], -8))
-    assert has_second_stage(lambda _: sj.Kolm([1, 2], -np.inf))
-    assert has_second_stage(lambda q: sj.Kolm([1, 2], q))
+    assert has_second_stage(lambda _: sj.Kolm([1, 2], -8))
+    assert has_second_stage(lambda _: sj.WPM([1, 2], -np.inf))
+    assert has_second_stage(lambda q: sj.WPM([1, 2], q))
