@@ -4,9 +4,8 @@ from swfjax._common.writing import write_csv
 from swfjax._programme.next.decision import Decision, next_round
 from swfjax._programme.report.analysis import Report, report
 from swfjax._reading.layout import Layout
-from swfjax._reading.logs import example_outcomes, read_outcomes
+from swfjax._reading.logs import Outcomes, example_outcomes, read_outcomes
 from swfjax._reading.messages import DataWarning
-from swfjax._reading.outcomes import Outcomes
 from swfjax._reading.rosters import read_weights
 
 __all__ = [

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from swfjax._reading.cells.columns import as_text
+from swfjax._reading.columns import as_text
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted
 from swfjax._reading.rosters import read_weights
-from swfjax._reading.tables.opening import is_table
+from swfjax._reading.tables import is_table
 
 SCHEMES = ("uniform", "geometric", "linear", "classical")
 

@@ -12,7 +12,7 @@ from typing import BinaryIO, TextIO
 
 import pandas as pd
 
-from swfjax._reading.cells.names import FORMULA
+from swfjax._reading.names import FORMULA
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from swfjax._programme.attendance import stopped_rows
 from swfjax._programme.past_states import Box
 from swfjax._programme.programme import Programme
 from swfjax._programme.statistical_tests import find_change, find_correlation, looks_sorted
-from swfjax._reading.cells import round_labels
+from swfjax._reading import round_labels
 from swfjax._reading.messages import counted, quoted, some, warn
 
 # Warnings that `next_round` and `report` share, about a log that was read without fault.

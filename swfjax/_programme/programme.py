@@ -17,14 +17,14 @@ from swfjax._common import catalogue
 from swfjax._common.weights import resolve
 from swfjax._programme.attendance import Service, number_rounds
 from swfjax._programme.statistical_tests import Shocks, find_shocks
-from swfjax._reading.cells import round_labels
-from swfjax._reading.cells.names import warn_of_lookalikes
-from swfjax._reading.cells.round_labels import grouped
+from swfjax._reading import round_labels
 from swfjax._reading.layout import Layout, Range, utility_range
 from swfjax._reading.logs import Log, read_log
 from swfjax._reading.messages import counted, some, warn
+from swfjax._reading.names import warn_of_lookalikes
 from swfjax._reading.rosters import ByName, Roster
-from swfjax._reading.tables.opening import EmptyTableError, Source
+from swfjax._reading.round_labels import grouped
+from swfjax._reading.tables import EmptyTableError, Source
 from swfjax.oracles.problem import Limits
 from swfjax.welfare import Welfare
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import Broken, Column, Grid, Row
+from swfjax._reading.columns import Broken, Column, Grid, Row
 from swfjax._reading.messages import quoted, warn
 
 Frame: TypeAlias = pd.DataFrame  # or one of Polars or Arrow, which need not be installed

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from swfjax._reading import size_limits
-from swfjax._reading.cells import round_labels
-from swfjax._reading.cells.columns import (
+from swfjax._reading import round_labels, size_limits
+from swfjax._reading.columns import (
     Broken,
     Column,
     Grid,

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from swfjax._reading.cells.columns import folded, is_missing
+from swfjax._reading.columns import folded, is_missing
 
 Range: TypeAlias = tuple[float, float]
 

@@ -9,15 +9,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from swfjax._reading.cells.columns import Column, folded, is_missing
-from swfjax._reading.cells.names import read_names, warn_of_lookalikes
-from swfjax._reading.cells.round_labels import Rounds, filled_down, grouped, read_rounds
+from swfjax._reading.columns import Column, folded, is_missing
 from swfjax._reading.headers import UNREAD
 from swfjax._reading.layout import Layout, Range, utility_range
 from swfjax._reading.messages import counted, quoted, warn
-from swfjax._reading.outcomes import Outcomes
+from swfjax._reading.names import read_names, warn_of_lookalikes
 from swfjax._reading.repeats import settle_repeats
-from swfjax._reading.tables.opening import Source, read_table
+from swfjax._reading.round_labels import Rounds, filled_down, grouped, read_rounds
+from swfjax._reading.tables import Source, read_table
 from swfjax._reading.values import (
     read_numbers,
     read_served,
@@ -25,6 +24,44 @@ from swfjax._reading.values import (
     scored,
     warn_if_servings,
 )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The m known outcomes of n individuals, in order of round, or else in file order.
+
+    Attributes:
+        source: the table's name, for messages.
+        names: the n names in order of first appearance, also of those with nothing known yet.
+        individuals: (m,) indices into `names`.
+        utilities: (m,) floats.
+        rounds: (m,) floats or datetime64; None if the table has no such column.
+        rows: (m,) each outcome's row number in the file, or its label in the DataFrame.
+        pending: (n,) how many of each individual's servings have no utility yet.
+    """
+
+    source: str
+    names: tuple[str, ...]
+    individuals: np.ndarray
+    utilities: np.ndarray
+    rounds: np.ndarray | None
+    rows: np.ndarray
+    pending: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        """(n,) how many outcomes of each individual are known."""
+        return np.bincount(self.individuals, minlength=len(self.names))
+
+    def by_individual(self) -> dict[str, np.ndarray]:
+        """Each name's utilities, which `populations.Empirical` takes as `[*result.values()]`.
+
+        Those with no known outcome are left out.
+        """
+        grouped = self.utilities[np.argsort(self.individuals, kind="stable")]
+        groups = np.split(grouped, np.cumsum(self.counts))
+        return {name: group for name, group in zip(self.names, groups, strict=False) if group.size}
+
 
 _NOTHING = ("-", "–", "—", "n/a")  # what people write for the utility of someone not served
 

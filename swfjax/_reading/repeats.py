@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, logsumexp
 
-from swfjax._reading.cells.columns import Column
+from swfjax._reading.columns import Column
 from swfjax._reading.messages import counted, warn
 
 _RARE = 1e-3  # about how seldom an honest log may fail one test

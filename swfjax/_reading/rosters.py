@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from swfjax._reading.cells.columns import Column
-from swfjax._reading.cells.names import as_name, read_names
+from swfjax._reading.columns import Column
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import some, warn
-from swfjax._reading.tables.opening import Source, read_table
+from swfjax._reading.names import as_name, read_names
+from swfjax._reading.tables import Source, read_table
 from swfjax._reading.values import read_available, read_numbers
 
 ByName: TypeAlias = pd.Series | Mapping[Any, float]

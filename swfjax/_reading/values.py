@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from swfjax._reading.cells.columns import Column, folded, is_missing
+from swfjax._reading.columns import Column, folded, is_missing
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import counted, quoted, some, warn
 

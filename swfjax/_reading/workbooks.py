@@ -29,7 +29,7 @@ from openpyxl.utils import column_index_from_string, get_column_letter, range_bo
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import Column, ErrorValue, Grid, Row, is_blank
+from swfjax._reading.columns import Column, ErrorValue, Grid, Row, is_blank
 from swfjax._reading.messages import quoted, some, warn
 
 _DAMAGED_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)

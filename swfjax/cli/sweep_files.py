@@ -18,9 +18,8 @@ from swfjax._common import catalogue, plot_style
 from swfjax._common.weights import resolve, scheme_name
 from swfjax._common.writing import save_csv
 from swfjax._reading.layout import Layout
-from swfjax._reading.logs import read_log
+from swfjax._reading.logs import Outcomes, read_log
 from swfjax._reading.messages import counted
-from swfjax._reading.outcomes import Outcomes
 from swfjax.cli import options, text_tables
 from swfjax.experiments import plot_regret, regret_plots, summarise
 from swfjax.experiments.storage.configuration import describe

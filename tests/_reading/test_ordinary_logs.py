@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from table_files import means
 
-from swfjax._reading.cells.round_labels import label
 from swfjax._reading.logs import read_log
+from swfjax._reading.round_labels import label
 from swfjax.tables import DataWarning, Layout, read_outcomes
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from table_files import in_rounds
 
-from swfjax._reading.cells.round_labels import label
+from swfjax._reading.round_labels import label
 from swfjax.tables import DataWarning, read_outcomes
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")

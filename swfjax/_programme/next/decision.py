@@ -18,7 +18,7 @@ from swfjax._programme.welfare_problem import Places, WelfareProblem
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted, some, warn
 from swfjax._reading.rosters import ByName
-from swfjax._reading.tables.opening import Source
+from swfjax._reading.tables import Source
 from swfjax.learners import Learner
 from swfjax.learners.protocol import LearnerExtras
 

@@ -23,7 +23,7 @@ from swfjax._programme.welfare_problem import WelfareBounds, WelfareProblem
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import warn
 from swfjax._reading.rosters import ByName, read_policy
-from swfjax._reading.tables.opening import Source, is_table
+from swfjax._reading.tables import Source, is_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -21,7 +21,7 @@ from swfjax._programme.report.evidence import (
 )
 from swfjax._programme.report.findings import ConditionalBounds, MissingOutcomes, Verdict
 from swfjax._programme.welfare_problem import WelfareBounds, WelfareProblem
-from swfjax._reading.cells import round_labels
+from swfjax._reading import round_labels
 from swfjax._reading.messages import counted
 
 _NOBODY_LEFT = "nobody left because of their results"

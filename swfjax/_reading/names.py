@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import Column, ErrorValue, as_text
+from swfjax._reading.columns import Column, ErrorValue, as_text
 from swfjax._reading.messages import some, warn
 
 # Text that a spreadsheet would take for a formula is written after an apostrophe. Leading

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from swfjax._reading import size_limits
-from swfjax._reading.cells.columns import (
+from swfjax._reading.columns import (
     MISSING,
     Broken,
     Column,

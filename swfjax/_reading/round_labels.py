@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from swfjax._reading.cells.columns import Column, as_text, folded, is_missing
+from swfjax._reading.columns import Column, as_text, folded, is_missing
 from swfjax._reading.layout import Layout
 from swfjax._reading.messages import quoted, warn
 from swfjax._reading.values import is_number, plain_number, read_numbers

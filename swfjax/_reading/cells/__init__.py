@@ -1,1 +1,0 @@
-"""What a column of cells means: numbers, dates, names, rounds, or yes and no."""
