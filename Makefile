@@ -3,12 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 # The slow tests that a new JAX is most likely to break.
-CLOSE_TO_JAX := tests/_cpu tests/test_gpu_kernels.py tests/test_jax_habits.py tests/test_meshes.py
+CLOSE_TO_JAX := tests/_cpu tests/test_jax_habits.py tests/test_meshes.py
 
 # Packages are installed without bytecode. Unless it is then kept, each process compiles JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-optimised test-plain test-oldest test-newest notebooks reference site package benchmarks
+.PHONY: demo test test-slow test-optimised test-plain test-oldest test-newest test-devices \
+	notebooks reference site package benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/swfjax sweep --learner ucb,bayes --weights geometric --q=-2,0.5,1 --k 5 \
@@ -40,9 +41,17 @@ test-oldest:
 # The quick tests and some slow ones, with the newest of everything. That JAX needs Python 3.12.
 test-newest:
 	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-newest \
-		--upgrade --editable ".[test,dask,cuda-compiler]"
+		--upgrade --editable ".[test,dask]"
 	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m "not slow"
 	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m slow $(CLOSE_TO_JAX)
+
+# What the compilers of an A100 and a TPU make of a run. JAX tries libtpu wherever it is installed, so
+# it has a venv to itself. Without TPU_SKIP_MDS_QUERY it would ask a cloud's metadata server.
+test-devices:
+	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-devices \
+		--upgrade --editable ".[test,cuda-compiler]" libtpu
+	TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu $(VENV)-devices/bin/python -m pytest -q \
+		--as-users-compile tests/test_gpu_kernels.py
 
 # Runs each notebook without saving it. Add SAVE=--inplace to store fresh outputs.
 notebooks: $(VENV)/.installed-notebooks

@@ -41,12 +41,14 @@ def pytest_addoption(parser):
     parser.addoption("--as-users-compile", action="store_true", help="leave XLA's settings alone")
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     if config.getoption("--as-users-compile"):
         return
     os.environ.setdefault("XLA_FLAGS", quicker_flags())
     jax.config.update("jax_disable_most_optimizations", True)
-    if not jax.config.jax_compilation_cache_dir:
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    if hasattr(config, "cache") and not jax.config.jax_compilation_cache_dir:
         # Tests, processes and later runs share what they compile.
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("xla")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,5 +1,6 @@
 """A batch with its runs on the last axis, against `jax.vmap` and against runs taken one by one."""
 
+import gc
 from functools import partial
 
 import jax
@@ -150,12 +151,14 @@ def test_a_batch_of_unknown_size_is_exported():
 
 
 @pytest.mark.parametrize("family", [partial(sj.WPM, q=-2), sj.Gini], ids=["wpm", "gini"])
-def test_no_tracer_leaks(family):
+def test_no_tracer_leaks(family, request):
     def run(key):
         return sj.simulate(key, family([3, 2, 1]), population, 1, 5).regret
 
     population = sj.populations.Bernoulli([0.3, 0.6, 0.9])
     keys = jax.random.split(jax.random.key(0), RUNS)
+    gc.freeze()  # or each check would search all that earlier tests have left
+    request.addfinalizer(gc.unfreeze)
     with jax.checking_leaks():
         assert uses_lanes(jax.vmap(run), keys, shape=3)
 
