@@ -24,6 +24,7 @@ ALONG_AN_AXIS = {
 }
 # The primitives whose inner program is followed here, with the parameter that holds it.
 _BODIES = {"jit": "jaxpr", "scan": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_HANDING_ON = {"jit", "custom_jvp_call", "fence"}
 
 
 def is_variable(atom: Any) -> bool:
@@ -45,8 +46,12 @@ def has_only_plain_steps(jaxpr: Any) -> bool:
 
 
 def operands_of(jaxpr: Any) -> set[Any]:
-    """The variables that some step reads, here or in what it calls or scans."""
-    return {atom for step in _steps_of(jaxpr) for atom in step.invars if is_variable(atom)}
+    """The variables that some step works on, here or in what it calls or scans.
+
+    To hand a value on is no work. A plain run does only that with what a derivative would need.
+    """
+    steps = (step for step in _steps_of(jaxpr) if step.primitive.name not in _HANDING_ON)
+    return {atom for step in steps for atom in step.invars if is_variable(atom)}
 
 
 def varying_variables(jaxpr: Any, inputs: Sequence[bool]) -> set[Any]:
