@@ -162,7 +162,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
 
         Args:
             state: from `choose`.
-            served: shape (n,), a mask of those who were in fact served.
+            served: shape (n,), a mask of those who were in fact served, even if expected absent.
             utilities: shape (n,). Those of the others are ignored, even NaN, unless there is a
                 baseline: then they are what each had without the resource. A derivative does read
                 the others, as what they would have had if served. With a baseline it needs a

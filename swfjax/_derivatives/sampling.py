@@ -157,7 +157,7 @@ def sampled_policy(
 ) -> tuple[Vector, Array]:
     """`policy_of(allocator, learned, key, problem, solve)`, and its probes for `record.chosen`.
 
-    The policy's slope allows for jumps.
+    A plain run makes just that call. Under a derivative, the policy's slope allows for jumps.
     """
 
     def plain(record: SamplingRecord, allocator: Any, learned: Any, *rest: Any) -> Any:
@@ -190,7 +190,10 @@ def sampled_policy(
 def sampled_update(
     update: Callable[..., Any], allocator: Any, learned: Any, record: SamplingRecord, *round_: Any
 ) -> tuple[Any, SamplingRecord]:
-    """`update(allocator, learned, served, utilities, present)`, with the slope of being served."""
+    """`update(allocator, learned, served, utilities, present)`, and the record.
+
+    A plain run makes just that call. A derivative also gains the slope of being served.
+    """
 
     def plain(record: SamplingRecord, *arguments: Any) -> tuple[Any, SamplingRecord]:
         return update(*arguments), record

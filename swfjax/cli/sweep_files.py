@@ -14,6 +14,7 @@ import typer
 import xarray as xr
 
 import swfjax as sj
+from swfjax import tables
 from swfjax._common import catalogue, plot_style
 from swfjax._common.weights import resolve, scheme_name
 from swfjax._common.writing import save_csv
@@ -29,6 +30,17 @@ from swfjax.populations import Population
 # From tables to populations and weights.
 
 
+def read_table(path: Path | None, support: tuple[float, float] | None, layout: Layout) -> Outcomes:
+    """The user's outcomes, or without a path the example data."""
+    if support is not None and not support[0] < support[1]:
+        raise ValueError(f"--range needs LOW below HIGH, got {support[0]:g} {support[1]:g}")
+    if path is not None:
+        return tables.read_outcomes(path, support=support, layout=layout)
+    if layout.lower_is_better:
+        raise ValueError("--lower-is-better needs a table of your own")
+    return tables.example_outcomes()
+
+
 def read_baseline(path: Path, support: tuple[float, float] | None, layout: Layout) -> Outcomes:
     """Outcomes without the resource: the rows of those not served, or else all."""
     log = read_log(path, support=support, layout=layout)
@@ -40,10 +52,10 @@ def resampled(table: Outcomes, names: list[str]) -> Population:
     return sj.populations.Empirical(_pools(table, names))
 
 
-def rounds_of(tables: Collection[Outcomes]) -> np.ndarray:
+def rounds_of(sources: Collection[Outcomes]) -> np.ndarray:
     """Every round in which any of the tables has an outcome, in order."""
     columns = []
-    for table in tables:
+    for table in sources:
         if table.rounds is None:
             raise ValueError(
                 f"--replay needs a column of rounds or dates, and {table.source} has none: "

@@ -79,21 +79,13 @@ def command(
         raise ValueError(f"a slope needs each --q finite and below {HIGHEST_Q[welfare]}, got {q}")
     if seeds < 2:
         raise ValueError(f"the check of the slopes needs --seeds of at least 2, got {seeds}")
-    if layout.lower_is_better and outcomes is None:
-        raise ValueError("--lower-is-better needs a table of your own")
-    if support is not None and not support[0] < support[1]:
-        raise ValueError(f"--range needs LOW below HIGH, got {support[0]:g} {support[1]:g}")
 
     leave_accelerators_to(scheduler)
     import swfjax as sj
-    from swfjax import tables
     from swfjax._reading.layout import utility_range
     from swfjax.cli import sensitivity_files, sweep_files
 
-    if outcomes is None:
-        table = tables.example_outcomes()
-    else:
-        table = tables.read_outcomes(outcomes, support=support, layout=layout)
+    table = sweep_files.read_table(outcomes, support, layout)
     names = list(table.by_individual())
     grid: dict[str, Any] = {
         "population": sweep_files.resampled(table, names),
