@@ -16,6 +16,7 @@ from swfjax._programme.programme import Programme
 from swfjax._programme.welfare_problem import Places, WelfareProblem
 from swfjax.learners import Learner
 from swfjax.learners.protocol import LearnerExtras
+from swfjax.welfare import Welfare
 
 _FORGIVEN = 1e-4  # rounding error in a learner's own policy
 _UNBOUNDED = np.finfo(float).eps ** -2  # stands in for an infinite upper bound
@@ -91,15 +92,24 @@ class Adviser:
 class _RoundOracle:
     """Shares out some places, given the means that a learner tracks for the `members`.
 
-    Attributes:
-        has_baseline: whether those means go on with the ones without the resource.
+    It has the attributes that `Learner` describes. `present` is None, since a log's learner may
+    pool over those who are away, and the oracle gives them no place.
     """
+
+    present = None
 
     def __init__(
         self, programme: Programme, places: Places, members: np.ndarray, round_: int
     ) -> None:
         self._programme, self._places, self._members = programme, places, members
-        self._round, self.has_baseline = round_, programme.has_baseline
+        self._round, self.has_baseline, self.k = round_, programme.has_baseline, places.k
+
+    @property
+    def swf(self) -> Welfare:
+        """That of the whole roster, all of whom a learner of the user's own tracks."""
+        programme = self._programme
+        q = getattr(programme.padded_swf, "q", None)
+        return catalogue.welfare(programme.welfare, programme.weights, q)
 
     def __call__(self, estimates: Numbers) -> Vector:
         """The policy, with one entry a member."""

@@ -101,6 +101,20 @@ def test_tracking_follows_a_change_and_is_offered_for_one(serving):
     assert not any("tracking" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.parametrize(("welfare", "q"), [("wpm", 0.5), ("kolm", -3), ("gini", None)])
+def test_the_oracle_tells_a_learner_of_ones_own_the_welfare_and_k(welfare, q):
+    class Knowing(Totals):
+        def policy(self, key, state, oracle):
+            assert oracle.present is None and not oracle.has_baseline
+            return sj.allocate(oracle.swf, MEANS, oracle.k)
+
+    found = chances(IN_ROUNDS, 2, welfare=welfare, q=q, weights="linear", learner=Knowing())
+    weights = [6, 5, 4, 3] if welfare == "gini" else [3, 4, 5, 6]
+    with enable_x64(True):
+        expected = sj.allocate(catalogue.welfare(welfare, weights, q), MEANS, 2)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
 def test_weights_by_name_favour_the_one_who_is_named():
     weights = pd.Series({"d": 5, "c": 1, "b": 1, "a": 1})
     for given in (weights, weights.to_dict()):
