@@ -151,7 +151,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
             state,
             serving=serving,
             warm_up=state.warm_up.after(problem, served),
-            present=jnp.ones(state.n, bool) if problem.present is None else problem.present,
+            present=_next_present(state, problem.present),
             for_derivatives=state.for_derivatives.chosen(policy, probed, served, problem.present),
         )
         return state, Choice(policy, served)
@@ -177,7 +177,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
             utilities,
             state.present,
         )
-        everyone = jnp.ones(state.n, bool)
+        everyone = _next_present(state, None)
         return dataclasses.replace(state, learner=learned, present=everyone, for_derivatives=record)
 
     def _first_state(self, n: int) -> State:
@@ -256,6 +256,12 @@ class _LearnersOracle:
         estimates = check.shaped("the means given to the oracle", estimates, (tracked,))
         self.answers.append(self._solve(self._problem.with_means(estimates)))
         return self.answers[-1]
+
+
+def _next_present(state: State, present: Mask | None) -> Mask:
+    """The mask, or everyone, with the type that a loop on a mesh needs its carry to keep."""
+    mask = jnp.ones(state.n, bool) if present is None else present
+    return varying.alike((state.present, mask))[1]
 
 
 def _as_arrays(limits: Any) -> Any:

@@ -27,14 +27,20 @@ def checked_observations(
     return jnp.asarray(mask), check.vector("utilities", utilities, rule, n=n)
 
 
+def sampled_means(served: Mask, has_baseline: bool, present: Mask | None = None) -> Mask:
+    """Which of the tracked means a round has sampled."""
+    if not has_baseline:
+        return served
+    return jnp.concatenate([served, ~served if present is None else ~served & present])
+
+
 def tracked_observations(
     served: Mask, utilities: Vector, has_baseline: bool, present: Mask | None = None
 ) -> tuple[Mask, Vector]:
-    """Which of the tracked means a round has sampled, and their values, with NaN for the rest."""
-    if has_baseline:
-        unserved = ~served if present is None else ~served & present
-        served, utilities = jnp.concatenate([served, unserved]), jnp.concatenate([utilities] * 2)
-    return served, jnp.where(served, utilities, jnp.nan)
+    """The `sampled_means`, and their values, with NaN for the rest."""
+    seen = sampled_means(served, has_baseline, present)
+    values = jnp.concatenate([utilities] * 2) if has_baseline else utilities
+    return seen, jnp.where(seen, values, jnp.nan)
 
 
 def as_means(estimates: Vector) -> Vector:

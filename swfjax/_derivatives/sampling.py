@@ -25,7 +25,7 @@ from swfjax._base.derivative_rules import (
     tangent_only,
     with_derivative,
 )
-from swfjax._base.observations import is_pair, tracked_observations
+from swfjax._base.observations import is_pair, sampled_means
 from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Key, Mask, Vector
 from swfjax._derivatives.jumps import policy_with_slopes
@@ -87,7 +87,7 @@ class SamplingRecord(NamedTuple):
         self, policy: Vector, probed: Array, served: Mask, present: Mask | None
     ) -> "SamplingRecord":
         served, has_baseline = served.astype(bool), len(self.counts) > self.n
-        seen, _ = tracked_observations(served, policy, has_baseline, present)
+        seen = sampled_means(served, has_baseline, present)
         counts = self.counts + seen.astype(self.counts.dtype)
         probes = self.probes._replace(policy=probed)
         return self._replace(policy=policy, served=served, counts=counts, probes=probes)
