@@ -18,7 +18,7 @@ CORE = (
     *("test_welfare.py", "test_jax_habits.py"),
 )
 # Most tests spend their time compiling, so XLA is asked not to optimise. The slow tests here
-# simulate many rounds, or test the compiled code itself.
+# simulate many rounds, or test the compiled code itself. The marker `optimised` overrules this.
 WORTH_OPTIMISING = (
     *("_cpu", "cli", "confidence", "inference/test_bounds.py", "learners", "populations"),
     *("simulation", "test_gpu_kernels.py", "test_rounding.py", "test_serving.py"),
@@ -85,7 +85,11 @@ def no_silent_promotion_in_the_core(request):
 @pytest.fixture(autouse=True)
 def optimised_where_it_pays(request):
     before = jax.config.read("jax_disable_most_optimizations")
-    if request.node.get_closest_marker("slow") and is_in(request.node, WORTH_OPTIMISING):
+    if marker := request.node.get_closest_marker("optimised"):
+        pays = marker.args[0]
+    else:
+        pays = request.node.get_closest_marker("slow") and is_in(request.node, WORTH_OPTIMISING)
+    if pays:
         jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)

@@ -99,7 +99,8 @@ class Probes(NamedTuple):
             return function(jax.tree.unflatten(structure, whole), *zeros)
 
         at = (self._probed(state), *(jnp.zeros_like(each[0]) for each in more))
-        return jax.vmap(lambda *tangents: jax.jvp(of_probed, at, tangents)[1])(self.leaves, *more)
+        each = jax.vmap(lambda *tangents: jax.jvp(of_probed, at, tangents)[1], axis_size=_PROBES)
+        return each(self.leaves, *more)
 
 
 def damped(state: Any, kept: Scalar) -> Any:

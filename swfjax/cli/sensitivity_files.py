@@ -69,8 +69,9 @@ def _table(results: xr.Dataset) -> pd.DataFrame:
     columns = {"best": best, "best_slope": best_slope}
     for name, runs in of_runs.items():
         columns |= {name: runs.mean("seed", skipna=False), f"{name}_error": standard_error(runs)}
-    disagrees, is_dominated = failed_checks(results)
-    columns["check"] = xr.where(disagrees | is_dominated, "failed", "passed")
+    disagrees, is_dominated, is_noisy = failed_checks(results)
+    otherwise = xr.where(is_noisy, "noisy", "passed")
+    columns["check"] = xr.where(disagrees | is_dominated, "failed", otherwise)
     cells = xr.Dataset(columns).isel(weights=0, delta=0, k=0)
     return cells.to_dataframe(["learner", "q"])[list(columns)].reset_index()
 
@@ -87,12 +88,13 @@ def _where_q_matters(table: pd.DataFrame) -> str:
 
 
 def _check(table: pd.DataFrame) -> str:
-    failed = (table["check"] == "failed").sum()
-    if not failed:
-        return (
-            "Every learner's slope agrees with its differences, within noise and 10% of regret's."
-        )
-    return f"The check failed in {failed} of {len(table)} rows. There, rely on the difference."
+    failed, noisy = ((table["check"] == word).sum() for word in ("failed", "noisy"))
+    if failed:
+        return f"The check failed in {failed} of {len(table)} rows. There, rely on the difference."
+    agreement = "agrees with its differences, within noise and 10% of regret's."
+    if noisy:
+        return f"Too noisy to check: {noisy} of {len(table)} rows. Any other slope {agreement}"
+    return f"Every learner's slope {agreement}"
 
 
 def _best_policies(

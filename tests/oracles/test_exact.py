@@ -208,6 +208,7 @@ def test_huge_terms_cancel_in_the_sums_of_slopes_across_blocks(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(True)
 @families
 def test_a_million_individuals_in_float32_are_rounded_to_exactly_k(method, family):
     n, rng = 1_000_000, np.random.default_rng(6)

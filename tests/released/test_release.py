@@ -69,7 +69,11 @@ def test_a_seed_gives_the_released_results(name):
     assert released
     for found in released:
         for part, then in found.items():
-            np.testing.assert_allclose(np.asarray(now[part], float), then, 1e-4, 2e-6, err_msg=part)
+            # A run's slope is an estimate, whose rule may improve. Its values and draws may not.
+            share = 0.01 if part == "slope" else 1e-4
+            np.testing.assert_allclose(
+                np.asarray(now[part], float), then, share, 2e-6, err_msg=part
+            )
 
 
 @pytest.mark.parametrize(("release", "sweep"), RELEASES.items(), ids=list(RELEASES))

@@ -176,6 +176,7 @@ class Steep(Counting):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_bounded_slope(float64):
     population = Bernoulli(MEANS.tolist())
 
@@ -289,6 +290,7 @@ class Sharing(Counting):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative_and_its_plain_value():
     value, slope = jax.value_and_grad(lambda q: regret(KEY, q, learner=Sharing()))(0.5)
     assert np.isfinite(value) and np.isnan(slope)

@@ -91,6 +91,7 @@ def test_a_scheduled_trajectory_explains_its_regret_and_counts():
     np.testing.assert_allclose(run.regret, np.cumsum(shortfalls)[[2, 8, 39]], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:over 1,000,000,000 rounds")
 def test_no_result_grows_with_the_horizon_and_no_value_retraces():
     @jax.jit
     @chex.assert_max_traces(n=1)

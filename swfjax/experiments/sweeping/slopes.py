@@ -18,6 +18,7 @@ _STEP_SHARE, _LEAST_STEP = 0.05, 0.005
 _TOLERANCE = 0.1
 _FALSE_ALARMS = 0.002  # the chance that noise alone passes the allowance for it, in one cell
 _FEW, _MOST_OF_THE_SPREAD, _FEWEST_SEEDS = 0.05, 0.8, 8
+_MOST_NOISE = 0.5  # a standard error of this share of the slope would hide even a wrong sign
 _MOST_CELLS_NAMED = 8
 
 
@@ -49,8 +50,8 @@ def with_slopes(
     }
 
 
-def failed_checks(results: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """The cells whose final slope disagrees with its differences, and those a few runs dominate."""
+def failed_checks(results: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """Cells whose final slope is at odds with differences, due to a few runs, or lost in noise."""
     final = results.isel(round=-1)
     slope, difference = (final[f"regret_{name}"].astype(float) for name in ("slope", "difference"))
     below, above = ends(final["q"].values, results.attrs["highest_q"])
@@ -60,7 +61,8 @@ def failed_checks(results: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     # Each round's regret is a difference of two welfares, rounded.
     precision = np.finfo(final["regret"].dtype).eps
     rounding = 2 * precision * float(final["round"]) * abs(final["optimal_welfare"]) / width
-    noise = special.stdtrit(seeds - 1, 1 - _FALSE_ALARMS / 2) * standard_error(slope - difference)
+    error = standard_error(slope - difference)
+    noise = special.stdtrit(seeds - 1, 1 - _FALSE_ALARMS / 2) * error
     # Where regret touches 0 it bends within any step, and a difference is off by about its size.
     bend = size.where(abs(final["regret"].mean("seed")) < size * width, 0)
     gap = abs((slope - difference).mean("seed", skipna=False))
@@ -71,12 +73,14 @@ def failed_checks(results: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     in_order = spread.copy(data=np.sort(spread.values, spread.get_axis_num("seed")))
     few = in_order.isel(seed=slice(-math.ceil(_FEW * seeds), None)).sum("seed")
     stand_out = (few > _MOST_OF_THE_SPREAD * spread.sum("seed")) & (seeds >= _FEWEST_SEEDS)
-    return disagrees, stand_out & (few / seeds > _TOLERANCE * size + rounding)
+    is_dominated = stand_out & (few / seeds > _TOLERANCE * size + rounding)
+    is_noisy = error > _MOST_NOISE * abs(slope.mean("seed")) + rounding
+    return disagrees, is_dominated, is_noisy & ~(disagrees | is_dominated)
 
 
 def doubts(results: xr.Dataset) -> Iterator[str]:
     """A message for each check that some cell fails."""
-    disagree, are_dominated = map(_named, failed_checks(results))
+    disagree, are_dominated, are_noisy = map(_named, failed_checks(results))
     if disagree:
         yield (
             f"the slope of regret in q and its differences disagree by more than noise and "
@@ -86,6 +90,11 @@ def doubts(results: xr.Dataset) -> Iterator[str]:
         yield (
             f"a few runs dominate the mean slope of regret in q in {are_dominated}. There, its "
             "standard error is no guide: rely on `regret_difference`, or use more seeds."
+        )
+    if are_noisy:
+        yield (
+            f"the slope of regret in q could not be checked in {are_noisy}: the noise is over half "
+            "of it. Use more seeds."
         )
 
 

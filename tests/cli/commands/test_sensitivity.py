@@ -47,6 +47,10 @@ def test_it_writes_true_slopes_and_says_if_their_check_fails(table, tmp_path, ca
     assert "The check failed in 1 of 2 rows" in capsys.readouterr().out
     assert pd.read_csv(out / "sensitivity.csv").check.tolist() == ["passed", "failed"]
 
+    results["regret_difference"] += 50 * (-1) ** results["seed"]
+    sensitivity_files.show(results, None, None, out, "a table")
+    assert "Too noisy to check: 2 of 2 rows" in capsys.readouterr().out
+
 
 @pytest.mark.parametrize(
     ("flags", "reason"),

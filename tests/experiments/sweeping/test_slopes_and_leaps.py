@@ -57,21 +57,25 @@ def test_the_check_tells_bias_and_wild_runs_from_noise():
     difference, noise = np.random.default_rng(0).normal([[1], [0]], 0.3, (2, 64))
     wild = np.where(np.arange(64) == 7, 1e9, difference)
     cases = [difference + noise, 1.05 * difference, 1.3 * difference, wild, np.nan * wild]
+    cases.append(difference + 40 * (noise - noise.mean()))
     each = ("q", "seed", "round")
     results = xr.Dataset(
         {
-            "regret": (each, np.ones((5, 64, 1), np.float32)),
+            "regret": (each, np.ones((6, 64, 1), np.float32)),
             "regret_slope": (each, np.array(cases)[..., None]),
-            "regret_difference": (each, np.array([difference] * 5)[..., None]),
+            "regret_difference": (each, np.array([difference] * 6)[..., None]),
             "optimal_welfare": 1.0,
         },
-        {"q": [-5.0, -4, -3, -2, -1], "round": [100]},
+        {"q": [-5.0, -4, -3, -2, -1, 0], "round": [100]},
         {"highest_q": 1.0},
     )
-    disagrees, is_dominated = slopes.failed_checks(results)
-    assert disagrees.values.tolist() == [False, False, True, False, True]
-    assert is_dominated.values.tolist() == [False, False, False, True, False]
-    assert "a few runs dominate" in (second := list(slopes.doubts(results))[1]) and "q -2" in second
+    disagrees, is_dominated, is_noisy = slopes.failed_checks(results)
+    assert disagrees.values.tolist() == [False, False, True, False, True, False]
+    assert is_dominated.values.tolist() == [False, False, False, True, False, False]
+    assert is_noisy.values.tolist() == [False, False, False, False, False, True]
+    _, second, third = slopes.doubts(results)
+    assert "a few runs dominate" in second and "q -2" in second
+    assert "could not be checked in 1 of 6 cells (q 0.0)" in third
 
 
 @pytest.mark.parametrize(
