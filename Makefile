@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 # The slow tests that a new JAX is most likely to break.
 CLOSE_TO_JAX := tests/_cpu tests/test_jax_habits.py tests/test_meshes.py
+# The slow tests that mean most with the optimiser that users have.
+LONG_SUMS := tests/confidence/test_long_runs.py
 
 # Packages are installed without bytecode. Unless it is then kept, each process compiles JAX anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -23,11 +25,12 @@ test: $(VENV)/.installed-test
 
 # Three processes: each compiled program takes memory maps, and a Linux process may hold 65,530.
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
-	$(BIN)/python $(PYTEST) -m slow --numprocesses 3
+	$(BIN)/python $(PYTEST) -m slow --numprocesses 3 --ignore $(LONG_SUMS)
 
 # The other targets ask XLA to compile quickly. Compensated sums and CPU tricks depend on its optimiser.
 test-optimised: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST) --as-users-compile -m "core and not slow"
+	$(BIN)/python -m pytest -q --as-users-compile $(LONG_SUMS)
 
 # The core's quick tests, with every CPU trick off.
 test-plain: $(VENV)/.installed-test
