@@ -173,10 +173,8 @@ def _let_checkify_inside(primitive: Any) -> None:
 
     def check(*given: Any, **options: Any) -> Any:
         count = len(options["program"].in_avals)
-        (*context, error, enabled), inputs = (
-            given[:-count],
-            given[-count:],
-        )  # newer JAX adds a context
+        *context, error, enabled = given[:-count]  # newer JAX adds a context
+        inputs = given[-count:]
         program = jax.make_jaxpr(functools.partial(_runs_first, **options))(*inputs)
         return checkify.checkify_jaxpr(*context, program, enabled, error, *inputs)
 

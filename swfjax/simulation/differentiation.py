@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from swfjax._base import loops
 from swfjax._base.derivative_rules import DualArguments, with_derivative
 from swfjax._base.pytree import jit_if_possible
 from swfjax._derivatives.jumps import SECOND_ORDER
+from swfjax.learners.protocol import LearnerExtras
 from swfjax.simulation.records import Run
 from swfjax.simulation.rounds import Inputs, run_rounds
 
@@ -53,6 +55,7 @@ def sampled_run(inputs: Inputs, **shape: Any) -> Run:
 def _with_tangents(dual: DualArguments, **shape: Any) -> tuple[Run, Run]:
     dual = dual._replace(values=check.forbid_derivative(dual.values, SECOND_ORDER))
     dual.jvp(_refuse_what_has_no_derivative)
+    _warn_if_in_the_weights(dual)
     if dual.is_one_number():
         # Forward mode needs no replay and no memory, and reverse mode then only scales its result.
         (tangent,) = dual.tangents.values()
@@ -75,6 +78,20 @@ def _refuse_what_has_no_derivative(inputs: Inputs) -> None:
     if inputs.monitor is not None:
         raise TypeError(_MONITORED)
     check.forbid_derivative(inputs.budgets, _WHOLE_K)
+
+
+def _warn_if_in_the_weights(dual: DualArguments) -> None:
+    """A quick learner's regret hardly depends on them, so the estimate's bias can be most of it."""
+    (inputs,) = dual.arguments()
+    learner, weights = inputs.allocator.learner, getattr(inputs.allocator.swf, "weights", None)
+    is_fixed = LearnerExtras.get(learner, "fixed_policy") is not None
+    if dual.has_tangent(weights) and not (is_fixed or LearnerExtras.get(learner, "warm_up")):
+        warnings.warn(
+            f"with {check.named('learner', learner)}, which has no warm-up, the derivative of a "
+            "run in the weights can be far off, even in sign. Check it by differences.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 @jit_if_possible("horizon", "trajectory", "places")

@@ -196,9 +196,7 @@ def _if_it_spends_k(name: str, part: Any, policy: Any, budgets: Array, world: Wo
 
 def _warn_of_rounding(run: Run, world: World, horizon: int) -> None:
     """Each round's regret is a difference of two welfares, and their rounding errors add up."""
-    drift = (
-        horizon * float(jnp.finfo(run.regret.dtype).eps) / 2
-    )  # at most about, in units of welfare
+    drift = horizon * float(jnp.finfo(run.regret.dtype).eps) / 2  # as a share of welfare
     if check.is_traced((run.regret, world)):
         is_notable = drift > _DRIFT_IF_REGRET_IS_UNKNOWN
     elif is_notable := drift > _LEAST_DRIFT:

@@ -281,6 +281,23 @@ def test_a_derivative_that_would_be_wrong_is_refused_with_the_reason(derivative,
         jax.eval_shape(derivative, 1.0)
 
 
+@pytest.mark.slow
+def test_a_derivative_in_the_weights_warns_only_where_it_is_known_to_be_poor(recwarn):
+    def of(learner, place):
+        def run(weights, q):
+            swf = sj.WPM(weights, q)
+            return sj.simulate(KEY, swf, Bernoulli(MEANS), 1, 4, learner=learner).regret[-1]
+
+        jax.eval_shape(jax.grad(run, place), np.ones(4), 0.5)
+
+    of(sj.learners.Thompson(), 1)
+    of(sj.learners.UCB(), 0)
+    of(sj.learners.Fixed([0.25] * 4), 0)
+    assert not recwarn.list
+    with pytest.warns(RuntimeWarning, match="Thompson, which has no warm-up.* in the weights"):
+        of(sj.learners.Thompson(), 0)
+
+
 class Sharing(Counting):
     """Its rows have the right shape, but each takes in the others' outcomes."""
 
