@@ -21,6 +21,16 @@ from swfjax.cli.main import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
 """
+# A busy test runner could be too late with a signal, so the sweep sends it to itself.
+SIGNAL_AFTER_A_BLOCK = """
+import os
+put_in_place = os.replace
+def replace(source, target):
+    put_in_place(source, target)
+    if str(target).endswith(".npz"):
+        os.kill(os.getpid(), {})
+os.replace = replace
+"""
 
 
 class Machine:
@@ -67,11 +77,6 @@ def wait_until(condition, process):
         time.sleep(0.005)
 
 
-def wait_for_another_block(process, out):
-    before = set(out.glob("*/*.npz"))
-    wait_until(lambda: set(out.glob("*/*.npz")) - before, process)
-
-
 @pytest.fixture(scope="module")
 def machine(tmp_path_factory):
     return Machine(tmp_path_factory.mktemp("home"))
@@ -87,9 +92,12 @@ def undisturbed(machine):
 def test_a_sweep_resumes_after_kill_and_ctrl_c_from_the_cache(
     machine, undisturbed, tmp_path, capsys
 ):
-    first = machine.sweep(tmp_path, "--workers", "1")
-    wait_for_another_block(first, tmp_path)
-    first.send_signal(signal.SIGSTOP)
+    def signalled_with(number):
+        script = SIGNAL_AFTER_A_BLOCK.format(int(number)) + ENTRY
+        return machine.python("-c", script, *machine.arguments(tmp_path, "--workers", "1"))
+
+    first = signalled_with(signal.SIGSTOP)
+    wait_until(lambda: any(tmp_path.glob("*/*.npz")), first)
     try:
         assert main.run(machine.arguments(tmp_path)) == 1
         assert "another sweep is running" in capsys.readouterr().err
@@ -97,9 +105,7 @@ def test_a_sweep_resumes_after_kill_and_ctrl_c_from_the_cache(
         first.kill()
         first.communicate()
 
-    second = machine.sweep(tmp_path, "--workers", "1")
-    wait_for_another_block(second, tmp_path)
-    second.send_signal(signal.SIGINT)
+    second = signalled_with(signal.SIGINT)
     _, messages = second.communicate(timeout=PATIENCE)
     assert second.returncode == 130
     assert messages.endswith("swfjax: interrupted\n")
