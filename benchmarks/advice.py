@@ -17,15 +17,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from swfjax._programme.doubts import correlation_caution, find_drift, lateness_explains
-from swfjax._programme.programme import Programme, float64_on_cpu
-from swfjax._programme.report import advice
-from swfjax._programme.report.advice import warn_of_policies
-from swfjax._programme.report.estimates import Estimates
-from swfjax._programme.report.evidence import gather_evidence
-from swfjax._programme.report.verdicts import ConfidenceChoice, forecast_rounds
-from swfjax._programme.welfare_problem import WelfareBounds, WelfareProblem
 from swfjax.tables import Layout
+from swfjax.tables.doubts import correlation_caution, find_drift, lateness_explains
+from swfjax.tables.programme import Programme, float64_on_cpu
+from swfjax.tables.report import advice
+from swfjax.tables.report.advice import warn_of_policies
+from swfjax.tables.report.estimates import Estimates
+from swfjax.tables.report.evidence import gather_evidence
+from swfjax.tables.report.verdicts import ConfidenceChoice, forecast_rounds
+from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
 N, K = 60, 15
 KINDS, WEEKS = ("scores", "yes/no"), (12, 52, 156)

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 import swfjax as sj
-from swfjax._programme.doubts import find_drift
-from swfjax._programme.programme import Programme, float64_on_cpu
-from swfjax._programme.report.evidence import gather_evidence
-from swfjax._programme.report.verdicts import ConfidenceChoice
-from swfjax._programme.statistical_tests import find_change
-from swfjax._programme.welfare_problem import WelfareProblem
+from swfjax.tables.doubts import find_drift
+from swfjax.tables.programme import Programme, float64_on_cpu
+from swfjax.tables.report.evidence import gather_evidence
+from swfjax.tables.report.verdicts import ConfidenceChoice
+from swfjax.tables.statistical_tests import find_change
+from swfjax.tables.welfare_problem import WelfareProblem
 
 DRIFTS = {
     "Steady": {},

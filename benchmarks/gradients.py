@@ -17,7 +17,7 @@ import numpy as np
 
 import swfjax as sj
 from benchmarks.common import keys, print_header, print_row
-from swfjax._common import catalogue
+from swfjax import catalogue
 
 BATCH, HORIZON = 128, 150
 LEARNERS = ("UCB", "EmpiricalBayes", "Tracking", "Thompson")

@@ -16,8 +16,8 @@ from jax import lax
 
 import swfjax as sj
 from benchmarks.common import FAMILIES, keys, print_header, print_row, rounded, seconds, welfare
-from swfjax import inference
-from swfjax._common import catalogue, plot_style
+from swfjax import catalogue, inference
+from swfjax._base import plot_style
 from swfjax._cpu import SWITCHED_OFF
 from swfjax.confidence.joint import constraints
 

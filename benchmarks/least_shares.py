@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import print_header, print_row
-from swfjax._programme.next.even_service import must_serve
 from swfjax.tables import DataWarning, next_round
+from swfjax.tables.next.even_service import must_serve
 
 WEEKS, K, GAP = 52, 6, 4
 MIXED_GAPS = {"2, 4 and 8": [2, 4, 8], "Any from 2 to 13": range(2, 14)}

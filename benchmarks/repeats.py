@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import print_header, print_row
-from swfjax._reading.repeats import Sample, find_copies
 from swfjax.tables import example_outcomes
+from swfjax.tables.reading.repeats import Sample, find_copies
 
 Draw = Callable[[np.random.Generator, np.ndarray], np.ndarray]  # from each row's mean
 

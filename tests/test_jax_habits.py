@@ -9,8 +9,8 @@ import pytest
 from jax import export
 
 import swfjax as sj
+from swfjax import catalogue
 from swfjax._base.jax_names import enable_x64
-from swfjax._common import catalogue
 
 N, K = 8, 5  # from 8 individuals on, Betting keeps bets waiting
 WEIGHTS = 0.9 ** np.arange(N)

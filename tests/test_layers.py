@@ -23,10 +23,9 @@ LAYERS = [
     {"welfare", "oracles", "rounding", "confidence", "populations"},
     {"learners", "allocator", "serving", "warm_up", "inference", "_derivatives"},
     {"simulation"},
-    {"_reading"},
-    {"_common"},
-    {"experiments", "_programme"},
+    {"catalogue"},
     {"tables"},
+    {"experiments"},
     {"cli"},
 ]
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
@@ -75,10 +74,9 @@ def test_each_layer_imports_only_from_those_above_it():
     assert not {(a, b) for a, b in EDGES if RANK[part(b)] > RANK[part(a)]}
 
 
-def test_reading_knows_no_mathematics_and_studies_and_programmes_stand_side_by_side():
-    between = {(part(a), part(b)) for a, b in EDGES}
-    assert not between & {("experiments", "_programme"), ("_programme", "experiments")}
-    assert not {b for a, b in between if a == "_reading"} & set().union(*LAYERS[1:6])
+def test_reading_knows_no_mathematics():
+    used = {b for a, b in EDGES if a.startswith("tables.reading")}
+    assert used and all(module.startswith("tables.reading") for module in used)
 
 
 def test_no_modules_load_each_other_in_a_circle():

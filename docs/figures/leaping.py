@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import swfjax as sj
-from swfjax._common.plot_style import panels
+from swfjax._base.plot_style import panels
 
 SEEDS, REAL_HORIZON = 32, 10_000
 

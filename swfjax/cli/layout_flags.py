@@ -71,7 +71,9 @@ def added(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         def with_flags(**arguments: Any) -> None:
-            from swfjax._reading.layout import Layout  # not before now, so that help is instant
+            from swfjax.tables.reading.layout import (
+                Layout,  # not before now, so that help is instant
+            )
 
             values = {flag.name: arguments.pop(flag.name) for flag in flags}
             given = {name: value for name, value in values.items() if value is not None}

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from swfjax._common import catalogue
+from swfjax import catalogue
 
 Welfare = Annotated[
     Literal["wpm", "kolm", "gini"],

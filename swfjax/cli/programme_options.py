@@ -10,7 +10,6 @@ from typing import Annotated
 
 import typer
 
-from swfjax._reading.messages import DataWarning
 from swfjax.cli.flag_names import as_flags
 
 Log = Annotated[
@@ -60,6 +59,8 @@ def held_warnings() -> Iterator[list[str]]:
     The list that it yields is then filled with those about the user's data.
     """
     messages: list[str] = []
+    from swfjax.tables import DataWarning  # not before now, so that help is instant
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         yield messages

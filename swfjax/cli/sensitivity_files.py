@@ -11,9 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import swfjax as sj
-from swfjax._common import catalogue, plot_style
-from swfjax._common.writing import save_csv
-from swfjax._reading.messages import counted
+from swfjax import catalogue
+from swfjax._base import plot_style
 from swfjax.cli import text_tables
 from swfjax.experiments import regret_plots
 from swfjax.experiments.storage.folder import RESULTS
@@ -21,6 +20,8 @@ from swfjax.experiments.summary import standard_error
 from swfjax.experiments.sweeping.slopes import failed_checks
 from swfjax.oracles.problem import LimitsLike
 from swfjax.populations import Population
+from swfjax.tables.reading.messages import counted
+from swfjax.tables.writing import save_csv
 
 TABLE, PLOT = "sensitivity.csv", "sensitivity.png"
 

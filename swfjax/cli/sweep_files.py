@@ -14,18 +14,18 @@ import typer
 import xarray as xr
 
 import swfjax as sj
-from swfjax import tables
-from swfjax._common import catalogue, plot_style
-from swfjax._common.weights import resolve, scheme_name
-from swfjax._common.writing import save_csv
-from swfjax._reading.layout import Layout
-from swfjax._reading.logs import Outcomes, read_log
-from swfjax._reading.messages import counted
+from swfjax import catalogue, tables
+from swfjax._base import plot_style
 from swfjax.cli import options, text_tables
 from swfjax.experiments import plot_regret, regret_plots, summarise
 from swfjax.experiments.storage.configuration import describe
 from swfjax.experiments.storage.folder import RESULTS
 from swfjax.populations import Population
+from swfjax.tables.reading.layout import Layout
+from swfjax.tables.reading.logs import Outcomes, read_log
+from swfjax.tables.reading.messages import counted
+from swfjax.tables.weights import resolve, scheme_name
+from swfjax.tables.writing import save_csv
 
 # From tables to populations and weights.
 

@@ -18,9 +18,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import swfjax as sj
+from swfjax import catalogue
 from swfjax._base import checks as check
+from swfjax._base import plot_style
 from swfjax._base.jax_names import enable_x64
-from swfjax._common import catalogue, plot_style
 from swfjax.experiments.sweeping import blocks
 from swfjax.oracles.gini import LOOP_FREE_UP_TO
 from swfjax.oracles.optimum import Method

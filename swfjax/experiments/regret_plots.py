@@ -17,10 +17,11 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 from scipy import special
 
-from swfjax._common import catalogue, plot_style
-from swfjax._common.writing import write_atomically
+from swfjax import catalogue
+from swfjax._base import plot_style
 from swfjax.experiments.summary import at_last_round, cell_dims, over_seeds, runs_made
 from swfjax.simulation import Run
+from swfjax.tables.writing import write_atomically
 
 MOST_PANELS = 12
 _COLOURS = plot_style.PALETTE[:-1]  # a line in the pale yellow is hard to see

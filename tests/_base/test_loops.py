@@ -14,7 +14,7 @@ from swfjax._base import loops
 
 PACKAGE = Path(swfjax.__file__).parent
 # The loops themselves, a copy of a loop that has been checked, and what no mesh ever sees.
-MAY_USE_LAX = ("_base/loops.py", "_cpu/lanes.py", "_programme/")
+MAY_USE_LAX = ("_base/loops.py", "_cpu/lanes.py", "tables/")
 
 
 def from_constants(x, forms=loops):

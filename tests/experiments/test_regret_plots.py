@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
-from swfjax._common.plot_style import PALETTE
+from swfjax._base.plot_style import PALETTE
 from swfjax.experiments import plot_regret
 from swfjax.simulation import Run
 

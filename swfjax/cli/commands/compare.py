@@ -37,10 +37,10 @@ def command(
     import pandas as pd
 
     from swfjax._base.jax_names import enable_x64
-    from swfjax._common.writing import save_csv
     from swfjax.cli import text_tables
     from swfjax.experiments import oracle_comparison, regret_plots
     from swfjax.oracles.gradient.kink_ascent import MOST_INDIVIDUALS
+    from swfjax.tables.writing import save_csv
 
     families = options.words(welfare.lower())
     if not float32 and not oracle_comparison.has_float64():

@@ -50,7 +50,7 @@ def command(
     with programme_options.held_warnings(), progress_line() as say:
         say("Reading the log and choosing whom to serve")
         from swfjax import tables
-        from swfjax._common.writing import save_csv
+        from swfjax.tables.writing import save_csv
 
         table, seed = tables.next_round(
             log,

@@ -35,10 +35,10 @@ def command(
 
     The paper is arXiv:2602.01400. After an interruption, the same command resumes.
     """
-    from swfjax._common.writing import save_csv, write_atomically
     from swfjax.cli import text_tables
     from swfjax.experiments import regret_plots
     from swfjax.experiments.paper import claims, study
+    from swfjax.tables.writing import save_csv, write_atomically
 
     out = out or Path("results", "paper" + "-quick" * quick + "-leap" * leap)
     scale = study.QUICK if quick else study.FULL

@@ -103,8 +103,8 @@ def command(
 
 
 def _save(found: "Report", out: Path) -> list[str]:
-    from swfjax._common.writing import atomically, save_csv, write_atomically
-    from swfjax._programme.report.page import MISSING_GLYPH
+    from swfjax.tables.report.page import MISSING_GLYPH
+    from swfjax.tables.writing import atomically, save_csv, write_atomically
 
     out.mkdir(parents=True, exist_ok=True)
     write_atomically(out / PAGE, found.to_html().encode())

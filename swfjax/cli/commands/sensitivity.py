@@ -82,8 +82,8 @@ def command(
 
     leave_accelerators_to(scheduler)
     import swfjax as sj
-    from swfjax._reading.layout import utility_range
     from swfjax.cli import sensitivity_files, sweep_files
+    from swfjax.tables.reading.layout import utility_range
 
     table = sweep_files.read_table(outcomes, support, layout)
     names = list(table.by_individual())

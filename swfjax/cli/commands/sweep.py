@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from swfjax._common import catalogue
+from swfjax import catalogue
 from swfjax.cli import layout_flags, options, programme_options
 from swfjax.cli.cluster import executor_at, leave_accelerators_to
 
@@ -145,8 +145,8 @@ def command(
 
     leave_accelerators_to(scheduler)
     import swfjax as sj
-    from swfjax._reading.layout import utility_range
     from swfjax.cli import sweep_files
+    from swfjax.tables.reading.layout import utility_range
 
     table = sweep_files.read_table(outcomes, support, layout)
     names = list(table.by_individual())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from swfjax._common.catalogue import FAMILIES
+from swfjax.catalogue import FAMILIES
 from swfjax.experiments.paper.study import LEAP_HORIZON, WEIGHTINGS, N, Study
 from swfjax.experiments.summary import standard_error
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
-from swfjax._common.catalogue import FAMILIES
-from swfjax._common.plot_style import panels
+from swfjax._base.plot_style import panels
+from swfjax.catalogue import FAMILIES
 from swfjax.experiments.regret_plots import plot_regret
 from swfjax.experiments.sweeping.run_sweep import sweep
 

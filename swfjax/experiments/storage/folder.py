@@ -23,10 +23,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from swfjax._common.writing import atomically, write_atomically
 from swfjax.experiments.storage import configuration, own_code
 from swfjax.experiments.storage.configuration import FORMAT_VERSION, Record
 from swfjax.experiments.sweeping.study import Labels, Study, covers, places_of
+from swfjax.tables.writing import atomically, write_atomically
 
 RESULTS = "results.nc"
 BLOCKS = "results.blocks"

@@ -11,10 +11,9 @@ import jax
 import numpy as np
 
 import swfjax as sj
+from swfjax import catalogue
 from swfjax._base import checks as check
 from swfjax._base.types import Numbers
-from swfjax._common import catalogue
-from swfjax._common.weights import by_name, default_scheme, resolve
 from swfjax.confidence.protocol import checked_delta
 from swfjax.experiments.sweeping.cells import FamilyChoice, Setting, for_jit
 from swfjax.experiments.sweeping.study import (
@@ -27,6 +26,7 @@ from swfjax.experiments.sweeping.study import (
 from swfjax.oracles.problem import Limits, LimitsLike, checked_limits
 from swfjax.populations import Population
 from swfjax.populations.protocol import PopulationExtras, changes, in_round, responds
+from swfjax.tables.weights import by_name, default_scheme, resolve
 from swfjax.welfare import Welfare
 
 _OWN_LABEL = "custom"

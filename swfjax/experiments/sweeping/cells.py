@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 import swfjax as sj
+from swfjax import catalogue
 from swfjax._base import loops
 from swfjax._base.pytree import with_code_unwrapped, with_code_wrapped
 from swfjax._base.types import Count
-from swfjax._common import catalogue
 from swfjax._numerics.running_sums import Sum
 from swfjax.confidence import ConfidenceSequence
 from swfjax.experiments.sweeping.slopes import with_slopes

@@ -1,0 +1,349 @@
+"""Joins a log, a roster and weights into the problem that a decision or a report is about."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from swfjax import catalogue
+from swfjax._base.jax_names import enable_x64
+from swfjax.oracles.problem import Limits
+from swfjax.tables.attendance import Service, number_rounds
+from swfjax.tables.reading import round_labels
+from swfjax.tables.reading.layout import Layout, Range, utility_range
+from swfjax.tables.reading.logs import Log, read_log
+from swfjax.tables.reading.messages import counted, some, warn
+from swfjax.tables.reading.names import warn_of_lookalikes
+from swfjax.tables.reading.rosters import ByName, Roster
+from swfjax.tables.reading.round_labels import grouped
+from swfjax.tables.reading.tables import EmptyTableError, Source
+from swfjax.tables.statistical_tests import Shocks, find_shocks
+from swfjax.tables.weights import resolve
+from swfjax.welfare import Welfare
+
+ROUNDING = 1e-9  # floors of k / n each must pass
+LEAST_WIDTH = 32
+
+
+@contextlib.contextmanager
+def float64_on_cpu() -> Iterator[None]:
+    """Bounds need float64, which some accelerators lack and most are slow at."""
+    try:
+        device = jax.devices("cpu")[0]
+    except RuntimeError:  # the caller has started JAX with no CPU among its platforms
+        device = None
+    with enable_x64(), jax.default_device(device):
+        yield
+
+
+def padded_width(n: int) -> int:
+    """The least of 32, 48, 64, 96, 128 and so on that holds n, which wastes at most a third.
+
+    Rosters of one width share their compiled code.
+
+    >>> padded_width(5), padded_width(33), padded_width(64), padded_width(10_000)
+    (32, 48, 64, 12288)
+    """
+    power = 1 << (n - 1).bit_length()
+    return max(LEAST_WIDTH, power * 3 // 4 if n <= power * 3 // 4 else power)
+
+
+class Observations(NamedTuple):
+    """The m known outcomes, in order of time."""
+
+    mean_index: np.ndarray  # which mean each is a draw of: i with the resource, n + i without
+    utilities: np.ndarray
+    rounds: np.ndarray  # counted from 0
+    labels: np.ndarray | None  # the rounds as the log has them
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Programme:
+    """The n individuals on the roster, what the log says of them, and what is asked.
+
+    Attributes:
+        log: the rows that count: those of the n individuals, from `since` on.
+        whole_log: all rows, those of leavers and of earlier rounds too.
+        padded_swf: the welfare function, of a `padded` roster.
+        available: (n,) who can be served in the next round.
+        limits: everyone's least and most share, in NumPy, if any is set.
+        support: the range of the utilities, which starts at 0 where lower is better.
+        worst_value: where lower is better, the value below which a utility is the distance.
+        delta: these individuals' part of the user's delta. Leavers keep theirs, or to drop
+            someone for their results would narrow all other bounds.
+        has_leavers: whether the roster leaves out anyone with an outcome.
+    """
+
+    log: Log
+    whole_log: Log
+    k: int
+    welfare: str
+    q: float | None
+    weights: np.ndarray
+    padded_swf: Welfare
+    available: np.ndarray
+    limits: Limits | None
+    support: Range
+    worst_value: float | None
+    delta: float
+    has_baseline: bool
+    since: int | float | str | None
+    has_leavers: bool
+
+    @classmethod
+    def read(
+        cls,
+        log: Source,
+        k: int,
+        *,
+        roster: Source | None,
+        welfare: str,
+        q: float | None,
+        weights: Source | ByName | None,
+        support: Range,
+        delta: float,
+        baseline: bool,
+        since: Any,
+        layout: Layout,
+        floor: float | None = None,
+    ) -> Self:
+        catalogue.require_name("`welfare`", welfare, catalogue.FAMILIES)
+        utilities = _checked_range(support, layout)
+        if not 0 < delta < 1:
+            raise ValueError(f"`delta` must be between 0 and 1, not {delta}")
+        if not isinstance(baseline, bool | np.bool_):
+            raise ValueError(f"`baseline` must be True or False, not a {type(baseline).__name__}")
+        whole = _read_whole_log(log, support, layout, may_be_empty=roster is not None)
+        rows = whole if since is None else whole.since(since)
+        if len(whole.rows) and not len(rows.rows):
+            warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
+
+        people, with_leavers = None, rows
+        if roster is not None:
+            # A column of weights that is named belongs to the file of weights, if there is one.
+            plain = dataclasses.replace(layout, weight_column=None)
+            people = Roster.read(roster, layout if weights is None else plain)
+            rows = _on_roster(rows, people.names)
+        n = len(rows.names)
+        if n == 0:
+            raise ValueError(f"{whole.source} names nobody yet: list everyone in a `roster`")
+        if not (isinstance(k, int | np.integer) and 1 <= k <= n):
+            raise ValueError(
+                f"`k` must be a whole number from 1 to the number of individuals, {n:,}, not {k}"
+            )
+        _warn_of_fine_times(rows, k)
+        listed = None if people is None else people.weights
+        vector = _weights(weights, listed, rows.names, welfare, layout)
+        return cls(
+            log=rows,
+            whole_log=whole,
+            k=int(k),
+            welfare=welfare,
+            q=q,
+            weights=vector,
+            padded_swf=catalogue.welfare(welfare, np.pad(vector, (0, padded_width(n) - n)), q),
+            available=np.ones(n, bool) if people is None else people.available,
+            limits=_read_limits(rows.names, people, floor, k, baseline),
+            support=utilities,
+            worst_value=support[1] if layout.lower_is_better else None,
+            delta=delta * n / len({*rows.names, *whole.names}),
+            has_baseline=bool(baseline),
+            has_leavers=_count_outcomes(rows) < _count_outcomes(with_leavers),
+            since=None if since is None else round_labels.label(whole.round(since)),
+        )
+
+    @property
+    def n(self) -> int:
+        return len(self.log.names)
+
+    @property
+    def size(self) -> int:
+        """The number of unknown means."""
+        return 2 * self.n if self.has_baseline else self.n
+
+    @functools.cached_property
+    def row_rounds(self) -> np.ndarray:
+        """(r,) the round of each row of the log, counted from 0."""
+        return number_rounds(self.log, self.k)
+
+    @functools.cached_property
+    def service(self) -> Service:
+        return Service(self.log, self.row_rounds)
+
+    @functools.cached_property
+    def observations(self) -> Observations:
+        log = self.log
+        known = ~np.isnan(log.utilities) & (log.served | self.has_baseline)
+        index = log.individuals + np.where(log.served, 0, self.n)
+        labels = None if log.rounds is None else log.rounds[known]
+        return Observations(index[known], log.utilities[known], self.row_rounds[known], labels)
+
+    @functools.cached_property
+    def periods(self) -> np.ndarray:
+        """(m,) each outcome's round, or its run of k where rounds are far smaller than that.
+
+        A log that gives every serving a time of its own would otherwise hide a shared shock.
+        """
+        rounds = self.observations.rounds
+        split_up = 2 * len(rounds) < self.k * len(np.unique(rounds))
+        return np.arange(len(rounds)) // self.k if split_up else rounds
+
+    @functools.cached_property
+    def shocks(self) -> Shocks:
+        """The signs that whole rounds rise and fall together."""
+        return find_shocks(self.observations.mean_index, self.observations.utilities, self.periods)
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """(size,) how many outcomes of each mean are known."""
+        return np.bincount(self.observations.mean_index, minlength=self.size)
+
+    @property
+    def is_observed(self) -> np.ndarray:
+        """(n,) who has an outcome with the resource."""
+        return self.counts[: self.n] > 0
+
+    def outcomes_before(self, round_: int) -> int:
+        """How many of the `observations` belong to earlier rounds."""
+        return int(np.searchsorted(self.observations.rounds, round_))
+
+    def observed_means(self, count: int | None = None) -> np.ndarray:
+        """(size,) the means of the first `count` outcomes, or of all; NaN where there are none."""
+        index, utilities = self.observations.mean_index[:count], self.observations.utilities[:count]
+        with np.errstate(invalid="ignore"):
+            return np.bincount(index, utilities, self.size) / np.bincount(index, None, self.size)
+
+    def padded(self, values: np.ndarray, padding: float = 0) -> np.ndarray:
+        """The values of n individuals, or each half of 2n means, filled up to `padded_width`."""
+        halves = np.reshape(values, (-1, self.n))
+        filled = np.full((len(halves), padded_width(self.n)), padding, halves.dtype)
+        filled[:, : self.n] = halves
+        return filled.ravel()
+
+    def trimmed(self, padded: Any) -> np.ndarray:
+        """The inverse of `padded`."""
+        return np.asarray(padded).reshape(-1, padded_width(self.n))[:, : self.n].ravel()
+
+    def names(self, chosen: np.ndarray) -> list[str]:
+        """The individuals that a mask picks, of n individuals or of `size` means."""
+        return [self.log.names[index] for index in np.unique(np.flatnonzero(chosen) % self.n)]
+
+
+def _checked_range(support: Range, layout: Layout) -> Range:
+    """The range of the utilities, for a log whose values lie in `support`."""
+    low, high = support
+    if not (math.isfinite(low) and math.isfinite(high) and low < high):
+        raise ValueError(
+            f"`support` takes two finite numbers, the lower first, not {low:g} {high:g}"
+        )
+    if low < 0 and not layout.lower_is_better:
+        raise ValueError(
+            f"`support` cannot start at {low:g}: not being served counts as 0, and being served "
+            f"must be no worse. Add {-low:g} to every utility and give "
+            f"`support=(0, {high - low:g})`"
+        )
+    return utility_range((low, high), layout) or support
+
+
+def _read_whole_log(log: Source, support: Range, layout: Layout, *, may_be_empty: bool) -> Log:
+    try:
+        return read_log(log, support=support, layout=layout)
+    except EmptyTableError:
+        if not may_be_empty:
+            raise
+    warn("the log is empty. Start it with the header individual,probability,served,utility,round.")
+    return read_log(pd.DataFrame(columns=["individual", "utility"]))
+
+
+def _count_outcomes(log: Log) -> int:
+    return int(np.isfinite(log.utilities).sum())
+
+
+def _on_roster(log: Log, names: tuple[str, ...]) -> Log:
+    if not set(names) <= set(log.names):
+        warn_of_lookalikes([*names, *log.names])
+    kept, listed = log.among(names), set(names)
+    if left := [name for name in log.names if name not in listed]:
+        unused = _count_outcomes(log) - _count_outcomes(kept)
+        warn(
+            f"not on the roster, so never served: {some(left)}. Their "
+            f"{counted(unused, 'outcome')} went unused."
+        )
+    return kept
+
+
+def _weights(
+    given: Any, listed: np.ndarray | None, names: tuple[str, ...], welfare: str, layout: Layout
+) -> np.ndarray:
+    """The weights that were asked for, else those that the roster lists, else the default."""
+    if listed is not None:
+        if given is None and welfare != "gini":
+            return listed
+        reason = "Gini weights go by rank" if given is None else "`weights` was given"
+        warn(f"the roster's weights went unused, because {reason}.")
+    return resolve(given, names, welfare, layout=layout)
+
+
+def _read_limits(
+    names: tuple[str, ...], roster: Roster | None, floor: float | None, k: int, has_baseline: bool
+) -> Limits | None:
+    """The roster's shares, with `floor` under everyone's; None if they limit nothing."""
+    if floor is not None and not (isinstance(floor, numbers.Real) and 0 <= floor <= 1):
+        raise ValueError(
+            f"`floor` must be a share of the rounds from 0 to 1, such as 0.25 for one in four, "
+            f"not {floor!r}"
+        )
+    floors, caps = np.full(len(names), float(floor or 0)), np.ones(len(names))
+    if roster is not None and roster.least_shares is not None:
+        floors = np.fmax(floors, roster.least_shares)
+    if roster is not None and roster.most_shares is not None:
+        caps = np.fmin(caps, roster.most_shares)
+    if not floors.any() and (caps == 1).all():
+        return None
+
+    if crossed := [names[index] for index in np.flatnonzero(floors > caps)]:
+        least = "`floor` or the least share" if floor else "the least share"
+        raise ValueError(f"{least} is above the most share for {some(crossed)}")
+    if floors.sum() > k * (1 + ROUNDING):
+        raise ValueError(
+            f"the least shares of the {len(names):,} individuals add up to {floors.sum():.6g} "
+            f"places a round, and `k` is {k}. Lower them, or serve more"
+        )
+    if caps.sum() < k * (1 - ROUNDING) and not has_baseline:
+        raise ValueError(
+            f"the most shares of the {len(names):,} individuals add up to {caps.sum():.6g} "
+            f"places a round, and `k` is {k}. Raise them, or serve fewer"
+        )
+    return Limits(floors, caps)  # type: ignore[arg-type]
+
+
+def _warn_of_fine_times(log: Log, k: int) -> None:
+    """Dates or clock times may split each round into many. Name a length that holds about k."""
+    if log.rounds is None or log.rounds.dtype.kind != "M":
+        return
+    times = log.rounds[log.served & ~np.isnan(log.rounds)]
+    if not len(times):
+        return
+
+    def servings_a_round(length: str | None) -> float:
+        return len(times) / len(np.unique(grouped(times, length)))
+
+    def misfit(length: str | None) -> float:
+        return abs(math.log(servings_a_round(length) / k))
+
+    best = min(("day", "week", "month"), key=misfit)
+    splits_days = servings_a_round(None) < servings_a_round("day")
+    if servings_a_round(None) <= k / 2 and (splits_days or misfit(best) < misfit(None)):
+        warn(
+            f"{log.source}: each {'time' if splits_days else 'date'} counts as a round of its own, "
+            f"with {servings_a_round(None):.3g} served on average where `k` is {k}, so waits and "
+            f'drift may be false. `round_length="{best}"` makes rounds of about '
+            f"{servings_a_round(best):,.0f}."
+        )

@@ -1,0 +1,82 @@
+"""Names of individuals, which stay text, and spellings that may be the same individual's."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from swfjax.tables.reading import size_limits
+from swfjax.tables.reading.columns import Column, ErrorValue, as_text
+from swfjax.tables.reading.messages import some, warn
+
+# Text that a spreadsheet would take for a formula is written after an apostrophe. Leading
+# apostrophes count, so that reading undoes writing for every name.
+FORMULA = re.compile(r"'*[=+\-@\t\r＝＋－＠]")
+
+_INVISIBLE = "\0\u200b\ufeff"
+_NO_BREAK_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
+_ERROR = re.compile(r"#N/A|#[¡¿]?[A-Z/0]{3,}[!?]")  # as an export has it: #REF!, #NAME? or #WERT!
+# Letters that Unicode does not take apart, and signs that are typed for an apostrophe.
+_PLAIN = str.maketrans("øłđðħı", "olddhi", "`´ʻʼʹ") | {ord("æ"): "ae", ord("œ"): "oe"}
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_DECIMAL = re.compile(r"0*(\d+?)(?:[.,]0{1,2})?")
+
+
+def read_names(column: Column) -> tuple[tuple[str, ...], np.ndarray]:
+    """The distinct names in order of first appearance, and each row's index among them."""
+    spellings = column.parse(as_name)
+    codes, names = pd.factorize(np.array(spellings, dtype=object))
+    size_limits.require(column.source, len(names), size_limits.MAX_INDIVIDUALS, "individuals")
+    written = set(column.cells)
+    padded = [
+        cell
+        for cell, name in zip(column.cells, spellings, strict=True)
+        if str(cell) != str(cell).strip() and name in written
+    ]
+    if padded:
+        warn(f"{column.source}: ignored the spacing around {some(padded)}, also written without.")
+    return tuple(names), codes[column.codes]
+
+
+def warn_of_lookalikes(names: Iterable[str]) -> None:
+    """Warn of names that may be one individual's. They stay separate individuals."""
+    groups = defaultdict(list)
+    for name in dict.fromkeys(names):
+        groups[_skeleton(name) or name].append(name)
+    if alike := [name for group in groups.values() if len(group) > 1 for name in group]:
+        warn(
+            f"the names {some(alike, 8)} differ only in case, spacing, punctuation, accents, "
+            "character width or zeros, and count as separate individuals. Spell them alike if "
+            "they are the same."
+        )
+
+
+def _skeleton(name: str) -> str:
+    """What is left of a name without all that varies between people who type it.
+
+    >>> [_skeleton(name) for name in ("O’Neil", "ＪＯＳÉ.", "0101.0", "Room 1-11", "Room 11-1")]
+    ['oneil', 'jose', '101', 'room1 11', 'room11 1']
+    """
+    text = _ACCENTS.sub("", unicodedata.normalize("NFKD", name.casefold()).casefold())
+    text = text.translate(_PLAIN)
+    if number := _DECIMAL.fullmatch(text):
+        return number[1]
+    # Punctuation, spaces and control characters go, except that they keep two numbers apart.
+    spaced = "".join(" " if unicodedata.category(sign)[0] in "PZC" else sign for sign in text)
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(spaced.split()))
+
+
+def as_name(cell: Any) -> str:
+    """The name in a cell, less all that cannot be seen."""
+    # Libraries leave a workbook's code for a line end in what they export from it.
+    text = re.sub("_x000[dD]_", "\r", as_text(cell)).translate(_NO_BREAK_SPACES)
+    name = unicodedata.normalize("NFC", text).strip().strip(_INVISIBLE).strip()
+    if not name:
+        raise ValueError("the name is empty")
+    if isinstance(cell, ErrorValue) or _ERROR.fullmatch(name):
+        raise ValueError("{} is a spreadsheet's error, and not a name")
+    return name[1:] if name.startswith("'") and FORMULA.match(name) else name

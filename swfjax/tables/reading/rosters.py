@@ -1,0 +1,146 @@
+"""Tables with one row for each individual: rosters, weights and policies."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from swfjax.tables.reading.columns import Column
+from swfjax.tables.reading.layout import Layout
+from swfjax.tables.reading.messages import some, warn
+from swfjax.tables.reading.names import as_name, read_names
+from swfjax.tables.reading.tables import Source, read_table
+from swfjax.tables.reading.values import read_available, read_numbers
+
+ByName: TypeAlias = pd.Series | Mapping[Any, float]
+
+
+class Roster(NamedTuple):
+    """Everyone who takes part. The arrays have shape (n,), or are None for a missing column."""
+
+    names: tuple[str, ...]
+    weights: np.ndarray | None
+    available: np.ndarray  # who can be served now
+    least_shares: np.ndarray | None = None  # NaN where the cell is empty
+    most_shares: np.ndarray | None = None
+
+    @classmethod
+    def read(cls, source: Source, layout: Layout) -> "Roster":
+        optional = ["weight", "available", "least_share", "most_share"]
+        table = read_table(source, layout, ["individual"], optional)
+        names = _distinct_names(table["individual"])
+        weights = _weights(table["weight"], layout) if "weight" in table else None
+        available = np.ones(len(names), dtype=bool)
+        if "available" in table:
+            available = read_available(table["available"], layout)
+        least = _shares(table["least_share"], layout) if "least_share" in table else None
+        most = _shares(table["most_share"], layout) if "most_share" in table else None
+        return cls(names, weights, available, least, most)
+
+
+def read_weights(
+    source: Source | ByName,
+    names: Sequence[str],
+    *,
+    by_rank: bool = False,
+    layout: Layout | None = None,
+) -> np.ndarray:
+    """Read one weight for each of n individuals, as written: shape (n,).
+
+    Args:
+        source: a file or data frame with the columns `individual` and `weight`; or a Series
+            or dict of weights by name.
+        names: the individuals, in the order wanted.
+        by_rank: read Gini weights, which belong to places and not to names. The table then
+            has n rows of `weight`, from the worst off to the best off or numbered by `rank`.
+        layout: as for `read_outcomes`.
+
+    Examples:
+        >>> read_weights(pd.DataFrame({"individual": ["b", "a"], "weight": [1, 3]}), ["a", "b"])
+        array([3., 1.])
+    """
+    layout = layout or Layout()
+    if by_rank:
+        return _ranked_weights(source, len(names), layout)
+    table = _read_by_name(source, layout, ["individual", "weight"])
+    listed = _distinct_names(table["individual"])
+    weights = pd.Series(_weights(table["weight"], layout), listed)
+    place, names = table["weight"].source, [*map(as_name, names)]
+    if missing := [name for name in names if name not in weights]:
+        raise ValueError(f"{place} has no weight for {some(missing)}")
+    if unused := list(weights.index.difference(names)):
+        warn(f"{place}: left out the weights of {some(unused)}, not among the individuals.")
+    return weights[names].to_numpy()
+
+
+def read_policy(source: Source | ByName, names: Sequence[str], layout: Layout) -> np.ndarray:
+    """Each name's probability of being served, from the columns `individual` and `probability`."""
+    table = _read_by_name(source, layout, ["individual", "probability"])
+    listed, column = _distinct_names(table["individual"]), table["probability"]
+    known = np.array(pd.Index(listed).isin(names))
+    table["individual"].require(known, "{} is not among the individuals of the log or roster")
+    probabilities = read_numbers(column, layout.decimal)
+    column.require((probabilities >= 0) & (probabilities <= 1), "{} is not between 0 and 1")
+    policy = pd.Series(probabilities, listed)
+    if missing := [name for name in names if name not in policy]:
+        warn(f"{column.source} leaves out {some(missing)}, so it never serves them.")
+    return policy.reindex(names, fill_value=0.0).to_numpy()
+
+
+def _read_by_name(
+    source: Source | ByName, layout: Layout, required: list[str], optional: Sequence[str] = ()
+) -> dict[str, Column]:
+    """`read_table`, with a Series or a dict standing for `individual` and the last column."""
+    if not isinstance(source, pd.Series | Mapping):
+        return read_table(source, layout, required, optional)
+    frame = pd.DataFrame([*source.items()], columns=["individual", required[-1]], dtype=object)
+    table = read_table(frame, Layout(), required, optional)
+    kind = "the Series" if isinstance(source, pd.Series) else "the dict"
+    return {name: dataclasses.replace(column, source=kind) for name, column in table.items()}
+
+
+def _shares(column: Column, layout: Layout) -> np.ndarray:
+    shares = read_numbers(column, layout.decimal)
+    problem = "{} is not a share of the rounds from 0 to 1, such as 0.25 or 25% for one in four"
+    column.require(~((shares < 0) | (shares > 1)), problem)
+    return shares
+
+
+def _distinct_names(column: Column) -> tuple[str, ...]:
+    names, indices = read_names(column)
+    if not names:
+        raise ValueError(f"{column.source} lists nobody: it has a header but no rows")
+    column.require(indices == np.arange(len(indices)), "{} is listed twice")
+    return names
+
+
+def _weights(column: Column, layout: Layout) -> np.ndarray:
+    weights = read_numbers(column, layout.decimal)
+    column.require(weights >= 0, "a weight must be a number of 0 or more, not {}")
+    if not weights.any():
+        raise ValueError(f"{column.source} has no weight above 0")
+    return weights
+
+
+def _ranked_weights(source: Source | ByName, n: int, layout: Layout) -> np.ndarray:
+    table = _read_by_name(source, layout, ["weight"], ["rank", "individual"])
+    column = table["weight"]
+    weights, order = _weights(column, layout), np.arange(n)
+    if "individual" in table and "rank" not in table:
+        raise ValueError(
+            f"{column.source} gives weights by individual, but Gini weights go by rank: "
+            "use the columns rank (1 is the worst off) and weight"
+        )
+    if len(weights) != n:
+        raise ValueError(f"{column.source} has {len(weights)} weights for {n} individuals")
+    if "rank" in table:
+        ranks = read_numbers(table["rank"], layout.decimal)
+        valid = np.isin(ranks, order + 1) & ~pd.Index(ranks).duplicated()
+        table["rank"].require(valid, f"ranks must run from 1 to {n}, each once; found {{}}")
+        order = np.argsort(ranks)
+    rises = np.zeros(n, dtype=bool)
+    rises[order[1:]] = np.diff(weights[order]) > 0
+    column.require(~rises, "{} exceeds the weight before it; Gini weights must not rise with rank")
+    return weights[order]

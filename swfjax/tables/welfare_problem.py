@@ -1,0 +1,191 @@
+"""The questions that `next` and `report` put to the oracle and to inference, asked in NumPy."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self, cast
+
+import jax
+import numpy as np
+
+from swfjax import catalogue
+from swfjax.confidence import Region
+from swfjax.inference import bounds as inference
+from swfjax.inference.bounds import Bounds, Known
+from swfjax.inference.knots import at_means
+from swfjax.oracles.optimum import Oracle
+from swfjax.oracles.problem import Limits, Problem, expected_utilities, split_means
+from swfjax.tables.past_states import Box
+from swfjax.tables.programme import ROUNDING, Programme
+
+Knowledge = Box | Region  # a box of the programme's own means, or a region that is padded
+
+# Whole, or each of their small operations would be compiled and called apart.
+_among, _welfare = jax.jit(Problem.among), jax.jit(Problem.welfare)
+
+
+class WelfareBounds(NamedTuple):
+    """An interval for welfare, with a policy of shape (n,) that is sure to reach `lower`."""
+
+    lower: float
+    upper: float
+    policy: np.ndarray
+    contradicted: bool
+
+    def side_of(self, target: float) -> int:
+        """+1 if welfare is proved to be above `target`, −1 if below, and else 0."""
+        return 0 if self.contradicted else (self.lower > target) - (self.upper < target)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WelfareProblem:
+    """Sharing k places among those of a programme who are `present`, (n,), within the limits.
+
+    Means have shape (size,): with a baseline, those without the resource come second. The core
+    gets a padded roster, in which the padding is absent.
+    """
+
+    programme: Programme
+    swf: Any
+    k: float
+    limits: Limits | None
+    present: np.ndarray
+
+    @classmethod
+    def of(cls, programme: Programme) -> Self:
+        everyone = np.ones(programme.n, dtype=bool)
+        return cls(programme, programme.padded_swf, programme.k, programme.limits, everyone)
+
+    def for_places(self, places: "Places") -> Self:
+        limits = self.limits and Limits(places.floor, places.cap)  # type: ignore[arg-type]
+        return dataclasses.replace(self, k=places.k, limits=limits, present=places.cap > 0)
+
+    def at_power(self, q: float) -> Self:
+        """The same at another q. Gini has none, so power means with equal weights stand in."""
+        if self.programme.welfare == "gini":
+            return self.unweighted(q)
+        return self._measured_by(self.programme.weights, q)
+
+    def unweighted(self, q: float) -> Self:
+        return self._measured_by(np.ones(self.programme.n), q)
+
+    def for_the_average(self) -> Self:
+        return self.unweighted(0.0 if self.programme.welfare == "kolm" else 1.0)
+
+    def among(self, present: np.ndarray) -> Self:
+        return dataclasses.replace(self, present=present)
+
+    def without_limits(self) -> Self:
+        return dataclasses.replace(self, limits=None)
+
+    def utilities(self, policy: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """(n,) what each individual can expect of a round."""
+        served, unserved = split_means(cast(Any, means), self.programme.has_baseline)
+        return np.asarray(expected_utilities(cast(Any, policy), served, unserved))
+
+    def welfare(self, policy: np.ndarray, means: np.ndarray) -> float:
+        return float(_welfare(self._at(means), self._padded(policy)))
+
+    def best_policy(self, means: np.ndarray) -> np.ndarray:
+        return self.programme.trimmed(Oracle().policy(self._at(means)))
+
+    def optimum(self, means: np.ndarray) -> float:
+        return self.welfare(self.best_policy(means), means)
+
+    def gain(self, policy: np.ndarray, means: np.ndarray) -> float:
+        """What a policy adds to serving nobody. With no baseline, that is all of its welfare."""
+        return self.welfare(policy, means) - self.welfare(np.zeros_like(policy), means)
+
+    def best_gain(self, means: np.ndarray) -> float:
+        return self.gain(self.best_policy(means), means)
+
+    def gain_bounds(self, policies: list[np.ndarray], known: Knowledge) -> tuple[float, float]:
+        """Bounds on `best_gain`. The lower is that of the best of some feasible `policies`."""
+        core, padded = self._core, self._known(known)
+        best = inference.bound_optimum(core, padded, Oracle())
+        without = inference.bound_policy(core, padded, self._padded(np.zeros(self.programme.n)))
+        return inference.bound_gain(core, padded, best, without, map(self._padded, policies))
+
+    def optimal_bounds(self, known: Knowledge) -> WelfareBounds:
+        return self._plain(inference.bound_optimum(self._core, self._known(known), Oracle()))
+
+    def policy_bounds(self, policy: np.ndarray, known: Knowledge) -> WelfareBounds:
+        padded = self._padded(policy)
+        return self._plain(inference.bound_policy(self._core, self._known(known), padded))
+
+    def compare(self, first: np.ndarray, second: np.ndarray, known: Knowledge) -> int:
+        """+1 if the first policy is proved better, −1 if the second is, and else 0."""
+        policies = self._padded(first), self._padded(second)
+        return int(inference.compare(self._core, self._known(known), *policies))
+
+    @functools.cached_property
+    def _core(self) -> Problem:
+        programme, unknown = self.programme, self._padded(np.zeros(self.programme.size))
+        means, baseline = split_means(unknown, programme.has_baseline)
+        limits = self.limits and Limits(*map(self._padded, self.limits))
+        whole = Problem(self.swf, means, np.float64(self.k), baseline, limits)  # type: ignore[arg-type]
+        problem = _among(whole, programme.padded(self.present))
+        # If nobody present has a weight, there is none to normalise, and they share alike.
+        has_weight = programme.welfare == "gini" or programme.weights[self.present].any()
+        return problem if has_weight else problem._replace(swf=self.swf)
+
+    def _measured_by(self, weights: np.ndarray, q: float) -> Self:
+        family = "kolm" if self.programme.welfare == "kolm" else "wpm"
+        return dataclasses.replace(self, swf=catalogue.welfare(family, self._padded(weights), q))
+
+    def _at(self, means: np.ndarray) -> Problem:
+        present = np.resize(self.present, len(means))
+        return at_means(self._core, self._padded(np.where(present, means, 0)))
+
+    def _padded(self, values: Any) -> Any:
+        return self.programme.padded(np.asarray(values, float))
+
+    def _known(self, known: Knowledge) -> Known:
+        if isinstance(known, Region):
+            return Known(known.lower, known.upper, known)
+        return Known(self._padded(known.lower), self._padded(known.upper))
+
+    def _plain(self, found: Bounds) -> WelfareBounds:
+        policy, contradicted = self.programme.trimmed(found.pessimistic), bool(found.contradicted)
+        return WelfareBounds(float(found.lower), float(found.upper), policy, contradicted)
+
+
+class Places(NamedTuple):
+    """The k places of one round, and the least and most of them that each can have, (n,) each."""
+
+    k: float
+    floor: np.ndarray
+    cap: np.ndarray  # 0 for anyone who is left out
+
+    @classmethod
+    def among(cls, present: np.ndarray, k: float, limits: Limits | None) -> Self:
+        """For those in a mask. If a past round had too few places, all floors shrink alike."""
+        floor, cap = (0.0, 1.0) if limits is None else limits
+        floors, caps = present * np.asarray(floor), present * np.asarray(cap)
+        if floors.sum() > k:
+            floors *= k / floors.sum()
+        return cls(min(float(k), float(caps.sum())), floors, caps)
+
+    def filled(self, policy: np.ndarray, takers: np.ndarray) -> np.ndarray:
+        """The policy, with the places that it leaves over given to a mask, as far as they fit."""
+        room, spare = np.where(takers, self.cap - policy, 0), self.k - policy.sum()
+        if spare <= 0 or not room.any():
+            return policy
+        if spare >= room.sum():
+            return np.where(takers, self.cap, policy)
+        return policy + room * spare / room.sum()
+
+    def used_up(self, policy: np.ndarray) -> np.ndarray:
+        """The policy, with any more than rounding error left over given to all who have room."""
+        return self.filled(policy, self.cap > 0) if policy.sum() < self.k - ROUNDING else policy
+
+    def fitted(self, policy: np.ndarray) -> np.ndarray:
+        """The policy within the limits, and cut down to k from what lies above the floors."""
+        policy = policy.clip(self.floor, self.cap)
+        above, excess = policy - self.floor, policy.sum() - self.k
+        return policy - above * excess / above.sum() if excess > 0 and above.any() else policy
+
+    def less(self, given: np.ndarray, settled: np.ndarray) -> Self:
+        """What is left for the others, once those in the mask `settled` have their `given`."""
+        floor, cap = self.floor * ~settled, self.cap * ~settled
+        rest = np.clip(self.k - given[settled].sum(), floor.sum(), cap.sum())
+        return type(self)(float(rest), floor, cap)
