@@ -16,8 +16,8 @@ FLAGS |= {"support": "--range", "policies": "--policy", "limits": "--floor"}
 def as_flags(message: str) -> str:
     """The message as a user of the command line should read it.
 
-    >>> as_flags('give `support=(0, 2)`, `date_order="dmy"` or `baseline=True`')
-    'give --range 0 2, --date-order dmy or --baseline'
+    >>> as_flags('give `support=(0, 2)`, `date_order="dmy"` or `baseline=False`')
+    'give --range 0 2, --date-order dmy or --no-baseline'
     >>> as_flags('`support` bounds `means`, and `score={"good": 1}`')
     '--range bounds `means`, and --score good=1'
     """
@@ -28,6 +28,8 @@ def as_flags(message: str) -> str:
             return match[0]
         if value in (None, "True"):
             return FLAGS[name]
+        if value == "False":
+            return FLAGS[name].replace("--", "--no-")
         if value.startswith("{"):  # one pair of a dict
             return " ".join([FLAGS[name], value.strip('{"}').replace('": ', "=")])
         values = value[1:-1].split(", ") if value.startswith("(") else [value]

@@ -12,7 +12,7 @@ import pandas as pd
 from swfjax.tables.reading.columns import Column, folded, is_missing
 from swfjax.tables.reading.headers import UNREAD
 from swfjax.tables.reading.layout import Layout, Range, utility_range
-from swfjax.tables.reading.messages import counted, quoted, warn
+from swfjax.tables.reading.messages import ChoiceNeeded, counted, quoted, warn
 from swfjax.tables.reading.names import read_names, warn_of_lookalikes
 from swfjax.tables.reading.repeats import settle_repeats
 from swfjax.tables.reading.round_labels import Rounds, filled_down, grouped, read_rounds
@@ -134,6 +134,22 @@ class Log:
         """The rows from a round on, and those with no round yet, with the same names."""
         start = self.round(since)
         return self.take(~(self.rounds < start))
+
+    def uses_baseline(self, baseline: bool | None) -> bool:
+        """Whether the outcomes of the unserved count. `baseline` is None if the user has not said.
+
+        To leave them out is to take them for 0, which would hide a service that harms.
+        """
+        if baseline is not None:
+            return bool(baseline)
+        if (told := np.flatnonzero(~self.served & (np.nan_to_num(self.utilities) != 0))).size:
+            raise ChoiceNeeded(
+                f"{self.source} has {counted(told.size, 'outcome')} of individuals who were not "
+                f"served, first in row {self.rows[told[0]]}",
+                "give `baseline=True` to weigh what the service adds to them",
+                "give `baseline=False` if only the outcomes of the served count",
+            )
+        return False
 
     def _known(self, rows: np.ndarray, pending: np.ndarray) -> Outcomes:
         log = self.take(rows & ~np.isnan(self.utilities))

@@ -10,6 +10,17 @@ class DataWarning(UserWarning):
     """A table was read, but something in it deserves a look."""
 
 
+class ChoiceNeeded(ValueError):
+    """A table can be read in ways that lead to different advice, and only its owner knows which.
+
+    >>> print(ChoiceNeeded("Rows repeat", "give `repeats`", "remove the copies"))
+    Rows repeat. To go on, give `repeats`; or remove the copies
+    """
+
+    def __init__(self, finding: str, *choices: str) -> None:
+        super().__init__(f"{finding}. To go on, {'; or '.join(choices)}" if choices else finding)
+
+
 def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import gammaln, logsumexp
 
 from swfjax.tables.reading.columns import Column
-from swfjax.tables.reading.messages import counted, warn
+from swfjax.tables.reading.messages import ChoiceNeeded, counted, warn
 
 _RARE = 1e-3  # about how seldom an honest log may fail one test
 
@@ -100,14 +100,12 @@ def settle_repeats(
     original = sample.firsts[sample.groups[copy]]
     example = f"row {column.rows[known[copy]]} repeats row {column.rows[known[original]]}"
     if choice is None:
-        doubt = (
+        raise ChoiceNeeded(
             f"{column.source} repeats {counted(found.sum(), 'outcome')} of {len(known):,}, more "
-            f"than chance explains ({example}), as when a log is pasted twice or exports overlap. "
-            'Nothing can be proved from it until you give `repeats="drop"` to count them once, or '
-            '`repeats="keep"` if all are true outcomes.'
+            f"than chance explains ({example}), as when a log is pasted twice or exports overlap",
+            'give `repeats="drop"` to count them once',
+            'give `repeats="keep"` if all are true outcomes',
         )
-        warn(doubt)
-        return kept, doubt
     if not certain:
         raise ValueError(
             f"{column.source}: some rows are copies ({example}), but others are equal by chance, "
