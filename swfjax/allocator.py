@@ -33,6 +33,11 @@ from swfjax.welfare import Welfare
 
 Result = TypeVar("Result")
 
+_WHOLE_K = (
+    "a run has no derivative in k, which is a whole number. Take differences between runs at k and "
+    "k + 1, or differentiate optimal_welfare for the price of a resource."
+)
+
 
 class Choice(NamedTuple):
     """One round's decision.
@@ -84,8 +89,8 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         limits: `(floor, cap)`, each a scalar or of shape (n,): the least and the most probability
             that each individual has in every round, in the warm-up too.
 
-    A loop of `choose` and `observe` can be differentiated, as `simulate` can. The mean over seeds
-    of the derivative of any smooth function of the policies estimates that of its expectation.
+    A loop of `choose` and `observe` can be differentiated wherever `simulate` can. The mean over
+    seeds of the derivative of a smooth function of the policies estimates that of its expectation.
 
     >>> import swfjax as sj
     >>> allocator = sj.Allocator(sj.WPM([1, 1, 1], q=-2))
@@ -184,12 +189,13 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         n = check.whole("n", n)
         rows = 2 * n if self.has_baseline else n
         learned = self.learner.init(rows)
+        needs_probes = LearnerExtras.get(self.learner, "needs_probes")
         return State(
             learner=learned,
             serving=self.serving.init(n),
             warm_up=WarmUp.start(n, LearnerExtras.get(self.learner, "warm_up")),
             present=jnp.ones(n, bool),
-            for_derivatives=SamplingRecord.start(learned, n, rows),
+            for_derivatives=SamplingRecord.start(learned, n, rows, needs_probes),
             n=n,
         )
 
@@ -199,7 +205,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
         baseline = unknown if self.has_baseline else None
         k = check.as_floats("k", k)
         whole = check.scalar("k", k, check.budget(n), check.WHOLE)
-        k = whole if check.is_traced(k) else k
+        k = check.forbid_derivative(whole, _WHOLE_K) if check.is_traced(k) else k
         return Problem.checked(self.swf, unknown, k, baseline, self.limits, present)
 
     @_cpu.stage

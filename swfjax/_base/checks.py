@@ -23,6 +23,15 @@ POSITIVE: Rule = ("be finite and above 0", lambda x: (x > 0) & (x < np.inf))
 WHOLE: Rule = ("be a whole number", lambda k: k == k.round())
 PROBABILITY: Rule = ("lie in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 
+USE_DIFFERENCES = (
+    "Take finite differences instead, as in "
+    'sj.experiments.grid(run, axes, differences={"bonus": 0.1}).'
+)
+
+
+class NoDerivative(TypeError):
+    """A derivative is refused, as it does not exist or could be wrong."""
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -176,12 +185,12 @@ def count_nan(tree: Any) -> Any:
 
 
 def forbid_derivative(tree: Tree, reason: str) -> Tree:
-    """The identity, which raises TypeError when differentiated."""
+    """The identity, which raises `NoDerivative` when differentiated."""
     identity = jax.custom_jvp(lambda x: x)
 
     @identity.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
-        raise TypeError(reason)
+        raise NoDerivative(reason)
 
     return jax.tree.map(lambda x: identity(x) if _is_float(x) else x, tree)
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from swfjax._base.checks import NoDerivative
+
 Result = TypeVar("Result")
 
 
@@ -35,9 +37,10 @@ class DualArguments(NamedTuple):
         start = {at: self.values[at] for at in self.tangents}
         return jax.jvp(lambda moved: function(*self.arguments(moved)), (start,), (self.tangents,))
 
-    def has_tangent(self, leaf: Any) -> bool:
-        """Whether this leaf of `arguments()` has one."""
-        return any(self.values[at] is leaf for at in self.tangents)
+    def has_tangent(self, part: Any) -> bool:
+        """Whether any leaf of this part of `arguments()` has one."""
+        leaves = jax.tree.leaves(part)
+        return any(self.values[at] is leaf for at in self.tangents for leaf in leaves)
 
     def is_one_number(self) -> bool:
         return [tangent.shape for tangent in self.tangents.values()] == [()]
@@ -95,12 +98,12 @@ scaled_tangent.defjvps(lambda tangent, _, values, scale: scale * tangent, None)
 
 
 def require_derivative(result: Array, cause: Any, reason: str) -> Array:
-    """`result`. If `cause` has a derivative and `result` has none, that is a TypeError."""
+    """`result`. If `cause` has a derivative and `result` has none, that is refused."""
     identity = jax.custom_jvp(lambda result, cause: result)
 
     def differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
         if not _moves(tangents[0]):
-            raise TypeError(reason)
+            raise NoDerivative(reason)
         return primals[0], tangents[0]
 
     identity.defjvp(differentiate, symbolic_zeros=True)

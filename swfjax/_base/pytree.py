@@ -5,7 +5,7 @@ import functools
 import inspect
 import uuid
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast, get_origin
 
 import jax
 import numpy as np
@@ -26,7 +26,10 @@ class Pytree:
     """
 
     def __init_subclass__(cls, static: tuple[str, ...] = ()) -> None:
-        names = {name: None for base in cls.__mro__[::-1] for name in inspect.get_annotations(base)}
+        hints = (
+            hint for base in cls.__mro__[::-1] for hint in inspect.get_annotations(base).items()
+        )
+        names = {name: None for name, kind in hints if get_origin(kind) is not ClassVar}
         cls._static = (*getattr(cls, "_static", ()), *static)  # type: ignore[attr-defined]
 
         def flatten(self: Any) -> tuple[list[Any], Any]:

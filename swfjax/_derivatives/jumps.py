@@ -24,8 +24,8 @@ from swfjax.oracles.problem import Problem
 from swfjax.welfare import WPM, Gini, family_of
 
 SECOND_ORDER = (
-    "a sampled run has no second derivative: the estimate of the first is right only to first "
-    "order. Take differences of the gradient, or pass relaxed=True to simulate."
+    "a run has no second derivative: the estimate of the first is right only to first order. "
+    "Take finite differences of the gradient."
 )
 
 
@@ -46,11 +46,6 @@ class _UtilityRanges(NamedTuple):
 def policy_with_slopes(oracle: Oracle, problem: Problem, gain_step: Vector) -> Vector:
     """`oracle.policy`. `gain_step` is about how far one more observation moves each one's gain."""
     swf, k, gain = problem.swf, problem.k, problem.gain
-    if oracle != Oracle(oracle.method):
-        raise TypeError(
-            "a sampled run can be differentiated only with the exact oracles of WPM, Kolm and "
-            "Gini: the slopes and jumps of another oracle are unknown. Take differences instead."
-        )
     is_gini = family_of(swf) == Gini.exact_family
     # Gini's own derivative is right between its jumps. The others' is replaced.
     policy = oracle.policy(problem if is_gini else lax.stop_gradient(problem))
@@ -75,15 +70,16 @@ def policy_with_slopes(oracle: Oracle, problem: Problem, gain_step: Vector) -> V
         wanted = jnp.where(gain > 0, cap, floor)
         jump = jnp.clip(k - (wanted.sum() - wanted) - floor, 0, cap - floor)
         moved += _in_window(gain, gain_step) * lax.stop_gradient(jump) * tangent_only(gain)
-    return _to_first_order(policy + moved)
+    return to_first_order(policy + moved)
 
 
 @jax.custom_jvp
-def _to_first_order(policy: Vector) -> Vector:
+def to_first_order(policy: Vector) -> Vector:
+    """The identity, which refuses a second derivative."""
     return policy
 
 
-@_to_first_order.defjvp
+@to_first_order.defjvp
 def _to_first_order_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Vector, Vector]:
     return check.forbid_derivative(primals[0], SECOND_ORDER), tangents[0]
 

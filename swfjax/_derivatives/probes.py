@@ -41,14 +41,17 @@ class Probes(NamedTuple):
     policy: Array
 
     @classmethod
-    def start(cls, fractional: Any, n: int, rows: int) -> Self:
+    def start(cls, fractional: Any, n: int, rows: int, is_needed: bool) -> Self:
+        """Where they are not needed there are none, and nothing is held back."""
+        number = _PROBES if is_needed else 0
+
         def zeros(leaf: Any) -> Array | None:
             dtype, shape = jnp.result_type(leaf), jnp.shape(leaf)
             has_tangent = rows in shape and jnp.issubdtype(dtype, jnp.floating)
-            return jnp.zeros((_PROBES, *shape), dtype) if has_tangent else None
+            return jnp.zeros((number, *shape), dtype) if has_tangent else None
 
         leaves = [zeros(leaf) for leaf in jax.tree.leaves(fractional)]
-        return cls(leaves, jnp.zeros((_PROBES, rows)), jnp.zeros((_PROBES, n)))
+        return cls(leaves, jnp.zeros((number, rows)), jnp.zeros((number, n)))
 
     def through_policy(
         self, policy_of: Callable[[Any], Vector], state: Any, counts: Vector
@@ -58,18 +61,32 @@ class Probes(NamedTuple):
         One observation moves a probability by at most 1. A probe stands for about as many
         observations as there have been, which for each individual are `counts`.
         """
+        if not len(self.counts):
+            return self.policy, jnp.ones(())
         moved = self._through(policy_of, state)
         moved = jnp.where(jnp.isfinite(moved), moved, 0)
         kept = 1 / jnp.maximum(jnp.max(abs(moved) / (counts[None] + 1)), 1)
         return kept * moved, kept
 
     def through_update(
-        self, update: Callable[[Any, Vector], Any], state: Any, steps: Array, counts: Vector
+        self,
+        update: Callable[[Any, Vector], Any],
+        state: Any,
+        steps: Array,
+        chances: Vector,
+        counts: Vector,
     ) -> tuple["Probes", Vector]:
         """The next probes, and the share of each row's tangent that is kept.
 
-        `update(state, step)` is the next state, if each row gains `step` more observations.
+        `update(state, step)` is the next state, if each row gains `step` more observations. The
+        policy's probes give the rows these `steps`. Their `chances` of one set the probes going.
         """
+        if not len(self.counts):
+            return self, jnp.ones_like(counts)
+        halves = [
+            np.random.RandomState(seed).permutation(len(counts)) % 2 for seed in range(_PROBES)
+        ]
+        steps += jnp.asarray(2 * np.array(halves) - 1, chances.dtype) * chances[None]
         moved = self.counts + steps
         kept = 1 / jnp.maximum(abs(moved).max(0) / (_MOST_GROWTH * (counts + 1)), 1)
 
@@ -78,12 +95,6 @@ class Probes(NamedTuple):
 
         leaves = self._through(leaves_after, state, steps)
         return self._replace(leaves=leaves, counts=kept[None] * moved), kept
-
-    def pushes(self, chances: Vector) -> Array:
-        """The observations that each probe adds to each row, whose `chances` of one are given."""
-        rows = len(chances)
-        halves = [np.random.RandomState(seed).permutation(rows) % 2 for seed in range(_PROBES)]
-        return jnp.asarray(2 * np.array(halves) - 1, chances.dtype) * chances[None]
 
     def _probed(self, state: Any) -> list[Array | None]:
         pairs = zip(jax.tree.leaves(state), self.leaves, strict=True)

@@ -8,6 +8,7 @@ Blundell and Wierstra (Deep AutoRegressive Networks, 2014). For a learner, it is
 served end by as much as V is likely to bend.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -28,6 +29,7 @@ from swfjax._base.derivative_rules import (
 from swfjax._base.observations import is_pair, sampled_means
 from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Key, Mask, Vector
+from swfjax._derivatives.allowed import require_allowed
 from swfjax._derivatives.jumps import policy_with_slopes
 from swfjax._derivatives.probes import Probes, by_row, damped, is_traced_float, with_rows_damped
 from swfjax.oracles.problem import Problem
@@ -68,7 +70,7 @@ class SamplingRecord(NamedTuple):
     probes: Probes
 
     @classmethod
-    def start(cls, learned: Any, n: int, rows: int) -> Self:
+    def start(cls, learned: Any, n: int, rows: int, needs_probes: bool) -> Self:
         def fraction(leaf: Any) -> Array | None:
             is_whole = jnp.issubdtype(jnp.result_type(leaf), jnp.integer)
             return jnp.zeros(jnp.shape(leaf)) if is_whole and rows in jnp.shape(leaf) else None
@@ -76,7 +78,7 @@ class SamplingRecord(NamedTuple):
         fractions = [fraction(leaf) for leaf in jax.tree.leaves(learned)]
         names = "counts", "summed", "totals", "last", "noise"
         of_rows = {name: jnp.zeros(rows) for name in names}
-        probes = Probes.start(_as_fractional(learned, fractions), n, rows)
+        probes = Probes.start(_as_fractional(learned, fractions), n, rows, needs_probes)
         return cls(fractions, jnp.zeros(n), jnp.zeros(n, bool), probes=probes, **of_rows)
 
     @property
@@ -180,11 +182,18 @@ def sampled_policy(
             (allocator.learner, learned),
             f"the policy of {check.named('learner', allocator.learner)} has no slope in what it "
             "has learnt. If it moves in jumps, as a ranking does, a derivative would miss them. "
-            "Make it smooth, or take differences.",
+            f"{check.USE_DIFFERENCES}",
         )
         return policy, probed
 
-    return _once_service_can_change(plain, with_jumps, record, allocator, learned, key, problem)
+    def derivative(dual: DualArguments) -> Any:
+        record, allocator, *_ = dual.arguments()
+        if not dual.has_tangent(record.policy):
+            return dual.jvp(plain)  # nothing has changed who was served, so this is exact
+        require_allowed(dual, allocator, outcomes=None)
+        return dual.jvp(with_jumps)
+
+    return with_derivative(plain, derivative, record, allocator, learned, key, problem)
 
 
 def sampled_update(
@@ -198,55 +207,36 @@ def sampled_update(
     def plain(record: SamplingRecord, *arguments: Any) -> tuple[Any, SamplingRecord]:
         return update(*arguments), record
 
-    def with_chance(
-        record: SamplingRecord,
-        allocator: Any,
-        learned: Any,
-        served: Any,
-        utilities: Any,
-        present: Mask,
-    ) -> tuple[Any, SamplingRecord]:
+    def derivative(dual: DualArguments) -> Any:
+        record, allocator, learned, _, utilities, _ = dual.arguments()
+        if not dual.has_tangent(record.policy):
+            return dual.jvp(plain)
+        # If nothing else moves the state, then earlier outcomes have.
+        outcomes = utilities if dual.has_tangent(allocator) else (learned, utilities)
+        require_allowed(dual, allocator, outcomes)
         if allocator.has_baseline and not is_pair(utilities):
-            raise TypeError(
+            raise check.NoDerivative(
                 "with a baseline, a derivative needs what each individual would have had either "
                 "way: give observe the pair (utilities with the resource, utilities without)"
             )
-        served = jnp.asarray(served, bool)
-        return _updated_with_chance(update, allocator, learned, record, served, utilities, present)
+        return dual.jvp(functools.partial(_updated_with_chance, update))
 
-    learned, after = _once_service_can_change(
-        plain, with_chance, record, allocator, learned, *round_
-    )
+    learned, after = with_derivative(plain, derivative, record, allocator, learned, *round_)
     # Whatever a rule returns has a tangent, and the policy must not gain one by passing through.
     return learned, after._replace(policy=record.policy)
 
 
-def _once_service_can_change(
-    step: Callable[..., Result], stand_in: Callable[..., Result], record: SamplingRecord, *args: Any
-) -> Result:
-    """`step(record, *args)`. Its derivative is that of `stand_in` once a past policy has one.
-
-    Until then nothing has changed who was served, so the step's own derivative is the true one.
-    """
-
-    def derivative(dual: DualArguments) -> tuple[Result, Result]:
-        record, *_ = dual.arguments()
-        return dual.jvp(stand_in if dual.has_tangent(record.policy) else step)
-
-    return with_derivative(step, derivative, record, *args)
-
-
 def _updated_with_chance(
     update: Callable[..., Any],
+    record: SamplingRecord,
     allocator: Any,
     learned: Any,
-    record: SamplingRecord,
     served: Mask,
     utilities: Any,
     present: Mask,
 ) -> tuple[Any, SamplingRecord]:
     """The learner's next state and its record, with the tangent of being served."""
-    before = record.as_fractional(learned)
+    served, before = jnp.asarray(served, bool), record.as_fractional(learned)
     held, held_allocator, held_before, held_utilities = _held(
         (record, allocator, before, utilities)
     )
@@ -258,11 +248,10 @@ def _updated_with_chance(
         rows=len(record.counts),
     )
     if faults := chords.faults(check.named("learner", allocator.learner)):
-        raise TypeError(
+        raise check.NoDerivative(
             "a sampled run can be differentiated only if all that a learner keeps of a round is "
             f"numbers, in one row for each individual, but {faults[0]}. Keep counts "
-            "in place of flags, and pool only in policy. Betting's grid does not qualify; "
-            "Stitched and EmpiricalBernstein do."
+            "in place of flags, and pool only in policy."
         )
 
     takes_part = held.for_rows(present, present)
@@ -282,7 +271,8 @@ def _updated_with_chance(
     probes, kept = held.probes.through_update(
         lambda state, more: advanced(held_allocator, state, held_utilities, more),
         held_before,
-        steps=held.for_rows(probed, -probed) + held.probes.pushes(chances),
+        steps=held.for_rows(probed, -probed),
+        chances=chances,
         counts=held.counts,
     )
     more = scaled_tangent(record.policy, weight)
@@ -324,11 +314,9 @@ class _Chords:
 
     def __init__(self, after: Callable[[Mask], Any], served: Mask, rows: int) -> None:
         held = jax.jit(lambda served: lax.stop_gradient(after(served)))  # traced once for all uses
-        every_other = jnp.arange(len(served), dtype=jnp.int32) % 2 == 0
-        self._rows, self._flipped = rows, jnp.resize(every_other, (rows,))
+        self._rows = rows
         self._actual, _ = jax.tree.flatten_with_path(held(served))
         self._opposite = jax.tree.leaves(held(~served))
-        self._mixed = jax.tree.leaves(held(served ^ every_other))
         self._responding = [
             place
             for place in range(len(self._actual))
@@ -348,23 +336,15 @@ class _Chords:
         leaves, structure = jax.tree.flatten(with_slopes)
         for place in self._responding:
             if self._is_floats_in_rows(leaf := leaves[place]):
-                moved = scaled_tangent(by_row(step, leaf), self._chord(place, leaf))
+                moved = scaled_tangent(by_row(step, leaf), self._chord(place))
                 leaves[place] = self._actual[place][1] + tangent_only(leaf) + moved
         return jax.tree.unflatten(structure, leaves)
 
     def _is_floats_in_rows(self, leaf: Array) -> bool:
         return self._rows in leaf.shape and jnp.issubdtype(leaf.dtype, jnp.floating)
 
-    def _chord(self, place: int, leaf: Array) -> Array:
-        (_, actual), opposite, mixed = (
-            self._actual[place],
-            self._opposite[place],
-            self._mixed[place],
-        )
-        chord = jnp.where(actual == opposite, 0, actual - opposite)
-        # A row that moves when only others are served differently has no chord of its own.
-        expected = jnp.where(by_row(self._flipped, leaf), opposite, lax.stop_gradient(leaf))
-        noise = 1e-3 * abs(chord) + 16 * jnp.finfo(leaf.dtype).eps * (1 + abs(expected))
-        stands_alone = (mixed == expected) | (abs(mixed - expected) <= noise)
+    def _chord(self, place: int) -> Array:
+        chord = self._actual[place][1] - self._opposite[place]
         # An infinite start, as of a running minimum, is forgotten at once.
-        return jnp.where(stands_alone, jnp.where(jnp.isinf(chord), 0, chord), jnp.nan)
+        is_still = (self._actual[place][1] == self._opposite[place]) | jnp.isinf(chord)
+        return jnp.where(is_still, 0, chord)

@@ -1,7 +1,7 @@
 """Empirical Bayes: shrink towards the population, and explore only those who would be starved."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
 from swfjax._numerics.running_sums import Moments
-from swfjax.learners.protocol import Oracle, OracleExtras
+from swfjax.learners.protocol import Measured, Oracle, OracleExtras
 
 
 class EmpiricalBayes(Pytree):
@@ -32,6 +32,7 @@ class EmpiricalBayes(Pytree):
     """
 
     warm_up = False
+    differentiable: ClassVar[Measured] = {"q": ()}
 
     def init(self, n: int) -> Moments:
         """The state before any observation of n means."""

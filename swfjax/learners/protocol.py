@@ -7,6 +7,8 @@ from swfjax._base import checks as check
 from swfjax._base.types import Key, Mask, Vector
 
 Oracle = Callable[[Vector], Vector]
+# The parameters in which a derivative is right, each with the settings in which it is not.
+Measured = dict[str, tuple[str, ...]]
 
 
 class Learner(Protocol):
@@ -22,6 +24,8 @@ class Learner(Protocol):
     It returns the state after fractional `counts` of observations, whose utilities sum to `totals`
     and whose squared deviations from the true means sum to `squares`. The state's integers are
     floats there.
+
+    `jax.grad` of a run is refused, unless the learner's class sets `differentiable = True`.
     """
 
     def init(self, n: int) -> Any:
@@ -44,6 +48,16 @@ class LearnerExtras(check.OptionalMembers):
     forgets: bool = False  # if so, whoever replays a log must keep to its rounds
     fixed_policy: Vector | None = None  # so that it can be held to the budget before round 1
     update_relaxed: Callable[..., Any] | None = None
+    differentiable: bool | Measured = False
+    needs_probes: bool = True  # whether one observation can move its policy far
+
+
+def claimed_derivatives(learner: Any) -> Any:
+    """Its `differentiable`. What was measured of a built-in class does not pass to a subclass."""
+    claim = LearnerExtras.get(learner, "differentiable")
+    if isinstance(claim, dict):
+        return claim if "differentiable" in vars(type(learner)) else False
+    return bool(claim)
 
 
 class OracleExtras(check.OptionalMembers):

@@ -17,6 +17,7 @@ class Fixed(Pytree):
 
     probabilities: Vector
     warm_up = False
+    differentiable = True  # it learns nothing, so the derivative is exact
 
     def __init__(self, policy: Numbers) -> None:
         self._set(probabilities=check.vector("policy", policy, check.PROBABILITY))

@@ -8,7 +8,7 @@ from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Vector
 from swfjax.confidence import ConfidenceSequence, Stitched
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.learners.protocol import Oracle
+from swfjax.learners.protocol import Measured, Oracle
 
 
 class UCB(Pytree):
@@ -28,6 +28,18 @@ class UCB(Pytree):
         cs = Stitched() if cs is None else cs
         check.fits("cs", cs, ConfidenceSequence, "confidence.Stitched(delta=0.1)")
         self._set(cs=cs)
+
+    @property
+    def differentiable(self) -> bool | Measured:
+        """Where `jax.grad` of a run is right. A sequence of your own may say so for itself."""
+        if type(self.cs) is Stitched:
+            return {"q": (), "the weights": (), "its own parameters": ()}
+        return getattr(self.cs, "differentiable", False)
+
+    @property
+    def needs_probes(self) -> bool:
+        """The paper's bounds are so wide that a derivative cannot run away."""
+        return type(self.cs) is not Stitched
 
     def init(self, n: int) -> Any:
         """The state before any observation of n means."""

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,20 +13,23 @@ from jaxtyping import Array
 from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base import loops
-from swfjax._base.derivative_rules import DualArguments, with_derivative
+from swfjax._base.derivative_rules import DualArguments, scaled_tangent, with_derivative
 from swfjax._base.pytree import jit_if_possible
-from swfjax._derivatives.jumps import SECOND_ORDER
+from swfjax._derivatives.allowed import require_allowed, why_never_allowed
+from swfjax._derivatives.jumps import SECOND_ORDER, to_first_order
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.simulation.records import Run
 from swfjax.simulation.rounds import Inputs, run_rounds
+from swfjax.welfare import WPM, family_of
 
-_WHOLE_K = (
-    "a sampled run has no derivative in k, which is a whole number. Compare runs at k and k + 1, "
-    "or differentiate optimal_welfare for the price of a resource."
-)
 _MONITORED = (
     "a monitored run cannot be differentiated: its stopping times are whole numbers, and a slope "
-    "of its bounds would miss who is served. Differentiate the run without the monitor."
+    "of its bounds would miss who is served. Differentiate the run without the monitor. "
+    f"{check.USE_DIFFERENCES}"
+)
+_RELAXED_JUMPS = (
+    "with relaxed=True a derivative would miss the jumps of the policy, which it has under Gini "
+    f"welfare, under a weighted mean and with a baseline. {check.USE_DIFFERENCES}"
 )
 
 
@@ -43,7 +45,25 @@ _run = jit_if_possible("horizon", "trajectory", "scan")(_cpu.runs_last(run_round
 
 
 def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
-    return _run(inputs, scan=checkpointed_scan, **shape)
+    """JAX's own derivative, which is right unless the policy jumps."""
+    allocator, swf = inputs.allocator, inputs.allocator.swf
+    run = functools.partial(_run, scan=checkpointed_scan, **shape)
+    if LearnerExtras.get(allocator.learner, "fixed_policy") is not None:
+        return run(inputs)
+    highest = 1 if family_of(swf) == WPM.exact_family else 0
+    jumps = allocator.has_baseline or getattr(swf, "q", highest) == highest
+    is_known_to_jump = not check.is_traced(jumps) and jumps
+    if reason := why_never_allowed(allocator) or (_RELAXED_JUMPS if is_known_to_jump else None):
+        # The result too, as a learner may close over its parameters.
+        return check.forbid_derivative(run(check.forbid_derivative(inputs, reason)), reason)
+
+    def unless_it_jumps(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        unknown = jnp.where(jumps, jnp.nan, jnp.zeros_like(leaf))
+        return to_first_order(leaf + scaled_tangent(leaf, unknown))
+
+    return jax.tree.map(unless_it_jumps, run(inputs))
 
 
 def sampled_run(inputs: Inputs, **shape: Any) -> Run:
@@ -54,8 +74,11 @@ def sampled_run(inputs: Inputs, **shape: Any) -> Run:
 
 def _with_tangents(dual: DualArguments, **shape: Any) -> tuple[Run, Run]:
     dual = dual._replace(values=check.forbid_derivative(dual.values, SECOND_ORDER))
-    dual.jvp(_refuse_what_has_no_derivative)
-    _warn_if_in_the_weights(dual)
+    (inputs,) = dual.arguments()
+    if inputs.monitor is not None:
+        raise check.NoDerivative(_MONITORED)
+    # The rounds would refuse it too, but only after much tracing.
+    require_allowed(dual, inputs.allocator, outcomes=inputs.world.parts)
     if dual.is_one_number():
         # Forward mode needs no replay and no memory, and reverse mode then only scales its result.
         (tangent,) = dual.tangents.values()
@@ -72,26 +95,6 @@ def _with_tangents(dual: DualArguments, **shape: Any) -> tuple[Run, Run]:
         return jnp.broadcast_to(jnp.nan * tangents[0][-1], leaf.shape).astype(leaf.dtype)
 
     return run, jax.tree.map(unknown, run)._replace(regret=tangents[0], policies=tangents[1])
-
-
-def _refuse_what_has_no_derivative(inputs: Inputs) -> None:
-    if inputs.monitor is not None:
-        raise TypeError(_MONITORED)
-    check.forbid_derivative(inputs.budgets, _WHOLE_K)
-
-
-def _warn_if_in_the_weights(dual: DualArguments) -> None:
-    """A quick learner's regret hardly depends on them, so the estimate's bias can be most of it."""
-    (inputs,) = dual.arguments()
-    learner, weights = inputs.allocator.learner, getattr(inputs.allocator.swf, "weights", None)
-    is_fixed = LearnerExtras.get(learner, "fixed_policy") is not None
-    if dual.has_tangent(weights) and not (is_fixed or LearnerExtras.get(learner, "warm_up")):
-        warnings.warn(
-            f"with {check.named('learner', learner)}, which has no warm-up, the derivative of a "
-            "run in the weights can be far off, even in sign. Check it by differences.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
 
 
 @jit_if_possible("horizon", "trajectory", "places")

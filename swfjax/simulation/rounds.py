@@ -12,6 +12,7 @@ from swfjax._base.types import Key
 from swfjax._numerics.random import fold_in
 from swfjax.allocator import Allocator, State
 from swfjax.inference import Monitor
+from swfjax.learners.protocol import LearnerExtras
 from swfjax.populations import Population
 from swfjax.simulation.records import (
     Clock,
@@ -69,10 +70,10 @@ class Simulation(NamedTuple):
     def of(cls, inputs: Inputs, trajectory: bool = False) -> "Simulation":
         key, _, allocator, world, monitor, budgets, recorded = inputs
         oracle, limits, slots = allocator.oracle, allocator.limits, len(recorded)
+        is_fixed = LearnerExtras.get(allocator.learner, "fixed_policy") is not None
+        has_wide_jumps = world.has_wide_jumps and limits is None and not is_fixed
         recorders: dict[str, Any] = {
-            "regret": RegretRecorder(
-                slots, world.has_wide_jumps and limits is None, world.responds
-            ),
+            "regret": RegretRecorder(slots, has_wide_jumps, world.responds),
             "counts": CountRecorder(world),
         }
         if monitor is not None:

@@ -1,0 +1,58 @@
+"""Which derivatives of a sampled run are given: those that were measured to be right."""
+
+from typing import Any
+
+from swfjax._base import checks as check
+from swfjax._base.derivative_rules import DualArguments
+from swfjax.learners.protocol import LearnerExtras, claimed_derivatives
+from swfjax.oracles.optimum import Oracle
+from swfjax.serving import SERVINGS
+from swfjax.welfare import Gini, family_of
+
+
+def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
+    """Refuse the tangents that `dual` gives to an allocator and to `outcomes`, unless allowed."""
+    if reason := why_never_allowed(allocator):
+        raise check.NoDerivative(reason)
+    swf, claim = allocator.swf, claimed_derivatives(allocator.learner)
+    if claim is True:
+        return
+    parameters = {
+        "q": getattr(swf, "q", None),
+        "the weights": swf.weights,
+        "its own parameters": allocator.learner,
+        "the population": outcomes,
+        "the limits": allocator.limits,
+    }
+    settings = {
+        "Gini welfare": family_of(swf) == Gini.exact_family,
+        "a baseline": allocator.has_baseline,
+        "limits": allocator.limits is not None,
+        "even service": allocator.serving == SERVINGS["even"],
+    }
+    for name, parameter in parameters.items():
+        unsuitable = [f" with {setting}" for setting in claim.get(name, ()) if settings[setting]]
+        if dual.has_tangent(parameter) and (name not in claim or unsuitable):
+            raise check.NoDerivative(
+                f"a sampled run of {check.named('learner', allocator.learner)} has no derivative "
+                f"in {name}{' and'.join(unsuitable)}: the estimate can be far off. "
+                f"{check.USE_DIFFERENCES}"
+            )
+
+
+def why_never_allowed(allocator: Any) -> str | None:
+    """Why its runs have no derivative in any parameter, whether they are sampled or relaxed."""
+    learner = allocator.learner
+    if not claimed_derivatives(learner):
+        return (
+            f"a run of {check.named('learner', learner)} has no derivative: the estimate can be "
+            f"far off, even in sign. {check.USE_DIFFERENCES} If they agree with it for a learner "
+            "or sequence of your own, set `differentiable = True` on that."
+        )
+    asks_oracle = LearnerExtras.get(learner, "fixed_policy") is None
+    if asks_oracle and allocator.oracle != Oracle(allocator.oracle.method):
+        return (
+            "a run can be differentiated only with the exact oracles of WPM, Kolm and Gini: the "
+            f"slopes and jumps of another oracle are unknown. {check.USE_DIFFERENCES}"
+        )
+    return None
