@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from swfjax.tables import Layout
-from swfjax.tables.doubts import correlation_caution, find_drift, lateness_explains
+from swfjax.tables.assumptions import find_drift, find_violations, lateness_explains
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.report import advice
 from swfjax.tables.report.advice import warn_of_policies
@@ -165,7 +165,10 @@ def forecasts_table(logs: int = 10) -> None:
 
 def warns_of_correlation(outcomes: np.ndarray) -> bool:
     programme = problem_of(outcomes).programme
-    return correlation_caution(programme, find_drift(programme)) is not None
+    return any(
+        "correlated" in each.finding
+        for each in find_violations(programme, find_drift(programme), None)
+    )
 
 
 def warns_of_a_policy(outcomes: np.ndarray, q: float) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import swfjax as sj
-from swfjax.tables.doubts import find_drift
+from swfjax.tables.assumptions import find_drift
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.report.evidence import gather_evidence
 from swfjax.tables.report.verdicts import ConfidenceChoice

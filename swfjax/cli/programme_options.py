@@ -38,8 +38,12 @@ Floor = Annotated[
     ),
 ]
 Baseline = Annotated[
-    bool,
-    typer.Option("--baseline", help="Use rows with served = 0 as outcomes without the resource."),
+    bool | None,
+    typer.Option(
+        "--baseline/--no-baseline",
+        help="Use rows with served = 0 as outcomes without the resource, or leave them out. A log "
+        "that has such outcomes needs one or the other.",
+    ),
 ]
 Since = Annotated[
     str | None, typer.Option("--since", metavar="ROUND", help="Leave out the rounds before this.")

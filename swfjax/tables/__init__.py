@@ -3,12 +3,13 @@
 from swfjax.tables.next.decision import Decision, next_round
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.logs import Outcomes, example_outcomes, read_outcomes
-from swfjax.tables.reading.messages import DataWarning
+from swfjax.tables.reading.messages import ChoiceNeeded, DataWarning
 from swfjax.tables.reading.rosters import read_weights
 from swfjax.tables.report.analysis import Report, report
 from swfjax.tables.writing import write_csv
 
 __all__ = [
+    "ChoiceNeeded",
     "DataWarning",
     "Decision",
     "Layout",

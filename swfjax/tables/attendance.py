@@ -5,10 +5,11 @@ import functools
 import numpy as np
 import pandas as pd
 
-from swfjax.tables.past_states import Timeline
 from swfjax.tables.reading.logs import Log
 
 TRIES = 2  # servings that may go unanswered before someone loses their priority
+MISSED_TURNS = 3  # from which someone may have left
+LONGER = 2.5  # times anyone's longest gap, which a lottery's bad luck seldom reaches
 
 
 def number_rounds(log: Log, k: int) -> np.ndarray:
@@ -23,21 +24,20 @@ def number_rounds(log: Log, k: int) -> np.ndarray:
     return numbers
 
 
-def stopped_rows(log: Log, k: int) -> dict[str, int]:
-    """Whose rows have stopped while the others' go on, and for how many rounds.
+def stopped_rows(log: Log, k: int, policy: np.ndarray) -> np.ndarray:
+    """(n,) for how many rounds each one's rows have stopped, or 0 if that is no sign of leaving.
 
-    That is for more than twice their own longest gap between rows, and twice that of nine
-    individuals in ten. So it allows for a log that has rows only for those who are served.
+    Gaps count in turns missed under the `policy`, unless the log has rows for the unserved.
     """
-    rows = pd.DataFrame({"who": log.individuals, "round": number_rounds(log, k)}).drop_duplicates()
-    rows["gap"] = rows.groupby("who")["round"].diff()
-    own = rows.groupby("who").max()
-    since = rows["round"].max() - own["round"]
-    usual = own["gap"].quantile(0.9, interpolation="lower")
-    stopped = since[
-        (since > 2 * own["gap"].fillna(0).clip(lower=usual)) & (since > 3) & (usual > 0)
-    ]
-    return {log.names[who]: int(rounds) for who, rounds in stopped.items()}
+    rounds = number_rounds(log, k)
+    rows = pd.DataFrame({"who": log.individuals, "round": rounds})
+    own = rows.assign(gap=rows.groupby("who")["round"].diff()).groupby("who").max()
+    since, last = (own["round"].max() - own["round"]).to_numpy(), rounds.max(initial=0)
+    # A log's rounds may be smaller than k, as when each serving has a number of its own.
+    pace = min(len(rounds) / (last + 1) / k, 1)
+    turns_a_round = policy * pace if log.served[rounds == last].all() else 1
+    longest = (own["gap"] * turns_a_round).max()  # NaN, which stops nobody, if none came twice
+    return since * (since * turns_a_round >= np.maximum(MISSED_TURNS, LONGER * longest))
 
 
 class Service:
@@ -47,7 +47,6 @@ class Service:
         individuals: (s,) who was served.
         rounds: (s,) in which round, counted from 0.
         length: the number of rounds so far.
-        open_rounds: how many of them had a serving. Nobody waits in the others.
         counts: (n,) how often each individual was served.
     """
 
@@ -55,10 +54,7 @@ class Service:
         self._log, self._row_rounds = log, rounds
         self.individuals, self.rounds = log.individuals[log.served], rounds[log.served]
         self.length = int(rounds.max(initial=-1)) + 1
-        self._open = np.unique(self.rounds)
-        self.open_rounds = len(self._open)
         self.counts = np.bincount(self.individuals, minlength=len(log.names))
-        self._timeline = Timeline(self.individuals, len(log.names))
 
     @functools.cached_property
     def joined(self) -> np.ndarray:
@@ -91,33 +87,29 @@ class Service:
         return last
 
     @functools.cached_property
-    def waiting(self) -> np.ndarray:
-        """(n,) for how many rounds each individual has now seen others served."""
-        return self._open_between(self.last_served, self.length)
-
-    @functools.cached_property
     def longest_waits(self) -> np.ndarray:
-        """(n,) the most that `waiting` has ever been."""
+        """(n,) the most rounds in a row in which each individual has seen others served."""
+        open_rounds = np.unique(self.rounds)  # nobody waits in a round with no serving
+
+        def between(start: np.ndarray, end: np.ndarray | int) -> np.ndarray:
+            return np.searchsorted(open_rounds, end) - np.searchsorted(open_rounds, start, "right")
+
         before = pd.Series(self.rounds).groupby(self.individuals).shift().to_numpy()
         before = np.where(np.isnan(before), self.joined[self.individuals] - 1, before)
-        longest = self.waiting.copy()
-        np.maximum.at(longest, self.individuals, self._open_between(before, self.rounds))
+        longest = between(self.last_served, self.length)
+        np.maximum.at(longest, self.individuals, between(before, self.rounds))
         return longest
-
-    def _open_between(self, after: np.ndarray, before: np.ndarray | int) -> np.ndarray:
-        return np.searchsorted(self._open, before) - np.searchsorted(self._open, after, "right")
 
     def silent(self, round_: int) -> np.ndarray:
         """(n,) whose outcomes had stopped coming by the start of a round."""
-        earlier_servings = int(np.searchsorted(self.rounds, round_))
-        return self._fell_silent[self._timeline.latest(earlier_servings)]
+        who, rounds = self._silences
+        return np.bincount(who[rounds < round_], minlength=len(self.counts)) % 2 == 1
 
     @functools.cached_property
-    def _fell_silent(self) -> np.ndarray:
-        """After each serving, in the timeline's order. Each answer earns `TRIES` more tries."""
-        order = self._timeline.order
-        who = self.individuals[order]
-        pending = pd.Series(np.isnan(self._log.utilities[self._log.served])[order])
+    def _silences(self) -> tuple[np.ndarray, np.ndarray]:
+        """Who fell silent or answered again, and when. Each answer earns `TRIES` more tries."""
+        who, pending = self.individuals, pd.Series(np.isnan(self._log.utilities[self._log.served]))
         answers = (~pending).groupby(who).cumsum()
-        unanswered = pending.groupby([who, answers]).cumsum()
-        return np.append(False, unanswered >= TRIES * (1 + answers))
+        is_silent = pending.groupby([who, answers]).cumsum() >= TRIES * (1 + answers)
+        changes = (is_silent != is_silent.groupby(who).shift(fill_value=False)).to_numpy()
+        return who[changes], self.rounds[changes]

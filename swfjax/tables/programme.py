@@ -15,14 +15,13 @@ import pandas as pd
 from swfjax import catalogue
 from swfjax._base.jax_names import enable_x64
 from swfjax.oracles.problem import Limits
-from swfjax.tables.attendance import Service, number_rounds
+from swfjax.tables.attendance import Service, number_rounds, stopped_rows
 from swfjax.tables.reading import round_labels
 from swfjax.tables.reading.layout import Layout, Range, utility_range
 from swfjax.tables.reading.logs import Log, read_log
-from swfjax.tables.reading.messages import counted, some, warn
+from swfjax.tables.reading.messages import ChoiceNeeded, counted, some, warn
 from swfjax.tables.reading.names import warn_of_lookalikes
 from swfjax.tables.reading.rosters import ByName, Roster
-from swfjax.tables.reading.round_labels import grouped
 from swfjax.tables.reading.tables import EmptyTableError, Source
 from swfjax.tables.statistical_tests import Shocks, find_shocks
 from swfjax.tables.weights import resolve
@@ -78,6 +77,7 @@ class Programme:
         worst_value: where lower is better, the value below which a utility is the distance.
         delta: these individuals' part of the user's delta. Leavers keep theirs, or to drop
             someone for their results would narrow all other bounds.
+        has_roster: whether the user has said who takes part.
         has_leavers: whether the roster leaves out anyone with an outcome.
     """
 
@@ -95,6 +95,7 @@ class Programme:
     delta: float
     has_baseline: bool
     since: int | float | str | None
+    has_roster: bool
     has_leavers: bool
 
     @classmethod
@@ -109,7 +110,7 @@ class Programme:
         weights: Source | ByName | None,
         support: Range,
         delta: float,
-        baseline: bool,
+        baseline: bool | None,
         since: Any,
         layout: Layout,
         floor: float | None = None,
@@ -118,9 +119,11 @@ class Programme:
         utilities = _checked_range(support, layout)
         if not 0 < delta < 1:
             raise ValueError(f"`delta` must be between 0 and 1, not {delta}")
-        if not isinstance(baseline, bool | np.bool_):
+        if not isinstance(baseline, bool | np.bool_ | None):
             raise ValueError(f"`baseline` must be True or False, not a {type(baseline).__name__}")
         whole = _read_whole_log(log, support, layout, may_be_empty=roster is not None)
+        if layout.round_length is None:
+            whole = _with_times_grouped(whole, k)
         rows = whole if since is None else whole.since(since)
         if len(whole.rows) and not len(rows.rows):
             warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
@@ -138,10 +141,10 @@ class Programme:
             raise ValueError(
                 f"`k` must be a whole number from 1 to the number of individuals, {n:,}, not {k}"
             )
-        _warn_of_fine_times(rows, k)
+        has_baseline = rows.uses_baseline(baseline)
         listed = None if people is None else people.weights
         vector = _weights(weights, listed, rows.names, welfare, layout)
-        return cls(
+        programme = cls(
             log=rows,
             whole_log=whole,
             k=int(k),
@@ -150,14 +153,28 @@ class Programme:
             weights=vector,
             padded_swf=catalogue.welfare(welfare, np.pad(vector, (0, padded_width(n) - n)), q),
             available=np.ones(n, bool) if people is None else people.available,
-            limits=_read_limits(rows.names, people, floor, k, baseline),
+            limits=_read_limits(rows.names, people, floor, k, has_baseline),
             support=utilities,
             worst_value=support[1] if layout.lower_is_better else None,
             delta=delta * n / len({*rows.names, *whole.names}),
-            has_baseline=bool(baseline),
+            has_baseline=has_baseline,
+            has_roster=roster is not None,
             has_leavers=_count_outcomes(rows) < _count_outcomes(with_leavers),
             since=None if since is None else round_labels.label(whole.round(since)),
         )
+        _check_outcomes(programme)
+        return programme
+
+    def refuse_leavers(self, policy: np.ndarray) -> None:
+        """Ask for a roster if people whose rows stopped long ago would be given places."""
+        if self.has_roster or not self.service.is_timed:
+            return
+        if (rounds := stopped_rows(self.whole_log, self.k, policy)).any():
+            raise ChoiceNeeded(
+                f"{self.log.source} has had no row for {some(self.names(rounds))} in the last "
+                f"{rounds[rounds > 0].min():,} rounds, so they may have left",
+                "give a `roster` that lists everyone who still takes part",
+            )
 
     @property
     def n(self) -> int:
@@ -205,17 +222,9 @@ class Programme:
         """(size,) how many outcomes of each mean are known."""
         return np.bincount(self.observations.mean_index, minlength=self.size)
 
-    @property
-    def is_observed(self) -> np.ndarray:
-        """(n,) who has an outcome with the resource."""
-        return self.counts[: self.n] > 0
-
-    def outcomes_before(self, round_: int) -> int:
-        """How many of the `observations` belong to earlier rounds."""
-        return int(np.searchsorted(self.observations.rounds, round_))
-
-    def observed_means(self, count: int | None = None) -> np.ndarray:
-        """(size,) the means of the first `count` outcomes, or of all; NaN where there are none."""
+    def observed_means(self, *, before: float = math.inf) -> np.ndarray:
+        """(size,) the means of the outcomes, or of those before a round; NaN if there are none."""
+        count = np.searchsorted(self.observations.rounds, min(before, self.service.length))
         index, utilities = self.observations.mean_index[:count], self.observations.utilities[:count]
         with np.errstate(invalid="ignore"):
             return np.bincount(index, utilities, self.size) / np.bincount(index, None, self.size)
@@ -324,26 +333,43 @@ def _read_limits(
     return Limits(floors, caps)  # type: ignore[arg-type]
 
 
-def _warn_of_fine_times(log: Log, k: int) -> None:
-    """Dates or clock times may split each round into many. Name a length that holds about k."""
+def _with_times_grouped(log: Log, k: int) -> Log:
+    """Dates or clock times may split each round into many. Join them into rounds of about k."""
     if log.rounds is None or log.rounds.dtype.kind != "M":
-        return
+        return log
     times = log.rounds[log.served & ~np.isnan(log.rounds)]
-    if not len(times):
-        return
-
-    def servings_a_round(length: str | None) -> float:
-        return len(times) / len(np.unique(grouped(times, length)))
-
-    def misfit(length: str | None) -> float:
-        return abs(math.log(servings_a_round(length) / k))
-
-    best = min(("day", "week", "month"), key=misfit)
-    splits_days = servings_a_round(None) < servings_a_round("day")
-    if servings_a_round(None) <= k / 2 and (splits_days or misfit(best) < misfit(None)):
+    if not len(times) or len(times) / len(np.unique(times)) > k / 2:
+        return log
+    sizes = {
+        length: len(times) / len(np.unique(round_labels.grouped(times, length)))
+        for length in (None, "day", "week", "month")
+    }
+    if sizes[None] < sizes["day"]:  # a clock time is never a round
+        del sizes[None]
+    best = min(sizes, key=lambda length: abs(math.log(sizes[length] / k)))
+    if best is not None:
         warn(
-            f"{log.source}: each {'time' if splits_days else 'date'} counts as a round of its own, "
-            f"with {servings_a_round(None):.3g} served on average where `k` is {k}, so waits and "
-            f'drift may be false. `round_length="{best}"` makes rounds of about '
-            f"{servings_a_round(best):,.0f}."
+            f"{log.source}: took each {best} as a round, with about {sizes[best]:,.0f} served. "
+            "`round_length` sets that."
+        )
+    return dataclasses.replace(log, rounds=round_labels.grouped(log.rounds, best))
+
+
+def _check_outcomes(programme: Programme) -> None:
+    utilities, worst = programme.observations.utilities, programme.worst_value
+    written = utilities if worst is None else worst - utilities
+    if (worst or programme.support[1]) == 100 and 0 < written.max(initial=0) <= 1:
+        raise ChoiceNeeded(
+            "`support` ends at 100, but no utility is above 1. A cell with 75% is read as 0.75",
+            "give `support=(0, 1)`",
+            "give `support=(0, 101)` if they really are so small",
+        )
+    unserved = programme.counts[programme.n :]
+    if programme.has_baseline and programme.counts.any() and not unserved.any():
+        source = programme.log.source
+        warn(f"`baseline` needs rows with served = 0 and a utility, and {source} has none.")
+    if silent := programme.names(programme.service.silent(programme.service.length)):
+        warn(
+            f"outcomes are not coming back for {some(silent)}. They get an ordinary share of the "
+            "places until one does."
         )

@@ -14,8 +14,8 @@ from swfjax.inference.bounds import Bounds, Known
 from swfjax.inference.knots import at_means
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import Limits, Problem, expected_utilities, split_means
-from swfjax.tables.past_states import Box
-from swfjax.tables.programme import ROUNDING, Programme
+from swfjax.tables.programme import Programme
+from swfjax.tables.replay import Box
 
 Knowledge = Box | Region  # a box of the programme's own means, or a region that is padded
 
@@ -54,10 +54,6 @@ class WelfareProblem:
     def of(cls, programme: Programme) -> Self:
         everyone = np.ones(programme.n, dtype=bool)
         return cls(programme, programme.padded_swf, programme.k, programme.limits, everyone)
-
-    def for_places(self, places: "Places") -> Self:
-        limits = self.limits and Limits(places.floor, places.cap)  # type: ignore[arg-type]
-        return dataclasses.replace(self, k=places.k, limits=limits, present=places.cap > 0)
 
     def at_power(self, q: float) -> Self:
         """The same at another q. Gini has none, so power means with equal weights stand in."""
@@ -147,45 +143,3 @@ class WelfareProblem:
     def _plain(self, found: Bounds) -> WelfareBounds:
         policy, contradicted = self.programme.trimmed(found.pessimistic), bool(found.contradicted)
         return WelfareBounds(float(found.lower), float(found.upper), policy, contradicted)
-
-
-class Places(NamedTuple):
-    """The k places of one round, and the least and most of them that each can have, (n,) each."""
-
-    k: float
-    floor: np.ndarray
-    cap: np.ndarray  # 0 for anyone who is left out
-
-    @classmethod
-    def among(cls, present: np.ndarray, k: float, limits: Limits | None) -> Self:
-        """For those in a mask. If a past round had too few places, all floors shrink alike."""
-        floor, cap = (0.0, 1.0) if limits is None else limits
-        floors, caps = present * np.asarray(floor), present * np.asarray(cap)
-        if floors.sum() > k:
-            floors *= k / floors.sum()
-        return cls(min(float(k), float(caps.sum())), floors, caps)
-
-    def filled(self, policy: np.ndarray, takers: np.ndarray) -> np.ndarray:
-        """The policy, with the places that it leaves over given to a mask, as far as they fit."""
-        room, spare = np.where(takers, self.cap - policy, 0), self.k - policy.sum()
-        if spare <= 0 or not room.any():
-            return policy
-        if spare >= room.sum():
-            return np.where(takers, self.cap, policy)
-        return policy + room * spare / room.sum()
-
-    def used_up(self, policy: np.ndarray) -> np.ndarray:
-        """The policy, with any more than rounding error left over given to all who have room."""
-        return self.filled(policy, self.cap > 0) if policy.sum() < self.k - ROUNDING else policy
-
-    def fitted(self, policy: np.ndarray) -> np.ndarray:
-        """The policy within the limits, and cut down to k from what lies above the floors."""
-        policy = policy.clip(self.floor, self.cap)
-        above, excess = policy - self.floor, policy.sum() - self.k
-        return policy - above * excess / above.sum() if excess > 0 and above.any() else policy
-
-    def less(self, given: np.ndarray, settled: np.ndarray) -> Self:
-        """What is left for the others, once those in the mask `settled` have their `given`."""
-        floor, cap = self.floor * ~settled, self.cap * ~settled
-        rest = np.clip(self.k - given[settled].sum(), floor.sum(), cap.sum())
-        return type(self)(float(rest), floor, cap)

@@ -1,11 +1,13 @@
 """`swfjax next`: whom to serve in the next round."""
 
+import csv
 import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from swfjax import catalogue
 from swfjax.cli import compiler_effort, layout_flags, options, programme_options
 from swfjax.cli.progress_line import progress_line
 
@@ -22,11 +24,18 @@ def command(
     q: options.Q = None,
     weights: options.Weights = None,
     floor: programme_options.Floor = None,
-    learner: options.Learner = "ucb-betting",
-    serving: options.Serving = "lottery",
+    learner: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help=f"{catalogue.described(catalogue.LEARNERS)}. "
+            "[default: ucb-betting, or tracking once outcomes change]",
+        ),
+    ] = None,
+    serving: options.Serving = "even",
     support: options.Range = (0.0, 1.0),
     delta: options.Delta = 0.1,
-    baseline: programme_options.Baseline = False,
+    baseline: programme_options.Baseline = None,
     since: programme_options.Since = None,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="Repeats a draw. [default: a fresh one]")
@@ -46,6 +55,8 @@ def command(
     """
     programme_options.keep_to_the_cpu()
     programme_options.protect([log, roster, weights], [out] if out else [])
+    if out:
+        _refuse_to_lose_work(out)
     compiler_effort.suit([log, roster])
     with programme_options.held_warnings(), progress_line() as say:
         say("Reading the log and choosing whom to serve")
@@ -60,7 +71,7 @@ def command(
             q=q,
             weights=weights,
             floor=floor,
-            learner=learner.lower(),
+            learner=learner and learner.lower(),
             serving=serving,
             support=support or (0.0, 1.0),
             delta=delta,
@@ -80,3 +91,22 @@ def command(
     typer.echo(
         f"Serving {served:,} of {len(table):,}. Repeat this draw with --seed {seed}", err=True
     )
+
+
+def _refuse_to_lose_work(out: Path) -> None:
+    """Only a file that still looks like this command's own output may be replaced."""
+    if not out.is_file():
+        return
+    with out.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        try:
+            rows = [row for row in csv.reader(file) if row]
+        except csv.Error:
+            rows = [[]]
+    is_untouched = rows[:1] == [["individual", "probability", "served"]] and all(
+        len(row) == 3 and row[2] in ("0", "1") for row in rows[1:]
+    )
+    if rows and not is_untouched:
+        raise ValueError(
+            f"--out would overwrite {out}, which holds more than an earlier draw, such as "
+            "outcomes. Copy those into the log and delete the file, or choose another"
+        )

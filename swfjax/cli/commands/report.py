@@ -36,7 +36,7 @@ def command(
     ] = "auto",
     support: options.Range = (0.0, 1.0),
     delta: options.Delta = 0.1,
-    baseline: programme_options.Baseline = False,
+    baseline: programme_options.Baseline = None,
     since: programme_options.Since = None,
     floor: programme_options.Floor = None,
     target: Annotated[

@@ -11,18 +11,16 @@ import swfjax as sj
 from swfjax import catalogue
 from swfjax._base.types import Key
 from swfjax.learners import Learner
-from swfjax.learners.protocol import LearnerExtras
-from swfjax.tables.doubts import find_drift, leavers_caution, warn_of_doubts
-from swfjax.tables.next import even_service
-from swfjax.tables.next.adviser import Adviser, Replayed, draw_length, replay
+from swfjax.tables.assumptions import find_drift, find_violations, is_sorted
+from swfjax.tables.budget import Budget
+from swfjax.tables.next.adviser import Adviser
+from swfjax.tables.next.even_service import serve_evenly
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.reading.layout import Layout
-from swfjax.tables.reading.messages import quoted, some, warn
+from swfjax.tables.reading.messages import some, warn
 from swfjax.tables.reading.rosters import ByName
 from swfjax.tables.reading.tables import Source
-from swfjax.tables.welfare_problem import Places, WelfareProblem
-
-LONG_WAIT = 3  # usual gaps between servings, from which a lottery warns
+from swfjax.tables.replay import Box
 
 
 class Decision(NamedTuple):
@@ -49,11 +47,11 @@ def next_round(
     q: float | None = None,
     weights: Source | ByName | None = None,
     floor: float | None = None,
-    learner: str | Learner = "ucb-betting",
-    serving: str = "lottery",
+    learner: str | Learner | None = None,
+    serving: str = "even",
     support: tuple[float, float] = (0.0, 1.0),
     delta: float = 0.1,
-    baseline: bool = False,
+    baseline: bool | None = None,
     since: Any = None,
     seed: int | None = None,
     layout: Layout | None = None,
@@ -72,15 +70,14 @@ def next_round(
             Series or dict by name; or a vector in the roster's order.
         floor: the least share of the rounds for everyone. A lottery gives each that chance or
             more. Even service serves each once in every 1/floor rounds, rounded up.
-        learner: a name that `swfjax next --help` lists, or any `learners.Learner`. An object is
-            updated once for each round of the log, over everyone on the roster, and keeps its own
-            delta and support. Thompson's probabilities follow from its sampled means.
-        serving: "lottery" draws afresh in every round. "even" serves those whom the log shows
-            to be furthest behind their share, which avoids long waits.
+        learner: a name that `swfjax next --help` lists, or any `learners.Learner`. If not given,
+            "ucb-betting", or "tracking" once the log shows that outcomes change.
+        serving: "even" serves those whom the log shows to be furthest behind their share, which
+            avoids long waits. "lottery" draws afresh in every round.
         support: the least and greatest possible utility, the least at 0 or above.
         delta: the chance that any of a UCB learner's bounds ever fails.
         baseline: whether rows with `served` = 0 and a utility are outcomes without the
-            resource. If not, going without counts as a utility of 0.
+            resource. If not, going without counts as 0. A log with such outcomes needs it said.
         since: a round, written as in the log. Earlier rounds are left out.
         seed: repeats a draw; a fresh one is made if not given.
         layout: how to read the tables.
@@ -109,115 +106,67 @@ def next_round(
             layout=layout or Layout(),
             floor=floor,
         )
-        # The lottery gives the unobserved their places itself, so its learner is not told of them.
-        tracks_all = serving == "even" or not programme.is_observed.any()
-        replayed = replay(programme, learner, programme.is_observed | tracks_all)
-        places = Places.among(programme.available, programme.k, programme.limits)
-        first_in_line, draw = _first_in_a_lottery, _draw_lots
-        if serving == "even":
-            first_in_line, draw = even_service.first_in_line, even_service.draw
-        _warn_of_the_log(programme, replayed, learner)
-        _warn_of_unused_places(programme, places)
-        if first := programme.names(first_in_line(programme) & (places.cap > 0)):
-            warn(f"never observed, so first in line: {some(first)}.")
-        adviser = Adviser(programme, replayed)
-        policy, served = draw(_key(programme, seed), programme, adviser, places)
-        _warn_of_zeros(programme, policy, learner)
-        if caution := leavers_caution(programme, policy, programme.available):
-            warn(caution)
+        budget = Budget.among(programme.available, programme.k, programme.limits)
+        if budget.k < programme.k - 1e-6:
+            warn(f"those who are available can take only {budget.k:.4g} of the {k:,} places.")
+        if new := programme.names((budget.cap > 0) & (programme.service.counts == 0)):
+            warn(f"never served, so first in line: {some(new)}.")
+        is_reordered = programme.log.rounds is None and is_sorted(programme)
+        if serving == "even" and (is_reordered or not programme.service.is_timed):
+            warn("with no rounds, and rows out of order, waits are unknown: this is a lottery.")
+            serving = "lottery"
+
+        # With the length of the log in the key, a reused seed draws afresh in the next round.
+        key = jax.random.fold_in(jax.random.key(seed), len(programme.log.rows))
+        draw = serve_evenly if serving == "even" else _draw_lots
+        policy, served = draw(key, programme, _adviser(programme, learner), budget)
+        programme.refuse_leavers(policy)
+        _warn_of_zeros(programme, policy)
     table = {"individual": programme.log.names, "probability": policy, "served": served}
     return Decision(pd.DataFrame(table), int(seed))
 
 
-def _key(programme: Programme, seed: int) -> Key:
-    """With the number of outcomes in the key, a reused seed draws afresh once more arrive."""
-    service, key = programme.service, jax.random.key(seed)
-    if service.silent(service.length).any():  # then the log can grow without a new outcome
-        key = jax.random.fold_in(key, len(service.individuals))
-    return jax.random.fold_in(key, len(programme.observations.utilities))
-
-
-# The next round as a fresh draw, in which `probability` is each individual's exact chance.
-
-
-def _first_in_a_lottery(programme: Programme) -> np.ndarray:
-    """(n,) who has no outcome yet, and has not been tried in vain too often."""
-    service = programme.service
-    return programme.available & ~programme.is_observed & ~service.silent(service.length)
+def _adviser(programme: Programme, learner: str | Learner | None) -> Adviser:
+    """With the user's learner, or else one that the log's faults cannot mislead."""
+    adviser, box = Adviser(programme, "ucb-betting" if learner is None else learner), None
+    if hasattr(adviser.learner, "cs"):
+        bounds = adviser.learner.cs.bounds(adviser.state(programme.service.length))
+        box = Box(*map(np.array, bounds))
+    if violations := find_violations(programme, find_drift(programme), box):
+        findings = "; ".join(violation.finding for violation in violations)
+        suited = "bayes" if is_sorted(programme) else "tracking"  # the first is blind to order
+        if learner is None:
+            warn(f'{findings}. So this round uses `learner="{suited}"`.')
+            return Adviser(programme, suited)
+        offer = "" if learner == suited else f' `learner="{suited}"` allows for that.'
+        warn(f"{findings}.{offer}")
+    return adviser
 
 
 def _draw_lots(
-    key: Key, programme: Programme, adviser: Adviser, places: Places
+    key: Key, programme: Programme, adviser: Adviser, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The policy and who is served, (n,) each.
+    """Each individual's exact chance, and who is served, (n,) each.
 
     Floors are met first. Then places go to those never served, then to those tried once in vain,
     and the learner shares out the rest.
     """
-    service, first = programme.service, _first_in_a_lottery(programme)
-    policy = places.floor
+    service, policy = programme.service, budget.floor
+    first = (programme.counts[: programme.n] == 0) & ~service.silent(service.length)
     for group in (first & (service.counts == 0), first & (service.counts > 0)):
-        policy = places.filled(policy, group)
-
+        policy = budget.filled(policy, group)
     choosing, rounding = jax.random.split(key)
-    learned = adviser.policy(choosing, service.length, places.less(policy, first))
-    _warn_of_long_waits(programme, learned)
+    learned = adviser.policy(choosing, service.length, budget.less(policy, first))
     policy = np.where(first, policy, learned)
-    padded = np.pad(policy, (0, draw_length(programme.n) - programme.n))
-    return policy, np.asarray(sj.dependent_round(rounding, padded))[: programme.n]
+    return policy, programme.trimmed(sj.dependent_round(rounding, programme.padded(policy)))
 
 
-def _warn_of_long_waits(programme: Programme, policy: np.ndarray) -> None:
-    service = programme.service
-    if not service.is_timed or not service.open_rounds:
-        return
-    # A log's rounds may be smaller than k, as when each serving has a time of its own.
-    pace = min(len(service.individuals) / service.open_rounds / programme.k, 1)
-    long = service.waiting * pace * policy >= LONG_WAIT
-    if long.any():
-        longest = int(np.argmax(service.waiting * long))
-        others = f", the longest of {long.sum():,} long waits" if long.sum() > 1 else ""
+def _warn_of_zeros(programme: Programme, policy: np.ndarray) -> None:
+    is_favoured = policy > min(1.5 * programme.k / programme.n, 0.99)
+    zero = is_favoured & (programme.observed_means()[: programme.n] == 0)
+    if zero.any() and (programme.q or 0) <= 0:
         warn(
-            f"{quoted(programme.log.names[longest])} has waited {service.waiting[longest]:,} "
-            f'rounds{others}. A lottery is fair only on average: `serving="even"` avoids long '
-            "waits."
-        )
-
-
-# Warnings.
-
-
-def _warn_of_the_log(programme: Programme, replayed: Replayed, learner: str | Learner) -> None:
-    advice = '`learner="tracking"` follows outcomes as they change.'
-    forgets = LearnerExtras.get(replayed.learner, "forgets")
-    drift = find_drift(programme)
-    warn_of_doubts(programme, drift, replayed.box, drift_advice="" if forgets else advice)
-    if learner == "ucb" and np.ptp(programme.support) > 2:
-        warn("the learner ucb ignores `support`, and explores too little on one this wide.")
-
-
-def _warn_of_unused_places(programme: Programme, places: Places) -> None:
-    available, k = int(programme.available.sum()), programme.k
-    if available < k:
-        warn(f"the roster has only {available:,} available, so not all {k:,} places are used.")
-    elif places.k < k - 1e-6 and not programme.has_baseline:
-        warn(
-            f"the most shares of those who are available add up to {places.k:.4g}, so not all "
-            f"{k:,} places may be used."
-        )
-
-
-def _warn_of_zeros(programme: Programme, policy: np.ndarray, learner: str | Learner) -> None:
-    zero = programme.observed_means()[: programme.n] == 0
-    if programme.has_baseline or not zero.any():
-        return
-    if WelfareProblem.of(programme).welfare(np.ones(programme.n), 1.0 * ~zero) > 0:
-        return
-    if learner != "greedy":  # which takes the 0 at its word; the others matter only if they lean
-        zero &= policy > min(1.5 * programme.k / programme.n, 0.99)
-    if names := programme.names(zero):
-        warn(
-            f"every outcome so far is 0 for {some(names)}, and this welfare function favours "
-            f"the worst off: they get {policy[zero].sum() / programme.k:.0%} of the places. "
-            "Check those rows, and whether the resource can help them."
+            f"every outcome so far is 0 for {some(programme.names(zero))}, and they get "
+            f"{policy[zero].sum() / programme.k:.0%} of the places. Check those rows, and whether "
+            "the resource can help them."
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from swfjax.tables.doubts import leavers_caution
+from swfjax.tables.budget import Budget
 from swfjax.tables.programme import ROUNDING, Programme
 from swfjax.tables.reading.messages import some, warn
 from swfjax.tables.report.estimates import Estimates
@@ -21,7 +21,7 @@ from swfjax.tables.report.findings import (
     Wait,
 )
 from swfjax.tables.report.verdicts import Verdicts
-from swfjax.tables.welfare_problem import Places, WelfareBounds, WelfareProblem
+from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
 _NEARLY_EVEN = 0.15  # how far from their even share someone on a rota may have been
 _FIRST_TURNS = 2  # servings for each individual, by which all should have had one
@@ -176,7 +176,7 @@ def what_was_done(programme: Programme) -> np.ndarray:
     parts = np.where(is_known, service.counts / np.maximum(servings, 1), 1 / programme.n)
     policy = np.minimum(programme.k * parts / parts.sum(), 1)
     # If the log's rounds had fewer than k places, some cannot absorb their part. The others do.
-    return Places.among(parts > 0, programme.k, None).used_up(policy)
+    return Budget.among(parts > 0, programme.k, None).filled(policy, True)
 
 
 def beyond_limits(programme: Programme, policy: np.ndarray, slack: float) -> np.ndarray:
@@ -232,13 +232,12 @@ def warn_of_policies(
 ) -> list[str]:
     """Warn of the safe policy, the best for the estimated `means`, and those that were `given`."""
     advised = problem.best_policy(means)
+    problem.programme.refuse_leavers(advised)
     _warn_of_zeros(problem.programme, advised)
     own = [] if safe is None else [Plan("the safe policy", safe)]
     own.append(Plan("the advised policy", advised))
     stretch = _beyond_the_log(problem, means, own, given)
     cautions = ([stretch] if stretch else []) + _beyond_the_limits(problem.programme, given)
-    if leavers := leavers_caution(problem.programme, advised):
-        cautions.insert(0, leavers)
     for caution in cautions:
         warn(caution)
     return cautions

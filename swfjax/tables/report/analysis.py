@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from swfjax import catalogue
-from swfjax.tables.doubts import correlation_caution, find_drift, warn_of_doubts
+from swfjax.tables.assumptions import find_drift, find_violations
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import warn
@@ -168,7 +168,7 @@ def report(
     confidence: str = "auto",
     support: tuple[float, float] = (0.0, 1.0),
     delta: float = 0.1,
-    baseline: bool = False,
+    baseline: bool | None = None,
     since: Any = None,
     target: float | None = None,
     policies: Sequence[Source | ByName] = (),
@@ -243,7 +243,8 @@ def _analyse(
 
     # What is proved.
     evidence = gather_evidence(programme, settings.confidence)
-    warn_of_doubts(programme, drift, evidence.box(evidence.count))
+    for finding, remedy in find_violations(programme, drift, evidence.box(evidence.count)):
+        warn(f"{finding}. To go on, {remedy}.")
     verdicts, optimum = Verdicts(problem, evidence, drift), evidence.track(problem.optimal_bounds)
     best, verdict = optimum(evidence.count), verdicts.verdict(optimum, target)
     is_sound = not (best.contradicted or drift or programme.log.repeats)
@@ -272,8 +273,6 @@ def _analyse(
     safe = advice.safest(programme, best, [*filter(None, choices), *given])
     deployable = safe.policy if is_sound and safe.lower > 0 else None
     cautions = advice.warn_of_policies(problem, estimates.means, deployable, plans)
-    if correlation := correlation_caution(programme, drift):
-        cautions.insert(0, correlation)
     return Report(
         settings=settings,
         individuals=_individuals(evidence, safe.policy if is_sound else None),

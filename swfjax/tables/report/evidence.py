@@ -10,8 +10,8 @@ from swfjax import catalogue
 from swfjax._base.types import Vector
 from swfjax.confidence import Joint, Region
 from swfjax.confidence.joint_box import Summaries
-from swfjax.tables.past_states import Box, Boxed, PastStates, keep_bounds
 from swfjax.tables.programme import Programme
+from swfjax.tables.replay import Box, PastBounds
 from swfjax.tables.report.estimates import Future
 from swfjax.tables.welfare_problem import Knowledge, WelfareBounds
 
@@ -98,11 +98,8 @@ class _Separate(LogEvidence):
 
     def __init__(self, programme: Programme, looks: int, name: str) -> None:
         super().__init__(programme, looks)
-        sequence = catalogue.confidence(name, programme.delta / programme.size, programme.support)
-        known = programme.observations
-        index, utilities = known.mean_index[: self.count], known.utilities[: self.count]
-        tracker = Boxed(sequence, intersect=True)
-        self._past = PastStates(tracker, index, utilities, programme.size, keep_bounds)
+        sequence = catalogue.confidence(name, programme.delta, programme.support)
+        self._past = PastBounds(sequence, programme)
 
     def box(self, count: int) -> Box:
         return self._past.after(count)

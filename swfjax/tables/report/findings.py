@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from swfjax.tables.doubts import Drift
+from swfjax.tables.assumptions import Drift
 
 AS_GOOD = 0.97  # the share of the best gain above which a change is not worth the trouble
 Advice: TypeAlias = Literal[

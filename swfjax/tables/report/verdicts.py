@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from swfjax.tables.doubts import Drift, lateness_explains, missing_rows, with_missing_as
+from swfjax.tables.assumptions import Drift, lateness_explains, missing_rows, with_missing_as
 from swfjax.tables.reading import round_labels
 from swfjax.tables.reading.messages import counted
 from swfjax.tables.report.estimates import Estimates

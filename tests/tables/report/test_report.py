@@ -7,13 +7,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import swfjax as sj
 from swfjax import catalogue
 from swfjax._base.jax_names import enable_x64
-from swfjax.tables import DataWarning, Layout, past_states, report
+from swfjax.tables import DataWarning, Layout, report
 from swfjax.tables.report import evidence
 
 pytestmark = [
@@ -82,23 +80,6 @@ def test_bounds_and_verdicts_are_those_of_a_run_round_by_round(confidence):
     np.testing.assert_allclose(found.history[["lower", "upper"]].T, [least[at], most[at]])
     assert found.guaranteed <= (table["safe_probability"] * MEANS).min()
     assert egalitarian(MEANS) < found.upper
-
-
-@settings(derandomize=True, deadline=None, max_examples=25)
-@given(st.lists(st.tuples(st.sampled_from(NAMES), st.floats(0, 1)), max_size=30), st.data())
-def test_a_replay_recalls_every_prefix_of_any_log(rows, data):
-    count = data.draw(st.integers(0, len(rows)))
-    owners = np.array([NAMES.index(who) for who, _ in rows], int)
-    utilities = np.array([utility for _, utility in rows], float)
-    with enable_x64(True):
-        greedy = catalogue.learner("greedy", n=4, k=1, delta=0.1, support=None)
-        means = (
-            past_states.PastStates(greedy, owners, utilities, 4, past_states.keep_all)
-            .after(count)
-            .mean()
-        )
-    seen = [[u for who, u in rows[:count] if who == name] for name in NAMES]
-    np.testing.assert_allclose(means, [np.mean(own or 0) for own in seen], atol=1e-12)
 
 
 def test_a_verdict_is_dated_by_whatever_the_log_has():

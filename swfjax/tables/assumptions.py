@@ -1,0 +1,138 @@
+"""Which assumptions of the bounds a log breaks, and what its owner can do about each."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from swfjax.tables.programme import Programme
+from swfjax.tables.reading import round_labels
+from swfjax.tables.reading.messages import some
+from swfjax.tables.replay import Box
+from swfjax.tables.statistical_tests import find_change, find_correlation, looks_sorted
+
+
+class Violation(NamedTuple):
+    """A sign that outcomes are not independent draws from one distribution for each individual."""
+
+    finding: str
+    remedy: str
+
+
+class Drift(NamedTuple):
+    """A lasting change in outcomes."""
+
+    round: int | float | str | None  # near which it began, if the log has rounds
+    outcomes: int  # how many came before it
+    size: float  # how far the same individuals' outcomes moved, on average
+
+    def __str__(self) -> str:
+        when = f"outcome {self.outcomes + 1:,}" if self.round is None else f"round {self.round}"
+        return f"{'rose' if self.size > 0 else 'fell'} by about {abs(self.size):.2g} near {when}"
+
+
+def find_drift(programme: Programme) -> Drift | None:
+    means, utilities, _, labels = programme.observations
+    change = find_change(means, utilities, programme.periods)
+    if change is None or not programme.service.is_timed:
+        return None
+    if labels is None:
+        return None if is_sorted(programme) else Drift(None, *change)
+    return Drift(round_labels.label(labels[change.start]), *change)
+
+
+def is_sorted(programme: Programme) -> bool:
+    """Whether the log looks sorted by utility, where no rounds put it back in order."""
+    means, utilities, rounds, labels = programme.observations
+    if labels is None:
+        return looks_sorted(means, utilities)
+    pairs = rounds * programme.size + means
+    _, pair, sizes = np.unique(pairs, return_inverse=True, return_counts=True)
+    return looks_sorted(pair[sizes[pair] > 1], utilities[sizes[pair] > 1])
+
+
+def find_violations(
+    programme: Programme, drift: Drift | None, box: Box | None, *, order_matters: bool = True
+) -> list[Violation]:
+    """All of them, given the bounds on the means if any were made.
+
+    Args:
+        order_matters: whether the bounds depend on the order of the outcomes within a round.
+    """
+    means, utilities, rounds, labels = programme.observations
+    found = [_drift_violation(programme, drift)] if drift else []
+    if is_sorted(programme):
+        finding = f"{programme.log.source} looks sorted by utility"
+        remedy = "put the rows back in the order in which they happened"
+        if labels is None:
+            return [Violation(finding, f"{remedy}, or add a round column")]
+        if order_matters:
+            return [*found, Violation(f"{finding} within rounds", remedy)]
+        shuffled = np.lexsort([np.random.default_rng(0).random(len(rounds)), rounds])
+        means, utilities = means[shuffled], utilities[shuffled]
+
+    # A change makes neighbours agree, so each mean counts as another one after it.
+    is_after = np.arange(len(means)) >= (drift.outcomes if drift else len(means))
+    if correlation := find_correlation(means + programme.size * is_after, utilities):
+        size, mask = correlation
+        whose = "the same individual" if mask is None else some(programme.names(mask))
+        finding = f"successive outcomes of {whose} are strongly correlated (about {size:.1f})"
+        found.append(Violation(finding, "log one average for each stretch of related outcomes"))
+    if box is not None and (empty := programme.names(box.lower > box.upper)):
+        finding = f"the interval became empty for {some(empty)}: no one mean fits their outcomes"
+        found.append(Violation(finding, "check those rows, or give `since` if they have changed"))
+    return found
+
+
+def _drift_violation(programme: Programme, drift: Drift) -> Violation:
+    if lateness_explains(programme, drift.outcomes, drift.size):
+        return Violation(
+            f"outcomes seem to drift: they {drift}. But more have yet to arrive since then, and "
+            f"{'bad' if drift.size > 0 else 'good'} ones that come late would explain it",
+            "collect the late outcomes",
+        )
+    since = "a round column and `since`" if drift.round is None else f"`since={drift.round!r}`"
+    return Violation(
+        f"outcomes drift: they {drift}",
+        f"give {since} to leave out the earlier rounds, though a start that is picked after "
+        "seeing the outcomes makes the stated confidence approximate",
+    )
+
+
+def missing_rows(programme: Programme) -> np.ndarray:
+    """(r,) the servings with no outcome, up to the last round that has one.
+
+    Later rounds are only waiting: while none of their outcomes is in, they can bias nothing.
+    """
+    log, last_round = programme.log, programme.observations.rounds.max(initial=-1)
+    return log.served & np.isnan(log.utilities) & (programme.row_rounds <= last_round)
+
+
+def with_missing_as(programme: Programme, utility: float) -> Programme:
+    """The programme as it would be if every missing outcome had been `utility`."""
+    utilities = np.where(missing_rows(programme), utility, programme.log.utilities)
+    log = dataclasses.replace(programme.log, utilities=utilities)
+    return dataclasses.replace(programme, log=log)
+
+
+def lateness_explains(programme: Programme, start: int, size: float) -> bool:
+    """Whether outcomes that have yet to arrive could be most of a seeming change.
+
+    They could if clearly more are missing since the change than before it, and the surplus,
+    put at the end of the range from which outcomes moved away, would undo half of the change.
+
+    Args:
+        start: the index of the first outcome after the change.
+        size: how far outcomes moved.
+    """
+    observations, missing = programme.observations, missing_rows(programme)
+    counted = missing | (programme.log.served & ~np.isnan(programme.log.utilities))
+    is_after = programme.row_rounds >= observations.rounds[start]
+    before, after = missing[counted & ~is_after], missing[counted & is_after]
+    if not len(before) or not after.any():
+        return False
+    surplus = after.mean() - before.mean()
+    chance = missing[counted].std() * np.sqrt(1 / len(before) + 1 / len(after))
+    left_behind = programme.support[0 if size > 0 else 1]
+    undone = surplus * abs(observations.utilities[start:].mean() - left_behind)
+    return bool(surplus > 2 * chance and undone >= abs(size) / 2)
