@@ -19,10 +19,11 @@ FAMILIES = {"wpm": "WPM", "kolm": "Kolm", "gini": "Gini"}
 
 
 class Given(NamedTuple):
-    """What a part may be built from, traced or not. Only learners are given `n` and `k`."""
+    """What a part is built from. `delta` and `k` may be traced. Only learners get `n` and `k`."""
 
     delta: Any
     support: Any
+    scale: Any = None
     n: int = 0
     k: Any = None
 
@@ -35,8 +36,15 @@ class Entry(NamedTuple):
     needs_support: bool = False
 
 
+def _stitched(given: Given) -> Any:
+    """The paper's σ is 1, which is too little for utilities that span more than 2."""
+    low, high = given.support or (0, 0)
+    scale = max(given.scale or 1, (high - low) / 2)
+    return sj.confidence.Stitched(given.delta, scale=scale if scale > 1 else None)
+
+
 SEQUENCES = {
-    "stitched": Entry("the paper's", lambda given: sj.confidence.Stitched(given.delta)),
+    "stitched": Entry("the paper's", _stitched),
     "range": Entry(
         "the paper's, scaled to the range",
         lambda given: sj.confidence.Stitched(given.delta, given.support),
@@ -61,7 +69,7 @@ SEQUENCES = {
 
 
 def _optimist(sequence: str) -> Callable[[Given], Any]:
-    return lambda given: sj.learners.UCB(confidence(sequence, given.delta, given.support))
+    return lambda given: sj.learners.UCB(confidence(sequence, *given[:3]))
 
 
 LEARNERS = {
@@ -101,17 +109,19 @@ def welfare(family: str, weights: Any, q: Any = None) -> Any:
     return build(weights)
 
 
-def confidence(name: str, delta: Any, support: Support) -> Any:
-    """A confidence sequence."""
+def confidence(name: str, delta: Any, support: Support, scale: float | None = None) -> Any:
+    """A confidence sequence. `scale` is the noise of utilities that have no support."""
     require_name("confidence", name, SEQUENCES)
     if SEQUENCES[name].needs_support and support is None:
         raise ValueError(
             f"the {name} confidence sequence needs `support`, the least and greatest utility"
         )
-    return SEQUENCES[name].build(Given(delta, support))
+    return SEQUENCES[name].build(Given(delta, support, scale))
 
 
-def learner(name: str, *, n: int, k: Any, delta: Any, support: Support) -> Any:
+def learner(
+    name: str, *, n: int, k: Any, delta: Any, support: Support, scale: float | None = None
+) -> Any:
     """A learner for `n` individuals, of whom `k` are served a round."""
     require_name("learner", name, LEARNERS)
-    return LEARNERS[name].build(Given(delta, support, n, k))
+    return LEARNERS[name].build(Given(delta, support, scale, n, k))

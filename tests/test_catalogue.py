@@ -29,3 +29,11 @@ def test_an_unknown_name_builds_nothing():
 def test_the_commands_read_the_tables_without_jax():
     script = "import sys, swfjax.cli.main; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("support", "noise", "scale"), [((0, 2), None, None), ((0, 100), None, 50), (None, 3.0, 3)]
+)
+def test_the_papers_sequence_scales_itself(support, noise, scale):
+    learner = catalogue.learner("ucb", n=2, k=1, delta=0.1, support=support, scale=noise)
+    assert learner.cs.scale == catalogue.confidence("stitched", 0.1, support, noise).scale == scale

@@ -3,7 +3,6 @@
 import re
 from importlib.util import find_spec
 
-import jax
 import pytest
 
 import swfjax as sj
@@ -90,13 +89,3 @@ def test_a_block_of_a_sweep_compiles_and_never_waits_for_the_host(platform, monk
     text = compiled_for(platform, blocks.batched(order.run), shared, static, order.cells).as_text()
     assert loops_in(text) and "is_host_transfer=true" not in text
     assert platform == "tpu" or not waits_anywhere(text)
-
-
-def test_a_gpu_is_warned_that_a_joint_monitor_waits_for_the_host(monkeypatch):
-    def run(key):
-        monitor = sj.inference.Monitor(sj.confidence.Joint())
-        return sj.simulate(key, sj.WPM([1] * 4, 1), POPULATION, 1, 10, monitor=monitor)
-
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with pytest.warns(RuntimeWarning, match="waits for the host in every round"):
-        jax.eval_shape(run, jax.random.key(0))

@@ -1,5 +1,7 @@
 """The paper's confidence sequence."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from swfjax._base import checks as check
@@ -8,7 +10,7 @@ from swfjax._base.pytree import Pytree
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax._numerics import elementary
 from swfjax._numerics.running_sums import Tally, at_least_one, rounding
-from swfjax.confidence.protocol import Support, checked_delta, checked_support
+from swfjax.confidence.protocol import SequenceExtras, Support, checked_delta, checked_support
 
 
 class Stitched(Pytree):
@@ -19,8 +21,9 @@ class Stitched(Pytree):
     Args:
         delta: in (0, 1), the chance of any error, for all n individuals together.
         support: (low, high), the range of the utilities. Then σ = (high − low)/2 and the bounds
-            are clipped to that range. Without it the utilities must be 1-sub-Gaussian, σ = 1,
-            and the bounds are clipped at 0.
+            are clipped to that range. Without it they are clipped at 0.
+        scale: σ, in place of a support: the utilities must be σ-sub-Gaussian. With neither, σ is
+            the paper's 1, and `simulate` refuses a population that states a wider spread.
 
     >>> cs = Stitched(delta=0.1)
     >>> state = cs.update(cs.init(2), [True, False], [0.5, float("nan")])
@@ -30,12 +33,23 @@ class Stitched(Pytree):
 
     delta: Scalar
     support: Support | None
+    scale: Scalar | None
 
-    def __init__(self, delta: Numbers = 0.1, support: Numbers | None = None) -> None:
+    def __init__(
+        self, delta: Numbers = 0.1, support: Numbers | None = None, *, scale: Numbers | None = None
+    ) -> None:
+        if support is not None and scale is not None:
+            raise ValueError("`support` sets the `scale`, so give only one of them")
         self._set(
             delta=checked_delta(delta),
             support=None if support is None else checked_support(support),
+            scale=None if scale is None else check.scalar("scale", scale, check.POSITIVE),
         )
+
+    @property
+    def is_unscaled(self) -> bool:
+        """Whether σ is 1 only because nothing else was said."""
+        return self.support is None and self.scale is None
 
     def init(self, n: int) -> Tally:
         """The state of n individuals before any observation."""
@@ -54,7 +68,8 @@ class Stitched(Pytree):
     def bounds(self, state: Tally) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""
         low, high = self.support or (0, jnp.inf)
-        scale = 1 if self.support is None else (high - low) / 2
+        scale = 1 if self.scale is None else self.scale
+        scale = scale if self.support is None else (high - low) / 2
         count = at_least_one(state.count).astype(state.total.value.dtype)
         # The boundary covers both sides only from n/δ = 1.2 up.
         risk = jnp.log(5.2 * jnp.maximum(len(count) / self.delta, 1.2))
@@ -64,3 +79,17 @@ class Stitched(Pytree):
         radius = jnp.maximum(radius, 0.9995 * radius + rounding(count) * abs(mean))
         radius += jnp.where(state.count > 0, 0, jnp.inf)
         return jnp.clip(mean - radius, low, high), jnp.clip(mean + radius, low, high)
+
+
+def if_scaled_enough(cs: Any, scale: Any, result: Any = None) -> Any:
+    """`result`, unless `cs` assumes a σ of 1 for utilities that need this larger `scale`."""
+    if not SequenceExtras.get(cs, "is_unscaled"):
+        return result
+    if check.is_traced(fits := scale <= 1.0001):
+        return check.nan_unless(fits, result)
+    if not fits:
+        raise ValueError(
+            "Stitched assumes utilities that span at most 2, or noise of at most 1, and these are "
+            f"wider. Give it their support, or a scale of {check.shown(scale):.4g}."
+        )
+    return result

@@ -117,6 +117,11 @@ class Problem(NamedTuple):
         return self.baseline is not None
 
     @property
+    def tracked_means(self) -> Vector:
+        """What `with_means` takes."""
+        return self.means if self.baseline is None else jnp.concatenate([self.means, self.baseline])
+
+    @property
     def gain(self) -> Vector:
         """What a whole resource adds to each one's utility."""
         return self.means if self.baseline is None else self.means - self.baseline
@@ -136,16 +141,18 @@ class Problem(NamedTuple):
         cap = jnp.ones_like(self.means) if self.present is None else self.present.astype(float)
         return Limits(jnp.zeros_like(self.means), cap)
 
-    def welfare(self, policy: Vector) -> Scalar:
+    def utilities(self, policy: Vector) -> Vector:
         utilities = expected_utilities(policy, self.means, self.baseline)
-        if self.present is not None:
-            # Above everyone, the absent are never the minimum, and take the ranks of no weight.
-            above_all = jax.lax.stop_gradient(2 * utilities.max() + 1)
-            utilities = jnp.where(self.present, utilities, above_all)
+        if self.present is None:
+            return utilities
+        # Above everyone, the absent are never the minimum, and take the ranks of no weight.
+        return jnp.where(self.present, utilities, jax.lax.stop_gradient(2 * utilities.max() + 1))
+
+    def welfare(self, policy: Vector) -> Scalar:
         name = f"what {check.named('welfare function', self.swf)} returns"
         # Left to itself, a GPU or a TPU would drop digits from a user's matrix products.
         with jax.default_matmul_precision("highest"):
-            welfare = check.shaped(name, self.swf(utilities), ())
+            welfare = check.shaped(name, self.swf(self.utilities(policy)), ())
         return welfare if self.present is None else jnp.where(self.present.any(), welfare, 0)
 
     def checked_policy(self, author: str, policy: Any) -> Vector:

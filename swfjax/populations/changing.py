@@ -185,6 +185,12 @@ class Tiring(Pytree):
         return PopulationExtras.get(self.rested, "present")
 
     @property
+    def variances(self) -> Vector | None:
+        """Shape (n,), with the present fatigue, if `rested` has them."""
+        rested = PopulationExtras.get(self.rested, "variances")
+        return None if rested is None else rested * (1 - self.depth * self.fatigue) ** 2
+
+    @property
     def support(self) -> tuple[Scalar, Scalar] | None:
         """The range of the utilities, if `rested` has one."""
         if (support := PopulationExtras.get(self.rested, "support")) is None:

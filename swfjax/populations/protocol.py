@@ -3,12 +3,19 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import jax.numpy as jnp
+import numpy as np
+
 from swfjax._base import checks as check
 from swfjax._base.types import Count, Key, Mask, Vector
 
 
 class Population(Protocol):
-    """What `simulate` needs of a population. With `relaxed=True` or `leap` it reads `.variances`.
+    """What `simulate` needs of a population.
+
+    It may state its `support`, the least and the greatest utility, or its `variances`. The default
+    learner scales itself to them. `relaxed=True` needs `variances`, and `leap` needs `kurtosis`
+    too: each individual's fourth central moment over their variance squared, 3 if normal.
 
     One that changes has a method `at(t)` too, which gives the population of round t. Rounds count
     from 0, and t is traced. Its own `means` and `sample` are then those of round 0.
@@ -38,7 +45,8 @@ class PopulationExtras(check.OptionalMembers):
     after: Callable[[Mask], Population] | None = None
     present: Mask | None = None
     variances: Vector | None = None
-    support: tuple[Any, Any] | None = None  # the least and the greatest utility, for a sweep
+    kurtosis: Vector | None = None
+    support: tuple[Any, Any] | None = None
 
 
 def changes(population: Any) -> bool:
@@ -51,3 +59,21 @@ def responds(population: Any) -> bool:
 
 def in_round(population: Any, t: Count | int) -> Any:
     return population.at(t) if changes(population) else population
+
+
+def noise_scale(*populations: Any) -> Any:
+    """The paper's σ for them: the largest half-range or else standard deviation, and at least 1."""
+    scale: Any = 1.0
+    for population in populations:
+        support = PopulationExtras.get(population, "support")
+        variances = PopulationExtras.get(in_round(population, 0), "variances")
+        xp = jnp if check.is_traced((scale, support, variances)) else np
+        stated: Any = 1.0
+        if variances is not None:  # those of the absent may be NaN
+            variances = check.as_floats("variances", variances)
+            stated = xp.sqrt(xp.where(variances > 1, variances, 1).max())
+        if isinstance(support, tuple | list) or getattr(support, "shape", None) == (2,):
+            low, high = check.as_floats("support", support)
+            stated = xp.where(high - low < np.inf, (high - low) / 2, stated)
+        scale = xp.where(stated > scale, stated, scale)
+    return scale

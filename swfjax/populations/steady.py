@@ -13,6 +13,7 @@ from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.pytree import Pytree
+from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Key, Numbers, Scalar, Vector
 from swfjax._numerics import beta_table
 from swfjax._numerics.random import below, normal, uniform
@@ -69,6 +70,13 @@ class Beta(Pytree):
         return (self.high - self.low) ** 2 * _beta_moments(self.a, self.b)[1]
 
     @property
+    def kurtosis(self) -> Vector:
+        """Shape (n,)."""
+        total = self.a + self.b
+        lopsided = (self.a - self.b) ** 2 / (self.a * self.b)
+        return 3 + 6 * (lopsided * (total + 1) / (total + 2) - 1) / (total + 3)
+
+    @property
     def support(self) -> tuple[Scalar, Scalar]:
         """The range of the utilities, (low, high)."""
         return self.low, self.high
@@ -97,6 +105,11 @@ class Bernoulli(Pytree):
     def variances(self) -> Vector:
         """Shape (n,)."""
         return self.means * (1 - self.means)
+
+    @property
+    def kurtosis(self) -> Vector:
+        """Shape (n,)."""
+        return jnp.where(self.variances > 0, inverse(self.variances) - 3, 3)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -131,6 +144,11 @@ class Gaussian(Pytree):
     def variances(self) -> Vector:
         """Shape (n,)."""
         return self.scales**2
+
+    @property
+    def kurtosis(self) -> Vector:
+        """Shape (n,)."""
+        return jnp.full_like(self.means, 3)
 
     def sample(self, key: Key) -> Vector:
         """One utility for everyone, shape (n,)."""
@@ -174,6 +192,15 @@ class Empirical(Pytree):
             _starts=jnp.asarray(np.cumsum(sizes, dtype=np.int32) - sizes),
             _sizes=jnp.asarray(sizes),
         )
+
+    @property
+    def kurtosis(self) -> Vector:
+        """Shape (n,)."""
+        rows = jnp.arange(len(self._values), dtype=jnp.int32)
+        owner = jnp.searchsorted(self._starts, rows, side="right", method="sort") - 1
+        squares = (self._values - self.means[owner]) ** 2 * inverse(self.variances)[owner]
+        fourths = jax.ops.segment_sum(squares**2, owner, len(self.means))
+        return jnp.where(self.variances > 0, fourths / self._sizes.astype(fourths.dtype), 3)
 
     @property
     def support(self) -> tuple[Scalar, Scalar]:

@@ -3,7 +3,8 @@
 A leap lasts until someone's count would have grown by a `share` of itself. So the first leaps are
 single rounds, and the number of leaps grows as the logarithm of the horizon. It is the tau-leaping
 of chemical kinetics (Gillespie, 2001), with a rule for the step like that of Cao, Gillespie and
-Petzold (2006).
+Petzold (2006). A leap's outcomes are summed as if normal, so whoever has rare ones is given real
+outcomes until their count is large enough for that.
 """
 
 import dataclasses
@@ -23,6 +24,7 @@ from swfjax._numerics.running_sums import Sum
 from swfjax.allocator import Allocator, Choice, State
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.oracles.problem import Problem
+from swfjax.populations.protocol import Population, PopulationExtras
 from swfjax.rounding import sum_tolerance
 from swfjax.serving import SERVINGS
 from swfjax.simulation.records import Run
@@ -35,8 +37,8 @@ from swfjax.simulation.relaxation import (
 from swfjax.simulation.rounds import Inputs, Simulation
 
 _NO_DERIVATIVE = (
-    "a run with `leap` cannot be differentiated, as the lengths of its leaps move in steps. Take "
-    "differences on the same keys, or differentiate a run of every round."
+    "a run with `leap` cannot be differentiated, as the lengths of its leaps move in steps. "
+    f"{check.USE_DIFFERENCES}"
 )
 # The host looks whether a run has ended only after this many leaps, so a GPU seldom waits for it.
 _LEAPS_AT_ONCE = 16
@@ -54,9 +56,9 @@ class _Progress(NamedTuple):
     recorded_regret: Array
 
 
-def leaping_run(inputs: Inputs, share: Numbers, *, horizon: int, trajectory: bool) -> Run:
+def leaping_run(inputs: Inputs, share: Numbers, trajectory: bool) -> Run:
     share = check.scalar("leap", share, ("lie in (0, 1)", lambda s: (s > 0) & (s < 1)))
-    _refuse_what_cannot_be_held(inputs, horizon, trajectory)
+    _refuse_what_cannot_be_held(inputs, trajectory)
     inputs, share = check.forbid_derivative((inputs, share), _NO_DERIVATIVE)
     share = check.nan_unless(_counts_no_rounds(inputs), share)
     return check.forbid_derivative(_run(inputs, share), _NO_DERIVATIVE)
@@ -68,9 +70,10 @@ def _run(inputs: Inputs, share: Scalar) -> Run:
     state = with_fractions(inputs.allocator._first_state(n))
     counts, zero = jnp.zeros(n * len(inputs.world.parts)), jnp.int32(0)
     first = _Progress(zero, jnp.zeros(()), zero, state, counts, Sum.zeros(), jnp.zeros(slots))
+    rarity = jnp.concatenate([_kurtosis(*each, n) for each in inputs.world.parts.items()]) - 3
 
     def leap_unless_done(before: _Progress, _: None) -> tuple[_Progress, None]:
-        after, is_done = _one_leap(simulation, share, before), before.slot == slots
+        after, is_done = _one_leap(simulation, share, rarity, before), before.slot == slots
         return jax.tree.map(lambda old, new: jnp.where(is_done, old, new), before, after), None
 
     last = loops.while_loop(
@@ -83,7 +86,9 @@ def _run(inputs: Inputs, share: Scalar) -> Run:
     return Run(inputs.recorded, regret, last.counts[:n], last.state.learner, None, None, None)
 
 
-def _one_leap(simulation: Simulation, share: Scalar, before: _Progress) -> _Progress:
+def _one_leap(
+    simulation: Simulation, share: Scalar, rarity: Vector, before: _Progress
+) -> _Progress:
     allocator, world, recorded = simulation.allocator, simulation.world, simulation.recorded
     choosing, rounding, drawing = (fold_in(stream, before.leaps) for stream in simulation.streams)
     k, optimum = simulation.budget.at(before.leaps)
@@ -91,12 +96,16 @@ def _one_leap(simulation: Simulation, share: Scalar, before: _Progress) -> _Prog
     state, choice = allocator.choose((choosing, rounding), before.state, k, present=world.present)
     rates = tracked_counts(world, choice.policy, 1)
     # The 1 keeps a count of 0 from stalling everyone.
-    longest = jnp.where(rates > 0, share * (before.counts + 1) / rates, jnp.inf).min()
+    growth = share * (before.counts + 1)
+    # Excess kurtosis is about the outcomes that it takes to meet a rare one. Until a leap would
+    # hold that many, it expects less than one, which `_servings` makes a real outcome.
+    growth = jnp.where(growth < rarity, jnp.minimum(growth, 0.99), growth)
+    longest = jnp.where(rates > 0, growth / rates, jnp.inf).min()
     # A warm-up that can serve nobody new never ends, and its policy may as well be held.
     is_warming = jnp.any(before.state.warm_up.waiting & (choice.policy > sum_tolerance(k)))
     left = recorded[jnp.minimum(before.slot, len(recorded) - 1)].astype(float) - before.rounds
     length = jnp.clip(jnp.where(is_warming, 1, jnp.floor(longest)), 1, left)
-    shortfall = jnp.maximum(optimum - world.welfare(choice.policy), 0)
+    shortfall = optimum.shortfall(world.spending(choice.policy), choice.policy)
     length = jnp.where(jnp.isnan(length + shortfall + share), left, length)  # a failed run must end
 
     served, more = _servings(fold_in(rounding, 1), choice, length)
@@ -136,7 +145,7 @@ def _servings(key: Key, choice: Choice, length: Scalar) -> tuple[Mask, Vector]:
     return served, jnp.where(is_rare, jnp.where(policy < 0.5, 0, length - 1), stretched)
 
 
-def _refuse_what_cannot_be_held(inputs: Inputs, horizon: int, trajectory: bool) -> None:
+def _refuse_what_cannot_be_held(inputs: Inputs, trajectory: bool) -> None:
     allocator, world = inputs.allocator, inputs.world
     learner = check.named("learner", allocator.learner)
     reasons = {
@@ -154,16 +163,15 @@ def _refuse_what_cannot_be_held(inputs: Inputs, horizon: int, trajectory: bool) 
             raise ValueError(f"`leap` cannot go with {reason}")
     require_relaxable("`leap`", world, allocator.learner)
 
-    floats = jnp.finfo(jnp.result_type(float))
-    if horizon > 2 ** (floats.nmant + 1):
-        remedy = (
-            '. Turn on float64 first, with jax.config.update("jax_enable_x64", True) or '
-            "JAX_ENABLE_X64=1 in the environment"
-        )
+
+def _kurtosis(role: str, part: Population, n: int) -> Vector:
+    name = check.named(role, part)
+    if (kurtosis := PopulationExtras.get(part, "kurtosis")) is None:
         raise ValueError(
-            f"{floats.dtype} cannot count past {2 ** (floats.nmant + 1):,} rounds, and `horizon` "
-            f"is {horizon:,}{remedy if floats.bits < 64 else ''}"
+            f"{name} must have .kurtosis with `leap`, which must know how rare its outcomes are: "
+            "each individual's fourth central moment over their variance squared, 3 if normal"
         )
+    return check.shaped(f"the kurtosis of {name}", kurtosis, (n,))
 
 
 def _draws_policy(allocator: Allocator, n: int) -> bool:

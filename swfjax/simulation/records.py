@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from swfjax import inference
 from swfjax._base import checks as check
 from swfjax._base import loops
-from swfjax._base.derivative_rules import scaled_tangent, with_stand_in
+from swfjax._base.derivative_rules import scaled_tangent, tangent_only, with_stand_in
 from swfjax._base.observations import is_pair, realised, tracked_observations
 from swfjax._base.types import Count, Flag, Scalar, Vector
 from swfjax._numerics.running_sums import Sum
@@ -21,6 +21,7 @@ from swfjax.confidence.protocol import SequenceExtras
 from swfjax.inference import Bounds, Evidence, Monitor, Stop
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import LimitsLike
+from swfjax.simulation.regret import Optimum
 from swfjax.simulation.world import World
 
 _DEFAULT_POINTS = 64
@@ -117,7 +118,7 @@ class Round(NamedTuple):
     is_recorded: Flag
     world: World
     k: Scalar
-    optimum: Scalar
+    optimum: Optimum
     policy: Vector
     served: Array
     draws: Any
@@ -163,16 +164,34 @@ class RegretRecorder(NamedTuple):
         return Sum.zeros(), jnp.zeros(self.slots)
 
     def update(self, state: tuple[Sum, Array], now: Round) -> tuple[Sum, Array]:
-        of_jumps = _welfare_across_jumps if self.has_wide_jumps else World.welfare
-        welfare = with_stand_in(World.welfare, of_jumps, now.world, now.policy)
-        if not check.is_traced(welfare) and not jnp.isfinite(welfare):
+        def with_slope(optimum: Optimum, world: World, policy: Vector) -> Scalar:
+            """Rounding error does not add up in a slope, so it is that of the plain difference."""
+            welfare = _welfare_across_jumps if self.has_wide_jumps else World.welfare
+            held = jax.tree.map(
+                lambda leaf: lax.stop_gradient(leaf) if check.is_traced(leaf) else leaf,
+                (optimum, world, policy),
+            )
+            value = lax.stop_gradient(self._shortfall(*held))
+            return value + tangent_only(optimum.welfare - welfare(world, policy))
+
+        shortfall = with_stand_in(self._shortfall, with_slope, now.optimum, now.world, now.policy)
+        total = state[0].add(shortfall)
+        return total, now.clock.write(state[1], total.value)
+
+    def _shortfall(self, optimum: Optimum, world: World, policy: Vector) -> Scalar:
+        problem = world.spending(policy)
+        if not check.is_traced(problem) and not jnp.isfinite(welfare := problem.welfare(policy)):
             raise ValueError(
-                f"{check.named('welfare function', now.world.swf)} must be finite, even where a "
+                f"{check.named('welfare function', world.swf)} must be finite, even where a "
                 f"utility is 0, but gave {welfare}"
             )
-        shortfall = now.optimum - welfare
-        total = state[0].add(shortfall if self.may_be_negative else _at_least_zero(shortfall))
-        return total, now.clock.write(state[1], total.value)
+        if not self.may_be_negative:
+            return optimum.shortfall(problem, policy)
+        difference = optimum.welfare - problem.welfare(policy)
+        if optimum.means is None:
+            return difference
+        has_responded = jnp.any(problem.tracked_means != optimum.means)
+        return jnp.where(has_responded, difference, optimum.shortfall(problem, policy))
 
     def read(self, state: tuple[Sum, Array]) -> Array:
         return state[1]
@@ -187,15 +206,6 @@ def _welfare_across_jumps(world: World, policy: Vector) -> Scalar:
     return (
         welfare + scaled_tangent(policy, lax.stop_gradient(jnp.where(is_at_end, chords, 0))).sum()
     )
-
-
-@jax.custom_jvp
-def _at_least_zero(shortfall: Scalar) -> Scalar:
-    """Only rounding error makes a shortfall negative, so its derivative is kept."""
-    return jnp.where(shortfall < 0, 0, shortfall)
-
-
-_at_least_zero.defjvps(lambda tangent, *_: tangent)
 
 
 class CountRecorder(NamedTuple):
@@ -304,7 +314,7 @@ class EvidenceRecorder(NamedTuple):
         bounds = inference.optimal_bounds(
             swf, cs, state, now.k, has_baseline=both, oracle=self.oracle, limits=self.limits
         )
-        return bounds, now.optimum
+        return bounds, now.optimum.welfare
 
 
 def _contains(bounds: Bounds, truth: Scalar) -> Flag:

@@ -1,6 +1,5 @@
 """`simulate`: its arguments, their checks, and why a run failed."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, NoReturn
 
@@ -14,13 +13,15 @@ from swfjax._base import loops
 from swfjax._base.types import Flag, Key, Numbers
 from swfjax._numerics.random import as_threefry
 from swfjax.allocator import Allocator
-from swfjax.confidence.protocol import SequenceExtras
+from swfjax.confidence.stitched import Stitched, if_scaled_enough
 from swfjax.inference import Monitor
-from swfjax.learners import Learner
+from swfjax.learners import UCB, Learner
 from swfjax.learners.protocol import LearnerExtras
+from swfjax.oracles.exact import has_exact_oracle
 from swfjax.oracles.optimum import OracleChoice
 from swfjax.oracles.problem import LimitsLike, checked_limits
 from swfjax.populations import Population
+from swfjax.populations.protocol import noise_scale
 from swfjax.rounding import sum_tolerance
 from swfjax.simulation.differentiation import relaxed_run, sampled_run
 from swfjax.simulation.leaping import leaping_run
@@ -30,8 +31,10 @@ from swfjax.simulation.rounds import Carry, Inputs, Simulation
 from swfjax.simulation.world import World
 from swfjax.welfare import Welfare
 
-# In float32 these are 84,000 and 840,000 rounds. Shorter runs with no regret are left in peace.
-_LEAST_DRIFT, _DRIFT_IF_REGRET_IS_UNKNOWN = 0.005, 0.05
+# The most rounds for which regret is right to 1%, by the bits of a float. That of a user's welfare
+# is a plain difference from the gradient oracle's optimum, whose error adds up in every round.
+_LONGEST_RUN = {32: 2**24, 64: 2**53}
+_LONGEST_RUN_OF_OWN_WELFARE = {32: 20_000, 64: 10**7}
 _ROUNDS_TO_EXPLAIN_A_LEAP = 10_000
 
 
@@ -67,8 +70,10 @@ def simulate(
         swf: the welfare function, built in or any monotone concave JAX function.
         population: the n individuals' utilities with the resource.
         k: the whole number of resources a round, from 0 to n, or a schedule of shape (horizon,).
-        horizon: the number of rounds.
-        learner: by default the paper's, `UCB(Stitched(delta=0.1))`.
+        horizon: the number of rounds. Float32 allows 2**24, or 20,000 with a welfare function of
+            your own.
+        learner: by default the paper's, `UCB(Stitched(delta=0.1))`. If the population states a
+            `support` wider than 2, or else `variances` above 1, its `scale` follows them.
         relaxed: replace sampling by a diffusion, in which nobody is drawn and regret is smooth.
         baseline: their utilities without the resource, which are then observed and learnt too.
         oracle: as in `Allocator`, and by default "exact". A monitor uses it too, and so does the
@@ -81,7 +86,7 @@ def simulate(
             them.
         leap: a share, such as 0.02. Approximate the run, at a cost that grows as log(horizon), by
             holding each policy until some count would have grown by that share of itself. Regret
-            is then off by about half the share. Past 2**24 rounds it needs float64.
+            is then off by about half the share.
 
     Raises:
         ValueError: if a part gives a bad value, naming the part and the round. Under `jit` or
@@ -101,22 +106,28 @@ def simulate(
         raise ValueError("`leap` cannot go with relaxed=True: each leap begins with a real round")
     make_world, make_allocator = (RelaxedWorld, RelaxedAllocator) if relaxed else (World, Allocator)
     world, options = make_world(swf, population, baseline), {"has_baseline": baseline is not None}
+    _require_enough_digits(swf, horizon)
     budgets = _checked_budgets(k, world.n, horizon)
     if limits is not None:
         _require_room(limits, k, world)
+    scale = noise_scale(*world.parts.values())
+    if learner is None:
+        learner = UCB(Stitched(scale=scale if check.is_traced(scale) or scale > 1 else None))
     fixed = LearnerExtras.get(learner, "fixed_policy")
     learner = _if_it_spends_k("the Fixed policy", learner, fixed, budgets, world)
     allocator = make_allocator(
         swf, learner, oracle=oracle, serving=serving, limits=limits, **options
     )
     monitor = _checked_monitor(monitor, budgets, world, relaxed)
+    for part in (learner, monitor):
+        budgets = if_scaled_enough(getattr(part, "cs", None), scale, budgets)
     inputs = Inputs(
         as_threefry(key), swf, allocator, world, monitor, budgets, jnp.asarray(recorded)
     )
 
     shape: dict[str, Any] = {"horizon": horizon, "trajectory": bool(trajectory)}
     if leap is not None:
-        run = leaping_run(inputs, leap, **shape)
+        run = leaping_run(inputs, leap, bool(trajectory))
     elif relaxed:
         require_relaxable("relaxed=True", world, allocator.learner)
         run = relaxed_run(inputs, **shape)
@@ -126,8 +137,8 @@ def simulate(
     results = (run.regret, None if run.evidence is None else run.evidence.lower)
     if not check.is_traced(results) and not check.has_no_nan(results):
         _explain(Simulation.of(inputs), horizon, leaps=leap is not None)
-    _warn_of_rounding(run, world, horizon)
-    return run
+    # Straight from the arguments, so that a study can learn them without running.
+    return run._replace(rounds=inputs.recorded)
 
 
 def _checked_budgets(k: Numbers, n: int, horizon: int) -> Array:
@@ -167,13 +178,6 @@ def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) 
             "monitor bounds the welfare of everyone, so it cannot be used with a population that "
             "has `present`. Monitor a population of just those who take part."
         )
-    if SequenceExtras.get(monitor.cs, "region") is not None and jax.default_backend() == "gpu":
-        warnings.warn(
-            f"with {check.named('sequence', monitor.cs)} as its monitor, a GPU waits for the host "
-            "in every round, to learn whether to look. Betting and the other sequences do not.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
     if budgets.ndim:
         return monitor
     return _if_it_spends_k("the monitored policy", monitor, monitor.policy, budgets, world)
@@ -194,23 +198,20 @@ def _if_it_spends_k(name: str, part: Any, policy: Any, budgets: Array, world: Wo
     return check.nan_unless(fits, part)
 
 
-def _warn_of_rounding(run: Run, world: World, horizon: int) -> None:
-    """Each round's regret is a difference of two welfares, and their rounding errors add up."""
-    drift = horizon * float(jnp.finfo(run.regret.dtype).eps) / 2  # as a share of welfare
-    if check.is_traced((run.regret, world)):
-        is_notable = drift > _DRIFT_IF_REGRET_IS_UNKNOWN
-    elif is_notable := drift > _LEAST_DRIFT:
-        usual = world.welfare(run.counts.astype(float) / float(horizon))
-        is_notable = bool(drift * abs(usual) > 0.01 * abs(run.regret[-1]))
-    if is_notable:
-        remedy = ' Use float64: jax.config.update("jax_enable_x64", True).'
-        warnings.warn(
-            f"over {horizon:,} rounds, rounding error in {run.regret.dtype} can add about "
-            f"{drift:.1g} times the best welfare to the regret, which could be over 1% of it."
-            f"{remedy if run.regret.dtype == jnp.float32 else ''}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+def _require_enough_digits(swf: Welfare, horizon: int) -> None:
+    floats, is_built_in = jnp.finfo(jnp.result_type(float)), has_exact_oracle(swf)
+    longest = (_LONGEST_RUN if is_built_in else _LONGEST_RUN_OF_OWN_WELFARE)[floats.bits]
+    if horizon <= longest:
+        return
+    remedy = (
+        'Turn on float64 first, with jax.config.update("jax_enable_x64", True) or '
+        "JAX_ENABLE_X64=1 in the environment"
+    )
+    raise ValueError(
+        f"`horizon` is {horizon:,}, but in {floats.dtype} rounding error could spoil the regret "
+        f"of {check.named('welfare function', swf)} after {longest:,} rounds. "
+        f"{remedy if floats.bits < 64 else 'WPM, Kolm and Gini can go further'}."
+    )
 
 
 def _explain(simulation: Simulation, horizon: int, leaps: bool) -> NoReturn:

@@ -1,6 +1,5 @@
 """What the simulator knows and the learner does not: true means, draws and the optimum."""
 
-import functools
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,15 +7,17 @@ from jax import lax
 from jaxtyping import Array
 
 from swfjax._base import checks as check
-from swfjax._base.derivative_rules import require_derivative
+from swfjax._base.derivative_rules import require_derivative, with_stand_in
 from swfjax._base.pytree import Pytree, holds_only_arrays
 from swfjax._base.types import Count, Key, Mask, Scalar, Vector
 from swfjax._numerics.random import fold_in
 from swfjax.allocator import Choice
+from swfjax.oracles.exact import exact_policy, has_exact_oracle
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.populations import Population
 from swfjax.populations.protocol import PopulationExtras, changes, in_round, responds
+from swfjax.simulation.regret import Optimum
 from swfjax.welfare import Welfare
 
 
@@ -92,11 +93,14 @@ class World(Pytree):
         means = jnp.asarray(self.population.means, float) + 0 * k
         return Problem.checked(self.swf, means, k, self.baseline_means, limits, self.present)
 
-    def welfare(self, policy: Vector) -> Scalar:
+    def spending(self, policy: Vector) -> Problem:
+        """The problem in which to score a policy. The means are not checked again."""
         means = jnp.asarray(self.population.means, float)
         present = None if self.present is None else jnp.asarray(self.present, bool)
-        problem = Problem(self.swf, means, policy.sum(), self.baseline_means)
-        return problem.among(present).welfare(policy)
+        return Problem(self.swf, means, policy.sum(), self.baseline_means).among(present)
+
+    def welfare(self, policy: Vector) -> Scalar:
+        return self.spending(policy).welfare(policy)
 
     def draw(self, key: Key, served: Mask) -> Any:
         """Everyone's utility with the resource, in a pair with the baseline's if there is one."""
@@ -116,7 +120,7 @@ class World(Pytree):
             part.means,
             f"{name} has no slope in what moves its means, so a derivative would miss what that "
             "teaches a learner. Draw it as a smooth function of its parameters and of noise, or "
-            "by populations.Bernoulli or populations.Beta.",
+            f"by populations.Bernoulli or populations.Beta. {check.USE_DIFFERENCES}",
         )
 
 
@@ -131,37 +135,44 @@ def after_service(responding: dict[str, Any], choice: Choice) -> dict[str, Any]:
 class Budget(NamedTuple):
     """A constant k or a schedule, and the best welfare that it allows.
 
-    `optima` are solved before the run: for each round or for each k, whichever are fewer. A world
-    that changes has none, and is solved as the rounds come.
+    `optima` are solved before the run if k and the world are constant. The gradient oracle is
+    slow, so it solves a schedule beforehand too: each round or each k, whichever are fewer.
     """
 
     k: Array
     world: World
     oracle: Oracle
     limits: LimitsLike | None
-    optima: Array | None = None
+    optima: Optimum | None = None
 
     def solved(self) -> "Budget":
-        if self.world.changes:
+        if self.world.changes or (self.k.ndim and has_exact_oracle(self.world.swf)):
             return self
-        optimum = functools.partial(self._optimum, self.world)
         if self.k.ndim == 0:
-            return self._replace(optima=optimum(self.k))
+            return self._replace(optima=self._optimum(self.world, self.k))
         every_k = jnp.arange(self.world.n + 1, dtype=self.k.dtype)
-        return self._replace(optima=lax.map(optimum, self.k if self._is_short else every_k))
+        budgets = self.k if len(self.k) <= self.world.n else every_k
+        return self._replace(optima=lax.map(lambda k: self._optimum(self.world, k), budgets))
 
-    def at(self, t: Count) -> tuple[Scalar, Scalar]:
-        """Round t's k and optimal welfare."""
+    def at(self, t: Count) -> tuple[Scalar, Optimum]:
+        """Round t's k and optimum."""
         k = self.k[t] if self.k.ndim else self.k
         if self.optima is None:
             return k, self._optimum(self.world.at(t), k)
         if self.k.ndim == 0:
             return k, self.optima
-        return k, self.optima[t if self._is_short else k.astype(jnp.int32)]
+        place = t if len(self.k) <= self.world.n else k.astype(jnp.int32)
+        return k, Optimum(self.optima.welfare[place])
 
-    @property
-    def _is_short(self) -> bool:
-        return len(self.k) <= self.world.n
+    def _optimum(self, world: World, k: Scalar) -> Optimum:
+        problem = world.problem(k, self.limits)
+        if not has_exact_oracle(world.swf):
+            return Optimum(self.oracle.optimum(problem))
 
-    def _optimum(self, world: World, k: Scalar) -> Scalar:
-        return self.oracle.optimum(world.problem(k, self.limits))
+        def solved(problem: Problem) -> Optimum:
+            return Optimum.at(problem, exact_policy(problem, self.oracle.method))
+
+        def with_slope(problem: Problem) -> Optimum:
+            return solved(lax.stop_gradient(problem))._replace(welfare=self.oracle.optimum(problem))
+
+        return with_stand_in(solved, with_slope, problem)

@@ -18,6 +18,9 @@ def assert_moments(population, samples):
     error = np.sqrt(np.asarray(population.variances) / samples.shape[1])
     assert (abs(samples.mean(1) - population.means) <= 4 * error + 1e-7).all()
     np.testing.assert_allclose(samples.var(1), population.variances, rtol=0.03, atol=1e-12)
+    varies = np.asarray(population.variances) > 0
+    kurtosis = stats.kurtosis(samples[varies].astype(float), axis=1, fisher=False)
+    np.testing.assert_allclose(np.asarray(population.kurtosis)[varies], kurtosis, rtol=0.1)
 
 
 @pytest.mark.slow

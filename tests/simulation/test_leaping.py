@@ -1,7 +1,5 @@
 """Leaping, against the run of every round and against closed forms."""
 
-import functools
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -50,6 +48,7 @@ class SomeAbsent(NamedTuple):
     means: jax.Array
     variances: jax.Array
     present: jax.Array
+    kurtosis = np.full(4, 3.0)
 
     def sample(self, key):
         return Gaussian(self.means, jnp.sqrt(self.variances)).sample(key)
@@ -100,6 +99,10 @@ class Coins(NamedTuple):
         return self.means
 
 
+class KnownNoise(Coins):
+    variances = np.zeros(4)
+
+
 @pytest.mark.parametrize(
     ("changed", "reason"),
     [
@@ -111,12 +114,13 @@ class Coins(NamedTuple):
         ({"population": Changing([MEANS], 0.1)}, "a population that changes"),
         ({"population": Tiring(POPULATION, 0.5, 0.5)}, "a population that responds"),
         ({"population": Coins(MEANS)}, "Coins must have .variances"),
+        ({"population": KnownNoise(MEANS)}, "KnownNoise must have .kurtosis"),
         ({"k": np.ones(100)}, "a schedule of k"),
         ({"serving": "even"}, "even service"),
         ({"monitor": sj.inference.Monitor(sj.confidence.Stitched())}, "a monitor"),
         ({"trajectory": True}, "trajectory=True"),
         ({"relaxed": True}, "relaxed=True"),
-        ({"horizon": 10**8}, "float32 cannot count past 16,777,216 rounds.*jax_enable_x64"),
+        ({"horizon": 10**8}, "after 16,777,216 rounds.*jax_enable_x64"),
         ({"horizon": 10**10, "leap": None}, "`leap` can go further"),
         ({"leap": 2}, r"leap must lie in \(0, 1\)"),
     ],
@@ -148,13 +152,12 @@ def test_a_bad_traced_value_or_a_warm_up_without_end_does_not_stall_a_run(float6
 
 
 @pytest.mark.slow
-def test_rounding_error_that_could_pass_a_hundredth_of_the_regret_is_warned_of():
-    run = functools.partial(
-        sj.simulate, KEY, sj.WPM(WEIGHTS, 0), POPULATION, 2, leap=0.02, rounds=[1]
+def test_rare_outcomes_stay_real_until_a_leap_would_hold_one():
+    clicks, swf = Bernoulli(MEANS / 100), sj.WPM(np.ones(4), 0.5)
+    real, leaping = (
+        sj.simulate(KEY, swf, clicks, 2, 3000, learner=EmpiricalBayes(), leap=leap)
+        for leap in (None, 0.02)
     )
-    with warnings.catch_warnings(action="error"):
-        run(10**5)
-    with pytest.warns(RuntimeWarning, match="over 10,000,000 rounds, rounding error in float32"):
-        run(10**7)
-    with pytest.warns(RuntimeWarning, match="Use float64"):
-        jax.eval_shape(lambda: run(10**6, leap=None))
+    successes = np.asarray(leaping.state.tally.total.value)
+    assert successes.sum() > 10 and (successes % 1 == 0).all()
+    assert leaping.regret[-1] == pytest.approx(real.regret[-1], rel=0.02)

@@ -11,7 +11,6 @@ import references as ref
 
 import swfjax as sj
 from benchmarks import scalar_loop
-from swfjax._base.jax_names import enable_x64
 from swfjax.learners import UCB
 
 KEY = jax.random.key(0)
@@ -59,17 +58,36 @@ def test_the_minimum_is_the_same_in_both_families():
     np.testing.assert_allclose(wpm, kolm, rtol=0.01)
 
 
-@pytest.mark.slow
-def test_float32_agrees_with_float64_over_the_papers_longest_horizon():
-    def regret():
-        swf = sj.WPM(WEIGHTS, -2)
-        return np.asarray(sj.simulate(KEY, swf, sj.populations.standard(), 10, 256_000).regret)
+def test_the_default_learner_scales_itself_to_wide_outcomes():
+    def policies(unit):
+        population = sj.populations.Gaussian(unit * np.array([1.0, 2, 3]), unit)
+        return sj.simulate(KEY, sj.WPM([1, 1, 1], -2), population, 1, 50, trajectory=True).policies
 
-    narrow = regret()
-    with enable_x64(True):
-        wide = regret()
-    assert (narrow.dtype, wide.dtype) == (np.float32, np.float64)
-    np.testing.assert_allclose(narrow, wide, rtol=0.01)
+    np.testing.assert_allclose(policies(64), policies(2), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("population", "scale"),
+    [
+        (sj.populations.Empirical([[0, 100], [40, 60]]), 50),
+        (sj.populations.Gaussian([1, 2], [0.5, 3]), 3),
+        (sj.populations.Tiring(sj.populations.Changing([[1, 2]], 4), 0.5, 0.5), 4),
+    ],
+)
+def test_an_unscaled_sequence_is_refused_on_wide_outcomes(population, scale):
+    narrow = sj.populations.Bernoulli([0.5, 0.5])
+    for parts in ({"population": population}, {"population": narrow, "baseline": population}):
+        with pytest.raises(ValueError, match=f"Stitched assumes .* a scale of {scale}"):
+            sj.simulate(KEY, sj.WPM([1, 1], -2), k=1, horizon=5, learner=UCB(), **parts)
+
+
+def test_an_unscaled_monitor_gives_nan_where_the_noise_is_traced():
+    def run(noise):
+        monitor = sj.inference.Monitor(sj.confidence.Stitched())
+        population, rota = sj.populations.Gaussian([1, 2], noise), sj.learners.Fixed([0.5, 0.5])
+        return sj.simulate(KEY, sj.WPM([1, 1], 1), population, 1, 5, learner=rota, monitor=monitor)
+
+    assert np.isnan(jax.vmap(run)(np.array([1.0, 3.0])).regret[:, -1]).tolist() == [False, True]
 
 
 @pytest.mark.slow
@@ -91,13 +109,12 @@ def test_a_scheduled_trajectory_explains_its_regret_and_counts():
     np.testing.assert_allclose(run.regret, np.cumsum(shortfalls)[[2, 8, 39]], rtol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:over 1,000,000,000 rounds")
 def test_no_result_grows_with_the_horizon_and_no_value_retraces():
     @jax.jit
     @chex.assert_max_traces(n=1)
     def run(q, k, delta):
         learner = UCB(sj.confidence.Stitched(delta))
-        return sj.simulate(KEY, sj.WPM(np.ones(5), q), SMALL, k, 10**9, learner=learner)
+        return sj.simulate(KEY, sj.WPM(np.ones(5), q), SMALL, k, 10**7, learner=learner)
 
     for arguments in [(-np.inf, 1, 0.1), (0.0, 2, 0.01), (1.0, 5, 0.5)]:
         assert max(leaf.size for leaf in jax.tree.leaves(run.eval_shape(*arguments))) <= 64

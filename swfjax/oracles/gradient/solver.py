@@ -4,7 +4,6 @@ Read on in `certificates`, then `relative_ascent` and `kink_ascent`.
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -40,8 +39,7 @@ _NOT_DIFFERENTIABLE = (
     "your own welfare function, which has first derivatives"
 )
 _NOT_CONCAVE = (
-    "swf must be concave, with a true gradient, but it rises above its own tangent planes: "
-    "the gradient oracle's policy may be far from the best, and nothing bounds the gap"
+    "swf must be concave, with a true gradient, but it rises above its own tangent planes"
 )
 
 
@@ -66,7 +64,8 @@ def projected_gradient(
 
     Args:
         swf: any JAX function from utilities of shape (n,) to a scalar. The gap is a bound only
-            if it is concave. If it is caught not to be, the gap is inf, with a warning.
+            if it is concave. If it is caught not to be, that is a ValueError, or under `jit` a
+            gap of inf.
         means: shape (n,), mean utilities with the resource, at least 0.
         k: the number of resources, from 0 to n.
         baseline: shape (n,), mean utilities without the resource.
@@ -98,7 +97,7 @@ def solve(problem: Problem, tolerance: Any = None, **options: Any) -> Solution:
     if not check.is_traced(found):
         _require_finite(found.welfare)
         if found.gap == jnp.inf:
-            warnings.warn(_NOT_CONCAVE, RuntimeWarning, stacklevel=3)
+            raise ValueError(_NOT_CONCAVE)
     return found
 
 

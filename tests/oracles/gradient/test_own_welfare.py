@@ -102,10 +102,7 @@ class Squares(NamedTuple):
 @pytest.mark.slow
 @pytest.mark.parametrize("means", [MEANS, np.ones(4)], ids=["unequal", "flat at the start"])
 def test_welfare_that_is_not_concave_is_named(means):
-    with pytest.warns(RuntimeWarning, match="swf must be concave"):
-        found = sj.projected_gradient(Squares(), means, 1)
-    assert found.gap == np.inf and not found.converged
-    for solve in (sj.allocate, sj.optimal_welfare):
+    for solve in (sj.projected_gradient, sj.allocate, sj.optimal_welfare):
         with pytest.raises(ValueError, match="swf must be concave"):
             solve(Squares(), means, 1)
 

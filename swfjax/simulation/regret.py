@@ -1,0 +1,130 @@
+"""One round's regret, to full precision however small it is.
+
+Late in a run it is under the rounding error of a welfare, which has the same sign in every round.
+So it is worked out from the difference of the two policies, and never as that of their welfares.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from swfjax._base.safe_arithmetic import inverse
+from swfjax._base.types import Scalar, Vector
+from swfjax._numerics import elementary
+from swfjax.oracles.problem import Problem
+from swfjax.rounding import sum_tolerance
+from swfjax.welfare import WPM, Gini, family_of
+
+_HUGE = 1e18  # stands for infinity, and float32 can hold its square
+
+
+class Optimum(NamedTuple):
+    """A round's best welfare. For a built-in family it also has the policy, and what follows.
+
+    Attributes:
+        importance: the weights with which changes in utility add up at the optimum. They are
+            relative changes for WPM.
+        origin: the utilities from which those changes are measured.
+        log_importance: it is kept apart, as it still matters where `importance` underflows.
+        ranked: for Gini, the utilities in ascending order.
+        price: the welfare that a resource buys, or 0 if no share is between its limits.
+    """
+
+    welfare: Scalar
+    policy: Any = None
+    means: Any = None
+    origin: Any = None
+    importance: Any = None
+    log_importance: Any = None
+    ranked: Any = None
+    price: Any = None
+
+    @classmethod
+    def at(cls, problem: Problem, policy: Vector) -> "Optimum":
+        """The optimum of a built-in family, whose best policy is `policy`."""
+        swf, welfare = problem.swf, problem.welfare(policy)
+        is_free = (policy > problem.shares.floor) & (policy < problem.shares.cap)
+        cost = jnp.where(is_free, inverse(problem.gain), 0)  # of a unit of utility
+        origin, log_importance, ranked = problem.utilities(policy), None, None
+        if family_of(swf) == Gini.exact_family:
+            if problem.present is not None:  # the absent must rank last under any policy
+                origin = jnp.where(problem.present, origin, _HUGE)
+            order = elementary.argsort(origin)
+            ranks = elementary.argsort(order.astype(origin.dtype))
+            importance, ranked = swf.weights[ranks], origin[order]
+        else:
+            has_term, offsets = jnp.ones(problem.n, bool), origin - welfare
+            if family_of(swf) == WPM.exact_family:
+                has_term, unit = origin > 0, jnp.where(welfare > 0, welfare, 1)
+                origin = jnp.where(has_term, origin, unit)
+                offsets, cost = elementary.log(origin / unit), cost * origin / unit
+            # The minimum is over everyone, whatever their weight.
+            logs = jnp.log(jnp.where(swf.q == -jnp.inf, 1, swf.weights)) + _finite(swf.q) * offsets
+            logs -= jnp.max(jnp.where(has_term, logs, -_HUGE))
+            terms = jnp.where(has_term, jnp.exp(jnp.minimum(logs, 0)), 0)
+            total = jnp.maximum(terms.sum(), 1)
+            importance, log_importance = terms / total, logs - jnp.log(total)
+        price = jnp.where(is_free, importance, 0).sum() * inverse(cost.sum())
+        return cls(
+            welfare,
+            policy,
+            problem.tracked_means,
+            origin,
+            importance,
+            log_importance,
+            ranked,
+            price,
+        )
+
+    def shortfall(self, problem: Problem, policy: Vector) -> Scalar:
+        """The best welfare less that of `policy`, at least 0. The problem's k is not read."""
+        if self.policy is None:
+            return jnp.maximum(self.welfare - problem.welfare(policy), 0)
+        moved, eps = policy - self.policy, jnp.finfo(policy.dtype).eps
+        overspent, distance = elementary.sums(moved, abs(moved))
+        if family_of(problem.swf) == Gini.exact_family:
+            changes = problem.gain * moved
+            utilities = self.origin + changes
+            by_rank = problem.swf.weights * (elementary.sort(utilities) - self.ranked)
+            lost_digits = changes - (utilities - self.origin)
+            change = jnp.sum(by_rank + self.importance * lost_digits)
+        elif family_of(problem.swf) == WPM.exact_family:
+            logs = _log_ratios(problem, policy, self)
+            change = self.welfare * jnp.expm1(self._kolm_mean(logs, problem.swf.q))
+            change = jnp.where(self.welfare == 0, 0, change)
+        else:
+            change = self._kolm_mean(problem.gain * moved, problem.swf.q)
+        # A sum that misses k by rounding error still serves k. One that misses it by more pays.
+        is_rounding = abs(overspent) <= sum_tolerance(self.policy.sum())
+        shortfall = self.price * overspent * is_rounding.astype(moved.dtype) - change
+        # Between two policies that are equally good, only rounding error is left.
+        return jnp.where(shortfall < 16 * eps * self.price * distance, 0, shortfall)
+
+    def _kolm_mean(self, changes: Vector, q: Scalar) -> Scalar:
+        """log(Σ importance·exp(q·changes)) / q, which keeps its digits where they are small."""
+        q, floats = _finite(q), jnp.finfo(changes.dtype)
+        over_q = 1 / jnp.where(q == 0, 1, q)
+        # Beyond this ceiling the largest terms drown the importances, so all may be scaled down.
+        exponents, ceiling = self.log_importance + q * changes, np.log(floats.max) / 3
+        shift = jnp.maximum(exponents.max() - ceiling, 0)
+        terms = jnp.exp(jnp.minimum(exponents - shift, ceiling))
+        is_small = (abs(q * changes) < elementary.SERIES_RADIUS) & (self.importance > 0)
+        series = changes * elementary.exprel_near_zero(jnp.where(is_small, q * changes, 0))
+        rises = jnp.where(is_small, self.importance * series, (terms - self.importance) * over_q)
+        rise = rises.sum()
+        return shift * over_q + rise * elementary.logrel(jnp.maximum(q * rise, floats.eps - 1))
+
+
+def _log_ratios(problem: Problem, policy: Vector, optimum: Optimum) -> Vector:
+    """The logarithm of each utility over its origin."""
+    per_origin = 1 / optimum.origin
+    changes = problem.gain * (policy - optimum.policy) * per_origin
+    is_near = (abs(changes) < 0.25) & (optimum.importance > 0)
+    ratios = jnp.where(is_near, 1 + changes, problem.utilities(policy) * per_origin)
+    lost_digits = jnp.where(is_near, changes - (ratios - 1), 0)
+    return jnp.where(ratios > 0, elementary.log(ratios) + lost_digits, -_HUGE)
+
+
+def _finite(q: Scalar) -> Scalar:
+    return jnp.maximum(q, -_HUGE)
