@@ -7,9 +7,9 @@ import numpy as np
 
 from swfjax.tables.programme import Programme
 from swfjax.tables.reading import round_labels
-from swfjax.tables.reading.messages import some
+from swfjax.tables.reading.messages import counted, some
 from swfjax.tables.replay import Box
-from swfjax.tables.statistical_tests import find_change, find_correlation, looks_sorted
+from swfjax.tables.statistical_tests import find_change, find_correlation
 
 
 class Violation(NamedTuple):
@@ -34,21 +34,9 @@ class Drift(NamedTuple):
 def find_drift(programme: Programme) -> Drift | None:
     means, utilities, _, labels = programme.observations
     change = find_change(means, utilities, programme.periods)
-    if change is None or not programme.service.is_timed:
+    if change is None or not programme.is_in_order:
         return None
-    if labels is None:
-        return None if is_sorted(programme) else Drift(None, *change)
-    return Drift(round_labels.label(labels[change.start]), *change)
-
-
-def is_sorted(programme: Programme) -> bool:
-    """Whether the log looks sorted by utility, where no rounds put it back in order."""
-    means, utilities, rounds, labels = programme.observations
-    if labels is None:
-        return looks_sorted(means, utilities)
-    pairs = rounds * programme.size + means
-    _, pair, sizes = np.unique(pairs, return_inverse=True, return_counts=True)
-    return looks_sorted(pair[sizes[pair] > 1], utilities[sizes[pair] > 1])
+    return Drift(None if labels is None else round_labels.label(labels[change.start]), *change)
 
 
 def find_violations(
@@ -61,7 +49,7 @@ def find_violations(
     """
     means, utilities, rounds, labels = programme.observations
     found = [_drift_violation(programme, drift)] if drift else []
-    if is_sorted(programme):
+    if programme.is_sorted:
         finding = f"{programme.log.source} looks sorted by utility"
         remedy = "put the rows back in the order in which they happened"
         if labels is None:
@@ -85,18 +73,18 @@ def find_violations(
 
 
 def _drift_violation(programme: Programme, drift: Drift) -> Violation:
-    if lateness_explains(programme, drift.outcomes, drift.size):
-        return Violation(
-            f"outcomes seem to drift: they {drift}. But more have yet to arrive since then, and "
-            f"{'bad' if drift.size > 0 else 'good'} ones that come late would explain it",
-            "collect the late outcomes",
-        )
     since = "a round column and `since`" if drift.round is None else f"`since={drift.round!r}`"
-    return Violation(
-        f"outcomes drift: they {drift}",
+    remedy = (
         f"give {since} to leave out the earlier rounds, though a start that is picked after "
-        "seeing the outcomes makes the stated confidence approximate",
+        "seeing the outcomes makes the stated confidence approximate"
     )
+    is_after = programme.row_rounds >= programme.observations.rounds[drift.outcomes]
+    if late := int(np.sum(missing_rows(programme) & is_after)):
+        remedy = (
+            f"collect the {counted(late, 'outcome')} missing since then, as late ones can pass for "
+            f"drift. If it remains, {remedy}"
+        )
+    return Violation(f"outcomes drift: they {drift}", remedy)
 
 
 def missing_rows(programme: Programme) -> np.ndarray:
@@ -113,26 +101,3 @@ def with_missing_as(programme: Programme, utility: float) -> Programme:
     utilities = np.where(missing_rows(programme), utility, programme.log.utilities)
     log = dataclasses.replace(programme.log, utilities=utilities)
     return dataclasses.replace(programme, log=log)
-
-
-def lateness_explains(programme: Programme, start: int, size: float) -> bool:
-    """Whether outcomes that have yet to arrive could be most of a seeming change.
-
-    They could if clearly more are missing since the change than before it, and the surplus,
-    put at the end of the range from which outcomes moved away, would undo half of the change.
-
-    Args:
-        start: the index of the first outcome after the change.
-        size: how far outcomes moved.
-    """
-    observations, missing = programme.observations, missing_rows(programme)
-    counted = missing | (programme.log.served & ~np.isnan(programme.log.utilities))
-    is_after = programme.row_rounds >= observations.rounds[start]
-    before, after = missing[counted & ~is_after], missing[counted & is_after]
-    if not len(before) or not after.any():
-        return False
-    surplus = after.mean() - before.mean()
-    chance = missing[counted].std() * np.sqrt(1 / len(before) + 1 / len(after))
-    left_behind = programme.support[0 if size > 0 else 1]
-    undone = surplus * abs(observations.utilities[start:].mean() - left_behind)
-    return bool(surplus > 2 * chance and undone >= abs(size) / 2)

@@ -19,11 +19,11 @@ from swfjax.tables.attendance import Service, number_rounds, stopped_rows
 from swfjax.tables.reading import round_labels
 from swfjax.tables.reading.layout import Layout, Range, utility_range
 from swfjax.tables.reading.logs import Log, read_log
-from swfjax.tables.reading.messages import ChoiceNeeded, counted, some, warn
+from swfjax.tables.reading.messages import ChoiceNeeded, some, warn
 from swfjax.tables.reading.names import warn_of_lookalikes
 from swfjax.tables.reading.rosters import ByName, Roster
 from swfjax.tables.reading.tables import EmptyTableError, Source
-from swfjax.tables.statistical_tests import Shocks, find_shocks
+from swfjax.tables.statistical_tests import Shocks, find_shocks, looks_sorted
 from swfjax.tables.weights import resolve
 from swfjax.welfare import Welfare
 
@@ -121,29 +121,42 @@ class Programme:
             raise ValueError(f"`delta` must be between 0 and 1, not {delta}")
         if not isinstance(baseline, bool | np.bool_ | None):
             raise ValueError(f"`baseline` must be True or False, not a {type(baseline).__name__}")
-        whole = _read_whole_log(log, support, layout, may_be_empty=roster is not None)
+        try:
+            whole = read_log(log, support=support, layout=layout)
+        except EmptyTableError:
+            if roster is None:
+                raise
+            warn("the log is empty: start it with individual,probability,served,utility,round.")
+            whole = read_log(pd.DataFrame(columns=["individual", "utility"]))
         if layout.round_length is None:
             whole = _with_times_grouped(whole, k)
         rows = whole if since is None else whole.since(since)
         if len(whole.rows) and not len(rows.rows):
             warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
 
-        people, with_leavers = None, rows
+        people = Roster(rows.names, None, np.ones(len(rows.names), bool))
+        outcomes = np.isfinite(rows.utilities).sum()
         if roster is not None:
             # A column of weights that is named belongs to the file of weights, if there is one.
             plain = dataclasses.replace(layout, weight_column=None)
             people = Roster.read(roster, layout if weights is None else plain)
-            rows = _on_roster(rows, people.names)
+            if not set(people.names) <= set(rows.names):
+                warn_of_lookalikes([*people.names, *rows.names])
+            if left := [*pd.Index(rows.names).difference(people.names, sort=False)]:
+                warn(f"not on the roster, so left out: {some(left)}.")
+            rows = rows.among(people.names)
         n = len(rows.names)
         if n == 0:
             raise ValueError(f"{whole.source} names nobody yet: list everyone in a `roster`")
         if not (isinstance(k, int | np.integer) and 1 <= k <= n):
-            raise ValueError(
-                f"`k` must be a whole number from 1 to the number of individuals, {n:,}, not {k}"
-            )
+            raise ValueError(f"`k` must be a whole number from 1 to everyone, {n:,}, not {k}")
         has_baseline = rows.uses_baseline(baseline)
-        listed = None if people is None else people.weights
-        vector = _weights(weights, listed, rows.names, welfare, layout)
+        vector = people.weights
+        if vector is None or weights is not None or welfare == "gini":
+            if vector is not None:
+                reason = "Gini weights go by rank" if weights is None else "`weights` was given"
+                warn(f"the roster's weights went unused, because {reason}.")
+            vector = resolve(weights, rows.names, welfare, layout=layout)
         programme = cls(
             log=rows,
             whole_log=whole,
@@ -152,14 +165,14 @@ class Programme:
             q=q,
             weights=vector,
             padded_swf=catalogue.welfare(welfare, np.pad(vector, (0, padded_width(n) - n)), q),
-            available=np.ones(n, bool) if people is None else people.available,
-            limits=_read_limits(rows.names, people, floor, k, has_baseline),
+            available=people.available,
+            limits=_read_limits(people, floor, k, has_baseline),
             support=utilities,
             worst_value=support[1] if layout.lower_is_better else None,
             delta=delta * n / len({*rows.names, *whole.names}),
             has_baseline=has_baseline,
             has_roster=roster is not None,
-            has_leavers=_count_outcomes(rows) < _count_outcomes(with_leavers),
+            has_leavers=bool(np.isfinite(rows.utilities).sum() < outcomes),
             since=None if since is None else round_labels.label(whole.round(since)),
         )
         _check_outcomes(programme)
@@ -167,7 +180,7 @@ class Programme:
 
     def refuse_leavers(self, policy: np.ndarray) -> None:
         """Ask for a roster if people whose rows stopped long ago would be given places."""
-        if self.has_roster or not self.service.is_timed:
+        if self.has_roster or not self.is_in_order:
             return
         if (rounds := stopped_rows(self.whole_log, self.k, policy)).any():
             raise ChoiceNeeded(
@@ -218,6 +231,21 @@ class Programme:
         return find_shocks(self.observations.mean_index, self.observations.utilities, self.periods)
 
     @functools.cached_property
+    def is_sorted(self) -> bool:
+        """Whether the log looks sorted by utility, where no rounds put it back in order."""
+        means, utilities, rounds, labels = self.observations
+        if labels is None:
+            return looks_sorted(means, utilities)
+        pairs = rounds * self.size + means
+        _, pair, sizes = np.unique(pairs, return_inverse=True, return_counts=True)
+        return looks_sorted(pair[sizes[pair] > 1], utilities[sizes[pair] > 1])
+
+    @property
+    def is_in_order(self) -> bool:
+        """Whether the rounds, or else the order of the rows, tell the time."""
+        return self.log.rounds is not None or (self.service.is_timed and not self.is_sorted)
+
+    @functools.cached_property
     def counts(self) -> np.ndarray:
         """(size,) how many outcomes of each mean are known."""
         return np.bincount(self.observations.mean_index, minlength=self.size)
@@ -249,9 +277,7 @@ def _checked_range(support: Range, layout: Layout) -> Range:
     """The range of the utilities, for a log whose values lie in `support`."""
     low, high = support
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
-        raise ValueError(
-            f"`support` takes two finite numbers, the lower first, not {low:g} {high:g}"
-        )
+        raise ValueError(f"`support` takes two finite numbers, the lower first, not {support}")
     if low < 0 and not layout.lower_is_better:
         raise ValueError(
             f"`support` cannot start at {low:g}: not being served counts as 0, and being served "
@@ -261,75 +287,22 @@ def _checked_range(support: Range, layout: Layout) -> Range:
     return utility_range((low, high), layout) or support
 
 
-def _read_whole_log(log: Source, support: Range, layout: Layout, *, may_be_empty: bool) -> Log:
-    try:
-        return read_log(log, support=support, layout=layout)
-    except EmptyTableError:
-        if not may_be_empty:
-            raise
-    warn("the log is empty. Start it with the header individual,probability,served,utility,round.")
-    return read_log(pd.DataFrame(columns=["individual", "utility"]))
-
-
-def _count_outcomes(log: Log) -> int:
-    return int(np.isfinite(log.utilities).sum())
-
-
-def _on_roster(log: Log, names: tuple[str, ...]) -> Log:
-    if not set(names) <= set(log.names):
-        warn_of_lookalikes([*names, *log.names])
-    kept, listed = log.among(names), set(names)
-    if left := [name for name in log.names if name not in listed]:
-        unused = _count_outcomes(log) - _count_outcomes(kept)
-        warn(
-            f"not on the roster, so never served: {some(left)}. Their "
-            f"{counted(unused, 'outcome')} went unused."
-        )
-    return kept
-
-
-def _weights(
-    given: Any, listed: np.ndarray | None, names: tuple[str, ...], welfare: str, layout: Layout
-) -> np.ndarray:
-    """The weights that were asked for, else those that the roster lists, else the default."""
-    if listed is not None:
-        if given is None and welfare != "gini":
-            return listed
-        reason = "Gini weights go by rank" if given is None else "`weights` was given"
-        warn(f"the roster's weights went unused, because {reason}.")
-    return resolve(given, names, welfare, layout=layout)
-
-
-def _read_limits(
-    names: tuple[str, ...], roster: Roster | None, floor: float | None, k: int, has_baseline: bool
-) -> Limits | None:
+def _read_limits(roster: Roster, floor: float | None, k: int, has_baseline: bool) -> Limits | None:
     """The roster's shares, with `floor` under everyone's; None if they limit nothing."""
     if floor is not None and not (isinstance(floor, numbers.Real) and 0 <= floor <= 1):
-        raise ValueError(
-            f"`floor` must be a share of the rounds from 0 to 1, such as 0.25 for one in four, "
-            f"not {floor!r}"
-        )
-    floors, caps = np.full(len(names), float(floor or 0)), np.ones(len(names))
-    if roster is not None and roster.least_shares is not None:
-        floors = np.fmax(floors, roster.least_shares)
-    if roster is not None and roster.most_shares is not None:
-        caps = np.fmin(caps, roster.most_shares)
+        raise ValueError(f"`floor` must be a share of the rounds, such as 0.25, not {floor!r}")
+    names, least, most = roster.names, roster.least_shares, roster.most_shares
+    floors = np.fmax(np.full(len(names), float(floor or 0)), 0 if least is None else least)
+    caps = np.fmin(np.ones(len(names)), 1 if most is None else most)
     if not floors.any() and (caps == 1).all():
         return None
 
     if crossed := [names[index] for index in np.flatnonzero(floors > caps)]:
-        least = "`floor` or the least share" if floor else "the least share"
-        raise ValueError(f"{least} is above the most share for {some(crossed)}")
-    if floors.sum() > k * (1 + ROUNDING):
-        raise ValueError(
-            f"the least shares of the {len(names):,} individuals add up to {floors.sum():.6g} "
-            f"places a round, and `k` is {k}. Lower them, or serve more"
-        )
-    if caps.sum() < k * (1 - ROUNDING) and not has_baseline:
-        raise ValueError(
-            f"the most shares of the {len(names):,} individuals add up to {caps.sum():.6g} "
-            f"places a round, and `k` is {k}. Raise them, or serve fewer"
-        )
+        raise ValueError(f"`floor` or the least share is above the most share for {some(crossed)}")
+    if (total := floors.sum()) > k * (1 + ROUNDING):
+        raise ValueError(f"the least shares add up to {total:.6g}, which is more than `k`, {k}")
+    if (total := caps.sum()) < k * (1 - ROUNDING) and not has_baseline:
+        raise ValueError(f"the most shares add up to {total:.6g}, which is less than `k`, {k}")
     return Limits(floors, caps)  # type: ignore[arg-type]
 
 
@@ -348,10 +321,7 @@ def _with_times_grouped(log: Log, k: int) -> Log:
         del sizes[None]
     best = min(sizes, key=lambda length: abs(math.log(sizes[length] / k)))
     if best is not None:
-        warn(
-            f"{log.source}: took each {best} as a round, with about {sizes[best]:,.0f} served. "
-            "`round_length` sets that."
-        )
+        warn(f"{log.source}: took each {best} as a round. `round_length` changes that.")
     return dataclasses.replace(log, rounds=round_labels.grouped(log.rounds, best))
 
 
@@ -366,10 +336,6 @@ def _check_outcomes(programme: Programme) -> None:
         )
     unserved = programme.counts[programme.n :]
     if programme.has_baseline and programme.counts.any() and not unserved.any():
-        source = programme.log.source
-        warn(f"`baseline` needs rows with served = 0 and a utility, and {source} has none.")
+        warn("`baseline` needs rows with served = 0 and a utility, and the log has none.")
     if silent := programme.names(programme.service.silent(programme.service.length)):
-        warn(
-            f"outcomes are not coming back for {some(silent)}. They get an ordinary share of the "
-            "places until one does."
-        )
+        warn(f"outcomes are not coming back for {some(silent)}, who get an ordinary share.")

@@ -8,50 +8,81 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from swfjax import catalogue
 from swfjax._base import checks as check
 from swfjax._base.pytree import with_code_unwrapped, with_code_wrapped
 from swfjax._base.types import Numbers
 from swfjax.tables.programme import Programme
 
 CHUNK = 32  # updates to a call, so that one compilation serves logs of every length
+WIDEST = 256  # means to a block, so that one long history does not update all the others
+
+
+class Box(NamedTuple):
+    """An interval for each mean."""
+
+    lower: Any
+    upper: Any
+
+
+def block_width(size: int) -> int:
+    """A power of 2, so that rosters share compiled code. A block gets its share of delta."""
+    return min(1 << (size.bit_length() - 1), WIDEST)
 
 
 class Replay:
     """Feeds outcomes to a `part` that has `init` and `update`, and tracks `size` means.
 
-    An update takes at most one outcome of each mean, and as many means as it can.
-
     Args:
-        outcomes: `time`, `mean` and `utility`, in order of time, which is counted from 0.
-        keeps_time: whether each time gets updates of its own, even one with no outcome.
+        outcomes: `time`, `mean` and `utility`, in order of time. A utility of NaN is no outcome.
+        together: whether to update all means at once, at least once for each time. If not, they
+            go in blocks of `block_width`, and an update takes the next outcome of each.
     """
 
-    def __init__(self, part: Any, size: int, outcomes: pd.DataFrame, *, keeps_time: bool) -> None:
-        self._part, self._size = with_code_wrapped(part), size
-        self._outcomes, self._keeps_time = outcomes, keeps_time
-        self._time, self._state = 0, _init(self._part, size)
+    def __init__(self, part: Any, size: int, outcomes: pd.DataFrame, *, together: bool) -> None:
+        self._part, self._size, self._together = with_code_wrapped(part), size, together
+        self._outcomes, self._width = outcomes, size if together else block_width(size)
+        self._restart()
 
-    def before(self, time: int) -> Any:
-        """The state at a time, which lasts until the next call. To go back is to start again."""
+    def state(self, time: int) -> Any:
+        """What the part knew before a time. It lasts until the next call."""
+        blocks = self._advance(time)
+        return blocks[0] if self._together else self._joined(blocks)
+
+    def box(self, sequence: Any, time: int) -> Box:
+        """The bounds before a time, if the part's state is that of this confidence sequence."""
+        return Box(*self._joined([_bounds(sequence, block) for block in self._advance(time)]))
+
+    def _joined(self, blocks: list[Any]) -> Any:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self._size], *blocks)
+
+    def _restart(self) -> None:
+        self._blocks = [_init(self._part, self._width) for _ in range(0, self._size, self._width)]
+        self._time = 0
+
+    def _advance(self, time: int) -> list[Any]:
         if time < self._time:
-            self._time, self._state = 0, _init(self._part, self._size)
+            self._restart()
         rows = self._outcomes.iloc[slice(*self._outcomes["time"].searchsorted([self._time, time]))]
-        means, utilities = rows["mean"].to_numpy(), rows["utility"].to_numpy()
-        times = (rows["time"].to_numpy() - self._time) * self._keeps_time
+        times, means, utilities = (rows[name].to_numpy() for name in ("time", "mean", "utility"))
+        times = np.unique(times * self._together, return_inverse=True)[1]
         turns = rows.groupby(times * self._size + means).cumcount().to_numpy()
-        updates = np.ones(time - self._time, int) if self._keeps_time else np.zeros(1, int)
+        updates = np.zeros(len(rows), int)  # for each time
         np.maximum.at(updates, times, turns + 1)
-        steps = (np.cumsum(updates) - updates)[times] + turns
-
-        order = np.argsort(steps, kind="stable")
-        starts = np.arange(0, updates.sum(), CHUNK)
-        chunks = np.split(order, np.searchsorted(steps[order], starts))[1:]
-        for start, chunk in zip(starts, chunks, strict=True):
-            table = np.full((CHUNK, self._size), np.nan)
-            table[steps[chunk] - start, means[chunk]] = utilities[chunk]
-            self._state = _update(self._part, self._state, table, min(updates.sum() - start, CHUNK))
+        chunks, steps = np.divmod((np.cumsum(updates) - updates)[times] + turns, CHUNK)
+        blocks, columns = np.divmod(means, self._width)
+        for (block, _), own in sorted(rows.groupby([blocks, chunks]).indices.items()):
+            table = np.full((CHUNK, self._width), np.nan)
+            table[steps[own], columns[own]] = utilities[own]
+            count = steps[own].max() + 1
+            self._blocks[block] = _update(self._part, self._blocks[block], table, count)
         self._time = time
-        return self._state
+        return self._blocks
+
+
+@jax.jit
+def _bounds(sequence: Any, state: Any) -> Any:
+    return sequence.bounds(state)
 
 
 @functools.partial(jax.jit, static_argnames="size")
@@ -71,27 +102,16 @@ def _update(part: Any, state: Any, utilities: jax.Array, count: int) -> Any:
     return jax.lax.fori_loop(0, count, step, state)
 
 
-class Box(NamedTuple):
-    """An interval for each mean."""
-
-    lower: Any
-    upper: Any
-
-
 class PastBounds:
-    """A confidence sequence's intervals, cut down to what all so far share, which is as valid."""
+    """A named sequence's intervals, cut down to what all so far share, which is as valid."""
 
-    def __init__(self, sequence: Any, programme: Programme) -> None:
-        means, utilities, *_ = programme.observations
+    def __init__(self, name: str, programme: Programme) -> None:
+        size, (means, utilities, *_) = programme.size, programme.observations
+        delta = programme.delta * block_width(size) / size
+        sequence = _Intersected(catalogue.confidence(name, delta, programme.support))
         rows = pd.DataFrame({"time": np.arange(len(means)), "mean": means, "utility": utilities})
-        self._replay = Replay(_Intersected(sequence), programme.size, rows, keeps_time=False)
-        self._boxes: dict[int, Box] = {}
-
-    def after(self, count: int) -> Box:
-        """Once the first `count` outcomes were known."""
-        if count not in self._boxes:
-            self._boxes[count] = Box(*map(np.array, self._replay.before(count)[1]))
-        return self._boxes[count]
+        replay = Replay(sequence, size, rows, together=False)
+        self.after = functools.cache(functools.partial(replay.box, sequence))  # so many outcomes
 
 
 class _Intersected(NamedTuple):
@@ -105,3 +125,6 @@ class _Intersected(NamedTuple):
         state, box = self.sequence.update(past[0], served, utilities), past[1]
         lower, upper = self.sequence.bounds(state)
         return state, Box(jnp.maximum(box.lower, lower), jnp.minimum(box.upper, upper))
+
+    def bounds(self, past: tuple[Any, Box]) -> Box:
+        return past[1]

@@ -1,20 +1,23 @@
-"""Tests of what the bounds assume of outcomes: no drift, shared shock, correlation or sorting."""
+"""Tests of what the bounds assume of outcomes: no drift, shared shock, correlation or sorting.
+
+Each compares an outcome with its own individual's others, so that individuals with different means,
+or who join and leave, raise no alarm. Each takes the (m,) indices of individuals and their (m,)
+utilities in order of time, and some the (m,) rising indices of rounds.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.special import gammaln
-
-# Tests of what the bounds assume: that means stay put, and that a round shares no shock.
-# Both compare each outcome with its own individual's other outcomes, and pool the differences, so
-# that individuals with different means, or who join and leave, raise no alarm.
 
 DRIFT_ALARMS = 0.005  # how often a steady log may seem to drift
 SHOCK_ALARMS = 0.02  # how often independent outcomes may seem to share shocks
 DISTINCT_SPLITS = 50  # neighbouring splits of a longer log are nearly the same test
 LEAST_ROUNDS = 20
+CORRELATION_ALARMS = 0.002  # how often independent outcomes may set off each of two tests
+STRONG_CORRELATION = 0.4  # a log of a year shows a true correlation of 0.9 as about 0.6
+LEAST_OUTCOMES = 15  # in effect, for a test to trust the normal approximation
 
 
 class Change(NamedTuple):
@@ -40,11 +43,6 @@ def find_change(
 
     The statistic is a cumulative sum of ranks within individuals. It must stand out both against
     shuffled outcomes and against the scatter of whole rounds, so a bad week is not drift.
-
-    Args:
-        individuals: (m,) indices.
-        utilities: (m,) outcomes, in order of time.
-        rounds: (m,) rising indices of rounds.
     """
     ends = np.flatnonzero(np.diff(rounds))
     if len(ends) < 2:
@@ -56,7 +54,7 @@ def find_change(
     # Shuffled, the first a of c scores sum to 0 with variance spread·a·(c − a)/c.
     steps = (count - 2 * place - 1) / count
     variance = np.cumsum(spread * steps)[ends]
-    residuals = utilities - own.transform("mean").to_numpy()
+    residuals = _residuals(individuals, utilities)
     shifts = -np.cumsum(residuals)[ends] / np.maximum(np.cumsum(steps)[ends], 1e-9)
     # A learner that favours the lucky sees them fall back to their means, while the plain average
     # holds or rises. A true change moves both.
@@ -84,18 +82,13 @@ def find_change(
 
 
 def find_shocks(individuals: np.ndarray, utilities: np.ndarray, rounds: np.ndarray) -> Shocks:
-    """Whether the totals of rounds vary more than those of independent individuals would.
-
-    The arguments are those of `find_change`.
-    """
+    """Whether the totals of rounds vary more than those of independent individuals would."""
     if not len(utilities):
         return Shocks(0, LEAST_ROUNDS, 1.0, False)
-    means = np.bincount(individuals, utilities) / np.maximum(np.bincount(individuals), 1)
-    width = len(means)
+    width = individuals.max() + 1
     pairs, pair = np.unique(rounds.astype(np.int64) * width + individuals, return_inverse=True)
     when, who = np.divmod(pairs, width)
-    residuals = np.bincount(pair, utilities - means[individuals])
-    residuals[np.abs(residuals) < 1e-9 * np.abs(utilities).max()] = 0  # or rounding is a signal
+    residuals = np.bincount(pair, _residuals(individuals, utilities))
     # An individual seen in one round only shows nothing: their mean absorbs its shock.
     free = 1 - 1 / np.bincount(who)[who]
     sizes = np.bincount(when)
@@ -114,15 +107,6 @@ def find_shocks(individuals: np.ndarray, utilities: np.ndarray, rounds: np.ndarr
     return found._replace(inflation=float(inflation), seen=bool(seen))
 
 
-# Outcomes that follow on from the same individual's last, which the bounds would take as fresh.
-
-CORRELATION_ALARMS = 0.002  # how often independent outcomes may set off each of two tests
-STRONG_CORRELATION = (
-    0.4  # as measured; a log of a year shows a true correlation of 0.9 as about 0.6
-)
-LEAST_OUTCOMES = 15  # in effect, for a test to trust the normal approximation
-
-
 class Correlation(NamedTuple):
     """How closely successive outcomes agree."""
 
@@ -136,18 +120,13 @@ def find_correlation(individuals: np.ndarray, utilities: np.ndarray) -> Correlat
     With residuals r from an individual's own mean, the statistic is Σ rₜ·rₜ₊₁ / Σ rₜ². Over all
     orders of their c outcomes it has the mean −1/c, which is taken off, and a variance under 1/c.
     Everyone is tested together, and then each alone.
-
-    Args:
-        individuals: (m,) indices.
-        utilities: (m,) outcomes, in order of time.
     """
     if not len(utilities):
         return None
     order = np.argsort(individuals, kind="stable")
     who, utilities = individuals[order], utilities[order]
     counts = np.maximum(np.bincount(who), 1)
-    residuals = utilities - (np.bincount(who, utilities) / counts)[who]
-    residuals[np.abs(residuals) < 1e-9 * np.abs(utilities).max()] = 0  # or rounding is a signal
+    residuals = _residuals(who, utilities)
     squares = np.bincount(who, residuals**2)
     varies = (squares > 0) & (counts > 2)
     if not varies.any():
@@ -161,56 +140,32 @@ def find_correlation(individuals: np.ndarray, utilities: np.ndarray) -> Correlat
 
     outcomes = counts[varies].sum()
     pooled = (counts * own).sum() / outcomes
-    least = max(STRONG_CORRELATION, _by_chance(outcomes, CORRELATION_ALARMS))
+    least = max(STRONG_CORRELATION, -special.ndtri(CORRELATION_ALARMS) / np.sqrt(outcomes))
     if pooled > least and worth.sum() >= LEAST_OUTCOMES:
         return Correlation(float(min(pooled, 1)), None)
-    strong = own > np.maximum(
-        STRONG_CORRELATION, _by_chance(counts, CORRELATION_ALARMS / varies.sum())
-    )
-    strong &= worth >= LEAST_OUTCOMES
+    by_chance = -special.ndtri(CORRELATION_ALARMS / varies.sum()) / np.sqrt(counts)
+    strong = (own > np.maximum(STRONG_CORRELATION, by_chance)) & (worth >= LEAST_OUTCOMES)
     return Correlation(float(min(own[strong].mean(), 1)), strong) if strong.any() else None
 
 
-def _by_chance(outcomes: np.ndarray, probability: float) -> np.ndarray:
-    """The correlation that so many independent outcomes exceed with this probability."""
-    return -special.ndtri(probability) / np.sqrt(outcomes)
-
-
-# A log that was sorted by utility, which would make its bounds false.
-
-SORTING_ALARMS = 1e-3  # how seldom an honest log may be this orderly
+def _residuals(individuals: np.ndarray, utilities: np.ndarray) -> np.ndarray:
+    """From each one's own mean, less rounding error, which would pass for a signal."""
+    residuals = utilities - pd.Series(utilities).groupby(individuals).transform("mean").to_numpy()
+    return np.where(np.abs(residuals) < 1e-9 * np.abs(utilities).max(), 0, residuals)
 
 
 def looks_sorted(individuals: np.ndarray, utilities: np.ndarray) -> bool:
-    """Whether the utilities rise or fall more steadily than independent draws would.
+    """Whether each individual's utilities rise, or fall, too steadily for independent draws.
 
-    >>> looks_sorted(np.zeros(7, int), np.arange(7.0)), looks_sorted(np.zeros(7, int), np.ones(7))
-    (True, False)
+    >>> [looks_sorted(np.zeros(20, int), utilities) for utilities in (np.arange(20), np.ones(20))]
+    [True, False]
     """
-    log = pd.DataFrame({"individual": individuals, "utility": utilities})
-    return len(log) > 1 and (_in_order(log) or _nearly_in_order(log))
-
-
-def _in_order(log: pd.DataFrame) -> bool:
-    """Every individual's utilities run the same way, and chance would rarely do that."""
-    steps = log.groupby("individual")["utility"].diff()
-    if (steps > 0).any() == (steps < 0).any():
-        return False
-    whole = log["utility"].is_monotonic_increasing or log["utility"].is_monotonic_decreasing
-    # Across individuals, order says nothing if the log lists them one after another.
-    interleaved = (log["individual"].diff() != 0).sum() > log["individual"].nunique()
-    groups = log.assign(individual=0) if whole and interleaved else log
-    orders = gammaln(groups["individual"].value_counts() + 1).sum()
-    sorted_orders = gammaln(groups.value_counts() + 1).sum()  # ties may stand in any order
-    return bool(np.log(2) + sorted_orders - orders < np.log(SORTING_ALARMS))
-
-
-def _nearly_in_order(log: pd.DataFrame) -> bool:
-    """A strong rank correlation with time within individuals: sorted once, then added to."""
-    groups = log.groupby("individual")["utility"]
-    size = groups.transform("size")
-    time, rank = groups.cumcount() - (size - 1) / 2, groups.rank() - (size + 1) / 2
-    spread = (rank**2 * size * (size + 1) / 12).sum()  # the variance of `trend` under shuffling
+    own = pd.Series(utilities).groupby(individuals)
+    size, steps = own.transform("size"), own.diff()
+    time, rank = own.cumcount() - (size - 1) / 2, own.rank() - (size + 1) / 2
     trend = abs((time * rank).sum())
-    strong = trend > 0.5 * np.sqrt((time**2).sum() * (rank**2).sum())
-    return bool(strong and trend > 3.5 * np.sqrt(spread))
+    variance = (rank**2 * size * (size + 1) / 12).sum()  # of the trend, under shuffling
+    # A log that was sorted once, and then added to, still has a strong rank correlation.
+    is_strong = trend > 0.5 * np.sqrt((time**2).sum() * (rank**2).sum())
+    is_monotone = not ((steps > 0).any() and (steps < 0).any())
+    return bool((is_strong or is_monotone) and trend > 3.5 * np.sqrt(variance))

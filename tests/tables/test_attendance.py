@@ -1,21 +1,19 @@
 """People who leave, join or pause."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.assumptions import simulated_log
-from swfjax.tables import DataWarning, next_round, report
+from swfjax.tables import ChoiceNeeded, next_round, report
 from swfjax.tables.attendance import stopped_rows
 from swfjax.tables.reading.logs import read_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
 
-LEAVER = Path(__file__).parent / "logs" / "leaver.csv"
+LEAVERS = Path(__file__).parent / "logs" / "two_leavers.csv"
 
 
 def rota(n, k, rounds):
@@ -24,35 +22,44 @@ def rota(n, k, rounds):
     return pd.DataFrame({"individual": rows % n, "utility": utilities, "round": rows // k})
 
 
-@pytest.mark.slow
-def test_someone_whose_rows_stop_is_named_with_the_remedy():
-    warning = "no row for 'Site F' in 32 rounds.*`roster` that does not list them"
-    with pytest.warns(DataWarning, match=warning):
-        next_round(LEAVER, 3, serving="even")
-    with pytest.warns(DataWarning, match=warning):
-        assert "Take care: the log has had no row for" in report(LEAVER, 3).to_html()
-    everyone = pd.DataFrame({"individual": [f"Site {letter}" for letter in "ABCDEF"]})
-    for roster in (everyone[:5], everyone.assign(available=[1, 1, 1, 1, 1, 0])):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            table, _ = next_round(LEAVER, 3, serving="even", roster=roster)
-        assert table["served"][:5].sum() == 3
-        assert not any("no row" in str(each.message) for each in caught)
+@pytest.mark.parametrize("command", [next_round, pytest.param(report, marks=pytest.mark.slow)])
+def test_leavers_stop_a_command_until_there_is_a_roster(command):
+    with pytest.raises(ChoiceNeeded, match="'Site A', 'Site B' in the last 43 rounds.*`roster`"):
+        command(LEAVERS, 3)
 
 
-def test_a_log_of_servings_shows_a_leaver_from_a_rota_and_seldom_one_from_a_lottery():
-    log = rota(12, 3, 30).query("individual != 5 or round < 20")
-    assert stopped_rows(read_log(log), 3) == {"5": 12}
+def test_whoever_a_roster_lists_is_served():
+    everyone = pd.DataFrame({"individual": [f"Site {letter}" for letter in "ABCDEFGHIJKL"]})
+    assert next_round(LEAVERS, 3, roster=everyone).table["served"][:2].all()
+    assert next_round(LEAVERS, 3, roster=everyone[2:]).table["served"].sum() == 3
+
+
+def test_rows_have_stopped_only_where_turns_were_missed():
+    log, even = rota(12, 3, 30).query("individual != 5 or round < 20"), np.full(12, 0.25)
+    assert stopped_rows(read_log(log), 3, even).tolist() == [0] * 5 + [12] + [0] * 6
+    passed_over = np.where(np.arange(12) == 5, 0, 3 / 11)
+    assert not stopped_rows(read_log(log), 3, passed_over).any()
+    panel = rota(12, 12, 8).assign(served=np.arange(96) % 5 == 0)
+    panel = read_log(panel.query("individual != 5 or round < 4"))
+    assert stopped_rows(panel, 3, passed_over).tolist() == [0] * 5 + [4] + [0] * 6
+
+
+def test_bad_luck_in_a_lottery_seldom_passes_for_leaving():
     rng, alarms = np.random.default_rng(0), 0
     for rounds in [4, 8, 16, 52] * 10:
-        who, utilities, when, _ = simulated_log(rng, rounds=rounds)
-        log = pd.DataFrame({"individual": who, "utility": utilities, "round": when})
-        alarms += bool(stopped_rows(read_log(log), 15))
-    assert alarms <= 2
+        who = np.argsort(rng.random((rounds, 20)))[:, :4].ravel()
+        log = read_log(rota(20, 4, rounds).assign(individual=who))
+        alarms += stopped_rows(log, 4, np.full(len(log.names), 0.2)).any()
+    assert alarms == 0
 
 
 @pytest.mark.slow
 def test_those_who_make_the_bounds_wide_are_named_beside_the_estimate():
-    found = report(rota(24, 6, 52).query("individual > 1 or round < 8"), 6)
+    found = report(
+        rota(24, 6, 52).query("individual > 1 or round < 8"),
+        6,
+        roster=pd.DataFrame({"individual": range(24)}),
+    )
     opening = re.search('id="opening">(.*?)</div>', found.to_html(), re.DOTALL)[1]
     assert found.lower < found.upper / 2
     assert found.widened_by == ("0", "1")

@@ -16,7 +16,7 @@ def roster(names="abcd", **columns):
 
 
 def chances(k, log=LOG, **options):
-    options = {"q": 1, "learner": "greedy", **options}
+    options = {"q": 1, "learner": "greedy", "serving": "lottery", **options}
     return next_round(log, k, **options).table["probability"].tolist()
 
 
@@ -49,7 +49,7 @@ def test_someone_silent_gets_an_ordinary_share_within_their_limits(least, most, 
 
 
 def test_places_go_unused_sooner_than_over_a_cap():
-    with pytest.warns(DataWarning, match="most shares of those who are available add up to 1.5"):
+    with pytest.warns(DataWarning, match="can take only 1.5 of the 2 places"):
         found = chances(2, roster=roster(most_share=0.5, available=[1, 1, 1, 0]))
     assert found == pytest.approx([0.5, 0.5, 0.5, 0])
 
@@ -57,10 +57,10 @@ def test_places_go_unused_sooner_than_over_a_cap():
 @pytest.mark.parametrize(
     ("options", "problem"),
     [
-        ({"floor": 0.6}, "least shares of the 4 individuals add up to 2.4 .* `k` is 2"),
+        ({"floor": 0.6}, "least shares add up to 2.4, .* `k`, 2"),
         ({"floor": 25}, "`floor` must be a share"),
         ({"floor": np.nan}, "`floor` must be a share"),
-        ({"roster": roster(most_share=0.4)}, "most shares of the 4 individuals add up to 1.6"),
+        ({"roster": roster(most_share=0.4)}, "most shares add up to 1.6"),
         ({"roster": roster(least_share=[0, 4, 0, 0])}, "row 1, column 'least_share': '4' is not"),
         (
             {"floor": 0.2, "roster": roster(most_share=[1, 0.1, 1, 1])},
@@ -137,7 +137,7 @@ def test_with_a_baseline_a_floor_serves_even_those_who_do_not_gain():
 def test_a_missed_deadline_is_said():
     log = roster("abcd" + "d" * 4, utility=0.5, round=[1] * 4 + [2, 3, 4, 5])
     with pytest.warns(DataWarning, match="least share is not kept for '.', '.':"):
-        table, _ = next_round(log, 1, floor=0.25, serving="even")
+        table, _ = next_round(log, 1, floor=0.25, roster=roster())
     assert not table["served"][3]
 
 

@@ -81,8 +81,9 @@ def test_sorted_logs_are_noticed(binary, direction):
         assert looks_sorted(individuals[order], utilities[order])
 
 
-def test_a_short_sorted_log_is_noticed():
-    assert looks_sorted(np.array([0, 1, 2, 0, 3, 1, 3, 2]), np.arange(8) / 8)
+def test_a_sorted_log_of_rare_successes_is_noticed():
+    individuals, utilities = np.arange(400) % 8, 1.0 * (np.arange(400) >= 384)
+    assert looks_sorted(individuals, utilities)
 
 
 def test_honest_logs_rarely_look_sorted():

@@ -1,7 +1,6 @@
 """The policy that a learner gives after any part of a log, over any part of the roster."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,13 +8,13 @@ import pandas as pd
 
 from swfjax import catalogue
 from swfjax._base import checks as check
-from swfjax._base.types import Key, Numbers, Vector
+from swfjax._base.types import Numbers, Vector
 from swfjax.learners import Learner
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.oracles.problem import Limits
 from swfjax.tables.budget import Budget
 from swfjax.tables.programme import Programme
-from swfjax.tables.replay import Replay
+from swfjax.tables.replay import Box, Replay, block_width
 from swfjax.tables.welfare_problem import WelfareProblem
 from swfjax.welfare import Welfare
 
@@ -27,34 +26,33 @@ class Adviser:
     """Asks a learner that has been fed the log, and sees to those of whom it cannot learn."""
 
     def __init__(self, programme: Programme, learner: str | Learner) -> None:
-        self._programme, is_built_in = programme, isinstance(learner, str)
+        self._programme, size = programme, programme.size
+        is_built_in = isinstance(learner, str)
         if isinstance(learner, str):
             catalogue.require_name("`learner`", learner, catalogue.LEARNERS)
-            n, k, delta, support = programme.n, programme.k, programme.delta, programme.support
-            learner = catalogue.learner(learner, n=n, k=k, delta=delta, support=support)
+            delta, support = programme.delta * block_width(size) / size, programme.support
+            learner = catalogue.learner(
+                learner, n=programme.n, k=programme.k, delta=delta, support=support
+            )
         check.fits("`learner`", learner, Learner, "learners.Thompson(); or else a name")
-        self.learner: Any = learner
+        self._learner = learner
+        self._sequence = getattr(learner, "cs", None) if is_built_in else None
 
         means, utilities, rounds, _ = programme.observations
         outcomes = pd.DataFrame({"time": rounds, "mean": means, "utility": utilities})
         if forgets := LearnerExtras.get(learner, "forgets"):  # it counts time by its updates
             outcomes = outcomes.groupby(["time", "mean"], as_index=False).mean()
-        keeps_time = forgets or not is_built_in
+        if together := forgets or not is_built_in:
+            empty = {"time": np.setdiff1d(np.arange(programme.service.length), rounds), "mean": 0}
+            outcomes = pd.concat([outcomes, pd.DataFrame(empty)]).sort_values("time", kind="stable")
         with check.blaming("learner", learner):
-            self._replay = Replay(learner, programme.size, outcomes, keeps_time=keeps_time)
+            self._replay = Replay(learner, size, outcomes, together=together)
 
-    def state(self, round_: int) -> Any:
-        """The learner's, at the start of a round."""
-        try:
-            return self._replay.before(round_)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{check.named('learner', self.learner)} cannot be replayed from a log. Its "
-                "update must work under jax.jit, on any of the individuals or none, and keep the "
-                f"shapes of its state: {str(error).splitlines()[0]}"
-            ) from error
+    def box(self, round_: int) -> Box | None:
+        """The bounds on the means before a round, if the learner is a built-in UCB."""
+        return self._sequence and self._replay.box(self._sequence, round_)
 
-    def policy(self, key: Key, round_: int, budget: Budget) -> np.ndarray:
+    def policy(self, round_: int, budget: Budget) -> np.ndarray:
         """(n,) shares of the places, from the log before a round.
 
         Those whose outcomes have stopped coming get what they would if all means were equal.
@@ -68,9 +66,14 @@ class Adviser:
         if budget.k <= 0:
             return policy
 
-        state, oracle = self.state(round_), _Oracle(programme, budget, round_)
-        with check.blaming("learner", self.learner):
-            learned = np.asarray(self.learner.policy(key, state, oracle))
+        oracle = _Oracle(programme, budget, round_)
+        with check.blaming("learner", self._learner):
+            if box := self.box(round_):  # far smaller than the state behind it
+                learned = np.asarray(oracle(np.maximum(box.upper, 0)))
+            else:
+                # Its randomness ignores the seed, so that past shares can be recalled.
+                key = jax.random.fold_in(jax.random.key(0), round_)
+                learned = np.asarray(self._learner.policy(key, self._replay.state(round_), oracle))
             self._check(learned, budget)
         takers: np.ndarray | bool = True
         if programme.has_baseline:

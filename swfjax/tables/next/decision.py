@@ -9,9 +9,8 @@ import pandas as pd
 
 import swfjax as sj
 from swfjax import catalogue
-from swfjax._base.types import Key
 from swfjax.learners import Learner
-from swfjax.tables.assumptions import find_drift, find_violations, is_sorted
+from swfjax.tables.assumptions import find_drift, find_violations
 from swfjax.tables.budget import Budget
 from swfjax.tables.next.adviser import Adviser
 from swfjax.tables.next.even_service import serve_evenly
@@ -20,7 +19,6 @@ from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import some, warn
 from swfjax.tables.reading.rosters import ByName
 from swfjax.tables.reading.tables import Source
-from swfjax.tables.replay import Box
 
 
 class Decision(NamedTuple):
@@ -111,15 +109,14 @@ def next_round(
             warn(f"those who are available can take only {budget.k:.4g} of the {k:,} places.")
         if new := programme.names((budget.cap > 0) & (programme.service.counts == 0)):
             warn(f"never served, so first in line: {some(new)}.")
-        is_reordered = programme.log.rounds is None and is_sorted(programme)
-        if serving == "even" and (is_reordered or not programme.service.is_timed):
+        if serving == "even" and not programme.is_in_order:
             warn("with no rounds, and rows out of order, waits are unknown: this is a lottery.")
             serving = "lottery"
 
         # With the length of the log in the key, a reused seed draws afresh in the next round.
-        key = jax.random.fold_in(jax.random.key(seed), len(programme.log.rows))
+        fresh = int(np.random.default_rng([seed, len(programme.log.rows)]).integers(2**63))
         draw = serve_evenly if serving == "even" else _draw_lots
-        policy, served = draw(key, programme, _adviser(programme, learner), budget)
+        policy, served = draw(fresh, programme, _adviser(programme, learner), budget)
         programme.refuse_leavers(policy)
         _warn_of_zeros(programme, policy)
     table = {"individual": programme.log.names, "probability": policy, "served": served}
@@ -128,13 +125,11 @@ def next_round(
 
 def _adviser(programme: Programme, learner: str | Learner | None) -> Adviser:
     """With the user's learner, or else one that the log's faults cannot mislead."""
-    adviser, box = Adviser(programme, "ucb-betting" if learner is None else learner), None
-    if hasattr(adviser.learner, "cs"):
-        bounds = adviser.learner.cs.bounds(adviser.state(programme.service.length))
-        box = Box(*map(np.array, bounds))
+    adviser = Adviser(programme, "ucb-betting" if learner is None else learner)
+    box = adviser.box(programme.service.length)
     if violations := find_violations(programme, find_drift(programme), box):
         findings = "; ".join(violation.finding for violation in violations)
-        suited = "bayes" if is_sorted(programme) else "tracking"  # the first is blind to order
+        suited = "bayes" if programme.is_sorted else "tracking"  # the first is blind to order
         if learner is None:
             warn(f'{findings}. So this round uses `learner="{suited}"`.')
             return Adviser(programme, suited)
@@ -144,7 +139,7 @@ def _adviser(programme: Programme, learner: str | Learner | None) -> Adviser:
 
 
 def _draw_lots(
-    key: Key, programme: Programme, adviser: Adviser, budget: Budget
+    seed: int, programme: Programme, adviser: Adviser, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each individual's exact chance, and who is served, (n,) each.
 
@@ -155,10 +150,9 @@ def _draw_lots(
     first = (programme.counts[: programme.n] == 0) & ~service.silent(service.length)
     for group in (first & (service.counts == 0), first & (service.counts > 0)):
         policy = budget.filled(policy, group)
-    choosing, rounding = jax.random.split(key)
-    learned = adviser.policy(choosing, service.length, budget.less(policy, first))
-    policy = np.where(first, policy, learned)
-    return policy, programme.trimmed(sj.dependent_round(rounding, programme.padded(policy)))
+    policy = np.where(first, policy, adviser.policy(service.length, budget.less(policy, first)))
+    served = sj.dependent_round(jax.random.key(seed), programme.padded(policy))
+    return policy, programme.trimmed(served)
 
 
 def _warn_of_zeros(programme: Programme, policy: np.ndarray) -> None:

@@ -2,11 +2,9 @@
 
 import itertools
 
-import jax
 import numpy as np
 import pandas as pd
 
-from swfjax._base.types import Key
 from swfjax.tables.attendance import Service, number_rounds
 from swfjax.tables.budget import Budget
 from swfjax.tables.next.adviser import Adviser
@@ -21,12 +19,12 @@ FARTHEST = 400  # rounds ahead, beyond which a serving today changes little
 
 
 def serve_evenly(
-    key: Key, programme: Programme, adviser: Adviser, budget: Budget
+    seed: int, programme: Programme, adviser: Adviser, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
     """The policy and who is served, (n,) each."""
     service, n = programme.service, programme.n
     credit, since_served = _recall_credit(programme, adviser)
-    policy = adviser.policy(_learner_key(service.length), service.length, budget)
+    policy = adviser.policy(service.length, budget)
     full_roster = Budget.among(np.ones(n, dtype=bool), programme.k, programme.limits)
     gaps = promised_gaps(full_roster.floor, programme.k)
     rounds_left = gaps - _rounds_waited(programme)
@@ -43,7 +41,7 @@ def serve_evenly(
         pressing = eligible & (is_new | is_late | is_below_floor | (policy > 0.5))
         to_serve = min(programme.k, max(round(policy.sum()), int(pressing.sum())))
 
-    chance = np.random.default_rng(np.asarray(jax.random.key_data(key))).random(n)
+    chance = np.random.default_rng(seed).random(n)
     priorities = [  # each only breaks the ties of those before it
         is_late,  # for a floor, as after an absence
         over_cap == 0,
@@ -90,11 +88,6 @@ def _servings_over_cap(programme: Programme, cap: np.ndarray) -> np.ndarray:
     return over
 
 
-def _learner_key(round_: int) -> Key:
-    """A learner's randomness in a round. It ignores the seed, so that shares can be recalled."""
-    return jax.random.fold_in(jax.random.key(0), round_)
-
-
 def _recall_credit(programme: Programme, adviser: Adviser) -> tuple[np.ndarray, np.ndarray]:
     """Each one's past shares less their servings, and their shares since the last, (n,) each.
 
@@ -115,7 +108,7 @@ def _recall_credit(programme: Programme, adviser: Adviser) -> tuple[np.ndarray, 
         shares = _logged_shares(programme, start, among) if end == start + 1 else None
         if shares is None:
             budget = Budget.among(among, len(served) / (end - start), programme.limits)
-            shares = adviser.policy(_learner_key(start), start, budget)
+            shares = adviser.policy(start, budget)
         if shares.any():
             shares = shares * len(served) / shares.sum()
             servings = np.bincount(served, minlength=programme.n)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from swfjax import catalogue
 from swfjax._base.types import Vector
 from swfjax.confidence import Joint, Region
 from swfjax.confidence.joint_box import Summaries
@@ -98,8 +97,7 @@ class _Separate(LogEvidence):
 
     def __init__(self, programme: Programme, looks: int, name: str) -> None:
         super().__init__(programme, looks)
-        sequence = catalogue.confidence(name, programme.delta, programme.support)
-        self._past = PastBounds(sequence, programme)
+        self._past = PastBounds(name, programme)
 
     def box(self, count: int) -> Box:
         return self._past.after(count)

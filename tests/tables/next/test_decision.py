@@ -13,7 +13,7 @@ import pytest
 import swfjax as sj
 from swfjax import catalogue
 from swfjax._base.jax_names import enable_x64
-from swfjax.tables import DataWarning, Layout, next_round
+from swfjax.tables import ChoiceNeeded, DataWarning, Layout, next_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")
 
@@ -29,7 +29,7 @@ def roster(names, **columns):
 
 
 def chances(*arguments, **options):
-    table = next_round(*arguments, **options).table
+    table = next_round(*arguments, **{"serving": "lottery", **options}).table
     return table.set_index("individual")["probability"]
 
 
@@ -86,19 +86,26 @@ def test_a_learner_of_ones_own_copes_with_the_new_and_the_absent(serving):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("serving", ["lottery", "even"])
-def test_tracking_follows_a_change_and_is_offered_for_one(serving):
+def test_the_default_learner_follows_a_change_and_a_named_one_is_left_alone():
     log = IN_ROUNDS.copy()
     log.loc[(log["round"] >= 40) & (log["individual"] != "a"), "utility"] *= 0.2
     now = MEANS * [1, 0.2, 0.2, 0.2]
     best = (1 / now) / (1 / now).sum()
-    options = {"q": -np.inf, "serving": serving}
-    with pytest.warns(DataWarning, match='drift.*`learner="tracking"`'):
-        stale = chances(log, 1, learner="greedy", **options)
-    with pytest.warns(DataWarning, match="drift") as caught:
-        tracked = chances(log, 1, learner="tracking", **options)
+    with pytest.warns(DataWarning, match='drift.*`learner="tracking"` allows'):
+        stale = chances(log, 1, q=-np.inf, learner="ucb-betting")
+    with pytest.warns(DataWarning, match='drift.*uses `learner="tracking"`'):
+        tracked = chances(log, 1, q=-np.inf, serving="even")
     assert abs(tracked - best).max() < abs(stale - best).max() / 2
-    assert not any("tracking" in str(warning.message) for warning in caught)
+
+
+def test_a_log_that_is_out_of_order_misleads_neither_the_learner_nor_the_queue():
+    with pytest.warns(DataWarning, match='looks sorted.*uses `learner="bayes"`'):
+        found = next_round(LOG.sort_values("utility"), 2).table.set_index("individual")
+    np.testing.assert_allclose(found["probability"][NAMES], chances(LOG, 2, learner="bayes"))
+    by_name = LOG.sort_values("individual", kind="stable")
+    with pytest.warns(DataWarning, match="this is a lottery"):
+        table, _ = next_round(by_name, 2, seed=1)
+    pd.testing.assert_frame_equal(table, next_round(LOG, 2, seed=1, serving="lottery").table)
 
 
 @pytest.mark.parametrize(("welfare", "q"), [("wpm", 0.5), ("kolm", -3), ("gini", None)])
@@ -127,22 +134,21 @@ def test_where_lower_is_better_the_least_wait_is_the_most_utility():
     np.testing.assert_allclose(found, chances(LOG, 2), rtol=1e-6)
 
 
-def test_clock_times_are_offered_a_length_of_round():
+def test_clock_times_are_joined_into_rounds():
     path = Path(__file__).parents[1] / "reading" / "logs" / "timestamps.csv"
-    for k in (20, 5):
-        with pytest.warns(DataWarning, match='`round_length="day"` makes rounds of about 20'):
-            next_round(path, k)
+    with pytest.warns(DataWarning, match="took each day as a round"):
+        table, _ = next_round(path, 20, seed=0)
     with warnings.catch_warnings(action="error"):
-        next_round(path, 20, layout=Layout(round_length="day"))
+        by_day, _ = next_round(path, 20, seed=0, layout=Layout(round_length="day"))
+    pd.testing.assert_frame_equal(table, by_day)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("serving", ["lottery", "even"])
 def test_one_more_name_compiles_nothing(serving, caplog):
-    next_round(LOG, 2, roster=roster(NAMES), serving=serving)
-    log = pd.concat([LOG, roster("efghijklmnopq", utility=0.5)])
+    next_round(LOG, 2, roster=roster("abcde"), serving=serving)
     with jax.log_compiles():
-        next_round(log, 3, roster=roster("abcdefghijklmnopqr"), serving=serving)
+        next_round(LOG, 3, roster=roster("abcdef"), serving=serving)
     assert "Compiling" not in caplog.text
 
 
@@ -154,7 +160,7 @@ def test_the_policy_is_the_learners_own(name):
         state, update = learner.init(4), jax.jit(type(learner).update)
         for utilities in UTILITIES:
             state = update(learner, state, np.ones(4, bool), utilities)
-        key = jax.random.split(jax.random.fold_in(jax.random.key(3), len(LOG)))[0]
+        key = jax.random.fold_in(jax.random.key(0), len(UTILITIES))
         swf = sj.WPM([1, 2, 3, 4], -1)
         expected = learner.policy(key, state, lambda means: sj.allocate(swf, means, 2))
     options = {"q": -1, "learner": name, "delta": 0.05, "support": (0, 2), "seed": 3}
@@ -175,7 +181,7 @@ def test_a_newcomer_is_served_and_the_others_share_the_rest(welfare):
 
 
 def test_a_leaver_is_not_served():
-    with pytest.warns(DataWarning, match="not on the roster.*'e'.*1 outcome"):
+    with pytest.warns(DataWarning, match="not on the roster.*'e'"):
         found = chances(pd.concat([roster("e", utility=0.5), LOG]), 2, roster=roster("dcba"))
     assert [*found.index] == [*"dcba"]
     np.testing.assert_allclose(found[NAMES], chances(LOG, 2, delta=0.1 * 4 / 5))
@@ -196,7 +202,10 @@ def test_those_with_no_weight_get_what_is_left():
 @pytest.mark.parametrize("log", [pd.DataFrame(), LOG[:0], LOG[:1], LOG], ids=len)
 def test_exactly_k_are_served_with_the_printed_probabilities(log):
     people, draws = roster(NAMES, weight=[1, 8, 1, 3]), 100
-    tables = [next_round(log, 2, roster=people, seed=seed).table for seed in range(draws)]
+    tables = [
+        next_round(log, 2, roster=people, serving="lottery", seed=seed).table
+        for seed in range(draws)
+    ]
     served, policy = np.array([table["served"] for table in tables]), tables[0]["probability"]
     assert (served.sum(axis=1) == 2).all()
     assert (abs(served.mean(axis=0) - policy) <= 3.5 * np.sqrt(policy * (1 - policy) / draws)).all()
@@ -228,7 +237,7 @@ def test_those_away_get_no_place_and_the_others_share_them_all(welfare, serving)
 @pytest.mark.parametrize("serving", ["lottery", "even"])
 @pytest.mark.parametrize("available", [[0, 0, 0, 0], [0, 0, 1, 0]])
 def test_places_go_unused_when_too_few_are_available(available, serving):
-    with pytest.warns(DataWarning, match=f"only {sum(available)} available"):
+    with pytest.warns(DataWarning, match=f"only {sum(available)} of the 2 places"):
         table, _ = next_round(LOG, 2, roster=roster(NAMES, available=available), serving=serving)
     assert table["served"].tolist() == table["probability"].tolist() == available
 
@@ -238,17 +247,16 @@ def test_places_go_unused_when_too_few_are_available(available, serving):
 @pytest.mark.parametrize("q", [-2, 1])
 def test_someone_who_never_answers_gets_an_ordinary_share(q, serving):
     log = pd.concat([LOG, roster("e" * 10, utility=np.nan)])
-    with pytest.warns(DataWarning, match=r"not coming back for 'e' \(served 10 times, 0 outcomes"):
-        found = chances(log, 2, q=q, serving=serving)
+    with pytest.warns(DataWarning, match="not coming back for 'e'"):
+        found = chances(log, 2, q=q, roster=roster("abcde"), serving=serving)
     assert found["e"] == pytest.approx(2 / 5)
     assert found.sum() == pytest.approx(2)
 
 
 def test_priority_ends_after_two_tries_or_when_answers_stop():
     def chance(utilities):
-        return chances(pd.concat([LOG, roster("e" * len(utilities), utility=utilities)]), 2, q=1)[
-            "e"
-        ]
+        log = pd.concat([LOG, roster("e" * len(utilities), utility=utilities)])
+        return chances(log, 2, q=1, roster=roster("abcde"))["e"]
 
     assert [chance([None] * tries) for tries in (1, 2)] == pytest.approx([1, 0.4])
     assert [chance([0.9] + [None] * tries) for tries in (3, 4)] == pytest.approx([1, 0.4])
@@ -257,14 +265,14 @@ def test_priority_ends_after_two_tries_or_when_answers_stop():
 
 def test_a_reused_seed_draws_afresh_while_no_outcome_arrives():
     logs = [pd.concat([LOG, roster("e" * tries, utility=np.nan)]) for tries in range(2, 14)]
-    assert {next_round(log, 2, seed=0).table["served"][4] for log in logs} == {False, True}
+    options = {"roster": roster("abcde"), "serving": "lottery", "seed": 0}
+    assert {next_round(log, 2, **options).table["served"][4] for log in logs} == {False, True}
 
 
 @pytest.mark.parametrize("q", [-np.inf, -2, 0])
 def test_a_mean_of_zero_does_not_take_every_place(q):
     log = roster(NAMES * 2, utility=[1, 1, 0, 1] * 2)
-    with pytest.warns(DataWarning, match="every outcome so far is 0 for 'c'"):
-        np.testing.assert_allclose(chances(log, 1, q=q, learner="greedy"), 0.25)
+    np.testing.assert_allclose(chances(log, 1, q=q, learner="greedy"), 0.25)
     assert chances(log, 1, q=0.5, learner="greedy")["c"] == 0
 
 
@@ -278,8 +286,9 @@ def test_with_a_baseline_only_those_who_gain_are_served(serving):
         expected = sj.allocate(sj.WPM(np.ones(4), -2), UTILITIES.mean(axis=0), 1, without)
     np.testing.assert_allclose(chances(log, 1, **options), expected, atol=1e-9)
     assert next_round(log, 3, **options).table["served"].tolist() == [True, False, True, False]
-    with pytest.warns(DataWarning, match="4 outcomes of individuals who were not.*`baseline=True`"):
-        np.testing.assert_allclose(chances(log, 1), chances(LOG, 1))
+    with pytest.raises(ChoiceNeeded, match="4 outcomes of individuals who were not"):
+        chances(log, 1)
+    np.testing.assert_allclose(chances(log, 1, baseline=False), chances(LOG, 1))
 
 
 def test_with_a_baseline_a_short_log_leaves_no_place_unused():
@@ -287,10 +296,9 @@ def test_with_a_baseline_a_short_log_leaves_no_place_unused():
     np.testing.assert_allclose(chances(log, 2, baseline=True), 0.5)
 
 
-def test_the_lottery_warns_of_a_long_wait():
-    log = LOG.assign(round=np.arange(240) // 4).query("individual != 'a' or round < 50")
-    with pytest.warns(DataWarning, match="'a' has waited 10 rounds.*`serving=\"even\"`"):
-        next_round(log, 2)
+def test_the_default_serves_whoever_has_waited():
+    log = roster(NAMES * 3, utility=0.5 + np.sin(np.arange(12)) / 9, round=np.arange(12))
+    assert all(next_round(log, 1, seed=seed).table["served"][0] for seed in range(8))
 
 
 @pytest.mark.slow
@@ -303,7 +311,9 @@ def test_a_programme_approaches_the_optimal_policy():
     for round_ in range(400):
         log = pd.DataFrame(rows, columns=["individual", "utility", "round"])
         # One seed throughout, as a careless user might: each round must still get its own draw.
-        table, _ = next_round(log, 2, roster=roster(NAMES, weight=weights), seed=7)
+        table, _ = next_round(
+            log, 2, roster=roster(NAMES, weight=weights), serving="lottery", seed=7
+        )
         for index in np.flatnonzero(table["served"]):
             rows.append((NAMES[index], rng.beta(8 * MEANS[index], 8 - 8 * MEANS[index]), round_))
         errors.append(abs(table["probability"] - best).max())
@@ -326,7 +336,7 @@ def test_a_programme_approaches_the_optimal_policy():
         ({"learner": "best"}, "`learner`"),
         ({"learner": sj.learners.Greedy}, "`learner` must be an object with init"),
         ({"learner": Batching()}, "learner Batching.*under jit, vmap"),
-        ({"learner": Growing()}, "learner Growing cannot be replayed.*shapes of its state"),
+        ({"learner": Growing()}, "learner Growing.*shapes of its state"),
         ({"learner": sj.learners.Fixed([1, 1])}, r"learner Fixed.*shape \(4,\)"),
         ({"learner": sj.learners.Fixed([0.25] * 4)}, "learner Fixed.*sum to k = 2, got 1"),
         ({"welfare": "nash"}, "`welfare`"),
@@ -337,6 +347,7 @@ def test_a_programme_approaches_the_optimal_policy():
         ({"welfare": "gini", "q": 0}, "no q"),
         ({"log": LOG[:0], "roster": roster(NAMES), "q": 2}, "at most 1"),
         ({"log": LOG[:0]}, "`roster`"),
+        ({"support": (0, 100)}, "75% is read as 0.75"),
     ],
 )
 def test_bad_options_are_refused(options, message):
@@ -347,14 +358,15 @@ def test_bad_options_are_refused(options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"log": LOG.sort_values("utility")}, "looks sorted"),
+        (
+            {"log": LOG.assign(utility=LOG["utility"].where(LOG["individual"] != "a", 0))},
+            "is 0 for 'a'",
+        ),
         ({"roster": roster("Abcd")}, "'A', 'a' differ only"),
         ({"roster": roster(NAMES, weight=1), "welfare": "gini"}, "go by rank"),
         ({"roster": roster(NAMES, weight=1), "weights": "linear"}, "`weights` was given"),
-        ({"support": (0, 100)}, "75% is read as 0.75"),
-        ({"support": (0, 10), "learner": "ucb"}, "ignores `support`"),
     ],
 )
-def test_doubts_are_voiced(options, message):
+def test_what_deserves_a_look_is_said(options, message):
     with pytest.warns(DataWarning, match=message):
         next_round(**{"log": LOG, "k": 2, **options})
