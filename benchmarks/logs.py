@@ -18,7 +18,7 @@ INDIVIDUALS, K = 10_000, 500
 ROWS = (250_000, 500_000, 1_000_000)
 COMMANDS = {
     "next": ["next", "--seed", "0"],
-    "next --serving even": ["next", "--seed", "0", "--serving", "even"],
+    "next --serving lottery": ["next", "--seed", "0", "--serving", "lottery"],
     # The optimum's bounds cross this target within the log, so its round is searched for.
     "report": ["report", "--q", "1", "--target", "0.006", "--json"],
 }

@@ -101,3 +101,26 @@ def with_missing_as(programme: Programme, utility: float) -> Programme:
     utilities = np.where(missing_rows(programme), utility, programme.log.utilities)
     log = dataclasses.replace(programme.log, utilities=utilities)
     return dataclasses.replace(programme, log=log)
+
+
+def lateness_explains(programme: Programme, start: int, size: float) -> bool:
+    """Whether outcomes that have yet to arrive could be most of a seeming change.
+
+    They could if clearly more are missing since the change than before it, and the surplus,
+    put at the end of the range from which outcomes moved away, would undo half of the change.
+
+    Args:
+        start: the index of the first outcome after the change.
+        size: how far outcomes moved.
+    """
+    observations, missing = programme.observations, missing_rows(programme)
+    counted = missing | (programme.log.served & ~np.isnan(programme.log.utilities))
+    is_after = programme.row_rounds >= observations.rounds[start]
+    before, after = missing[counted & ~is_after], missing[counted & is_after]
+    if not len(before) or not after.any():
+        return False
+    surplus = after.mean() - before.mean()
+    chance = missing[counted].std() * np.sqrt(1 / len(before) + 1 / len(after))
+    left_behind = programme.support[0 if size > 0 else 1]
+    undone = surplus * abs(observations.utilities[start:].mean() - left_behind)
+    return bool(surplus > 2 * chance and undone >= abs(size) / 2)
