@@ -24,7 +24,7 @@ def rota(n, k, rounds):
 
 @pytest.mark.parametrize("command", [next_round, pytest.param(report, marks=pytest.mark.slow)])
 def test_leavers_stop_a_command_until_there_is_a_roster(command):
-    with pytest.raises(ChoiceNeeded, match="'Site A', 'Site B' in the last 43 rounds.*`roster`"):
+    with pytest.raises(ChoiceNeeded, match=r"'Site A', 'Site B' in the last 43 rounds.*`roster`"):
         command(LEAVERS, 3)
 
 
@@ -35,8 +35,8 @@ def test_whoever_a_roster_lists_is_served():
 
 
 def test_rows_have_stopped_only_where_turns_were_missed():
-    log, even = rota(12, 3, 30).query("individual != 5 or round < 20"), np.full(12, 0.25)
-    assert stopped_rows(read_log(log), 3, even).tolist() == [0] * 5 + [12] + [0] * 6
+    log, even = rota(12, 3, 32).query("individual != 5 or round < 20"), np.full(12, 0.25)
+    assert stopped_rows(read_log(log), 3, even).tolist() == [0] * 5 + [14] + [0] * 6
     passed_over = np.where(np.arange(12) == 5, 0, 3 / 11)
     assert not stopped_rows(read_log(log), 3, passed_over).any()
     panel = rota(12, 12, 8).assign(served=np.arange(96) % 5 == 0)

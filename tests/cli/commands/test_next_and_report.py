@@ -154,23 +154,45 @@ def test_the_output_of_next_is_pasted_straight_into_the_log(swfjax):
     assert json.loads(swfjax("report log.csv --k 2 --json --since 5").out)["outcomes"] == 4
 
 
-def test_warnings_name_flags(swfjax):
-    write("log.csv", "individual,served,utility\nAda,1,0.8\nBo,0,0.2\n")
-    out, err = swfjax("report log.csv --k 1 --json")
-    assert "give --baseline," in err
-    assert "give --baseline," in json.loads(out)["warnings"][0]
-    out, err = swfjax("report log.csv --k 1 --json --baseline")
-    assert json.loads(out)["individuals"][1]["baseline_mean"] == 0.2
+def test_outcomes_of_the_unserved_need_one_flag_or_the_other(swfjax):
+    write("log.csv", "individual,served,utility\nAda,1,0.8\nBo,1,0.6\nAda,0,0.9\nBo,0,0.2\n")
+    line = "next log.csv --k 1 --q 1 --learner greedy"
+    err = swfjax(line, status=1).err
+    assert "give --baseline " in err and "give --no-baseline " in err
+    assert [row["served"] for row in rows(swfjax(f"{line} --baseline").out)] == ["0", "1"]
+    assert [row["served"] for row in rows(swfjax(f"{line} --no-baseline").out)] == ["1", "0"]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("individual,probability,served,utility\nAda,0.5,1,0.7\n", "utf-8-sig"),
+        ("individual,probability,served\nAda,0.5,1,0.7\n", "utf-8"),
+        ("individual,probability,served\nAda,0.5,0.7\n", "utf-8"),
+        ("individual;probability;served;Note\nJosé;0,5;1;0,7\n", "cp1252"),
+        ("individual\tprobability\tserved\tutility\nAda\t0.5\t1\t0.7\n", "utf-16"),
+    ],
+)
+def test_a_file_in_which_outcomes_were_typed_is_not_replaced(swfjax, text, encoding):
+    write("next.csv", text, encoding)
+    assert "would overwrite next.csv" in swfjax("next log.csv --k 2 --out next.csv", status=1).err
+    assert Path("next.csv").read_text(encoding) == text
+
+
+def test_an_untouched_draw_is_replaced(swfjax):
+    swfjax("next log.csv --k 1 --serving lottery --out next.csv")
+    swfjax("next log.csv --k 2 --serving lottery --out next.csv")
+    assert sorted(row["served"] for row in rows(Path("next.csv").read_text("utf-8"))) == [*"0011"]
 
 
 def test_a_failed_write_leaves_the_earlier_file(swfjax, monkeypatch):
     def full(descriptor):
         raise OSError("no space left on device")
 
-    write("next.csv", "last week's")
+    write("next.csv", earlier := "individual,probability,served\nAda,1.0,1\n")
     monkeypatch.setattr("os.fsync", full)
-    swfjax("next log.csv --k 2 --out next.csv", status=1)
-    assert Path("next.csv").read_text() == "last week's"
+    assert "overwrite" not in swfjax("next log.csv --k 2 --out next.csv", status=1).err
+    assert Path("next.csv").read_text() == earlier
 
 
 def test_every_argument_that_becomes_a_flag_has_one():
@@ -217,7 +239,6 @@ def test_flags_group_times_turn_costs_round_and_set_a_floor(swfjax):
     flags = "--served-column sent --round-length week --lower-is-better --range 1 30 --floor 0.25"
     out, _ = swfjax(f"next log.csv --k 1 --q 1 --learner greedy {flags}")
     assert [row["probability"] for row in rows(out)] == ["0.75", "0.25"]
-    assert "give --served-column sent." in swfjax("next log.csv --k 1 --range 0 30").err
 
 
 def test_a_terminal_is_told_what_is_happening_and_then_wiped(swfjax, monkeypatch):
