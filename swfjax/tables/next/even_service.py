@@ -46,6 +46,7 @@ def serve_evenly(
         is_late,  # for a floor, as after an absence
         over_cap == 0,
         is_new,
+        policy > 0,  # old credit serves nobody whom the learner has since given up
         # Without this, whoever is far ahead after an uneven past would wait until all is even.
         since_served + policy >= OVERDUE,
         credit + policy + SENIORITY * since_served + TIE * chance,
