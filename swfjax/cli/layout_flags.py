@@ -18,11 +18,17 @@ def _choice(choices: Any, help_: str) -> Any:
     return Annotated[choices | None, typer.Option(case_sensitive=False, help=help_)]
 
 
+def _switch(flag: str, help_: str) -> Any:
+    return Annotated[bool | None, typer.Option(flag, help=help_)]
+
+
 FIELDS = {
     "individual_column": _text("NAME", "The column naming individuals."),
     "utility_column": _text("NAME", "The column of utilities."),
     "round_column": _text("NAME", "The column of rounds or dates."),
     "served_column": _text("NAME", "The column that says whether a row is a serving."),
+    "served_value": _text("VALUE", "The value in that column that marks a serving."),
+    "all_served": _switch("--all-served", "Every row is a serving, whatever its columns say."),
     "weight_column": _text("NAME", "The column of weights."),
     "probability_column": _text("NAME", "A policy's column of probabilities."),
     "encoding": _text("NAME", "The file's text encoding, such as cp1252."),
@@ -30,6 +36,8 @@ FIELDS = {
     "sheet": _text("NAME", "The sheet of a workbook to read."),
     "date_order": _choice(Literal["dmy", "mdy", "ymd"], "How to read a date like 03/04/05."),
     "repeats": _choice(Literal["keep", "drop"], "What to do with rows that repeat others."),
+    "exact_names": _switch("--exact-names", "Names that look alike are different individuals."),
+    "rounds_as_numbered": _switch("--rounds-as-numbered", "A lower round always came earlier."),
     "words": Annotated[
         tuple[str, str] | None,
         typer.Option(metavar="ONE ZERO", help="Two words to read as 1 and 0, such as pass fail."),
@@ -48,13 +56,9 @@ FIELDS = {
     "round_length": _choice(
         Literal["day", "week", "month"], "Make one round of all the dates and times in each."
     ),
-    "lower_is_better": Annotated[
-        bool | None,
-        typer.Option(
-            "--lower-is-better",
-            help="The values are costs: use their distance below the top of --range.",
-        ),
-    ],
+    "lower_is_better": _switch(
+        "--lower-is-better", "The values are costs: use their distance below the top of --range."
+    ),
 }
 
 
@@ -71,9 +75,8 @@ def added(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         def with_flags(**arguments: Any) -> None:
-            from swfjax.tables.reading.layout import (
-                Layout,  # not before now, so that help is instant
-            )
+            # Not before now, so that help is instant.
+            from swfjax.tables.reading.layout import Layout
 
             values = {flag.name: arguments.pop(flag.name) for flag in flags}
             given = {name: value for name, value in values.items() if value is not None}

@@ -1,10 +1,11 @@
-"""Cells as the user sees them: in the rows of a grid, and in a column that knows their places."""
+"""Cells in a grid, and in a column that knows their places. Each distinct cell is held once."""
 
+import array
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,31 +14,75 @@ from swfjax.tables.reading import size_limits
 from swfjax.tables.reading.messages import quoted
 
 T = TypeVar("T")
-Row: TypeAlias = tuple[Any, list[Any]]  # the number that the user sees, and the cells
 
 MISSING = {"", "NA", "<NA>", "NaN", "nan", "NAN", "-nan"}  # from R, pandas, MATLAB, NumPy and C
 
 
-class ErrorValue(str):
-    """A cell that its workbook marks as an error, in whatever language."""
+class Unreadable(NamedTuple):
+    """Stands for a cell that has no value. That is no fault in a title or an unread column."""
+
+    problem: str
+
+
+@dataclasses.dataclass
+class Grid:
+    """A text file, a sheet or a data frame. The cell at (i, j) is `cells[codes[i, j]]`."""
+
+    source: str
+    rows: np.ndarray  # the numbers that the user sees beside the rows
+    codes: np.ndarray
+    cells: list[Any]  # the first is "", the empty cell
+    widths: np.ndarray | None = None  # how many cells each row was written with
+    separator: str | None = None
+    sheet: str | None = None
+    is_hidden: bool = False
+    merged: Sequence[tuple[int, int, int]] = ()  # first row, last row, and index of the column
+
+    @classmethod
+    def of_rows(cls, source: str, rows: Iterable[tuple[int, list[Any]]], **about: Any) -> Self:
+        """From numbered rows of any lengths."""
+        index: dict[Any, int] = defaultdict(itertools.count(1).__next__, {"": 0})
+        numbers, widths, flat, width = array.array("q"), array.array("i"), array.array("i"), 1
+        for number, cells in rows:
+            if len(cells) > width or len(numbers) % 1000 == 0:
+                width = max(width, len(cells))
+                size_limits.require_shape(source, len(numbers) + 1, width)
+            numbers.append(number)
+            widths.append(len(cells))
+            flat.extend(map(index.__getitem__, cells))
+        size_limits.require_shape(source, len(numbers), width)
+        codes = np.zeros((len(numbers), width), np.int32)
+        codes[np.arange(width) < np.asarray(widths)[:, None]] = flat
+        return cls(source, np.asarray(numbers), codes, [*index], np.asarray(widths), **about)
+
+    def row(self, index: int) -> list[Any]:
+        width = None if self.widths is None else self.widths[index]
+        return [self.cells[code] for code in self.codes[index, :width].tolist()]
+
+    def column(self, header: Any, indices: np.ndarray, codes: np.ndarray) -> "Column":
+        """The cells with these codes, which stand in the rows with these indices."""
+        rows = self.rows[indices]
+        return Column(self.source, header, rows, codes, self.cells, self.separator).recoded(codes)
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """A column, with each distinct cell held and parsed once: row i is `cells[codes[i]]`."""
+    """Row i is `cells[codes[i]]`, so that each distinct cell is parsed once."""
 
     source: str
     header: str | np.ndarray  # one for each row, if several columns were stacked
-    rows: np.ndarray  # the numbers that the user sees beside the rows
+    rows: np.ndarray
     codes: np.ndarray
-    cells: list[Any]  # an empty cell is ""
+    cells: list[Any]
     separator: str | None = None
+
+    def place(self, index: int) -> str:
+        header = self.header if isinstance(self.header, str) else self.header[index]
+        return f"{self.source}, row {self.rows[index]}, column {quoted(header)}"
 
     def error(self, index: int, problem: str) -> ValueError:
         """An error about the `index`-th row. `{}` in `problem` stands for its cell."""
-        header = self.header if isinstance(self.header, str) else self.header[index]
-        place = f"{self.source}, row {self.rows[index]}, column {quoted(header)}"
-        return ValueError(f"{place}: {problem.replace('{}', quoted(self[index]), 1)}")
+        return ValueError(f"{self.place(index)}: {problem.replace('{}', quoted(self[index]), 1)}")
 
     def first(self, code: int) -> int:
         """The index of the first row that holds `cells[code]`."""
@@ -62,23 +107,10 @@ class Column:
         """Whether each row's cell passes a test."""
         return np.array([bool(test(cell)) for cell in self.cells], dtype=bool)[self.codes]
 
-    def take(self, indices: np.ndarray) -> Self:
-        """Some of the rows."""
-        header = self.header if isinstance(self.header, str) else self.header[indices]
-        fewer = dataclasses.replace(self, header=header, rows=self.rows[indices])
-        return fewer.recoded(self.codes[indices])
-
     def recoded(self, codes: np.ndarray) -> Self:
-        """The column with other codes, less the cells that no row holds any more."""
+        """The column with other codes, less the cells that no row holds."""
         codes, used = pd.factorize(codes)
-        return dataclasses.replace(self, codes=codes, cells=[self.cells[code] for code in used])
-
-    def emptied(self, rows: np.ndarray) -> Self:
-        """The column with the cells in a mask of rows made empty."""
-        if not rows.any():
-            return self
-        wider = dataclasses.replace(self, cells=[*self.cells, ""])
-        return wider.recoded(np.where(rows, len(self.cells), self.codes))
+        return dataclasses.replace(self, codes=codes, cells=[self.cells[c] for c in used.tolist()])
 
     def __getitem__(self, index: int) -> Any:
         return self.cells[self.codes[index]]
@@ -101,43 +133,3 @@ def as_text(cell: Any) -> str:
 def folded(cell: Any) -> str:
     """A cell for comparing with a known word, whatever its case and spacing."""
     return " ".join(as_text(cell).replace("\ufeff", "").split()).casefold()
-
-
-class Broken(NamedTuple):
-    """The one cell of a row that could not be split. That is no fault in a title."""
-
-    problem: str
-    is_too_large: bool = False
-
-
-@dataclasses.dataclass
-class Grid:
-    """One way to see a text file, a sheet or a data frame as rows. An empty cell is ""."""
-
-    rows: Iterator[Row]
-    sheet: str | None = None
-    separator: str | None = None
-    is_hidden: bool = False
-    cells: int = 0  # how many it has, where that is known before they are read
-
-    @functools.cached_property
-    def top(self) -> list[Row]:
-        """The rows that may hold the header. They are fewer if they are very long."""
-        rows, size = [], 0
-        for number, cells in itertools.islice(self.rows, size_limits.HEADER_ROWS):
-            rows.append((number, cells))
-            if size > size_limits.HEADER_SIZE:
-                break
-            size += len(cells) + sum(len(cell) for cell in cells if isinstance(cell, str))
-        return rows
-
-    def below(self, index: int) -> Iterator[Row]:
-        """The rows after `top[index]`, which can be read once."""
-        return itertools.chain(self.top[index + 1 :], self.rows)
-
-    def amended(self, column: Column, position: int, *, spread: bool) -> Column:
-        """A gathered column, with whatever the file says about it outside its cells.
-
-        `spread` says whether one value may stand for several rows.
-        """
-        return column

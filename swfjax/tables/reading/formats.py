@@ -1,269 +1,153 @@
 """A file or a data frame, as grids of cells."""
 
-import codecs
 import contextlib
 import csv
-import dataclasses
-import importlib
+import importlib.util
 import io
 import itertools
 import re
+import warnings
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import chardet
 import numpy as np
 import pandas as pd
 
 from swfjax.tables.reading import size_limits
-from swfjax.tables.reading.columns import Broken, Column, Grid, Row
+from swfjax.tables.reading.columns import Grid, Unreadable, folded
+from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import quoted, warn
 
 Frame: TypeAlias = pd.DataFrame  # or one of Polars or Arrow, which need not be installed
 
-# Formats by their first bytes.
-_WORKBOOK, _PARQUET = b"PK\x03\x04", re.compile(rb"PAR1[\0-\x08\x0e-\x1f]")
-_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
-_EXPORT = "export its table as CSV"
-_UNREADABLE = {
-    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook: save it as .xlsx or CSV",
-    rb"\$FL[23]@\(#\)": "an SPSS file: save it as CSV, or in Stata's format",
-    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": f"a SAS file: {_EXPORT}",
-    rb"RD[XAB][23]\n|X\n\0\0\0": f"a file of R's: {_EXPORT}",
-    rb"ARROW1\0|FEA1\0|\xff{4}": "an Arrow (Feather) file: save it as Parquet or CSV",
-    rb"SQLite format 3\0": f"an SQLite database: {_EXPORT}",
-    rb"\x89HDF|CDF[\x01\x02\x05]": f"an HDF5 or NetCDF file: {_EXPORT}",
-    rb"%PDF-\d": "a PDF document: get the table that it was made from, as CSV or .xlsx",
-    rb"\x89PNG|\xff\xd8\xff": "a picture: get the table that it shows, as CSV or .xlsx",
-    rb"PK\x05\x06": "an empty zip archive: give the table itself",
-    rb"\x1f\x8b": f"packed by gzip: unpack it first or, if R saved it, {_EXPORT}",
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": (
-        "a packed (bzip2, xz, zstd, 7z or rar) file: unpack it first"
-    ),
-}
 
+def read_file(path: Path, layout: Layout, headers: set[str]) -> list[Grid]:
+    """A grid for each sheet. A file's first bytes tell its format, whatever its name.
 
-def read_file(path: Path, code_page: str | None) -> list[Grid]:
-    """Every grid that a file could hold. Its content tells its format, whatever its name."""
-    with path.open("rb") as file:
-        size_limits.require_bytes(path, path.stat().st_size)
-        data = file.read(size_limits.MAX_BYTES + 1)  # a pipe has no size
-    size_limits.require_bytes(path, len(data))
-    if data.startswith(_WORKBOOK):
-        from swfjax.tables.reading.workbooks import read_sheets  # openpyxl is slow to load
-
-        return read_sheets(path, data)
-    if _STATA.match(data):
-        return [_Stored(path, "Stata", _stata_pieces(data))]
-    if _PARQUET.match(data):
-        return [_Stored(path, "Parquet", _parquet_pieces(path, data))]
-    for start, what in _UNREADABLE.items():
-        if re.match(start, data):
-            raise ValueError(f"{path} is {what}")
-    return _read_text(path, data, code_page)
-
-
-# CSV and its kin, with a grid for each possible separator.
-
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # starts like UTF-16's mark, so it comes first
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CONTROLS = re.compile("[\0-\x08\x0e-\x19]")
-_CHUNK = 1 << 20  # bytes
-
-
-def _read_text(path: Path, data: bytes, code_page: str | None) -> list[Grid]:
-    encoding, lines = _encoding(path, data, code_page), _count_line_ends(data, len(data))
-    return [
-        Grid(_records(data, encoding, mark), separator=mark, cells=lines + data.count(ord(mark)))
-        for mark in ",;\t|"
-    ]
-
-
-def _count_line_ends(data: bytes, stop: int) -> int:
-    return max(data.count(b"\n", 0, stop), data.count(b"\r", 0, stop))
-
-
-def _encoding(path: Path, data: bytes, code_page: str | None) -> str:
-    """What the file marks, else UTF-8 if it is valid, else a code page."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    start = data[:200]
-    if not marked and start.count(0) > len(start) / 4:  # UTF-16 of mostly Latin letters
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    sample = data[:2000].decode(marked or code_page or "utf-8", "replace").rstrip("\0")
-    if len(_CONTROLS.findall(sample)) > 2 + len(sample) / 50:
-        raise ValueError(f"{path} is not text, a workbook, or a Stata or Parquet file: {_EXPORT}")
-    for encoding in [marked] if marked else ["utf-8", code_page or "utf-8"]:
-        if (position := _first_bad_byte(data, encoding)) is None:
-            return encoding
-        line = _count_line_ends(data, position) + 1
-    remedy = "name its code page with `encoding` (cp1250, cp1251, cp1252, gbk, ...)"
-    if not marked and not code_page and (word := _western_word(data)):
-        warn(
-            f"{path} is not UTF-8, so it was read as Windows-1252 (Western European), which "
-            f"gives {quoted(word)} on line {line}. If that is wrong, {remedy}."
-        )
-        return "cp1252"
-    raise ValueError(
-        f"{path}, line {line}: the text is not in the encoding {marked or code_page or 'UTF-8'}. "
-        f"Save the whole file as CSV UTF-8, or {remedy}"
-    )
-
-
-def _first_bad_byte(data: bytes, encoding: str) -> int | None:
-    """It decodes a piece at a time, as the whole text may take four times the file's memory."""
-    decoder = codecs.getincrementaldecoder(encoding)()
-    for start in range(0, len(data), _CHUNK):
-        stop = min(start + _CHUNK, len(data))
-        try:
-            decoder.decode(data[start:stop], final=stop == len(data))
-        except UnicodeDecodeError as error:
-            return stop - len(error.object) + error.start
-    return None
-
-
-def _western_word(data: bytes) -> str | None:
-    """The first accented word, if the bytes look like Western European text.
-
-    Other scripts give runs of high bytes, and a file that is partly UTF-8 gives its pairs.
+    `headers` are those that the table may have, folded. They show a text file's separator.
     """
-    if re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\x9f\xa1-\xbf]|[\x81\x8d\x8f\x90\x9d]", data):
-        return None
-    word = re.search(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*", data)
-    return word[0].decode("cp1252") if word else None
+    with path.open("rb") as file:
+        data = file.read(size_limits.MAX_MB * 10**6 + 1)
+    size_limits.require(path, len(data) / 1e6, size_limits.MAX_MB, "MB")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        from swfjax.tables.reading import workbooks  # openpyxl is slow to load
 
-
-def _records(data: bytes, encoding: str, separator: str) -> Iterator[Row]:
-    text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
-    most = size_limits.MAX_COLUMNS
-    room = 0  # how many more characters of the row may be read
-
-    def lines() -> Iterator[str]:
-        nonlocal room
-        while line := text.readline(room):
-            is_plain = len(line) > most and room == size_limits.MAX_ROW and '"' not in line
-            room -= len(line)
-            # Too many empty cells are refused just the same, and take less memory.
-            yield separator * most if is_plain and line.count(separator) >= most else line
-
-    # Strict, because a quote left open would swallow the rows below it.
-    reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True, strict=True)
-    for number in itertools.count(1):
-        room = size_limits.MAX_ROW
-        # The limit belongs to the whole process, so it is raised only while a row is read.
-        usual = csv.field_size_limit(size_limits.MAX_CELL)
-        try:
-            cells: list = next(reader)
-        except StopIteration:
-            return
-        except csv.Error as error:
-            cells = [Broken(_problem(error))]
-        finally:
-            csv.field_size_limit(usual)
-        if len(cells) > most:
-            cells = _too_large(f"{most:,} columns")
-        elif not room:
-            cells = _too_large(f"{size_limits.MAX_ROW:,} characters")
-        yield number, cells
-        if not room:  # the rest of this row must not pass for the next
-            return
-
-
-def _too_large(limit: str) -> list[Broken]:
-    return [Broken(f"the row is over the size limit of {limit}", is_too_large=True)]
-
-
-def _problem(error: csv.Error) -> str:
-    if "field limit" in str(error):
-        return (
-            f"a cell is over the size limit of {size_limits.MAX_CELL:,} characters. If none "
-            'should be so long, look for a " that is never closed'
-        )
-    return 'a quotation mark (") is left open or has text after it'
-
-
-# Stata and Parquet, a piece at a time: a small file may hold far more cells than memory does.
-
-_PIECE = 2_000_000  # cells
-
-
-class _Stored(Grid):
-    """The rows of several frames, numbered from 1."""
-
-    def __init__(self, path: Path, kind: str, pieces: Iterator[pd.DataFrame]) -> None:
-        self._types: list[Any] = []
-        super().__init__(enumerate(self._rows(path, kind, pieces)))
-
-    def amended(self, column: Column, position: int, *, spread: bool) -> Column:
-        if self._types[position] != np.float32:
-            return column
-        return dataclasses.replace(column, cells=[*map(as_typed, column.cells)])
-
-    def _rows(self, path: Path, kind: str, pieces: Iterator[pd.DataFrame]) -> Iterator[list[Any]]:
-        with _explaining_damage(path, kind):
-            for piece in pieces:
-                if not self._types:
-                    self._types = [*piece.dtypes]
-                    yield [*piece.columns]
-                cells = piece.astype(object).to_numpy(copy=True)
-                cells[piece.isna().to_numpy()] = ""
-                yield from cells.tolist()
-
-
-def _stata_pieces(data: bytes) -> Iterator[pd.DataFrame]:
-    """As Stata shows it, with labels in place of their values."""
-    with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
-        names = [*reader.variable_labels()]
-        with contextlib.suppress(StopIteration):
-            while len(piece := reader.read(_PIECE // len(names))):
-                yield piece
-    yield pd.DataFrame(columns=names)  # the header, if there is no row
-
-
-def _parquet_pieces(path: Path, data: bytes) -> Iterator[pd.DataFrame]:
-    try:
-        parquet = importlib.import_module("pyarrow.parquet")
-    except ImportError:
-        raise ValueError(
-            f"{path} is a Parquet file: install pyarrow to read it, or {_EXPORT}"
-        ) from None
-    with _explaining_damage(path, "Parquet"):
-        about = parquet.read_metadata(io.BytesIO(data))
-        # As a dictionary, a text that many rows share is held once.
-        texts = [each.path for each in about.schema if each.physical_type == "BYTE_ARRAY"]
-        file = parquet.ParquetFile(io.BytesIO(data), metadata=about, read_dictionary=texts)
-    size_limits.require_shape(path, about.num_rows, about.num_columns)
-    unpacked = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
-    size_limits.require_bytes(path, unpacked, unpacked=True)
-    names = [field.name for field in file.schema_arrow if not field.type.num_fields]  # no lists
-    batches = file.iter_batches(_PIECE // max(len(names), 1), columns=names)
-    # Without pandas's own notes, a column that it saved as the index stays a column.
-    pieces = (each.to_pandas(integer_object_nulls=True, ignore_metadata=True) for each in batches)
-    return itertools.chain(pieces, [pd.DataFrame(columns=names)])
+        with _opening(path, ".xlsx"):
+            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            size_limits.require(path, unpacked / 1e6, size_limits.MAX_UNPACKED_MB, "MB unpacked")
+            return workbooks.read_sheets(str(path), data)
+    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
+        with _opening(path, "Stata"):
+            frame = _read_stata(data, layout.round_column or "round")
+    elif re.match(rb"PAR1[\0-\x08\x0e-\x1f]", data):
+        if not importlib.util.find_spec("pyarrow"):
+            raise ValueError(f"{path} is a Parquet file: install pyarrow, or export it as CSV")
+        with _opening(path, "Parquet"):
+            frame = _read_parquet(path, data)
+    else:
+        return [_read_text(path, data, layout.encoding, headers)]
+    return [frame_grid(str(path), frame, np.arange(1, len(frame) + 1))]
 
 
 @contextlib.contextmanager
-def _explaining_damage(path: Path, kind: str) -> Iterator[None]:
+def _opening(path: Path, kind: str) -> Iterator[None]:
     try:
-        yield
-    except Exception as error:  # these readers raise whatever the damage happens to cause
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        with warnings.catch_warnings(action="ignore"):  # of styles and the like, which are not read
+            yield
+    except (MemoryError, size_limits.TooLarge):
+        raise
+    except Exception as error:  # the libraries raise whatever the damage happens to cause
         raise ValueError(
-            f"{path} is not a readable {kind} file ({cause}): save it again, or {_EXPORT}"
+            f"{path} is not a readable {kind} file ({quoted(error)}). Open it, and save its table "
+            "as CSV or as a plain .xlsx workbook with no password"
         ) from None
 
 
-# Data frames.
+def _read_text(path: Path, data: bytes, code_page: str | None, headers: set[str]) -> Grid:
+    era = chardet.EncodingEra.MODERN_WEB
+    encoding = chardet.detect(data, encoding_era=era, max_bytes=len(data) + 1)["encoding"]
+    if encoding is None:
+        raise ValueError(
+            f"{path} is not text, a workbook, or a Stata or Parquet file: unpack it, or export its "
+            "table as CSV"
+        )
+    is_guess = not encoding.lower().startswith(("utf", "ascii"))
+    if is_guess and code_page:  # a log in a code page may come with a roster in UTF-8
+        encoding = code_page
+    remedy = "save the file as CSV UTF-8, or name its code page with `encoding`"
+    try:
+        text = data.decode(encoding)
+    except UnicodeError:
+        raise ValueError(f"{path} is not in the encoding {encoding}: {remedy}") from None
+    if is_guess and not code_page and (word := re.search(r"\w{0,20}[^\0-\x7f]\w*", text)):
+        warn(f"{path} was read as {encoding}, which gives {quoted(word[0])}. If wrong, {remedy}.")
+
+    def fit(separator: str) -> tuple[int, int, bool]:
+        """By the row with the most known headers or, with none, by how many rows it splits."""
+        rows = _split(io.StringIO(text[:1_000_000], newline=""), separator)
+        top = [cells for _, cells in itertools.islice(rows, size_limits.HEADER_ROWS)]
+        best = max(((len(headers & {*map(folded, row)}), len(row)) for row in top), default=(0, 0))
+        if best[0]:
+            return *best, separator == ","
+        return 0, sum(len(row) > 1 for row in top), separator != ","  # commas may be decimal
+
+    usual = csv.field_size_limit(max(len(text), csv.field_size_limit()))  # the whole process's
+    try:
+        separator = max(",;\t|", key=fit)
+        size_limits.require(path, text.count(separator), size_limits.MAX_CELLS, "cells")
+        lines = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+        return Grid.of_rows(str(path), _split(lines, separator), separator=separator)
+    finally:
+        csv.field_size_limit(usual)
+
+
+def _split(lines: Iterator[str], separator: str) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that are not empty. Strictly, as a quote left open would swallow those below it."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    for number in itertools.count(1):
+        try:
+            cells = next(reader)
+        except StopIteration:
+            return
+        except csv.Error:
+            yield number, [Unreadable('a quotation mark (") is left open or has text after it')]
+        else:
+            if any(cells) and cells != ["```"]:  # the end of a pasted code block
+                yield number, cells
+
+
+def _read_stata(data: bytes, round_header: str) -> pd.DataFrame:
+    """With labels in place of their codes, unless the codes give the order of the rounds."""
+    with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
+        frame, all_labels = reader.read(), reader.value_labels()
+        # pandas would apply the labels itself, but refuses a file in which any two are equal.
+        for header, name in zip([*frame], reader._lbllist, strict=True):
+            labels = pd.Series(all_labels.get(name, {}), dtype=object).sort_index()
+            # Stata's `encode` numbers labels by the alphabet, which puts Week 10 before Week 2.
+            gives_order = folded(header) == folded(round_header) and [*labels] != sorted(labels)
+            if len(labels) and not gives_order:
+                twins = labels.duplicated(keep=False)
+                labels[twins] = [f"{label} ({code})" for code, label in labels[twins].items()]
+                frame[header] = frame[header].map(labels).where(pd.notna, frame[header])
+    return frame
+
+
+def _read_parquet(path: Path, data: bytes) -> pd.DataFrame:
+    file = importlib.import_module("pyarrow.parquet").ParquetFile(io.BytesIO(data))
+    about = file.metadata
+    size_limits.require_shape(path, about.num_rows, about.num_columns)
+    unpacked = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+    size_limits.require(path, unpacked / 1e6, size_limits.MAX_UNPACKED_MB, "MB unpacked")
+    return as_pandas(file.read())
 
 
 def is_frame(given: object) -> bool:
     """Whether this is a table of pandas, Arrow or Polars. The last two are known by a method."""
-    return isinstance(given, pd.DataFrame) or _is_arrow(given) or _is_polars(given)
+    kind = type(given)
+    return issubclass(kind, pd.DataFrame) or bool({"to_pydict", "get_columns"} & {*dir(kind)})
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
@@ -273,10 +157,9 @@ def as_pandas(frame: Any) -> pd.DataFrame:
             "a table must be a file's name or a data frame of pandas, Polars or Arrow, not a "
             f"{type(frame).__name__}"
         )
-    size_limits.require("the DataFrame", len(frame.columns), size_limits.MAX_COLUMNS, "columns")
     if isinstance(frame, pd.DataFrame):
         return frame
-    if _is_arrow(frame):
+    if hasattr(frame, "to_pydict"):
         return frame.to_pandas(integer_object_nulls=True)
     # Polars's own conversion needs Arrow.
     columns = {
@@ -286,23 +169,21 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _is_arrow(given: object) -> bool:
-    return hasattr(type(given), "to_pydict")
-
-
-def _is_polars(given: object) -> bool:
-    return hasattr(type(given), "get_columns")
-
-
-def frame_grid(frame: pd.DataFrame) -> Grid:
-    def rows() -> Iterator[Row]:
-        yield "of headers", list(frame.columns)
-        for label, *cells in frame.itertuples(name=None):
-            yield label, ["" if pd.isna(cell) is True else cell for cell in cells]
-
-    return Grid(rows())
-
-
-def as_typed(cell: Any) -> Any:
-    """2026.1 for the float32 that is 2026.0999755859375."""
-    return cell if cell == "" else float(str(np.float32(cell)))
+def frame_grid(source: str, frame: pd.DataFrame, rows: np.ndarray) -> Grid:
+    """With the headers as its first row. An index that has a name is a column too."""
+    size_limits.require_shape(source, *frame.shape)
+    if levels := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(levels)
+    cells = ["", *frame.columns]
+    codes = np.zeros((len(frame) + 1, frame.shape[1]), np.int32)
+    for at, (_, values) in enumerate(frame.items()):
+        try:
+            found, distinct = pd.factorize(values)
+        except (TypeError, NotImplementedError):  # lists, say
+            found, distinct = pd.factorize(values.map(str, na_action="ignore"))
+        if str(distinct.dtype).lower() == "float32":  # 2026.1, and not 2026.0999755859375
+            distinct = distinct.to_numpy(np.float32).astype(str).astype(float)
+        codes[0, at], codes[1:, at] = at + 1, np.where(found < 0, 0, found + len(cells))
+        cells += distinct.tolist()
+    cells = [c.decode(errors="backslashreplace") if type(c) is bytes else c for c in cells]
+    return Grid(source, np.concatenate([rows[:1] if len(rows) else [0], rows]), codes, cells)

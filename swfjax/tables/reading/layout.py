@@ -15,7 +15,9 @@ _CHOICES = {
     "wide": ("rounds", "individuals"),
     "repeats": ("keep", "drop"),
     "round_length": ("day", "week", "month"),
-    "lower_is_better": (True, False),
+    **dict.fromkeys(
+        ("lower_is_better", "all_served", "exact_names", "rounds_as_numbered"), (True, False)
+    ),
 }
 
 
@@ -31,9 +33,11 @@ class Layout:
         utility_column: the header to read in place of `utility`.
         round_column: the header to read in place of `round`.
         served_column: the header to read in place of `served`, such as "sent" or "treated".
+        served_value: the value in that column that marks a serving. Any other marks none.
+        all_served: whether every row is a serving, whatever any column may seem to say.
         weight_column: the header to read in place of `weight`.
         probability_column: the header to read in place of `probability`.
-        encoding: the code page of a text file that is not Unicode, such as "cp1251".
+        encoding: the code page of a text file that is not Unicode, if it is guessed wrongly.
         decimal: "." or ",", for a number like 1,234 that could be read either way.
         sheet: the sheet to read, when several in a workbook have the columns.
         date_order: "dmy", "mdy" or "ymd", for a date like 03/04/2026.
@@ -41,8 +45,10 @@ class Layout:
         score: the utility that each word stands for, such as {"good": 1, "fair": 0.5,
             "not seen": None}. None or "" means no outcome, as an empty cell does.
         wide: "rounds" or "individuals", for a log with one column of utilities for each.
-        repeats: "keep" or "drop", for rows that look like copies of others. Until you say
-            which, they are kept with a warning, and a report proves nothing from the log.
+        repeats: "keep" or "drop", for rows that look like copies of others.
+        exact_names: whether names that look alike, such as Jose and José, are different people.
+        rounds_as_numbered: whether a lower number always came earlier, in rounds that seem to
+            start again at New Year.
         round_length: "day", "week" or "month", to make one round of all the dates and times in
             each. A week starts on Monday.
         lower_is_better: whether the log's values are costs, such as days of waiting. A utility
@@ -53,6 +59,8 @@ class Layout:
     utility_column: str | None = None
     round_column: str | None = None
     served_column: str | None = None
+    served_value: str | int | None = None
+    all_served: bool = False
     weight_column: str | None = None
     probability_column: str | None = None
     encoding: str | None = None
@@ -63,6 +71,8 @@ class Layout:
     score: Mapping[str, float | str | None] | None = dataclasses.field(default=None, hash=False)
     wide: str | None = None
     repeats: str | None = None
+    exact_names: bool = False
+    rounds_as_numbered: bool = False
     round_length: str | None = None
     lower_is_better: bool = False
 
@@ -71,6 +81,8 @@ class Layout:
             if (value := getattr(self, field)) not in (None, *choices):
                 listed = " or ".join(map(repr, choices))
                 raise ValueError(f"`{field}` must be {listed}, not {value!r}")
+        if self.all_served and (self.served_column or self.served_value is not None):
+            raise ValueError("`all_served` cannot go with `served_column` or `served_value`")
         if self.words is not None:
             words = self.words if isinstance(self.words, tuple | list) else ()
             if not len(words) == len({*map(folded, words)} - {""}) == 2:

@@ -10,20 +10,14 @@ import numpy as np
 import pandas as pd
 
 from swfjax.tables.reading.columns import Column, folded, is_missing
-from swfjax.tables.reading.headers import UNREAD
 from swfjax.tables.reading.layout import Layout, Range, utility_range
 from swfjax.tables.reading.messages import ChoiceNeeded, counted, quoted, warn
-from swfjax.tables.reading.names import read_names, warn_of_lookalikes
+from swfjax.tables.reading.names import read_names, refuse_lookalikes
 from swfjax.tables.reading.repeats import settle_repeats
-from swfjax.tables.reading.round_labels import Rounds, filled_down, grouped, read_rounds
-from swfjax.tables.reading.tables import Source, read_table
-from swfjax.tables.reading.values import (
-    read_numbers,
-    read_served,
-    read_utilities,
-    scored,
-    warn_if_servings,
-)
+from swfjax.tables.reading.round_labels import grouped, read_rounds, refuse_restart
+from swfjax.tables.reading.servings import read_served, refuse_possible_servings
+from swfjax.tables.reading.tables import Source, Table, read_table
+from swfjax.tables.reading.values import read_numbers, read_utilities, scored
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,8 +74,6 @@ class Log:
         rounds: (r,) floats or datetime64, or None. A row with no utility may have NaN or NaT,
             and then comes last.
         probabilities: (r,) the logged chances of being served, NaN where empty, or None.
-        repeats: why rows look like copies, if the user has said neither keep nor drop. They
-            are all still here, and nothing may be proved from the log.
     """
 
     source: str
@@ -92,7 +84,6 @@ class Log:
     rows: np.ndarray
     rounds: np.ndarray | None = None
     probabilities: np.ndarray | None = None
-    repeats: str | None = None
     _read_round: Callable[[Any], Any] | None = None
 
     @functools.cached_property
@@ -168,7 +159,7 @@ def read_log(source: Source, *, support: Range | None = None, layout: Layout | N
         source, layout, ["individual", "utility"], ["round", "served", "probability"]
     )
     names, individuals = read_names(table["individual"])
-    warn_of_lookalikes(names)
+    refuse_lookalikes(names, layout)
     served, column = _servings(table, layout)
     utilities = read_utilities(column, layout)
     if support is not None:
@@ -180,11 +171,17 @@ def read_log(source: Source, *, support: Range | None = None, layout: Layout | N
     if "probability" in table:
         log = dataclasses.replace(log, probabilities=_probabilities(table["probability"], layout))
     if "round" in table and not table["round"].where(is_missing).all():
-        rounds = _rounds(table["round"], ~np.isnan(utilities), layout)
+        rounds = read_rounds(table["round"], ~np.isnan(utilities), layout)
         log = dataclasses.replace(log, rounds=rounds.values, _read_round=rounds.read)
+    if not (layout.all_served or table.says_who_was_served):
+        for unread in table.unread:
+            refuse_possible_servings(unread, individuals, log.rounds, layout)
     streams = 2 * individuals + served  # a baseline has a distribution of its own
-    kept, doubt = settle_repeats(column, streams, utilities, log.rounds, layout.repeats)
-    log = dataclasses.replace(log.take(kept), repeats=doubt)
+    kept = settle_repeats(column, streams, utilities, log.rounds, layout.repeats)
+    if log.rounds is not None and log.rounds.dtype == float and not layout.rounds_as_numbered:
+        years = next((each for each in table.unread if folded(each.header) == "year"), None)
+        refuse_restart(table["round"], np.where(kept, log.rounds, np.nan), individuals, years)
+    log = log.take(kept)
     if (pending := log.served & np.isnan(log.utilities)).any():
         scored_so = ", or a word scored as none" if None in (layout.score or {}).values() else ""
         warn(
@@ -200,7 +197,7 @@ def read_outcomes(
     """Read a log with the columns `individual`, `utility` and, optionally, `round` and `served`.
 
     An empty utility, NA or NaN is a pending outcome: it is skipped, with a `DataWarning`. A row
-    with `served` = 0 is no outcome. Rows that look like copies of others get a `DataWarning` too.
+    with `served` = 0 is no outcome.
 
     Args:
         source: a CSV, TSV, xlsx, Stata or Parquet file, or a data frame of pandas, Polars or
@@ -210,6 +207,7 @@ def read_outcomes(
 
     Raises:
         ValueError: for anything unreadable, with the file, the row and the column.
+        ChoiceNeeded: for what only you can settle, such as rows that look like copies.
 
     Examples:
         >>> log = pd.DataFrame({"Individual": ["007", "NA", "007"], "Utility": ["50%", "0,25", 1]})
@@ -234,17 +232,21 @@ def example_outcomes() -> Outcomes:
         return dataclasses.replace(read_outcomes(path), source=path.name)
 
 
-def _servings(table: dict[str, Column], layout: Layout) -> tuple[np.ndarray, Column]:
+def _servings(table: Table, layout: Layout) -> tuple[np.ndarray, Column]:
     """Which rows are servings, and the utilities less any dashes in the other rows."""
     utilities = scored(table["utility"], layout)
-    for name, column in table.items():
-        if name.startswith(UNREAD):
-            warn_if_servings(column, layout)
-    if "served" not in table:
+    if layout.served_value is not None and "served" not in table:
+        raise ValueError(
+            f"`served_value` needs `served_column`: {utilities.source} has no 'served'"
+        )
+    if layout.all_served or "served" not in table:
         return np.ones(len(utilities.rows), dtype=bool), utilities
-    dashes = utilities.where(lambda cell: isinstance(cell, str) and folded(cell) in _NOTHING)
+    dashes = utilities.where(
+        lambda cell: isinstance(cell, str) and cell.strip().lower() in _NOTHING
+    )
     served = read_served(table["served"], ~(dashes | utilities.where(is_missing)), layout)
-    return served, utilities.emptied(dashes & ~served)
+    codes = np.where(dashes & ~served, len(utilities.cells), utilities.codes)
+    return served, dataclasses.replace(utilities, cells=[*utilities.cells, ""]).recoded(codes)
 
 
 def _in_rounds(log: Log, length: str | None) -> Log:
@@ -269,8 +271,7 @@ def _within(
     nearest = np.clip(utilities, low, high)
     outside = (utilities < low) | (utilities > high)
     # A float32 0.3 is a little over 0.3, and is still the end of a range that ends there.
-    with np.errstate(over="ignore", invalid="ignore"):
-        is_end = utilities.astype(np.float32) - nearest.astype(np.float32) == 0
+    is_end = np.isclose(utilities, nearest, rtol=1e-7, atol=0)
     is_filler = outside & ~served & (utilities == 0)
     column.require(
         ~outside | is_end | is_filler,
@@ -290,16 +291,3 @@ def _probabilities(column: Column, layout: Layout) -> np.ndarray | None:
         return None if np.isnan(values).all() else values
     warn(f"{column.source}: left out the column {quoted(column.header)}, which is not from 0 to 1.")
     return None
-
-
-def _rounds(column: Column, needed: np.ndarray, layout: Layout) -> Rounds:
-    rounds = read_rounds(column, layout)
-    if (empty := needed & np.isnan(rounds.values)).any():
-        values = filled_down(rounds.values)
-        column.require(~(needed & np.isnan(values)), "the round is empty")
-        warn(
-            f"{column.source}: gave {counted(empty.sum(), 'row')} with an empty round, first row "
-            f"{column.rows[empty][0]}, the round above it, as merged cells would."
-        )
-        return rounds._replace(values=values)
-    return rounds

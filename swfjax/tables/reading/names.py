@@ -1,5 +1,6 @@
 """Names of individuals, which stay text, and spellings that may be the same individual's."""
 
+import contextlib
 import re
 import unicodedata
 from collections import defaultdict
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from swfjax.tables.reading import size_limits
-from swfjax.tables.reading.columns import Column, ErrorValue, as_text
-from swfjax.tables.reading.messages import some, warn
+from swfjax.tables.reading.columns import Column, as_text
+from swfjax.tables.reading.layout import Layout
+from swfjax.tables.reading.messages import ChoiceNeeded, some
 
 # Text that a spreadsheet would take for a formula is written after an apostrophe. Leading
 # apostrophes count, so that reading undoes writing for every name.
@@ -19,7 +21,7 @@ FORMULA = re.compile(r"'*[=+\-@\t\r＝＋－＠]")
 
 _INVISIBLE = "\0\u200b\ufeff"
 _NO_BREAK_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
-_ERROR = re.compile(r"#N/A|#[¡¿]?[A-Z/0]{3,}[!?]")  # as an export has it: #REF!, #NAME? or #WERT!
+_ERROR = re.compile(r"#N/A|#[¡¿]?[A-ZА-Я/0]{3,}[!?]")  # such as #REF!, #NAME? or #WERT!
 # Letters that Unicode does not take apart, and signs that are typed for an apostrophe.
 _PLAIN = str.maketrans("øłđðħı", "olddhi", "`´ʻʼʹ") | {ord("æ"): "ae", ord("œ"): "oe"}
 _ACCENTS = re.compile("[\u0300-\u036f]")
@@ -31,27 +33,20 @@ def read_names(column: Column) -> tuple[tuple[str, ...], np.ndarray]:
     spellings = column.parse(as_name)
     codes, names = pd.factorize(np.array(spellings, dtype=object))
     size_limits.require(column.source, len(names), size_limits.MAX_INDIVIDUALS, "individuals")
-    written = set(column.cells)
-    padded = [
-        cell
-        for cell, name in zip(column.cells, spellings, strict=True)
-        if str(cell) != str(cell).strip() and name in written
-    ]
-    if padded:
-        warn(f"{column.source}: ignored the spacing around {some(padded)}, also written without.")
     return tuple(names), codes[column.codes]
 
 
-def warn_of_lookalikes(names: Iterable[str]) -> None:
-    """Warn of names that may be one individual's. They stay separate individuals."""
+def refuse_lookalikes(names: Iterable[str], layout: Layout) -> None:
+    """Stop at names that may be one individual's, who would otherwise get two shares."""
     groups = defaultdict(list)
-    for name in dict.fromkeys(names):
+    for name in () if layout.exact_names else dict.fromkeys(names):
         groups[_skeleton(name) or name].append(name)
     if alike := [name for group in groups.values() if len(group) > 1 for name in group]:
-        warn(
+        raise ChoiceNeeded(
             f"the names {some(alike, 8)} differ only in case, spacing, punctuation, accents, "
-            "character width or zeros, and count as separate individuals. Spell them alike if "
-            "they are the same."
+            "character width or zeros",
+            "spell them alike where they are the same individual",
+            "give `exact_names=True` if they are not",
         )
 
 
@@ -61,6 +56,8 @@ def _skeleton(name: str) -> str:
     >>> [_skeleton(name) for name in ("O’Neil", "ＪＯＳÉ.", "0101.0", "Room 1-11", "Room 11-1")]
     ['oneil', 'jose', '101', 'room1 11', 'room11 1']
     """
+    with contextlib.suppress(UnicodeError):  # JosÃ©: rows in UTF-8, added to a file that is not
+        name = name.encode("cp1252").decode()
     text = _ACCENTS.sub("", unicodedata.normalize("NFKD", name.casefold()).casefold())
     text = text.translate(_PLAIN)
     if number := _DECIMAL.fullmatch(text):
@@ -77,6 +74,6 @@ def as_name(cell: Any) -> str:
     name = unicodedata.normalize("NFC", text).strip().strip(_INVISIBLE).strip()
     if not name:
         raise ValueError("the name is empty")
-    if isinstance(cell, ErrorValue) or _ERROR.fullmatch(name):
+    if _ERROR.fullmatch(name):
         raise ValueError("{} is a spreadsheet's error, and not a name")
     return name[1:] if name.startswith("'") and FORMULA.match(name) else name

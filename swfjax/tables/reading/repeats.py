@@ -1,4 +1,4 @@
-"""Servings that a log holds twice: kept, dropped, or marked as a doubt until the user says."""
+"""Servings that a log holds twice: refused until the user says to keep or drop them."""
 
 import functools
 import math
@@ -71,8 +71,8 @@ def settle_repeats(
     utilities: np.ndarray,
     rounds: np.ndarray | None,
     choice: str | None,
-) -> tuple[np.ndarray, str | None]:
-    """Which rows to keep, and the reason if nothing may be proved from them.
+) -> np.ndarray:
+    """Which rows to keep.
 
     Args:
         column: any column of the log, for its name and row numbers.
@@ -83,7 +83,7 @@ def settle_repeats(
     """
     kept, known = np.ones(len(streams), dtype=bool), np.flatnonzero(~np.isnan(utilities))
     if choice == "keep" or not len(known):
-        return kept, None
+        return kept
     times = np.zeros_like(streams) if rounds is None else np.unique(rounds, return_inverse=True)[1]
     sample = Sample(streams[known], pd.factorize(utilities[known])[0], times[known])
     one_value_a_round = rounds is not None and len(sample.counts) == sample.cells.max() + 1
@@ -94,7 +94,7 @@ def settle_repeats(
     if not found.any():
         if choice == "drop" and sample.has_equal_rows:
             warn(f"{column.source}: dropped no row, because chance explains those that are equal.")
-        return kept, None
+        return kept
 
     copy = found.argmax()
     original = sample.firsts[sample.groups[copy]]
@@ -116,7 +116,7 @@ def settle_repeats(
         blank = np.flatnonzero(np.isnan(utilities) & np.isin(times, times[known[found]]))
         kept[blank] = ~pd.Index(_pairs(streams[blank], times[blank])).duplicated()
     warn(f"{column.source}: dropped {counted((~kept).sum(), 'repeated row')}; {example}.")
-    return kept, None
+    return kept
 
 
 def find_copies(sample: Sample) -> tuple[np.ndarray, bool]:

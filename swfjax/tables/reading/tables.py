@@ -1,50 +1,34 @@
-"""Opens a file or a data frame, and gives the columns of the table in it."""
+"""Finds a table's header in a file or a data frame, and takes the columns below it."""
 
-import array
 import os
-from collections.abc import Mapping, MutableSequence, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from swfjax.tables.reading import size_limits
-from swfjax.tables.reading.columns import (
-    MISSING,
-    Broken,
-    Column,
-    Grid,
-    as_text,
-    folded,
-    is_blank,
-    is_missing,
-)
-from swfjax.tables.reading.formats import (
-    Frame,
-    as_pandas,
-    as_typed,
-    frame_grid,
-    is_frame,
-    read_file,
-)
-from swfjax.tables.reading.headers import (
-    EXTRAS,
-    SUMMARY,
-    UNREAD,
-    Header,
-    Wanted,
-    as_wide,
-    stacked,
-)
+from swfjax.tables.reading import size_limits, wide
+from swfjax.tables.reading.columns import Column, Grid, Unreadable, as_text, folded, is_blank
+from swfjax.tables.reading.formats import Frame, as_pandas, frame_grid, is_frame, read_file
 from swfjax.tables.reading.layout import Layout
-from swfjax.tables.reading.messages import counted, quoted, some, warn
+from swfjax.tables.reading.messages import ChoiceNeeded, counted, quoted, some, warn
 
 Source: TypeAlias = str | os.PathLike[str] | Frame
+
+# A file may have these for purposes of its own, so they never make a row count.
+_EXTRAS = ("served", "probability", "available")
 
 
 class EmptyTableError(ValueError):
     """A table has nothing in it, not even a header."""
+
+
+class Table(dict[str, Column]):
+    """The columns that were asked for, by their usual names, and the others."""
+
+    unread: Sequence[Column] = ()
+    says_who_was_served = False  # in its own header, and not just in one that was pasted
 
 
 def is_table(given: object) -> bool:
@@ -54,287 +38,243 @@ def is_table(given: object) -> bool:
 
 def read_table(
     source: Source, layout: Layout, required: Sequence[str], optional: Sequence[str] = ()
-) -> dict[str, Column]:
-    """The columns that a table has, by their usual names. It must have the `required` ones."""
-    wanted, frame = Wanted.of(layout, required, optional), None
+) -> Table:
+    """The columns that a table has. It must have the `required` ones, and any that are named."""
+    wanted = _Wanted(layout, required, optional)
     if isinstance(source, str | os.PathLike):
-        name, grids = str(source), read_file(Path(source), layout.encoding)
-        candidates = [_Candidate(grid, wanted.find(grid)) for grid in grids]
+        grids = read_file(Path(source), layout, wanted.known)
     else:
-        name, frame = "the DataFrame", _without_index(as_pandas(source), wanted)
-        candidates = [_Candidate(frame_grid(frame), wanted.match(0, list(frame.columns)))]
-    grid, header = _choose(name, candidates, wanted, layout)
-    if grid.sheet is not None and len(candidates) > 1:
-        name += f", sheet {quoted(grid.sheet)}"
-    if not wanted.fits(header):
-        _refuse_large_rows(name, [each.grid for each in candidates])
-    size_limits.require(name, grid.cells, size_limits.MAX_CELLS, "cells")
-    if all(map(is_blank, header.cells)):
-        names = ", ".join(wanted.spellings[column][0] for column in wanted.required)
-        raise EmptyTableError(f"{name} is empty: it needs at least a header row with {names}")
-    wanted.check(name, header)
-    if wanted.is_log and not header.wide and "served" not in header.positions:
-        header = header.with_possible_servings()
+        frame = as_pandas(source)
+        grids = [frame_grid("the DataFrame", frame, np.asarray(frame.index))]
+    header = _choose_sheet([wanted.find(grid) for grid in grids], wanted, layout)
+    wanted.check(header)
+    grid, positions = header.grid, header.positions
+    has_served = "served" in positions
+    indices, codes = _rows_below(header, wanted)
 
-    columns = None if frame is None else _frame_columns(name, frame, header)
-    columns = _without_total(columns or _gather(name, grid, header, wanted), header)
-    for column, at in header.positions.items():
-        if not column.startswith(UNREAD):
-            spread = not column.startswith("utility")  # one outcome must not count several times
-            columns[column] = grid.amended(columns[column], at, spread=spread)
-    return stacked(columns, header, grid.top[header.depth][0]) if header.wide else columns
+    def column(at: int, name: str = "") -> Column:
+        title = as_text(header.cells[at]).strip() if at < len(header.cells) else name
+        return grid.column(title, indices, codes[:, at])
 
-
-def _refuse_large_rows(source: str, grids: list[Grid]) -> None:
-    """One of them may be the header that was not found."""
-    problems = [
-        f"{source}, row {row}: {cells[0].problem}"
-        for grid in grids
-        for row, cells in grid.top
-        if cells and isinstance(cells[0], Broken) and cells[0].is_too_large
-    ]
-    if problems:  # with the wrong separator, a row of many columns is only a long one
-        raise ValueError(max(problems, key=lambda problem: problem.endswith("columns")))
+    table = Table({name: column(at, name) for name, at in positions.items()})
+    if header.wide:
+        table |= wide.stacked(grid, header.depth, header.wide, indices, codes)
+    elif wanted.is_log:
+        table.says_who_was_served = has_served
+        table.unread = [column(at) for at in range(len(header.cells)) if at not in header.read]
+    for each in table.values():
+        for code in (code for code, cell in enumerate(each.cells) if type(cell) is Unreadable):
+            raise each.error(each.first(code), each.cells[code].problem)
+    return table
 
 
-def _without_index(frame: pd.DataFrame, wanted: Wanted) -> pd.DataFrame:
-    """The frame with any wanted column that is in its index, as after a pivot, moved out."""
-    levels = list(frame.index.names)
-    present = wanted.match(0, list(frame.columns))
-    if wanted.fits(present) or not wanted.match(0, levels).positions.keys() - present.positions:
-        return frame
-    return frame.reset_index(allow_duplicates=True).set_axis(frame.index)
-
-
-def _without_total(columns: dict[str, Column], header: Header) -> dict[str, Column]:
-    """Leave out a last row called Total, which would otherwise become an individual."""
-    names = columns.get("round" if header.wide == "individuals" else "individual")
-    if names is None or len(names.codes) < 2 or names.codes[-1] in names.codes[:-1]:
-        return columns
-    if not SUMMARY.fullmatch(folded(names[-1])):
-        return columns
-    warn(
-        f"{names.source}: skipped row {names.rows[-1]}, {quoted(names[-1].strip())}, as a row of "
-        "totals. If it is an individual, move it up."
-    )
-    return {name: column.take(np.arange(len(names.codes) - 1)) for name, column in columns.items()}
-
-
-# Picks the grid that holds a table: the sheet of a workbook, or the separator of a text file.
-
-
-class _Candidate(NamedTuple):
-    """A grid, and the row in it that comes nearest to the wanted header."""
-
+class _Header(NamedTuple):
     grid: Grid
-    header: Header
+    depth: int  # the index of its row
+    cells: list[Any]
+    positions: dict[str, int]  # by each column's usual name
+    wide: wide.Columns | None = None
+
+    @property
+    def read(self) -> list[int]:
+        return [*self.positions.values(), *(self.wide.places if self.wide else ())]
 
 
-def _choose(
-    source: str, candidates: list[_Candidate], wanted: Wanted, layout: Layout
-) -> _Candidate:
-    """The one to read; or, if none has the columns, the one to name in the error."""
-    has_sheets = len(candidates) > 1 and candidates[0].grid.sheet is not None
-    if wanted.is_log and has_sheets and layout.sheet:
-        candidates = _named(source, candidates, layout.sheet)
-    is_long = any(wanted.fits(header) and not grid.is_hidden for grid, header in candidates)
-    if wanted.is_log and not is_long:
-        candidates = [
-            _Candidate(grid, as_wide(header, grid, layout) or header) for grid, header in candidates
-        ]
-    fitting = [each for each in candidates if wanted.fits(each.header)]
-    if has_sheets and fitting:
-        return _likeliest_sheet(source, fitting, wanted, layout)
-    return max(candidates, key=lambda each: (not each.grid.is_hidden, wanted.merit(each.header)))
+class _Wanted:
+    """The columns to look for, each with the headers that it may have, the likeliest first."""
 
+    def __init__(self, layout: Layout, required: Sequence[str], optional: Sequence[str]) -> None:
+        self.layout, self.is_log = layout, "utility" in required
+        names = {column: [layout.header(column) or column] for column in (*required, *optional)}
+        if not self.is_log:
+            names["individual"].append("individual")
+        if "weight" in names and not layout.weight_column:
+            names["weight"].append("weights")  # or a roster would quietly have equal ones
+        for column in names.keys() & {"least_share", "most_share"}:
+            names[column] += [column.replace("_", gap) for gap in " -"]
+        self.required = [column for column in names if column in required or layout.header(column)]
+        taken = {folded(names[column][0]) for column in self.required}
+        self.spellings = {c: names[c] for c in names if c in self.required or c not in taken}
+        self.known = {*_EXTRAS, *names, *(folded(it) for each in names.values() for it in each)}
 
-def _named(source: str, sheets: list[_Candidate], name: str) -> list[_Candidate]:
-    if named := [each for each in sheets if folded(each.grid.sheet) == folded(name)]:
-        return named
-    titles = [each.grid.sheet for each in sheets]
-    raise ValueError(f"{source} has no sheet {quoted(name)}, only {some(titles)}")
+    def match(self, cells: list[Any], *, or_usual: bool = False) -> dict[str, int]:
+        keys = [folded(cell) for cell in cells]
+        return {
+            column: keys.index(folded(name))
+            for column, names in self.spellings.items()
+            for name in reversed([*names, column] if or_usual else names)
+            if folded(name) in keys
+        }
 
+    def fits(self, header: _Header) -> bool:
+        return bool(header.wide) or header.positions.keys() >= {*self.required}
 
-def _likeliest_sheet(
-    source: str, sheets: list[_Candidate], wanted: Wanted, layout: Layout
-) -> _Candidate:
-    """Of those that have the columns. A workbook may hold a log beside its roster."""
+    def find(self, grid: Grid) -> _Header:
+        """The first row with every required column, or else the row that comes nearest."""
+        rows = [_Header(grid, 0, [], {})]
+        is_frame = grid.widths is None
+        for depth in range(min(len(grid.rows), 1 if is_frame else size_limits.HEADER_ROWS)):
+            rows.append(_Header(grid, depth, cells := grid.row(depth), self.match(cells)))
+            if self.fits(rows[-1]):
+                return rows[-1]
+        # A title has fewer cells than the table below it.
+        sizes = [sum(not is_blank(cell) for cell in row.cells) for row in rows]
+        full = [size >= min(2, max(sizes)) and 2 * size >= max(sizes) for size in sizes]
+        nearest = rows[max(range(len(rows)), key=lambda at: (len(rows[at].positions), full[at]))]
+        if self.is_log and (
+            found := wide.find(grid, nearest.depth, nearest.positions, self.layout)
+        ):
+            return nearest._replace(positions=found.key, wide=found)
+        return nearest
 
-    def is_of_the_kind(sheet: _Candidate) -> bool:
-        grid, header = sheet
-        has_utility = folded(layout.utility_column or "utility") in map(folded, header.cells)
-        return wanted.is_log or not (has_utility or as_wide(header, grid, layout))
-
-    def is_named(sheet: _Candidate) -> bool:
-        return folded(sheet.grid.sheet) == folded(layout.sheet or "")
-
-    for is_preferred in (is_of_the_kind, is_named, lambda sheet: not sheet.grid.is_hidden):
-        sheets = [*filter(is_preferred, sheets)] or sheets
-    if len(sheets) > 1:
-        raise ValueError(
-            f"{source}: the sheets {some([each.grid.sheet for each in sheets])} all have the "
-            "columns. Choose one with `sheet`, or save it as a file of its own"
-        )
-    (sheet,) = sheets
-    if sheet.grid.is_hidden and not is_named(sheet):
-        warn(
-            f"{source}: read the hidden sheet {quoted(sheet.grid.sheet)}, because no visible one "
-            "has the columns. If it holds old data, name the visible one with `sheet`."
-        )
-    return sheet
-
-
-# Walks the rows below a header, and gathers the cells of the columns that are read.
-
-
-def _gather(source: str, grid: Grid, header: Header, wanted: Wanted) -> dict[str, Column]:
-    """The columns by their usual names. A header further down rules the rows below it."""
-    is_file = grid.separator or grid.sheet
-    rows: MutableSequence[Any] = array.array("q") if is_file else []  # a frame has any labels
-    notes: list[Any] = []
-    walked = filled = 0  # cells
-    gathered = {name: _Cells(header.cells[at]) for name, at in header.positions.items()}
-    section = _Section(header, gathered, 0)
-    for row, cells in grid.below(header.depth):
-        width = len(cells)
-        walked += width
-        if walked > size_limits.MAX_CELLS or len(rows) + len(notes) > size_limits.MAX_ROWS:
-            break
-        is_irregular = width != section.width or width == 1
-        if is_irregular:
-            if all(map(is_blank, cells)) or cells == ["```"]:  # the end of a pasted code block
-                continue
-            cells = cells + [""] * (section.width - width)
-        # A header is never gathered, so a name that has been cannot be part of one.
-        name = None if section.names_at is None else cells[section.names_at]
-        is_new = name is not None and name not in section.known_names
-        may_be_header = is_new and (is_blank(name) or folded(name) in wanted.known)
-        if may_be_header and (pasted := _pasted_header(cells[:width], header, wanted)):
-            section = _Section(pasted, gathered, len(rows))
-            continue
-        if grid.separator and is_irregular:
-            section.check_shape(f"{source}, row {row}", cells[:width], grid.separator)
-        for at in section.main:
-            if not is_blank(cells[at]):
-                break
-        else:
-            if not all(map(is_blank, cells)):
-                notes.append(row)
-            continue
-        for at, distinct, append in section.readers:
-            append(distinct.setdefault(cells[at], len(distinct)))
-        if header.wide:
-            filled += section.gather_filled(cells, len(rows))
-            size_limits.require_filled(source, filled)
-        rows.append(row)
-    size_limits.require(source, len(rows) + len(notes), size_limits.MAX_ROWS, "rows")
-    size_limits.require(source, walked, size_limits.MAX_CELLS, "cells")
-    if notes:
-        warn(
-            f"{source}: skipped {counted(len(notes), 'row')} with nothing in the columns "
-            f"that are read, first row {notes[0]}."
-        )
-    numbers = np.fromiter(rows, int if is_file else object, len(rows))
-    return {name: cells.column(source, numbers, grid.separator) for name, cells in gathered.items()}
-
-
-class _Cells:
-    """A column in the making."""
-
-    def __init__(self, header: Any) -> None:
-        self.header = as_text(header).strip()
-        self.distinct: dict[Any, int] = {}
-        self.codes = array.array("i")
-
-    def pad(self, length: int) -> None:
-        """Give it empty cells in the rows that passed it over."""
-        if missing := length - len(self.codes):
-            empty = self.distinct.setdefault("", len(self.distinct))
-            self.codes.extend(array.array("i", [empty]) * missing)
-
-    def column(self, source: str, rows: np.ndarray, separator: str | None) -> Column:
-        self.pad(len(rows))
-        return Column(
-            source, self.header, rows, np.asarray(self.codes), [*self.distinct], separator
-        )
-
-
-class _Section:
-    """How to read the rows below one header, which start at row `start` of what is gathered."""
-
-    def __init__(self, header: Header, gathered: dict[str, _Cells], start: int) -> None:
-        self.width = len(header.cells)
-        self.named = max(at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell))
-        positions = header.positions
-        # A row counts only if it has something in one of these.
-        self.main = [at for name, at in positions.items() if not name.startswith((*EXTRAS, UNREAD))]
-        self.readers, self.sparse = [], []
-        for name, at in positions.items():
-            cells = gathered.setdefault(name, _Cells(header.cells[at]))
-            cells.pad(start)
-            if header.wide and name.startswith("utility"):
-                self.sparse.append((at, cells))
-            else:
-                self.readers.append((at, cells.distinct, cells.codes.append))
-        self.names_at = None if header.wide else positions.get("individual")
-        self.known_names = {} if self.names_at is None else gathered["individual"].distinct
-
-    def gather_filled(self, cells: list[Any], index: int) -> int:
-        """Gather and count a wide row's utilities. Most cells are empty, and are padded later."""
-        count = 0
-        for at, column in self.sparse:
-            if (cell := cells[at]) not in MISSING:
-                column.pad(index)
-                column.codes.append(column.distinct.setdefault(cell, len(column.distinct)))
-                count += not is_missing(cell)
-        return count
-
-    def check_shape(self, place: str, cells: list[Any], separator: str) -> None:
-        """Refuse a row whose cells may have slipped into the wrong columns."""
-        if isinstance(cells[0], Broken):
-            raise ValueError(f"{place}: {cells[0].problem}")
-        too_long = len(cells) > self.width and not all(map(is_blank, cells[self.named :]))
-        if too_long or len(cells) == 1 < self.named:
+    def check(self, header: _Header) -> None:
+        source = header.grid.source
+        present = [cell for cell in header.cells if not is_blank(cell)]
+        if not present:
+            names = ", ".join(self.spellings[column][0] for column in self.required)
+            raise EmptyTableError(f"{source} is empty: it needs at least a header row with {names}")
+        if not self.fits(header):
+            column = next(column for column in self.required if column not in header.positions)
+            may_be_wide = self.is_log and "utility" not in header.positions and len(present) > 1
             raise ValueError(
-                f"{place} has {counted(len(cells), 'cell')} where the header has {self.named}: "
-                f"{quoted(separator.join(cells))}. Separate all cells with {separator!r}, and put "
-                "quotes around a cell that holds one"
+                f"{source} has no column {quoted(self.spellings[column][0])}; found "
+                f"{some(present, 8)}. Rename a column, or name it with `{column}_column`"
+                + (wide.ADVICE if may_be_wide else "")
             )
+        keys, places = [folded(cell) for cell in header.cells], [*header.positions.values()]
+        for at in () if header.wide else places:
+            if keys.count(keys[at]) > 1 or places.count(at) > 1:
+                raise ValueError(f"{source}: the column {quoted(keys[at])} is named twice")
 
 
-def _pasted_header(cells: list[Any], first: Header, wanted: Wanted) -> Header | None:
-    """The row as a header, if it is one: that of a second export, or of the output of `next`.
+def _choose_sheet(headers: list[_Header], wanted: _Wanted, layout: Layout) -> _Header:
+    """The one to read; or, if none has the columns, the one to name in the error."""
+    if len(headers) == 1:
+        return headers[0]
+    named = [each for each in headers if folded(each.grid.sheet) == folded(layout.sheet or "")]
+    if wanted.is_log and layout.sheet:
+        if not named:
+            titles = some([each.grid.sheet for each in headers])
+            raise ValueError(f"the workbook has no sheet {quoted(layout.sheet)}, only {titles}")
+        return named[0]
+    log = _Wanted(layout, ["individual", "utility"], [])
 
-    Where it has no cell, the first header still holds: users fill in utilities beside a paste.
+    def rank(header: _Header) -> tuple[bool, ...]:
+        is_other_table = not wanted.is_log and log.fits(log.find(header.grid))  # beside a roster
+        is_named = any(header is each for each in named)
+        is_shown = is_named or not header.grid.is_hidden
+        return wanted.fits(header), not is_other_table, is_named, is_shown, not header.wide
+
+    ranks = [*map(rank, headers)]
+    best = [header for header, each in zip(headers, ranks, strict=True) if each == max(ranks)]
+    fits, _, _, is_shown, _ = max(ranks)
+    if fits and (len(best) > 1 or not is_shown):
+        titles = some([each.grid.sheet for each in best])
+        finding = f"the sheets {titles} all have the columns"
+        if not is_shown:
+            finding = f"{best[0].grid.source} has the columns, but is hidden and may hold old data"
+        raise ChoiceNeeded(finding, "name a sheet with `sheet`", "save it as a file of its own")
+    return max(best, key=lambda header: len(header.positions))
+
+
+def _rows_below(header: _Header, wanted: _Wanted) -> tuple[np.ndarray, np.ndarray]:
+    """The indices and codes of the rows of data, with each column where the header has it.
+
+    A header further down, as of a pasted export, rules the rows below it. Any columns that only
+    such headers have are added to `header.positions`, on the right.
     """
-    own = {folded(cell) for cell in cells}
-    if len(own & wanted.known) < 2:
-        return None
-    cells = [*cells, *[""] * (len(first.cells) - len(cells))]
-    for at, cell in enumerate(first.cells):
-        if is_blank(cells[at]) and folded(cell) not in own:
-            cells[at] = cell
-    header = wanted.or_usual().match(0, cells)
-    return header if "individual" in header.positions else None
+    grid, positions = header.grid, header.positions
+    blank = np.array([is_blank(cell) for cell in grid.cells])
+    # Merged cells hold for every row that they span, but one outcome must not count several times.
+    spread = {at for name, at in positions.items() if name != "utility"}
+    for first, last, at in grid.merged:
+        if at in spread and first > grid.rows[header.depth]:
+            start, stop = np.searchsorted(grid.rows, [first, last + 1])
+            if start < stop and grid.rows[start] == first:
+                grid.codes[start:stop, at] = grid.codes[start, at]
+
+    sections = [header, *_pasted_headers(header, wanted)]
+    width, keys = grid.codes.shape[1], [*map(folded, header.cells)]
+    for name in [name for section in sections for name in section.positions]:
+        if name not in positions:
+            positions[name], width = width, width + 1
+    codes, is_data = np.zeros((len(grid.rows), width), np.int32), np.zeros(len(grid.rows), bool)
+    stops = [*(section.depth for section in sections[1:]), len(grid.rows)]
+    for section, stop in zip(sections, stops, strict=True):
+        rows = slice(section.depth + 1, stop)
+        filled = ~blank[grid.codes[rows]]
+        is_data[rows] = filled.any(axis=1)
+        _require_shape(section, rows, filled)
+        if section is header:
+            codes[rows, : filled.shape[1]] = grid.codes[rows]
+            continue
+        moved = {keys.index(k): at for at, k in enumerate(map(folded, section.cells)) if k in keys}
+        moved |= {positions[name]: at for name, at in section.positions.items()}
+        codes[rows, [*moved]] = grid.codes[rows, [*moved.values()]]
+
+    extras = [at for name, at in positions.items() if name in _EXTRAS]
+    counts = ~blank[codes[:, sorted({*header.read} - {*extras})]].all(axis=1)
+    if (notes := np.flatnonzero(is_data & ~counts)).size:
+        warn(
+            f"{grid.source}: skipped {counted(notes.size, 'row')} with nothing in the columns "
+            f"that are read, first row {grid.rows[notes[0]]}."
+        )
+    indices = np.flatnonzero(counts)
+    size_limits.require(grid.source, len(indices), size_limits.MAX_ROWS, "rows")
+    if len(indices) > 1 and _is_total(grid, codes[indices], positions):
+        warn(
+            f"{grid.source}: skipped row {grid.rows[indices[-1]]} as a row of totals. If it is an "
+            "individual's, move it up."
+        )
+        indices = indices[:-1]
+    return indices, codes[indices]
 
 
-def _frame_columns(source: str, frame: pd.DataFrame, header: Header) -> dict[str, Column] | None:
-    """The header's columns, or None if the header may stand again further down."""
-    if (is_blank_row := frame.isna().all(axis=1).to_numpy()).any():
-        frame = frame[~is_blank_row]
-    size_limits.require_shape(source, len(frame), len(header.positions))
-    columns, rows, filled = {}, np.asarray(frame.index), 0
-    for name, at in header.positions.items():
-        codes, distinct = pd.factorize(frame.iloc[:, at], use_na_sentinel=False)
-        cells = distinct.astype(object).where(distinct.notna(), "").tolist()
-        if name == "round" and str(distinct.dtype).lower() == "float32":
-            cells = [as_typed(cell) for cell in cells]
-        columns[name] = Column(source, str(header.cells[at]), rows, codes.astype("i"), cells)
-        if header.wide and name.startswith("utility"):
-            filled += int((~columns[name].where(is_missing)).sum())
-            size_limits.require_filled(source, filled)
-    if (names := columns.get("individual")) is not None:
-        headers = {folded(names.header), "individual", "probability", "served"}
-        if not headers.isdisjoint(map(folded, names.cells)):
-            return None
-    return columns
+def _pasted_headers(first: _Header, wanted: _Wanted) -> list[_Header]:
+    """Where one has no cell, the first still holds: users fill in utilities beside a paste."""
+    if first.wide or "individual" not in first.positions:
+        return []
+    grid, below = first.grid, np.arange(first.depth + 1, len(first.grid.rows))
+    names = grid.column("", below, grid.codes[below, first.positions["individual"]])
+    headers = []
+    for depth in below[names.where(lambda cell: folded(cell) in {"", *wanted.known})]:
+        cells = grid.row(depth)
+        own = {*map(folded, cells)}
+        if len(own & wanted.known) > 1:
+            cells += [""] * (len(first.cells) - len(cells))
+            for at, cell in enumerate(first.cells):
+                if is_blank(cells[at]) and folded(cell) not in own:
+                    cells[at] = cell
+            if "individual" in (positions := wanted.match(cells, or_usual=True)):
+                headers.append(_Header(grid, depth, cells, positions))
+    return headers
+
+
+def _require_shape(header: _Header, rows: slice, filled: np.ndarray) -> None:
+    """Refuse a row of text whose cells may have slipped into the wrong columns."""
+    grid = header.grid
+    if grid.separator is None or grid.widths is None:
+        return
+    named = max(at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell))
+    too_long = (grid.widths[rows] > len(header.cells)) & filled[:, named:].any(axis=1)
+    too_short = (grid.widths[rows] == 1) & (named > 1) & filled[:, 0]
+    for index in np.flatnonzero(too_long | too_short) + rows.start:
+        place, cells = f"{grid.source}, row {grid.rows[index]}", grid.row(index)
+        if isinstance(cells[0], Unreadable):
+            raise ValueError(f"{place}: {cells[0].problem}")
+        raise ValueError(
+            f"{place} has {counted(len(cells), 'cell')} where the header has {named}: "
+            f"{quoted(grid.separator.join(cells))}. Separate all cells with {grid.separator!r}, "
+            "and put quotes around a cell that holds one"
+        )
+
+
+def _is_total(grid: Grid, codes: np.ndarray, positions: dict[str, int]) -> bool:
+    """Whether the last row, and no other, says Total in place of a name or beside none."""
+    at = positions.get("individual", positions.get("round", 0))
+    places = range(codes.shape[1]) if is_blank(grid.cells[codes[-1, at]]) else [at]
+    return any(
+        wide.SUMMARY.fullmatch(folded(grid.cells[codes[-1, at]]))
+        and codes[-1, at] not in codes[:-1, at]
+        for at in places
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from swfjax.tables.reading.columns import Column, folded, is_missing
 from swfjax.tables.reading.layout import Layout
-from swfjax.tables.reading.messages import counted, quoted, some, warn
+from swfjax.tables.reading.messages import counted, some
 
 # Numbers, with decimal commas, grouped thousands and percent signs.
 
@@ -118,12 +118,6 @@ def _read(text: str, mark: str) -> float | None:
 _WORDS = dict.fromkeys(("yes", "y", "true"), 1) | dict.fromkeys(("no", "n", "false"), 0)
 _TICKS = dict.fromkeys(("x", "✓", "✔", "t"), 1) | {"f": 0}  # x could as well mean a bad outcome
 _MOST_SPELLINGS = 100  # a column with more different cells holds no yes and no
-_MOST_ARMS = 5  # nor is one with more than this a choice of treatment
-_SERVING = re.compile(
-    r"\b(serv(e|ed|ing)|sen[dt]|treat(ed|ment)?|trt|action|arm|assign(ed|ment)|allocated|selected"
-    r"|chosen|deliver(ed|y)|received|given|visited|called|contacted|notif(y|ied|ication)"
-    r"|push(ed)?|prompt(ed)?|nudged?|intervention|exposed|tested|sampled)\b"
-)
 _OTHER_WORDS = "name them with `words`, the one for 1 first"
 
 
@@ -131,11 +125,11 @@ def scored(column: Column, layout: Layout) -> Column:
     """The utilities, with each word of `layout.score` as its value or as an empty cell."""
     if not layout.score:
         return column
-    values = {_spelling(word): "" if it is None else it for word, it in layout.score.items()}
-    return dataclasses.replace(column, cells=[values.get(_spelling(c), c) for c in column.cells])
+    values = {spelling(word): "" if it is None else it for word, it in layout.score.items()}
+    return dataclasses.replace(column, cells=[values.get(spelling(c), c) for c in column.cells])
 
 
-def _spelling(cell: Any) -> str:
+def spelling(cell: Any) -> str:
     """What the ways to write one word, or one code such as 99 and 99.0, have in common."""
     is_code = is_number(cell) and not isinstance(cell, bool)
     return unicodedata.normalize("NFKC", folded(plain_number(cell) if is_code else cell))
@@ -157,7 +151,7 @@ def read_utilities(column: Column, layout: Layout) -> np.ndarray:
 
 def _advice_on_words(column: Column) -> str:
     filled = [cell for cell in column.cells if not is_missing(cell)]
-    words = [*{_spelling(c): str(c).strip() for c in filled if not is_number(c)}.values()]
+    words = [*{spelling(c): str(c).strip() for c in filled if not is_number(c)}.values()]
     are_two = len(words) <= 2 and len({*map(folded, filled)}) <= 2
     return (
         f". The column has {counted(len(words), 'word')} with no value: {some(words, 12)}. Give "
@@ -166,66 +160,17 @@ def _advice_on_words(column: Column) -> str:
     )
 
 
-def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndarray:
-    """Which rows are servings. `observed` marks those that have a utility."""
-    answers = _answers(column, layout)
-    other = np.isnan(answers) & ~column.where(is_missing)
-    may_be_other_data = other.any() and not (answers == 0).any() and not layout.served_column
-    if may_be_other_data and _is_other_data(column):
-        warn(f"{column.source}: left out the column {quoted(column.header)}, which is not 1 or 0.")
-        return np.ones(len(answers), dtype=bool)
-    _require_answers(column, answers)
-    # Rows above the first answer are from before the log had this column.
-    answered = ~np.isnan(answers)
-    empty = ~answered & np.logical_or.accumulate(answered)
-    if (answers == 0).any() or not answered.any():
-        unserved = answers == 0
-    else:  # only ticks: an empty cell says no, unless ticking was given up
-        after_last_tick = np.arange(len(answers)) > np.flatnonzero(answered)[-1]
-        given_up = answered[0] & after_last_tick
-        doubtful = "the cell is empty, but the row has a utility: write 1 if it was a serving, or 0"
-        column.require(~(empty & observed & ~given_up), doubtful)
-        unserved = ~answered & ~observed
-    if (assumed := empty & ~unserved).any():
-        warn(
-            f"{column.source}: counted {counted(assumed.sum(), 'row')} with an empty "
-            f"{quoted(column.header)} as served, first row {column.rows[assumed][0]}."
-        )
-    return ~unserved
-
-
-def may_head_servings(header: Any) -> bool:
-    """Whether a header could stand for `served`.
-
-    >>> [may_head_servings(header) for header in ("is_sent", "wasTreated", "consent")]
-    [True, True, False]
-    """
-    words = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", str(header))
-    return bool(_SERVING.search(words.casefold()))
-
-
-def warn_if_servings(unread: Column, layout: Layout) -> None:
-    """Warn of a column with such a header, if its cells could say that some were not served."""
-    kinds = len({*map(folded, unread.cells)})
-    if kinds == 2 or (kinds <= _MOST_ARMS and (_answers(unread, layout) == 0).any()):
-        warn(
-            f"{unread.source}: every row counts as a serving, but the column "
-            f"{quoted(unread.header)} may say who was served. If it does, give "
-            f"`served_column={quoted(unread.header)}`."
-        )
-
-
 def read_available(column: Column, layout: Layout) -> np.ndarray:
     """Who can be served. An empty cell says yes, unless the column only ticks those who can."""
-    answers = _answers(column, layout)
-    _require_answers(column, answers)
-    if (answers == 0).any() or np.isnan(answers).all():
+    answers, empty = read_answers(column, layout), column.where(is_missing)
+    problem = (
+        f"{{}} is not 1 or 0, or yes or no. If two other words stand for those, {_OTHER_WORDS}"
+    )
+    column.require(~np.isnan(answers) | empty, problem)
+    if (answers == 0).any() or empty.all():
         return answers != 0
-    if (empty := np.isnan(answers)).any():
-        warn(
-            f"{column.source}: took an empty {quoted(column.header)} as away, in "
-            f"{counted(empty.sum(), 'row')}, because the other rows all say yes."
-        )
+    if not column.where(lambda cell: folded(cell) in _TICKS).any():
+        column.require(~empty, "the cell is empty where others say yes: write yes, or no if away")
     return ~empty
 
 
@@ -233,7 +178,7 @@ def _own_words(layout: Layout) -> dict[str, int]:
     return dict(zip(map(folded, layout.words or ()), (1, 0), strict=False))
 
 
-def _answers(column: Column, layout: Layout) -> np.ndarray:
+def read_answers(column: Column, layout: Layout) -> np.ndarray:
     """1 or 0 for each row, and NaN for anything else."""
     words = _WORDS | _TICKS | _own_words(layout)
 
@@ -242,17 +187,3 @@ def _answers(column: Column, layout: Layout) -> np.ndarray:
         return plain[0] if plain else words.get(folded(cell), np.nan)
 
     return np.array(column.parse(answer), dtype=float)[column.codes]
-
-
-def _require_answers(column: Column, answers: np.ndarray) -> None:
-    column.require(
-        ~np.isnan(answers) | column.where(is_missing),
-        f"{{}} is not 1 or 0, or yes or no. If two other words stand for those, {_OTHER_WORDS}; "
-        "if the column means something else, rename it",
-    )
-
-
-def _is_other_data(column: Column) -> bool:
-    """Amounts, dates or notes, and not yes and no in another language."""
-    cells = [cell for cell in column.cells if not is_missing(cell)]
-    return all(map(is_number, cells)) or len({*map(folded, cells)}) > 2

@@ -1,0 +1,78 @@
+"""Which rows of a log are servings. To guess would credit the resource with others' outcomes."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from swfjax.tables.reading.columns import Column, folded, is_missing
+from swfjax.tables.reading.layout import Layout
+from swfjax.tables.reading.messages import ChoiceNeeded, quoted, some
+from swfjax.tables.reading.values import read_answers, spelling
+
+_SERVING = re.compile(
+    r"\b(serv(e|ed|ing)|sen[dt]|treat(ed|ment)?|trt|action|arm|assign(ed|ment)|allocated|selected"
+    r"|chosen|deliver(ed|y)|received|given|visited|called|contacted|notif(y|ied|ication)"
+    r"|push(ed)?|prompt(ed)?|nudged?|intervention|exposed|tested|sampled)\b(?! (by|to|on|at)\b)"
+)
+_UNSERVED = {"control", "none", "placebo"}
+_MOST_ARMS = 5  # a column with more different cells is no choice of treatment
+_VALUE = "give the value that marks a serving with `served_value`"
+_ALL = "give `all_served=True` if every row is a serving"
+
+
+def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndarray:
+    """From the column that says so. `observed` marks the rows that have a utility."""
+    empty = column.where(is_missing)
+    if layout.served_value is not None:
+        marked = column.where(lambda cell: spelling(cell) == spelling(layout.served_value))
+        if len(marked) and not marked.any():
+            value, found = quoted(layout.served_value), some(column.cells)
+            raise ValueError(f"`served_value` is {value}, but {column.source} has only {found}")
+        return marked
+    answers = read_answers(column, layout)
+    for index in np.flatnonzero(np.isnan(answers) & ~empty)[:1]:
+        problem = column.error(index, "{} is not 1 or 0, or yes or no")
+        raise ChoiceNeeded(str(problem), _VALUE, _ALL)
+    has_yes, has_no = (answers == 1).any(), (answers == 0).any()
+    # Rows above the first answer are from before the log had this column.
+    unsaid = empty & observed & np.logical_or.accumulate(~empty)
+    for index in np.flatnonzero(unsaid & has_yes)[:1]:
+        problem = column.error(index, "the cell is empty, but the row has a utility")
+        raise ChoiceNeeded(str(problem), "write 1 or 0 in each such cell", _VALUE, _ALL)
+    # Where only servings are marked, an empty row is none.
+    return (answers == 1) | (empty & (observed | has_no | ~has_yes))
+
+
+def refuse_possible_servings(
+    column: Column, individuals: np.ndarray, rounds: np.ndarray | None, layout: Layout
+) -> None:
+    """Stop at an unread column that may say who was served, by its header or by its pattern."""
+    if (
+        len(column.cells) > 4 * _MOST_ARMS
+        or len(kinds := {*map(folded, column.cells)}) > _MOST_ARMS
+    ):
+        return
+    answers = read_answers(column, layout)
+    words = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", str(column.header)).casefold()
+    has_no = (answers == 0).any() or bool(kinds & _UNSERVED)
+    is_named = _SERVING.search(words) and (has_no or (len(kinds) == 2 and "date" not in words))
+    is_yes_or_no = (answers == 1).any() and (~np.isnan(answers) | column.where(is_missing)).all()
+    if is_named or (is_yes_or_no and _picks_from_everyone(answers == 1, individuals, rounds)):
+        raise ChoiceNeeded(
+            f"{column.source}: the column {quoted(column.header)} may say who was served",
+            f"give `served_column={quoted(column.header)}` if it does",
+            _ALL,
+        )
+
+
+def _picks_from_everyone(
+    picked: np.ndarray, individuals: np.ndarray, rounds: np.ndarray | None
+) -> bool:
+    """Whether nearly everyone has a row in every round, and different ones are picked in each."""
+    if rounds is None:
+        return False
+    rows = pd.DataFrame({"who": individuals, "when": rounds, "picked": picked})
+    places = rows["who"].nunique() * rows["when"].nunique()
+    varies = [(rows.groupby(key)["picked"].nunique() > 1).mean() for key in ("who", "when")]
+    return len(rows.drop_duplicates(["who", "when"])) >= 0.8 * places and min(varies) >= 0.25
