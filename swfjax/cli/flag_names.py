@@ -7,7 +7,7 @@ from swfjax.cli.layout_flags import FIELDS
 _ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`")
 _NAMESAKES = """
     baseline confidence delta floor horizon k leap learner monitor oracle out q roster scheduler
-    seed seeds serving since target weights welfare workers
+    seed seeds serving since stale target weights welfare workers
 """
 FLAGS = {name: f"--{name.replace('_', '-')}" for name in (*_NAMESAKES.split(), *FIELDS)}
 FLAGS |= {"support": "--range", "policies": "--policy", "limits": "--floor"}

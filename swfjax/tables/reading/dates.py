@@ -173,6 +173,8 @@ def months(column: Column) -> Callable[[str], str] | None:
     short, width = {part for part in parts if len(part) == 1}, 1 if "10" in parts else 2
     if short != parts and (width == 1 or short <= {"1"}):
         return lambda text: re.sub(_YEAR_MONTH, lambda m: f"{m[1]}-{m[2]:0<{width}}", text)
+    if short != parts or {"1", "9"} <= parts:
+        raise ambiguous("a decimal number, or a year and a month that may have lost its last 0")
     if found := all_match(_NAMED_MONTH):
         # Days would be taken for years, far apart.
         counts = np.unique([12 * int(m[3]) + _MONTHS.index(m[1]) for m in found])

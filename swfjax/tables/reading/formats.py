@@ -61,7 +61,7 @@ def _opening(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:  # the libraries raise whatever the damage happens to cause
         raise ValueError(
-            f"{path} is not a readable {kind} file ({quoted(error)}). Open it, and save its table "
+            f"{path} is not a readable {kind} file ({str(error)[:100]}). Open it, and save its table "
             "as CSV or as a plain .xlsx workbook with no password"
         ) from None
 
@@ -82,6 +82,10 @@ def _read_text(path: Path, data: bytes, code_page: str | None, headers: set[str]
         text = data.decode(encoding)
     except UnicodeError:
         raise ValueError(f"{path} is not in the encoding {encoding}: {remedy}") from None
+    # One individual would have two names, such as José and JosÃ©.
+    is_one_byte = is_guess and len(text) == len(data)
+    if is_one_byte and re.search(rb"[A-Za-z][\xc3-\xc5][\x80-\xbf]", data):
+        raise ValueError(f"{path} is only partly UTF-8: mend its accents, and save it as CSV UTF-8")
     if is_guess and not code_page and (word := re.search(r"\w{0,20}[^\0-\x7f]\w*", text)):
         warn(f"{path} was read as {encoding}, which gives {quoted(word[0])}. If wrong, {remedy}.")
 

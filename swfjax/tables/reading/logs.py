@@ -84,6 +84,7 @@ class Log:
     rows: np.ndarray
     rounds: np.ndarray | None = None
     probabilities: np.ndarray | None = None
+    repeats: None = None
     _read_round: Callable[[Any], Any] | None = None
 
     @functools.cached_property
@@ -180,7 +181,8 @@ def read_log(source: Source, *, support: Range | None = None, layout: Layout | N
     kept = settle_repeats(column, streams, utilities, log.rounds, layout.repeats)
     if log.rounds is not None and log.rounds.dtype == float and not layout.rounds_as_numbered:
         years = next((each for each in table.unread if folded(each.header) == "year"), None)
-        refuse_restart(table["round"], np.where(kept, log.rounds, np.nan), individuals, years)
+        rows = pd.DataFrame({"who": individuals, "round": log.rounds, "utility": utilities})
+        refuse_restart(table["round"], rows, years)
     log = log.take(kept)
     if (pending := log.served & np.isnan(log.utilities)).any():
         scored_so = ", or a word scored as none" if None in (layout.score or {}).values() else ""

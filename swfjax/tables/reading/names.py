@@ -1,6 +1,5 @@
 """Names of individuals, which stay text, and spellings that may be the same individual's."""
 
-import contextlib
 import re
 import unicodedata
 from collections import defaultdict
@@ -50,14 +49,16 @@ def refuse_lookalikes(names: Iterable[str], layout: Layout) -> None:
         )
 
 
+def warn_of_lookalikes(names: Iterable[str]) -> None:
+    refuse_lookalikes(names, Layout())
+
+
 def _skeleton(name: str) -> str:
     """What is left of a name without all that varies between people who type it.
 
     >>> [_skeleton(name) for name in ("O’Neil", "ＪＯＳÉ.", "0101.0", "Room 1-11", "Room 11-1")]
     ['oneil', 'jose', '101', 'room1 11', 'room11 1']
     """
-    with contextlib.suppress(UnicodeError):  # JosÃ©: rows in UTF-8, added to a file that is not
-        name = name.encode("cp1252").decode()
     text = _ACCENTS.sub("", unicodedata.normalize("NFKD", name.casefold()).casefold())
     text = text.translate(_PLAIN)
     if number := _DECIMAL.fullmatch(text):

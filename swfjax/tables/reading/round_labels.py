@@ -93,42 +93,51 @@ def form(cell: Any) -> str | None:
     return "date" if dates.may_be_date(cell) else None
 
 
-def refuse_restart(
-    column: Column, rounds: np.ndarray, individuals: np.ndarray, years: Column | None
-) -> None:
-    """Stop at numbers that start again, as weeks do at New Year. The rows are in file order."""
-    rows = pd.DataFrame({"who": individuals, "round": rounds})
+def refuse_restart(column: Column, rows: pd.DataFrame, years: Column | None) -> None:
+    """Stop at numbers that start again, as weeks do at New Year.
+
+    `rows` has the columns who, round and utility, in file order.
+    """
     if years is not None:
-        rows["year"] = np.array([as_text(cell) for cell in years.cells])[years.codes]
-    rows = rows.dropna()
+        rows = rows.assign(year=np.array([as_text(cell) for cell in years.cells])[years.codes])
+    rows = rows.dropna(subset="round")
     if len(values := np.unique(rows["round"])) < 2:
         return
     low, high, gap = values[0], values[-1], np.diff(values).max()
-
-    # Each individual's rows run one way in small steps, but for a leap back to the start.
-    steps = rows.groupby("who")["round"].diff()
-    is_leap = steps.abs() > (high - low) / 2
-    steps *= 1 if np.sign(steps[~is_leap]).sum() >= 0 else -1  # the newest may come first
-    onward, back = ((steps > 0) & ~is_leap).sum(), ((steps < 0) & is_leap).sum()
-    stray = (steps.abs() > 0).sum() - onward - back
-    a_round = len(rows.drop_duplicates(["who", "round"])) / len(values)
-    may_cycle = 0 <= low <= high / 4 and (3 if not is_number(column[0]) else 10) <= high <= 366
-    leaps_back = may_cycle and back >= a_round / 2 and onward >= max(4 * stray, 1)
+    may_cycle = 0 <= low <= high / 4 and (10 if is_number(column[0]) else 3) <= high <= 366
     # In any order, months or weeks gather at both ends of a year.
-    has_ends = (low == 1 and high == 12 and gap >= 5) or (
-        low <= 2 and 50 <= high <= 53 and gap >= 18
-    )
+    has_ends = low <= 2 and ((high == 12 and gap >= 5) or (50 <= high <= 53 and gap >= 18))
     years_overlap = False
     if years is not None and (rows.groupby("who")["year"].nunique() > 1).any():
         ends = rows[rows["year"] != ""].groupby("year")["round"].agg(["min", "max"])
         years_overlap = (ends["min"] < ends["max"].shift()).any()
-    if leaps_back or has_ends or years_overlap:
+    if years_overlap or has_ends or (may_cycle and _leaps_back(rows.drop_duplicates(), high - low)):
         raise ChoiceNeeded(
             f"{column.source}: the rounds seem to start again, as at New Year, so {low:g} may "
             f"come after {high:g}",
             "add the year to every round, as in 2026-W01 or 2026-01",
             "give `rounds_as_numbered=True` if a lower number always came earlier",
         )
+
+
+def _leaps_back(rows: pd.DataFrame, span: float) -> bool:
+    """Whether rows in order of time go back to the first rounds, and stay there."""
+    utilities = rows["utility"].dropna()
+    is_sorted = utilities.is_monotonic_increasing != utilities.is_monotonic_decreasing
+    is_by_name = (rows["who"].diff() != 0).sum() == rows["who"].nunique()
+    runs = rows["who"] if is_by_name else np.zeros(len(rows))
+    steps = rows["round"].groupby(runs).diff().fillna(0)
+    is_leap = steps.abs() > 0.7 * span
+    steps *= 1 if steps[~is_leap].sum() >= 0 else -1  # the newest may come first
+    small = steps[~is_leap]
+    onward, backward = (small > 0).sum(), (small < 0).sum()
+    is_in_order = onward > 10 * backward or (onward > 10 and small.abs().mean() < span / 10)
+    # A late entry leaps back and forth, and so stays in its year.
+    year = (-np.sign(steps) * is_leap).groupby(runs).cumsum()
+    fills_a_round = (year > 0).sum() >= len(rows) / rows["round"].nunique() / 2
+    # Exports that were joined start again too, but with other individuals.
+    shares_names = (year.groupby(rows["who"]).nunique() > 1).any()
+    return is_in_order and fills_a_round and shares_names and not (is_sorted and len(rows) > 10)
 
 
 def grouped(times: np.ndarray, length: str | None) -> np.ndarray:

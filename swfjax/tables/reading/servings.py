@@ -69,10 +69,12 @@ def refuse_possible_servings(
 def _picks_from_everyone(
     picked: np.ndarray, individuals: np.ndarray, rounds: np.ndarray | None
 ) -> bool:
-    """Whether nearly everyone has a row in every round, and different ones are picked in each."""
+    """Whether nearly everyone has a row in every round, and a set number is picked in turn."""
     if rounds is None:
         return False
     rows = pd.DataFrame({"who": individuals, "when": rounds, "picked": picked})
-    places = rows["who"].nunique() * rows["when"].nunique()
-    varies = [(rows.groupby(key)["picked"].nunique() > 1).mean() for key in ("who", "when")]
-    return len(rows.drop_duplicates(["who", "when"])) >= 0.8 * places and min(varies) >= 0.25
+    rows, n = rows.drop_duplicates(["who", "when"]), rows["who"].nunique()
+    counts = rows.groupby("when")["picked"].sum()
+    is_full = len(counts) >= 4 and len(rows) >= 0.8 * n * len(counts)
+    is_steady = 0 < counts.median() < n and (counts == counts.median()).mean() >= 0.8
+    return is_full and is_steady and (rows.groupby("who")["picked"].nunique() > 1).any()

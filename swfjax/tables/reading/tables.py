@@ -13,6 +13,7 @@ from swfjax.tables.reading.columns import Column, Grid, Unreadable, as_text, fol
 from swfjax.tables.reading.formats import Frame, as_pandas, frame_grid, is_frame, read_file
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import ChoiceNeeded, counted, quoted, some, warn
+from swfjax.tables.reading.wide import WideColumns
 
 Source: TypeAlias = str | os.PathLike[str] | Frame
 
@@ -73,7 +74,7 @@ class _Header(NamedTuple):
     depth: int  # the index of its row
     cells: list[Any]
     positions: dict[str, int]  # by each column's usual name
-    wide: wide.Columns | None = None
+    wide: WideColumns | None = None
 
     @property
     def read(self) -> list[int]:

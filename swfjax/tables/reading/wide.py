@@ -26,13 +26,13 @@ _FIELD = re.compile(
 )
 
 
-class Columns(NamedTuple):
+class WideColumns(NamedTuple):
     each: str  # what a column of utilities stands for: "round" or "individual"
     places: list[int]
     key: dict[str, int]  # the column that says what a row stands for, if there is one
 
 
-def find(grid: Grid, depth: int, known: dict[str, int], layout: Layout) -> Columns | None:
+def find(grid: Grid, depth: int, known: dict[str, int], layout: Layout) -> WideColumns | None:
     """If the row at `depth`, which has the `known` columns, is the header of a wide log."""
     if "utility" in known or layout.utility_column or layout.served_column or not len(grid.rows):
         return None
@@ -48,7 +48,7 @@ def find(grid: Grid, depth: int, known: dict[str, int], layout: Layout) -> Colum
             is_header = form != "#" or layout.wide or is_blank(cells[0])
             has_names = known or (places[0] == 1 and is_header and not layout.individual_column)
             if is_plain and has_names:
-                return Columns("round", places, {"individual": names})
+                return WideColumns("round", places, {"individual": names})
 
     keys = [folded(cell) for cell in cells]
     time = known.get("round", 0 if keys and _TIME.fullmatch(keys[0]) else None)
@@ -57,7 +57,9 @@ def find(grid: Grid, depth: int, known: dict[str, int], layout: Layout) -> Colum
         return None
     if time is None:
         return (
-            Columns("individual", places, {}) if layout.wide and not layout.round_column else None
+            WideColumns("individual", places, {})
+            if layout.wide and not layout.round_column
+            else None
         )
     # Unasked, only if each row is a round of its own, with numbers under what could be names.
     top = grid.codes[depth + 1 : size_limits.HEADER_ROWS]
@@ -68,11 +70,11 @@ def find(grid: Grid, depth: int, known: dict[str, int], layout: Layout) -> Colum
         and len({*times}) == len(times) > 0
         and all(is_missing(cell) or is_number(cell) for cell in values)
     )
-    return Columns("individual", places, {"round": time}) if layout.wide or is_plain else None
+    return WideColumns("individual", places, {"round": time}) if layout.wide or is_plain else None
 
 
 def stacked(
-    grid: Grid, depth: int, columns: Columns, indices: np.ndarray, codes: np.ndarray
+    grid: Grid, depth: int, columns: WideColumns, indices: np.ndarray, codes: np.ndarray
 ) -> dict[str, Column]:
     """The same log in long form. An empty cell means that nobody was served."""
     header, (each, places, key) = grid.row(depth), columns

@@ -9,6 +9,7 @@ from table_files import in_rounds, means, pairs
 
 from swfjax.tables import DataWarning, Layout, read_outcomes, read_weights
 from swfjax.tables.reading.logs import read_log
+from swfjax.tables.reading.messages import ChoiceNeeded
 from swfjax.tables.reading.round_labels import label
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
@@ -22,7 +23,7 @@ def test_a_serving_flag_is_read_under_its_own_name(log_from):
     sent = pd.read_csv(LOGS / "served_named_sent.csv").query("sent == 1")
     found = means(log_from(text, served_column="Sent", **TRIAL).outcomes)
     assert found == pytest.approx(sent.groupby("user_id")["score"].mean().to_dict())
-    with pytest.warns(DataWarning, match="every row counts as a serving.*served_column='sent'"):
+    with pytest.raises(ChoiceNeeded, match=r"served_column='sent'.*`all_served=True`"):
         log_from(text, **TRIAL)
 
 
@@ -37,14 +38,36 @@ def flagged(header, *cells):
         flagged("Treated?", "yes", "no"),
         flagged("action", 2, 1, 0),
         flagged("is_sent", "x", ""),
-        flagged("arm", "control", "message"),
+        flagged("arm", "control", "message", "call"),
         flagged("wasDelivered", *[1] * 150, 0),
     ],
     ids=lambda text: text.split()[0],
 )
-def test_a_column_that_may_say_who_was_served_is_named(log_from, text):
-    with pytest.warns(DataWarning, match="may say who was served"):
-        assert log_from(text).served.all()
+def test_a_column_that_may_say_who_was_served_stops_the_reading(log_from, text):
+    with pytest.raises(ChoiceNeeded, match="may say who was served"):
+        log_from(text)
+    assert log_from(text, all_served=True).served.all()
+
+
+def test_any_header_may_say_so_where_everyone_has_a_row_in_every_round(log_from):
+    rows = [
+        f"p{who},0.{who}{at},{at},{int(who == at % 4)}\n" for at in range(8) for who in range(4)
+    ]
+    with pytest.raises(ChoiceNeeded, match="'kit' may say who was served"):
+        log_from("individual,utility,round,kit\n" + "".join(rows))
+    assert log_from("individual,utility,round,kit\n" + "".join(rows[::3])).served.all()
+
+
+def test_a_served_column_of_one_and_two_needs_its_value(log_from):
+    text = "individual,utility,served\na,1,2\nb,0,1\nc,1,1\n"
+    with pytest.raises(ChoiceNeeded, match=r"'2(.0)?' is not 1 or 0.*`served_value`"):
+        log_from(text)
+    assert pairs(log_from(text, served_value="2").outcomes) == [("a", 1)]
+    assert pairs(log_from(text, served_value=1).outcomes) == [("b", 0), ("c", 1)]
+    with pytest.raises(ValueError, match="`served_value` is '3'"):
+        log_from(text, served_value=3)
+    with pytest.raises(ValueError, match="`served_value` needs `served_column`"):
+        log_from(text.replace("served", "sent"), served_value=2)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +75,7 @@ def test_a_column_that_may_say_who_was_served_is_named(log_from, text):
     [
         flagged("consent", 1, 0),
         flagged("sent", 1, 1),
+        flagged("visited_by", "nurse", "doctor"),
         flagged("delivered_kg", *range(9)),
         flagged("served,sent", "1,0", "0,1"),
     ],

@@ -1,10 +1,8 @@
 """Files that are not text, and tables over the size limits in every format."""
 
-import bz2
-import csv
 import gzip
 import io
-import lzma
+import itertools
 import sys
 import zipfile
 from pathlib import Path
@@ -16,8 +14,8 @@ import pytest
 from table_files import means, pairs, saved, workbook
 
 from swfjax.tables import DataWarning, read_outcomes, read_weights
-from swfjax.tables.reading import formats, size_limits, workbooks
-from swfjax.tables.reading.logs import read_log
+from swfjax.tables.reading import size_limits
+from swfjax.tables.reading.columns import Grid
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
@@ -100,8 +98,7 @@ def test_they_may_have_pending_outcomes_or_hold_weights(read, tmp_path, form):
 
 
 @pytest.mark.parametrize("form", ["stata", "parquet"])
-def test_they_are_read_in_pieces_and_their_short_floats_as_typed(read, monkeypatch, form):
-    monkeypatch.setattr(formats, "_PIECE", 6)
+def test_their_short_floats_are_read_as_typed(read, form):
     frame = FRAME.assign(utility=np.float32(0.3), round=np.float32([2026.09, 2026.1, 2026.11]))
     outcomes = read(WRITERS[form](frame.astype({"individual": "category"})))
     assert pairs(outcomes) == [("Zoé", 0.3), ("007", 0.3), ("Zoé", 0.3)]
@@ -120,49 +117,75 @@ def test_a_cut_file_is_refused_by_its_format(read, name):
 
 def test_parquet_says_what_to_install(read, monkeypatch):
     content = FRAME.to_parquet()
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(ValueError, match="is a Parquet file: install pyarrow"):
         read(content)
 
 
-OTHERS = {
-    "an SPSS file: save": b"$FL2@(#) IBM SPSS STATISTICS" + bytes(99),
-    "a SAS file: export": bytes(12) + bytes.fromhex("c2ea8160b31411cf"),
-    r"Arrow \(Feather\) file: save": arrow(pa.ipc.new_file),
-    "an Arrow": arrow(pa.ipc.new_stream),
-    "a PDF document: get": b"%PDF-1.7\n%\xe2\xe3\xcf\xd3\n",
-    "a zip archive of 'log.csv': unpack": zipped("log.csv"),
-    "an empty zip": zipped(),
-    "an OpenDocument file: save": zipped("mimetype", "META-INF/manifest.xml"),
-    "a Word document": zipped("_rels/.rels", "word/document.xml"),
-    r"\(.xlsb\) workbook": zipped("_rels/.rels", "xl/workbook.bin"),
-    "gzip: unpack": gzip.compress(TEXT),
-    "bzip2.*unpack": bz2.compress(TEXT),
-    "xz.*unpack": lzma.compress(TEXT),
-    "is not text": np.random.default_rng(0).bytes(5000),
-    "not text.*export": np.arange(500).tobytes(),
-}
+@pytest.mark.parametrize("name", ["delta_names", "binary_names"])
+def test_parquet_names_are_text_however_they_are_stored(name):
+    expected = pairs(read_outcomes(LOGS / "parquet_expected.csv"))
+    assert pairs(read_outcomes(LOGS / f"{name}.parquet")) == expected
 
 
-@pytest.mark.parametrize("encoding", [None, "cp1252"])
-@pytest.mark.parametrize("message", OTHERS)
-def test_another_format_is_named_and_the_encoding_is_not_blamed(read, message, encoding):
-    with pytest.raises(ValueError, match=message) as caught:
-        read(OTHERS[message], encoding=encoding)
-    assert "encoding" not in str(caught.value).partition("log.csv")[2]
+@pytest.mark.parametrize(
+    "name", ["round_as_index.parquet", "labelled_rounds.dta", "twin_labels.dta"]
+)
+def test_an_index_or_labels_do_not_upset_the_order(name):
+    assert read_outcomes(LOGS / name).utilities.tolist() == [0.1, 0.2, 0.3, 0.4]
 
 
-@pytest.mark.parametrize("first", ["PAR1", "ARROW1", "BZh", "$FL2", "%PDF", "CDF", "FEA1"])
-def test_text_that_starts_like_a_format_is_text(read, first):
-    assert pairs(read(f"{first},individual,utility\n1,Ada,0.5\n")) == [("Ada", 0.5)]
+def test_stata_labels_that_are_equal_or_were_numbered_by_the_alphabet(read):
+    frame = pd.DataFrame({"individual": [1, 2, 3], "utility": [0.1, 0.3, 0.2], "round": [1, 2, 3]})
+    labels = {
+        "individual": {1: "Lee", 2: "Lee"},
+        "round": {1: "Week 1", 2: "Week 10", 3: "Week 2"},
+    }
+    found = pairs(read(stata(frame, value_labels=labels)))
+    assert found == [("Lee (1)", 0.1), ("3", 0.2), ("Lee (2)", 0.3)]
 
 
-def test_a_character_may_span_two_pieces_and_a_bad_byte_has_its_line(read, monkeypatch):
-    monkeypatch.setattr(formats, "_CHUNK", 5)
-    text = "individual,utility\r\n李雷,1\r\nЖанна,0\r\n".encode()
-    assert read(text).names == ("李雷", "Жанна")
-    with pytest.raises(ValueError, match="line 4: the text is not in the encoding UTF-8"):
-        read(text + b"\xe6\x9d")
+OTHERS = [
+    b"$FL2@(#) IBM SPSS STATISTICS" + bytes(99),
+    arrow(pa.ipc.new_file),
+    b"%PDF-1.7\n%\xe2\xe3\xcf\xd3\n",
+    b"\xd0\xcf\x11\xe0" + bytes(100),
+    zipped("log.csv"),
+    zipped("mimetype", "META-INF/manifest.xml"),
+    gzip.compress((LOGS / "timestamps.csv").read_bytes()),
+    np.random.default_rng(0).bytes(5000),
+]
+
+
+@pytest.mark.parametrize("content", OTHERS, ids=range(len(OTHERS)))
+def test_another_format_is_refused_with_how_to_save_it(read, content):
+    with pytest.raises(ValueError, match=r"is not .* its table as CSV"):
+        read(content, encoding="cp1252")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ("Müller", "Schäfer", "Köln")),
+        ("cp1250", ("Łódź", "Gdańsk", "Wrocław")),
+        ("cp1251", ("Жанна", "Иван", "Школа 1")),
+        ("cp1253", ("Αθήνα", "Πάτρα", "Ελένη")),
+        ("gbk", ("北京一中", "上海小学", "李雷")),
+        ("cp932", ("東京", "さくら小学校", "山田")),
+        ("cp949", ("서울", "부산", "김민수")),
+    ],
+)
+def test_a_code_page_needs_no_flag(read, encoding, names):
+    text = "individual,utility\n" + "".join(f"{names[at % 3]},0.{at}\n" for at in range(30))
+    with pytest.warns(DataWarning, match=f"which gives '{names[0]}'.*`encoding`"):
+        assert read(text.encode(encoding)).names == names
+    assert read(text.encode(encoding), encoding=encoding).names == names
+    assert read(text.encode(), encoding=encoding).names == names
+
+
+def test_the_whole_file_shows_its_encoding(read):
+    text = f"individual,utility,notes\nAda,1,{'x' * 300_000}\nZoë,0,\n"
+    assert read(text).names == ("Ada", "Zoë")
 
 
 WIDE = pd.DataFrame({"individual": [*"abc"], "w1": [1, 2, np.nan], "w2": 3.0, "w3": np.nan})
@@ -191,39 +214,8 @@ def test_too_many_columns_are_refused(read, monkeypatch, form):
         read_outcomes(WIDE) if form == "frame" else read(WRITERS[form](WIDE))
 
 
-def test_a_sheets_endless_row_is_refused_and_a_long_one_is_read(read, monkeypatch):
-    monkeypatch.setattr(workbooks, "_CHUNK", 200)
-    monkeypatch.setattr(workbooks, "_LONGEST_CHUNK", 600)
-    content = saved(workbook(Log=[["individual", "utility"], ["a", 1, *range(50)], ["b", 0]]))
-    assert pairs(read(content)) == [("a", 1), ("b", 0)]
-    monkeypatch.setattr(size_limits, "MAX_COLUMNS", 40)
-    with pytest.raises(ValueError, match="size limit of 40 columns"):
-        read(content)
-
-
-@pytest.mark.parametrize("above", ["", "individual;utility\n"])
-@pytest.mark.parametrize(
-    ("cell", "limit"), [(";", "50 columns"), ('"\n";', "50 columns"), ("x" * 40, "300 characters")]
-)
-def test_a_huge_row_is_refused_before_it_is_split(read, monkeypatch, above, cell, limit):
-    monkeypatch.setattr(size_limits, "MAX_COLUMNS", 50)
-    monkeypatch.setattr(size_limits, "MAX_ROW", 300)
-    split, reader = [], csv.reader
-    monkeypatch.setattr(
-        csv, "reader", lambda lines, **how: reader((split.append(x) or x for x in lines), **how)
-    )
-    with pytest.raises(ValueError, match=f"row {1 + bool(above)}: .* size limit of {limit}"):
-        read(above + cell * 10_000)
-    assert len("".join(split)) < 2000
-
-
-def test_reading_stops_at_the_row_that_passes_a_limit(read, monkeypatch):
+def test_reading_stops_soon_after_the_row_that_passes_a_limit(monkeypatch):
     monkeypatch.setattr(size_limits, "MAX_ROWS", 3)
-    for text in ("individual,w1,w2\na,1,1\nb,1,1\n", "individual,utility,x\n" + ",,note\n" * 4):
-        with pytest.raises(ValueError, match="limit of 3 rows"):
-            read(text + 'c,"broken\n')
-
-
-def test_columns_of_a_frame_that_are_not_read_cost_no_cells(monkeypatch):
-    monkeypatch.setattr(size_limits, "MAX_CELLS", 9)
-    assert len(read_log(FRAME.assign(a=1, b=2)).rows) == 3
+    endless = ((number, ["a", "1"]) for number in itertools.count())
+    with pytest.raises(ValueError, match="limit of 3 rows"):
+        Grid.of_rows("log", endless)

@@ -7,6 +7,7 @@ from table_files import in_rounds, means, pairs
 
 from swfjax.tables import DataWarning, Layout, read_outcomes
 from swfjax.tables.reading.logs import read_log
+from swfjax.tables.reading.messages import ChoiceNeeded
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
@@ -104,13 +105,21 @@ def test_served_is_never_guessed_in_silence(log_from):
         log_from(served_log("a,x,1", "b,,0", "c,x,1"))
     with pytest.raises(ValueError, match="empty, but the row has a utility"):
         log_from(served_log("a,,0", "b,x,1", "a,x,1", "b,,0"))
-    with pytest.raises(ValueError, match=r"'ja' is not 1 or 0.*`words`"):
+    with pytest.raises(ChoiceNeeded, match="empty, but the row has a utility"):
+        log_from(served_log("a,1,1", "b,0,", "c,,1"))
+    with pytest.raises(ChoiceNeeded, match=r"'ja' is not 1 or 0.*`served_value`"):
         log_from(served_log("a,ja,1", "b,nein,0"))
     assert not log_from(served_log("a,ja,1", "b,nein,0"), words=("ja", "nein")).served[1]
-    with pytest.warns(DataWarning, match="counted 1 row with an empty 'served' as served"):
-        assert log_from(served_log("a,0,1", "b,,0")).served.tolist() == [False, True]
-    with pytest.warns(DataWarning, match="left out the column 'served'"):
-        assert log_from(served_log("a,35,1", "b,20,0")).served.all()
+    assert log_from(served_log("a,0,1", "b,,0")).served.tolist() == [False, True]
+    assert log_from(served_log("a,35,1", "b,20,0"), all_served=True).served.all()
+
+
+def test_outcomes_of_the_unserved_need_a_choice_unless_they_are_zero_or_empty(log_from):
+    log = log_from(served_log("a,1,0.4", "b,0,0.8"))
+    with pytest.raises(ChoiceNeeded, match=r"1 outcome .*`baseline=True`.*`baseline=False`"):
+        log.uses_baseline(None)
+    assert log.uses_baseline(True) and not log.uses_baseline(False)
+    assert not log_from(served_log("a,1,0.4", "b,0,0", "c,0,")).uses_baseline(None)
 
 
 def test_columns_named_for_another_use_are_not_also_extras(log_from):

@@ -2,12 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from table_files import means
 
+from benchmarks.reading import programme, stopped_by
 from swfjax.tables import DataWarning, Layout, read_outcomes
 from swfjax.tables.reading.logs import read_log
+from swfjax.tables.reading.messages import ChoiceNeeded
 from swfjax.tables.reading.round_labels import label
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
@@ -49,17 +52,26 @@ def test_rounds(log_from):
     assert [*map(label, log_from(text("dotted_rounds")).rounds[::2])] == [*months]
 
 
-def test_a_log_pasted_twice_is_a_doubt_until_the_user_says(log_from):
+def test_a_log_pasted_twice_stops_until_the_user_says(log_from):
     twice = text("duplicate_rows")
-    with pytest.warns(DataWarning, match="repeats 24 outcomes of 48.*drop.*keep"):
-        assert "pasted twice" in log_from(twice).repeats
-    kept = log_from(twice, repeats="keep")
-    assert (len(kept.rows), kept.repeats) == (48, None)
+    with pytest.raises(ChoiceNeeded, match=r"repeats 24 outcomes of 48.*drop.*keep"):
+        log_from(twice)
+    assert len(log_from(twice, repeats="keep").rows) == 48
     with pytest.warns(DataWarning, match="dropped 24 repeated rows"):
         dropped = log_from(twice, repeats="drop")
     once = log_from("\n".join(twice.splitlines()[:25]))
-    assert dropped.repeats is once.repeats is None
     assert dropped.utilities.tolist() == once.utilities.tolist()
+
+
+def test_a_total_in_the_first_column_is_skipped(log_from):
+    with pytest.warns(DataWarning, match="as a row of totals"):
+        log = log_from(text("total_in_first_column"))
+    assert (log.utilities.tolist(), log.rounds.tolist()) == ([0.2, 0.5, 0.8, 0.3], [1, 1, 2, 2])
+
+
+def test_honest_logs_are_seldom_stopped():
+    rng = np.random.default_rng(0)
+    assert sum(stopped_by(programme(rng)) is not None for _ in range(40)) <= 1
 
 
 def test_uncalculated_formulas_are_refused():
@@ -68,10 +80,11 @@ def test_uncalculated_formulas_are_refused():
 
 
 def test_four_pairs_of_names_look_alike():
-    with pytest.warns(DataWarning, match="differ only") as caught:
-        names = read_outcomes(LOGS / "lookalike_names.csv").names
+    with pytest.raises(ChoiceNeeded, match=r"differ only.*`exact_names=True`") as caught:
+        read_outcomes(LOGS / "lookalike_names.csv")
+    names = read_outcomes(LOGS / "lookalike_names.csv", layout=Layout(exact_names=True)).names
     assert len(names) == 8
-    assert all(repr(name) in str(caught[0].message) for name in names)
+    assert all(repr(name) in str(caught.value) for name in names)
 
 
 def test_an_index_column_hides_no_header(log_from):

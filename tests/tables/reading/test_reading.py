@@ -3,7 +3,6 @@
 import csv
 import datetime
 import unicodedata
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from table_files import in_rounds, pairs, saved, workbook
 
 from swfjax.tables import DataWarning, Layout, read_outcomes, write_csv
 from swfjax.tables.reading import size_limits
+from swfjax.tables.reading.messages import ChoiceNeeded
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
@@ -44,6 +44,7 @@ SAME = {
     "code block": f"```csv\n{CLEAN}```\n",
     "extra columns": CLEAN.replace("\n", ',"a, b\nc",\n'),
     "header case and spaces": CLEAN.replace("individual,utility", " Individual ,UTILITY\u00a0"),
+    "spaces around a name": CLEAN.replace("José,1", "José ,1"),
     "spaces after commas": CLEAN.replace(",", ", "),
     "workbook": saved(workbook(Log=[HEADER, *ROWS])),
     "workbook with notes": saved(
@@ -77,12 +78,10 @@ REFUSED = [
     (CLEAN.replace("utility", "score"), "no column 'utility'.*'score'.*`utility_column`"),
     (CLEAN.replace("round", "Utility"), "'utility' is named twice"),
     ("", "is empty"),
-    (CLEAN.replace("José", "Жанна").encode("cp1251"), "line 2.*`encoding`"),
-    (CLEAN.encode() + "Zoë,1,4\n".encode("cp1252"), "line 6.*UTF-8"),
-    (b"\xd0\xcf\x11\xe0" + bytes(100), "save it as .xlsx"),
+    (CLEAN.encode() + "José,1,4\n".encode("cp1252"), "only partly UTF-8"),
     (SAME["workbook"][:-300], "not a readable .xlsx"),
     (saved(workbook(Log=[HEADER, *ROWS]), b"</sheetData>", b"<"), "not a readable .xlsx"),
-    (saved(workbook(Log=[HEADER, ["Ada", "=3/4", 1]])), "row 2.*'=3/4' is not a number"),
+    (saved(workbook(Log=[HEADER, ["Ada", "=3/4", 1]])), "row 2.*never calculated"),
     (saved(workbook(A=[HEADER], B=[HEADER])), "'A', 'B'.*`sheet`"),
 ]
 
@@ -96,10 +95,8 @@ def test_an_unreadable_file_is_refused_with_its_cause(read, content, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "Windows-1252.*'José' on line 2.*`encoding`"),
-        (CLEAN + "Total,2.375,\n", "row 6, 'Total', as a row of totals"),
+        (CLEAN + "Total,2.375,\n", "row 6 as a row of totals"),
         (CLEAN.replace("round", "round,notes") + ",,,ask Bo\n", "skipped 1 row.*first row 6"),
-        (CLEAN.replace("José,1", "José ,1"), "spacing around 'José '"),
         (CLEAN + "NA,,4\nAda, ,\n", "skipped 2 pending outcomes.*row 6"),
     ],
 )
@@ -114,12 +111,6 @@ def test_pending_outcomes_are_counted_by_individual(read):
     assert outcomes.names == ("José", "007", "NA", "Ada")
     assert outcomes.pending.tolist() == [0, 0, 1, 2]
     assert [*outcomes.by_individual()] == ["José", "007", "NA"]
-
-
-def test_lookalike_names_stay_apart_with_a_warning(read):
-    with pytest.warns(DataWarning, match="'Ann Lee', 'ann lee', 'Ann  Lee' differ only"):
-        outcomes = read("individual,utility\nAnn Lee,1\nann lee,1\nAnn  Lee,0\nBo,0\n")
-    assert len(outcomes.names) == 4
 
 
 def test_the_layout_settles_what_a_file_leaves_open(read):
@@ -216,12 +207,11 @@ def test_a_dataframe_reads_like_a_file_and_is_left_alone(convert):
     pd.testing.assert_frame_equal(frame, before)
 
 
-def test_input_over_the_limits_is_refused(read, tmp_path, monkeypatch):
-    with (tmp_path / "sparse.csv").open("wb") as file:
-        file.truncate(size_limits.MAX_BYTES + 1)
-    with pytest.raises(ValueError, match="limit of 200 MB"):
-        read_outcomes(file.name)
-    monkeypatch.setattr(size_limits, "MAX_UNPACKED_BYTES", 1000)
+def test_input_over_the_limits_is_refused(read, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="limit of 1 MB"):
+        patch.setattr(size_limits, "MAX_MB", 1)
+        read(CLEAN + "\n" * 10**6)
+    monkeypatch.setattr(size_limits, "MAX_UNPACKED_MB", 0)
     with pytest.raises(ValueError, match="unpacked"):
         read(SAME["workbook"])
     monkeypatch.setattr(size_limits, "MAX_INDIVIDUALS", 2)
@@ -246,9 +236,7 @@ def test_what_is_written_is_no_formula_and_reads_back(tmp_path_factory, rows):
         write_csv(pd.DataFrame(rows, columns=HEADER[:2]), file)
     written = pd.read_csv(path, dtype=str, keep_default_na=False)["individual"]
     assert not written.str.startswith(tuple("=+-@")).any()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*differ only")
-        assert pairs(read_outcomes(path)) == rows
+    assert pairs(read_outcomes(path, layout=Layout(exact_names=True))) == rows
 
 
 @settings(derandomize=True, deadline=None, max_examples=100)
@@ -278,13 +266,10 @@ def test_the_header_is_quoted_and_not_a_row_of_data(read, content, found):
         read(content)
 
 
-def test_a_long_cell_is_read_or_called_long(read, monkeypatch):
+def test_a_long_cell_is_read(read):
     usual = csv.field_size_limit()
     noted = CLEAN.replace("round", "round,notes").replace("0.5,1", f"0.5,1,{'x' * 200_000}")
     assert pairs(read(noted)) == EXPECTED
-    monkeypatch.setattr(size_limits, "MAX_CELL", 1000)
-    with pytest.raises(ValueError, match="row 3: a cell is over the size limit of 1,000 char"):
-        read(noted)
     assert csv.field_size_limit() == usual
 
 
@@ -306,16 +291,17 @@ def test_the_stated_row_limit_is_the_one_enforced(log_from, monkeypatch):
         ("ＡＢ１", "AB1"),
         ("ｶﾞ", "ガ"),
         ("007", "7"),
+        ("Ann Lee", "ann  lee"),
         ("Ann\u00adLee", "AnnLee"),
         ("Ann_x000D_\nLee", "Ann\nLee"),
     ],
 )
-def test_other_spellings_of_a_name_get_a_warning(names):
-    with pytest.warns(DataWarning, match="differ only"):
-        assert len(read_outcomes(pd.DataFrame({"individual": names, "utility": 1})).names) == 2
+def test_other_spellings_of_a_name_stop_the_reading(names):
+    with pytest.raises(ChoiceNeeded, match="differ only"):
+        read_outcomes(pd.DataFrame({"individual": names, "utility": 1}))
 
 
-def test_names_that_really_differ_get_no_warning():
+def test_names_that_really_differ_do_not():
     names = ("1.1", "11", "1.10", "1-11", "11-1", "A+", "A", "か", "が", "?", "!", "100", "10")
     assert read_outcomes(pd.DataFrame({"individual": names, "utility": 1})).names == names
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.repeats import FAULTS, OUTCOMES, SHAPES, honest, spoilt, suspected
+from benchmarks.reading import FAULTS, OUTCOMES, SHAPES, honest, spoilt, suspected
 from swfjax.tables import DataWarning, Layout
 from swfjax.tables.reading.logs import read_log
+from swfjax.tables.reading.messages import ChoiceNeeded
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
@@ -41,8 +42,8 @@ def test_copies_are_found_and_dropped_exactly(outcomes, each, fault, with_rounds
     rng = np.random.default_rng(0)
     rows = honest(rng, OUTCOMES[outcomes], (20, 10, 40), each)
     table = frame(spoilt(rng, rows, fault), with_rounds=with_rounds)
-    with pytest.warns(DataWarning, match="more than chance explains"):
-        assert len(read_log(table).rows) == len(table)
+    with pytest.raises(ChoiceNeeded, match="more than chance explains"):
+        read_log(table)
     assert contents(dropped(table)) == contents(read_log(frame(rows)))
 
 
@@ -79,9 +80,9 @@ def test_honest_logs_are_not_suspected(outcomes):
 
 def test_equal_outcomes_in_a_round_and_short_patterns_stay_legal():
     rows = [("a", 0.65, 1), ("a", 0.65, 1), ("b", 0.7, 1), ("a", 0.3, 2), ("a", 0.4, 2)]
-    assert read_log(frame(rows)).repeats is None
+    assert len(read_log(frame(rows)).rows) == 5
     pattern = pd.DataFrame({"individual": [*"ab"] * 300, "utility": [8, 4, 7, 5, 9, 3] * 100})
-    assert read_log(pattern).repeats is None
+    assert len(read_log(pattern).rows) == 600
     with pytest.warns(DataWarning, match="dropped no row"):
         assert len(read_log(frame(rows), layout=Layout(repeats="drop")).rows) == 5
 

@@ -79,8 +79,9 @@ def test_availability_is_never_guessed_in_silence():
     assert available(None, None).all()
     assert Roster.read(table(individual=["a"]), Layout()).available.all()
     assert available("away", "here", words=("here", "away")).tolist() == [False, True]
-    with pytest.warns(DataWarning, match="empty 'available' as away, in 1 row"):
-        assert available("x", None).tolist() == [True, False]
+    assert available("x", None).tolist() == [True, False]
+    with pytest.raises(ValueError, match=r"row 1.*empty where others say yes"):
+        available("yes", None)
     with pytest.raises(ValueError, match=r"row 1.*'from May' is not 1 or 0"):
         available("yes", "from May")
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from table_files import in_rounds
 
-from swfjax.tables import DataWarning, read_outcomes
+from swfjax.tables import DataWarning, Layout, read_outcomes
+from swfjax.tables.reading.messages import ChoiceNeeded
 from swfjax.tables.reading.round_labels import label
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
@@ -82,14 +83,14 @@ def test_an_offset_from_greenwich_has_its_usual_sign(read, time, utc):
 @pytest.mark.parametrize(
     ("rounds", "message"),
     [
-        (("2026.9", "2026.11"), "a decimal number, or a year and its month"),
-        (("2026.9", "2026.10", "2026.37"), "month or week"),
-        (("2026.1", "2026.9", "2026.1"), "January, or October"),
+        (("2026.9", "2026.11"), "a decimal number, or a year and a month"),
+        (("2026.9", "2026.10", "2026.37"), "a decimal number, or a date"),
+        (("2026.1", "2026.9", "2026.1"), "lost its last 0"),
         (("Mar-02", "Mar-09"), "a day with no year"),
         (("Mar-31", "Apr-01"), "a day with no year"),
         (("15.09", "01.10"), "a date with a part left out"),
         (("12.25", "01.26"), "a date with a part left out"),
-        (("1.9", "1.10"), "the tenth part"),
+        (("1.9", "1.10"), "a decimal number, or a date"),
         (("31122025", "1012026"), "ends in its year"),
         (("Week 1", "Day 2"), r"row 3.*not like the other rounds"),
         (("Year 1 Week 2", "Year 2 Week 1"), "row 2.*cannot read"),
@@ -101,9 +102,44 @@ def test_ambiguous_rounds_are_refused(read, rounds, message):
         read(in_rounds(*rounds))
 
 
-def test_weeks_that_start_again_get_a_warning(read):
-    with pytest.warns(DataWarning, match="'Week 1' stands below 'Week 52'"):
-        read(in_rounds("Week 51", "Week 52", "Week 1", "Week 2"))
+def of_two(rounds):
+    """A log in which two individuals have a row in each round."""
+    rows = [
+        (who, at % 7 + ord(who) / 200, round_) for at, round_ in enumerate(rounds) for who in "ab"
+    ]
+    return pd.DataFrame(rows, columns=["individual", "utility", "round"])
+
+
+WEEKS = [*range(30, 53), *range(1, 25)]
+RESTARTS = {
+    "weeks": of_two(WEEKS),
+    "newest first": of_two(WEEKS[::-1]),
+    "by individual": of_two(WEEKS).sort_values("individual", kind="stable"),
+    "over a year": of_two([*range(1, 53), 1]),
+    "labels": of_two(["Week 51", "Week 52", "Week 1", "Week 2"]),
+    "months": of_two([*range(4, 13), 1, 2]),
+    "quarters": of_two(["Q2", "Q3", "Q4", "Q1", "Q2"]),
+    "sorted by round": of_two([1, 2, 3, *range(41, 53)]),
+    "sorted, with years": of_two([1, 2, 3, 4]).assign(Year=np.repeat([2026, 2025], 4)),
+    "wide": pd.DataFrame([["a", 1, 2, 3]], columns=["individual", "Week 51", "Week 52", "Week 1"]),
+    "file": Path(__file__).parent / "logs" / "week_numbers_restart.csv",
+}
+
+
+@pytest.mark.parametrize("name", RESTARTS)
+def test_rounds_that_start_again_stop_the_reading(name):
+    with pytest.raises(ChoiceNeeded, match=r"add the year.*`rounds_as_numbered=True`"):
+        read_outcomes(RESTARTS[name])
+    assert read_outcomes(RESTARTS[name], layout=Layout(rounds_as_numbered=True)).rounds[0] == 1
+
+
+def test_rounds_in_another_order_or_counted_on_past_new_year_do_not():
+    log = of_two(range(1, 61)).assign(year=np.repeat([2025, 2026], 60))
+    joined = pd.concat([log, log.assign(individual=log["individual"] + "2")])
+    late = joined.sort_values("round").iloc[[*range(1, 240), 0]]
+    shuffled, by_utility = log.sample(frac=1, random_state=0), log.sort_values("utility")
+    for table in (log, log[::-1], shuffled, by_utility, joined, late):
+        assert len(read_outcomes(table).rounds) == len(table)
 
 
 def test_rounds_that_were_merged_before_an_export_are_filled_in(log_from):
@@ -139,6 +175,6 @@ def test_a_year_is_not_compared_with_longer_numbers_that_start_with_one(log_from
         weeks.since(2026)
 
 
-def test_one_number_that_is_no_date_gets_a_warning(read):
-    with pytest.warns(DataWarning, match="row 4.*'20251301' is not a date like the other rounds"):
-        assert labels(read(in_rounds(20251101, 20251201, 20251301)))[0] == 20251101
+def test_one_number_that_is_no_date_is_refused(read):
+    with pytest.raises(ValueError, match=r"row 4.*cannot read '20251301' as a date"):
+        read(in_rounds(20251101, 20251201, 20251301))

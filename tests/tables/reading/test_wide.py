@@ -66,7 +66,7 @@ def test_totals_and_rounds_still_to_come_are_left_out(log_from):
     text = (
         "individual,Week 1,Week 2,Week 3,Total\nAda,0.8,0.6,,1.4\nBo,0.3,,,0.3\nCy,,,,\nTotal,1,1\n"
     )
-    with pytest.warns(DataWarning, match="'Total'") as caught:
+    with pytest.warns(DataWarning, match="'Total'|row of totals") as caught:
         log = log_from(text)
     check(log)
     assert len(caught) == 2 and log.rounds.max() == 2

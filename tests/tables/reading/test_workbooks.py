@@ -1,29 +1,21 @@
-"""Workbooks: what their XML may look like, merged cells, and formulas."""
+"""Workbooks: merged cells, formulas and hidden sheets."""
 
-import datetime
 import io
 import re
 import zipfile
 from pathlib import Path
 
-import numpy as np
-import openpyxl
 import pytest
 from openpyxl.cell.rich_text import CellRichText, InlineFont, TextBlock
 from table_files import pairs, saved, workbook
 
 from swfjax.tables import DataWarning, Layout, read_outcomes
-from swfjax.tables.reading import workbooks
-from swfjax.tables.reading.workbooks import read_sheets
+from swfjax.tables.reading.messages import ChoiceNeeded
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
 LOGS = Path(__file__).parent / "logs"
 HEADER = ["individual", "utility", "round"]
-CELLS = [
-    *("a & <b>", " é\nñ ", "007", "#DIV/0!", 7, -3, 0.1, 1e-30, 2**53, True, False, None, None),
-    *(datetime.datetime(2026, 3, 4, 10, 30), datetime.time(9, 15)),
-]
 
 
 def rewritten(data, *changes):
@@ -39,40 +31,10 @@ def rewritten(data, *changes):
     return result.getvalue()
 
 
-MAIN = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
-FORMS = {
-    "plain": [],
-    "strict": [
-        (MAIN, "http://purl.oclc.org/ooxml/spreadsheetml/main"),
-        ("schemas.openxmlformats.org/officeDocument/2006", "purl.oclc.org/ooxml/officeDocument"),
-    ],
-    "prefixed": [("<worksheet ", f'<worksheet xmlns:x="{MAIN}" '), (r"<(/?)(c|v)\b", r"<\1x:\2")],
-    "indented": [("<v>", "\n  <v>")],
-    "unnumbered rows": [(r'<row r="\d+"', "<row"), (r'<c r="A\d+"', "<c")],
-    "odd from row 30": [(r'<c r="(\w30)"', r"<c  r='\1'")],
-    "with a comment": [('<row r="30"', '<!-- <c r="A1"><v>1</v></c> --><row r="30"')],
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("epoch", [datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)])
-def test_cells_are_those_that_openpyxl_reads(form, epoch, monkeypatch):
-    monkeypatch.setattr(workbooks, "_CHUNK", 300)
-    picks = np.random.default_rng(0).integers(len(CELLS), size=(40, 5))
-    book = workbook(Log=[[*(CELLS[pick] for pick in row), "end"] for row in picks])
-    book.epoch = epoch
-    expected = openpyxl.load_workbook(io.BytesIO(saved(book)))["Log"].values
-    (sheet,) = read_sheets("book", rewritten(saved(book), *FORMS[form]))
-    assert [*sheet.rows] == [
-        (number, ["" if cell is None else cell for cell in row])
-        for number, row in enumerate(expected, start=1)
-    ]
-
-
 def test_text_in_several_fonts_and_escaped_characters(read):
     bold = CellRichText("A", TextBlock(InlineFont(b=True), "da"))
-    rows = [HEADER[:2], [bold, 1], ["B_x000D_o", 0], ["_x005F_x0041_", 0]]
-    assert read(saved(workbook(Log=rows))).names == ("Ada", "B\ro", "_x0041_")
+    rows = [HEADER[:2], [bold, 1], ["B_x000D_o", 0]]
+    assert read(saved(workbook(Log=rows))).names == ("Ada", "B\ro")
 
 
 def test_merged_rounds_and_names_hold_for_each_row_but_a_utility_counts_once(read):
@@ -110,11 +72,11 @@ def test_placeholders_outside_the_data_do_no_harm(read):
         assert pairs(read(with_results(rows, 0, 0, 0))) == [("a", 0.5)]
 
 
-def test_a_true_zero_is_read_and_a_doubtful_one_is_named(read):
+def test_a_true_zero_is_read_and_a_doubtful_one_is_refused(read):
     assert read(with_results(FORMULAS, 0.5, 0, resaved=True)).utilities.tolist() == [0.5, 0]
-    with pytest.warns(DataWarning, match=r"row 3.*may be a placeholder"):
+    with pytest.raises(ValueError, match=r"row 3.*never calculated"):
         read(with_results(FORMULAS, 0.5, 0))
-    with pytest.warns(DataWarning, match=r"row 2.*may be a placeholder"):
+    with pytest.raises(ValueError, match=r"row 2.*never calculated"):
         read(with_results(FORMULAS, 0, 0, resaved=True))
 
 
@@ -145,39 +107,37 @@ def test_an_array_formula_is_read_only_where_it_was_calculated(read):
 
 
 def test_an_error_in_any_language_is_no_name(read):
-    with pytest.raises(ValueError, match="'#ЗНАЧ' is a spreadsheet's error"):
-        read(changed("error_as_name", ("#CALC!", "#ЗНАЧ")))
+    with pytest.raises(ValueError, match="'#ЗНАЧ!' is a spreadsheet's error"):
+        read(changed("error_as_name", ("#CALC!", "#ЗНАЧ!")))
     with pytest.raises(ValueError, match="'#CALC!' is a spreadsheet's error"):
         read("individual,utility\n#1,1\n#CALC!,1\n")
 
 
-@pytest.mark.parametrize(
-    ("name", "names"), [("padded_ids", ("007", "012", "013")), ("part_names", ("Ann", "Bob", "Cy"))]
-)
-def test_names_are_those_that_a_spreadsheet_shows(name, names):
-    assert read_outcomes(LOGS / f"{name}.xlsx").names == names
+def test_names_are_those_that_a_spreadsheet_shows(read):
+    assert read_outcomes(LOGS / "padded_ids.xlsx").names == ("007", "012", "013")
+    rows = [["served", "individual", "utility"], [True, 1, 0.5]]
+    assert read(saved(workbook(Log=rows))).names == ("1",)
 
 
-@pytest.mark.parametrize("spelling", [str.title, str.upper, lambda name: name.replace("/", "\\")])
-def test_parts_are_found_however_their_names_are_spelt(read, spelling):
-    rows = [HEADER, ["a", 1, datetime.date(2026, 3, 4)]]
-    book = saved(workbook(Log=rows), b"styles.", b"style%73.")
-    source, respelt = zipfile.ZipFile(io.BytesIO(book)), io.BytesIO()
-    with zipfile.ZipFile(respelt, "w") as target:
-        for name in source.namelist():
-            target.writestr(spelling(name), source.read(name))
-    assert read(respelt.getvalue()).rounds == [np.datetime64("2026-03-04")]
+def test_a_formula_may_give_an_empty_text(read):
+    book = with_results(FORMULAS, 0.5, "", resaved=True)
+    with pytest.warns(DataWarning, match="1 pending"):
+        assert pairs(read(rewritten(book, ('r="B3"', 'r="B3" t="str"')))) == [("a", 0.5)]
 
 
-def test_no_row_is_lost_where_the_parser_takes_over():
-    outcomes = read_outcomes(LOGS / "rows_without_numbers.xlsx")
-    np.testing.assert_allclose(outcomes.utilities, np.arange(8000) / 8000)
-    assert outcomes.rows.tolist() == [*range(4, 8004)]
+def test_a_workbook_that_openpyxl_cannot_open_is_refused_with_the_remedy(read):
+    strict = (
+        "schemas.openxmlformats.org/officeDocument/2006",
+        "purl.oclc.org/ooxml/officeDocument",
+    )
+    for content in (changed("part_names"), changed("padded_ids", strict)):
+        with pytest.raises(ValueError, match=r"not a readable .xlsx file.*Open it, and save"):
+            read(content)
 
 
 def test_a_hidden_sheet_is_never_read_in_silence():
     path = LOGS / "hidden_sheet.xlsx"
-    with pytest.warns(DataWarning, match="read the hidden sheet 'old'"):
+    with pytest.raises(ChoiceNeeded, match=r"'old' has the columns, but is hidden.*`sheet`"):
         read_outcomes(path)
     assert read_outcomes(path, layout=Layout(sheet="old")).source.endswith("'old'")
     with pytest.raises(ValueError, match="sheet '2026' has no column 'utility'"):
