@@ -116,7 +116,8 @@ def _timestamp(text: str) -> pd.Timestamp | None:
 def _read_days(cells: Iterable[Any], order: str) -> dict[tuple[str, ...], str]:
     """Those like 03/04/2026 that are dates in this order. Whole formats, as `dayfirst` is lax."""
     found = (_YEAR_LAST.fullmatch(" ".join(str(cell).split())) for cell in cells)
-    parts, days = [*{match.group(1, 3, 4) for match in found if match}], {}
+    parts = [*{match.group(1, 3, 4) for match in found if match}]
+    days: dict[tuple[str, ...], str] = {}
     short = " ".join(f"%{part}" for part in order)
     for form in (short, short.replace("y", "Y")) if parts else ():
         read = pd.to_datetime([*map(" ".join, parts)], format=form, errors="coerce")

@@ -61,8 +61,8 @@ def _opening(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:  # the libraries raise whatever the damage happens to cause
         raise ValueError(
-            f"{path} is not a readable {kind} file ({str(error)[:100]}). Open it, and save its table "
-            "as CSV or as a plain .xlsx workbook with no password"
+            f"{path} is not a readable {kind} file ({str(error)[:100]}). Open it, and save its "
+            "table as CSV or as a plain .xlsx workbook with no password"
         ) from None
 
 
