@@ -1,12 +1,11 @@
 """A cross-check of the oracles on random problems, and of a device's simulations against the CPU's.
 
-The oracles only propose policies. NumPy then checks and scores each, with no code of theirs.
+The oracles only propose policies and values, which `random_problems` then judges.
 """
 
 import functools
-import operator
+import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,35 +17,50 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import swfjax as sj
-from swfjax import catalogue
+from swfjax import _cpu, catalogue
 from swfjax._base import checks as check
 from swfjax._base import plot_style
 from swfjax._base.jax_names import enable_x64
+from swfjax.experiments import random_problems
+from swfjax.experiments.random_problems import Problems
 from swfjax.experiments.sweeping import blocks
 from swfjax.oracles.gini import LOOP_FREE_UP_TO
+from swfjax.oracles.gradient.kink_ascent import MOST_INDIVIDUALS
 from swfjax.oracles.optimum import Method
 
 MOST_NUMBERS = 10**7  # problems times individuals, all solved in one batch
-_POWERS = {"wpm": (-np.inf, -8, -2, -0.5, 0, 0.5, 1), "kolm": (-np.inf, -8, -2, -0.5, 0)}
-_LEAST_TIMED_SECONDS = 0.03
-_MOST_PAIRS = 10**8  # sorting for Gini holds a number for each pair of individuals
 NO_FLOAT64 = "this device does not have the digits and the range of float64"
 COMPARED = ("sort", "search", "gradient")
-# Each set of options takes its own path through an exact oracle, and is compiled on its own.
-_OPTIONS = ((), ("baseline",), ("limits", "present"), ("baseline", "limits", "present"))
+AS_SIMULATED = 32  # a batch of this size is laid out as a batch of simulations is
+_LEAST_TIMED_SECONDS = 0.03
+_MOST_PAIRS = 10**8  # sorting for Gini holds a number for each pair of individuals
 _RUNS, _ROUNDS, _INDIVIDUALS = 64, 200, 12  # of the simulations
 
 
-class _Problems(NamedTuple):
-    """A batch of problems, one a row. Those that lack an option have values that change nothing."""
+class Case(NamedTuple):
+    """What decides the code that an exact oracle is compiled to."""
 
-    weights: Any
-    q: Any
-    means: Any
-    k: Any
-    baseline: Any
-    limits: Any
-    present: Any
+    options: tuple[str, ...]
+    n: int
+    at_once: int  # problems in one batch
+    methods: tuple[Method, ...]
+
+
+# The timed cases have these options, and the size that is asked for.
+_TIMED = ((), ("baseline", "limits", "present"))
+# With them, these have every set of options, and lie on both sides of each size at which the
+# oracles change their code.
+CASES = (
+    Case(("present",), 5, 1, ("auto",)),
+    Case(("baseline",), 5, 4, ("sort",)),
+    Case(("baseline", "limits"), 50, 1, ("search",)),
+    Case(("limits",), 150, 1, ("sort",)),
+    Case(("limits", "present"), 150, 16, ("search",)),
+    Case(("present",), 150, AS_SIMULATED, ("auto",)),
+    Case(("baseline", "present"), 33_000, 8, ("sort",)),
+)
+# The gradient oracle is slow to compile, so it gets the problems of all those cases in this shape.
+_SHAPE = 16, 50
 
 
 def compare_oracles(
@@ -56,33 +70,34 @@ def compare_oracles(
     n: int = 50,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Solve the same random problems by sorting, by searching and by gradient, each in a batch.
+    """Solve the same random problems exactly and by gradient, and check the answers in NumPy.
 
-    Means are uniform on [0.1, 1], weights uniform on the simplex (sorted for Gini), and k uniform
-    on 1 to n − 1, or fractional. q takes turns among −inf, −8, −2, −0.5 and 0, and for WPM 0.5 and
-    1 too. A third of the problems have ties, and a third have zeros among the weights and means.
-    Half have a baseline, and half have limits and individuals who are absent.
+    Two batches of `problems` with `n` individuals are sorted, searched and timed: one plain, and
+    one with a baseline, limits and absence. Another 112 problems have the other sets of options and
+    5 to 33,000 individuals, and are solved alone or in batches, by one method each. Among them all
+    are ties, zeros, k at both ends, and q from −inf to its greatest value.
 
     Precision follows JAX's setting. Where the gradient oracle has `converged`, an exact one agrees
     only if it is right to 1e-7 in float64, or about 1e-5 in float32.
 
     Args:
         welfare: one or more of "wpm", "kolm" and "gini".
-        problems: how many problems for each family.
-        n: individuals in a problem.
+        problems: how many problems in each timed batch.
+        n: individuals in a timed problem.
         seed: decides the problems.
 
     Returns:
-        Over (welfare, problem): `q`, `k` and `options`; the welfare of the policies of `sort` and
-        `search`, and as `exact` whichever of them this device uses by default; the gradient
-        oracle's `steps`, `converged`, true `shortfall` and certified `gap`, those two relative to
-        `exact`; `feasible`, whether all three policies keep their limits and spend what they
+        Over (welfare, problem): `q`, `k`, `n`, `options`, `method` and `at_once`; the welfare of
+        the policies of `sort` and `search`, NaN if not run, and as `exact` that of the only method
+        or this device's default; the gradient oracle's `steps`, `converged`, true `shortfall` and
+        certified `gap`, and the worst `value_error` in a welfare that an oracle states, those three
+        relative to `exact`; `feasible`, whether the policies keep their limits and spend what they
         should; `symmetric`, whether the exact ones treat identical individuals alike; and
-        `agrees`, whether those two hold, sort = search, and 0 ≤ shortfall ≤ gap, up to rounding.
-        Over (welfare, oracle): `seconds` a problem without compilation, for "exact", "gradient",
-        "sort" and "search".
+        `agrees`, whether those two hold, the values are right, sort = search, and
+        0 ≤ shortfall ≤ gap, up to rounding. Over (welfare, oracle): `seconds` a timed problem
+        without compilation, for "exact", "gradient", "sort" and "search".
     """
-    families = [welfare] if isinstance(welfare, str) else list(dict.fromkeys(welfare))
+    families = (welfare,) if isinstance(welfare, str) else tuple(dict.fromkeys(welfare))
     for family in families:
         catalogue.require_name("welfare", family, catalogue.FAMILIES)
     problems, n = check.whole("problems", problems), check.whole("n", n, least=2)
@@ -90,8 +105,18 @@ def compare_oracles(
     if problems * n > MOST_NUMBERS:
         raise ValueError(f"problems times n is {problems * n:,}, and the limit is {MOST_NUMBERS:,}")
     if jnp.result_type(float) == np.float64 and not has_float64():
-        warnings.warn(f"{NO_FLOAT64}: expect the oracles to disagree", RuntimeWarning, stacklevel=2)
-    parts = [_compare(family, problems, n, seed) for family in families]
+        raise ValueError(f"{NO_FLOAT64}: turn jax_enable_x64 off, to compare in float32")
+
+    at_once = min(problems, _MOST_PAIRS // n**2) if n <= LOOP_FREE_UP_TO else problems
+    timed = [Case(options, n, at_once, ("sort", "search")) for options in _TIMED]
+    parts = []
+    for family in families:
+        compare = functools.partial(_compare, family, families, seed)
+        rows, seconds = zip(*(compare(case, (problems, n)) for case in timed), strict=True)
+        table = pd.concat([*rows, *(compare(case, _SHAPE)[0] for case in CASES)])
+        times = pd.DataFrame(seconds).mean() / problems
+        part = xr.Dataset({name: ("problem", table[name].to_numpy()) for name in table})
+        parts.append(part.assign(seconds=xr.DataArray(times.values, {"oracle": [*times.index]})))
     comparison = xr.concat(parts, pd.Index(families, name="welfare", dtype=object))
     precision = comparison["exact"].dtype.name
     return comparison.assign_attrs(n=n, seed=seed, precision=precision, **blocks.environment())
@@ -131,12 +156,13 @@ def plot_comparison(comparison: xr.Dataset) -> Figure:
 
 def disagreement(comparison: xr.Dataset) -> xr.DataArray:
     """How far apart sorting and searching are, relative to optimal welfare."""
-    return abs(comparison["sort"] - comparison["search"]) / comparison["exact"]
+    exact = comparison["exact"]
+    return abs(comparison["sort"] - comparison["search"]) / exact.where(exact > 0)
 
 
 def describe(comparison: xr.Dataset) -> str:
     """One line on what was compared, and where."""
-    return "{problems} random problems a family, n = {n}, {precision} on {device}".format(
+    return "{problems} random problems a family, timed at n = {n}, {precision} on {device}".format(
         problems=comparison.sizes["problem"], **comparison.attrs
     )
 
@@ -172,170 +198,135 @@ def share_of_runs_alike(family: str, seed: int, devices: Sequence[Any]) -> float
     return np.mean((counts == other_counts).all(1) & np.isclose(regret, other_regret, rtol=1e-3))
 
 
-def _random_problems(family: str, problems: int, n: int, seed: int) -> _Problems:
-    """Each has an optimum above 0, so that relative errors mean something."""
-    random, shape = np.random.default_rng(seed), (problems, n)
-    means = random.uniform(0.1, 1, shape)
-    weights = random.dirichlet(np.ones(n), problems)
-    k = random.integers(1, n, problems).astype(float)
-    q = np.resize(_POWERS.get(family, np.nan), problems)
-    baseline = random.uniform(0, 1.2, shape)  # as a share of the mean, for now
-    floor = random.uniform(-0.2, 0.3, shape).clip(0)
-    cap = (floor + random.uniform(-0.1, 1.2, shape)).clip(floor.clip(0.05), 1)
-    present = random.random(shape) < 0.8
-    present[:, 0] = True
-
-    place, row = np.arange(n), np.arange(problems)
-    has_ties, has_zeros = _has_ties(problems), row % 3 == 2
-    means[has_ties] = np.ceil(8 * means[has_ties]) / 8
-    for column in (weights, means, baseline, floor, cap, present):
-        column[has_ties] = column[has_ties][:, place - place % 2]
-    weights[has_zeros[:, None] & (place % 4 == 3)] = 0
-    # Under these, one mean of 0 would make every policy worthless.
-    is_fragile = (q == -np.inf)[:, None] | ((family == "wpm") & (q <= 0)[:, None] & (weights > 0))
-    means[has_zeros[:, None] & (place % 3 == 2) & ~is_fragile] = 0
-    if family == "gini":
-        weights = -np.sort(-weights)
-
-    k -= random.random(problems) * (has_ties | (row % 5 == 3))
-    baseline = np.where(_has("baseline", problems)[:, None], baseline * means, 0)
-    present |= ~_has("present", problems)[:, None]
-    has_limits = _has("limits", problems)
-    floor[~has_limits], cap[~has_limits] = 0, 1
-    k = np.where(has_limits, floor.sum(1) + k / n * (cap - floor).sum(1), k)
-    batch = _Problems(weights, q, means, k, baseline, (floor, cap), present=None)
-    return jax.tree.map(lambda x: x.astype(jnp.result_type(float)), batch)._replace(present=present)
+def solves_own_welfare(seed: int) -> bool:
+    """Whether a plain function is solved, for more individuals than kinks can be followed for."""
+    means = np.random.default_rng(seed).uniform(0.1, 1, MOST_INDIVIDUALS + 1)
+    problem = (lambda utilities: jnp.sqrt(utilities).sum()), means, 10
+    policy, value = sj.allocate(*problem), sj.optimal_welfare(*problem)
+    best = np.sqrt(10 * means.sum())  # by Cauchy–Schwarz
+    found = np.sqrt(means * np.asarray(policy)).sum(), value
+    return np.allclose(found, best, rtol=2e-5 if value.dtype == np.float32 else 2e-7, atol=0)
 
 
-def _has(option: str, problems: int) -> np.ndarray:
-    return np.resize([option in options for options in _OPTIONS], problems)
+def in_batches(function: Callable[[Any], Any], at_once: int) -> Callable[[Any], Any]:
+    """`function` of each row, for this many rows at once. A single row is not batched at all."""
+    if at_once == AS_SIMULATED:
+        function = _cpu.runs_last(jax.jit(function))
+
+    def of_rows(rows: Any) -> Any:
+        if at_once == 1:
+            return jax.lax.map(function, rows)
+        count = len(jax.tree.leaves(rows)[0])
+        shape = math.ceil(count / at_once), at_once  # rows repeat to fill the last batch
+        batches = jax.tree.map(lambda x: jnp.resize(x, (*shape, *x.shape[1:])), rows)
+        found = jax.lax.map(jax.vmap(function), batches)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+    return of_rows
 
 
-def _has_ties(problems: int) -> np.ndarray:
-    """In these problems, individuals come in identical pairs."""
-    return np.arange(problems) % 3 == 1
+def _compare(
+    family: str, families: tuple[str, ...], seed: int, case: Case, shape: tuple[int, int]
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """A row for each problem of a case, and the seconds that each oracle took for them all.
 
-
-def _exact_policies(family: str, method: Method, batch: _Problems) -> tuple[np.ndarray, float]:
-    """The policies and the seconds that they took. Each problem is given only its own options."""
-    problems, n = batch.means.shape
-    pairwise = (family, method) == ("gini", "sort") and n <= LOOP_FREE_UP_TO
-    policies, seconds = np.empty_like(batch.means), 0.0
-    for first, options in enumerate(_OPTIONS[:problems]):
-        rows = slice(first, None, len(_OPTIONS))
-        unused = {
-            option: None for option in ("baseline", "limits", "present") if option not in options
-        }
-        part = jax.tree.map(operator.itemgetter(rows), batch._replace(**unused))
-        solve = functools.partial(_solve, sj.allocate, family, method=method)
-        policies[rows], spent = _timed(solve, part, _MOST_PAIRS // n**2 if pairwise else problems)
-        seconds += spent
-    return policies, seconds
-
-
-def _solve(oracle: Callable[..., Any], family: str, one: _Problems, **options: Any) -> Any:
-    swf = catalogue.welfare(family, one.weights, None if family == "gini" else one.q)
-    options |= {"limits": one.limits, "present": one.present}
-    return oracle(swf, one.means, one.k, one.baseline, **options)
-
-
-def _welfare(family: str, batch: _Problems, policies: np.ndarray) -> np.ndarray:
-    """The welfare of those who are present, from the definitions, in float64."""
-    weights, q, means, _, baseline, _, present = jax.tree.map(np.float64, batch)
-    policies, present = policies.astype(float), present > 0
-    utilities = np.where(present, means * policies + baseline * (1 - policies), np.inf)
-    if family == "gini":
-        is_taken = np.sort(present)[:, ::-1]  # m individuals take the first m ranks
-        ranked = np.sum(weights * np.where(is_taken, np.sort(utilities), 0), 1)
-        return ranked * weights.sum(1) / weights.sum(1, where=is_taken)
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        counts = present & (weights > 0)
-        return np.sum(weights * values, 1, where=counts) / weights.sum(1, where=counts)
-
-    with np.errstate(all="ignore"):
-        if family == "wpm":
-            usual, at_zero = (
-                mean(utilities ** q[:, None]) ** (1 / q),
-                np.exp(mean(np.log(utilities))),
-            )
-        else:
-            usual, at_zero = np.log(mean(np.exp(q[:, None] * utilities))) / q, mean(utilities)
-    return np.select([q == -np.inf, q == 0], [utilities.min(1), at_zero], usual)
-
-
-def _is_feasible(
-    batch: _Problems, policies: np.ndarray, has_baseline: Any, rounding: float
-) -> np.ndarray:
-    """Whether each policy keeps its limits, and spends k or else all that is worth spending."""
-    floor, cap = np.where(batch.present, batch.limits, 0)
-    cap = np.where(has_baseline[:, None] & (batch.means <= batch.baseline), floor, cap)
-    due = np.minimum(batch.k, cap.sum(1, float))
-    slack = 4 * np.finfo(policies.dtype).eps
-    is_within = (floor * (1 - slack) <= policies) & (policies <= cap * (1 + slack))
-    return is_within.all(1) & (abs(policies.sum(1, float) - due) <= rounding * due)
-
-
-def _is_symmetric(policies: np.ndarray, rounding: float) -> np.ndarray:
-    """Welfare cannot show who wins a tie, so identical individuals must have equal shares."""
-    apart = abs(policies[:, :-1:2] - policies[:, 1::2]).max(1)
-    return ~_has_ties(len(policies)) | (apart <= rounding)
-
-
-def _compare(family: str, problems: int, n: int, seed: int) -> xr.Dataset:
-    batch = _random_problems(family, problems, n, seed)
-    dtype = batch.means.dtype
+    The gradient oracle gets them in this `shape`. Larger ones are made of copies.
+    """
+    dtype = jnp.result_type(float)
     rounding = 1e-5 if dtype == np.float32 else 1e-9  # the exact oracle's stated accuracy
-    # The gradient oracle is slow to compile, so one program with every option solves them all.
-    by_gradient = functools.partial(_solve, sj.projected_gradient, family)
-    found, gradient_seconds = _timed(by_gradient, batch, problems)
-    reached = _welfare(family, batch, found.policy)
-    feasible = _is_feasible(batch, found.policy, np.full(problems, True), rounding)
+    random = np.random.default_rng([seed, *repr(case).encode()])
+    n = min(case.n, shape[1])
+    drawn = random_problems.draw(random, family, (shape[0], n), case.options, dtype)
+    padded, copied = drawn.padded(shape[1]), drawn.copied(case.n // n)
 
-    welfare, seconds, symmetric = {}, {}, np.full(problems, True)
-    for method in ("sort", "search"):
-        policies, seconds[method] = _exact_policies(family, method, batch)
-        welfare[method] = _welfare(family, batch, policies)
-        feasible &= _is_feasible(batch, policies, _has("baseline", problems), rounding)
-        symmetric &= _is_symmetric(policies, rounding)
-    default = "search" if jax.default_backend() == "cpu" else "sort"
+    found, gradient_seconds = _timed(_by_gradient, families, families.index(family), padded)
+    reached = random_problems.welfare(family, padded, found.policy)
+    feasible = random_problems.is_feasible(padded, found.policy, True, rounding)
+    value_error, symmetric = abs(found.welfare - reached), True
+
+    welfare, seconds = {}, {}
+    for method in case.methods:
+        (policies, values), seconds[method] = _timed(_exactly, family, case, method, copied)
+        welfare[method] = random_problems.welfare(family, copied, policies)
+        if values is not None:
+            value_error = np.maximum(value_error, abs(values - welfare[method]))
+        has_baseline = "baseline" in case.options
+        feasible &= random_problems.is_feasible(copied, policies, has_baseline, rounding)
+        symmetric &= random_problems.is_symmetric(family, copied, policies, rounding)
+    default = case.methods[-1 if jax.default_backend() == "cpu" else 0]
     exact = welfare[default]
-    seconds = {"exact": seconds[default], "gradient": gradient_seconds, **seconds}
 
-    shortfall, gap = (exact - reached) / exact, found.gap / exact
+    scale = np.where(exact == 0, 1, exact)
+    shortfall, gap, value_error = (exact - reached) / scale, found.gap / scale, value_error / scale
     is_in_interval = (-rounding <= shortfall) & (shortfall <= gap + rounding)
-    is_same = abs(welfare["sort"] - welfare["search"]) <= rounding * exact
-    is_as_reported = abs(found.welfare - reached) <= rounding * exact
-    numbers = {"exact": exact, "shortfall": shortfall, "gap": gap, **welfare}
-    variables = {
-        "q": batch.q,
-        "k": batch.k,
-        "options": np.resize([" ".join(options) or "none" for options in _OPTIONS], problems),
+    is_same = np.ptp([*welfare.values()], axis=0) <= rounding * scale
+    numbers = {"exact": exact, "shortfall": shortfall, "gap": gap, "value_error": value_error}
+    numbers |= {method: welfare.get(method, np.nan * exact) for method in ("sort", "search")}
+    rows = {
+        "q": copied.q,
+        "k": copied.k,
+        "n": case.n,
+        "options": " ".join(case.options) or "none",
+        "method": " ".join(case.methods),
+        "at_once": case.at_once,
         **{name: values.astype(dtype) for name, values in numbers.items()},
         "steps": found.steps,
         "converged": found.converged,
         "feasible": feasible,
         "symmetric": symmetric,
-        "agrees": feasible & symmetric & is_in_interval & is_same & is_as_reported,
+        "agrees": feasible & symmetric & is_in_interval & is_same & (value_error <= rounding),
     }
-    comparison = xr.Dataset({name: ("problem", values) for name, values in variables.items()})
-    times = xr.DataArray([*seconds.values()], {"oracle": [*seconds]})
-    return comparison.assign(seconds=times / problems)
+    return pd.DataFrame(rows), {"exact": seconds[default], "gradient": gradient_seconds, **seconds}
 
 
-def _timed(solve: Callable[..., Any], batch: _Problems, at_once: int) -> tuple[Any, float]:
-    """The solutions of a batch, and the least time that it took once compiled."""
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _exactly(family: str, case: Case, method: Method, problems: Problems) -> Any:
+    """The policies, and in a case that is not timed the values too."""
 
-    def solve_all(batch: _Problems) -> Any:
-        if np.size(batch.k) <= at_once:
-            return jax.vmap(solve)(batch)
-        return jax.lax.map(solve, batch, batch_size=at_once)
+    def solve(one: Problems) -> Any:
+        given = {"baseline": one.baseline, "limits": (one.floor, one.cap), "present": one.present}
+        options = {"method": method, **{name: given[name] for name in case.options}}
+        problem = _welfare_function(family, one), one.means, one.k
+        value = sj.optimal_welfare(*problem, **options) if case in CASES else None
+        return sj.allocate(*problem, **options), value
 
-    batch = jax.device_put(batch)
-    compiled = jax.jit(solve_all).lower(batch).compile()
+    return in_batches(solve, case.at_once)(problems)
+
+
+class _OneOf(NamedTuple):
+    """The welfare function that a traced number picks, so that one program serves all families."""
+
+    chosen: Any
+    functions: tuple[Any, ...]
+
+    def __call__(self, utilities: jax.Array) -> jax.Array:
+        return jax.lax.switch(self.chosen, [each.__call__ for each in self.functions], utilities)
+
+    def among(self, present: jax.Array) -> "_OneOf":
+        return _OneOf(self.chosen, tuple(each.among(present) for each in self.functions))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _by_gradient(families: tuple[str, ...], chosen: int, problems: Problems) -> Any:
+    def solve(one: Problems) -> Any:
+        swf = _OneOf(chosen, tuple(_welfare_function(family, one) for family in families))
+        options = {"limits": (one.floor, one.cap), "present": one.present}
+        return sj.projected_gradient(swf, one.means, one.k, one.baseline, **options)
+
+    return jax.vmap(solve)(problems)
+
+
+def _welfare_function(family: str, one: Problems) -> Any:
+    return catalogue.welfare(family, one.weights, None if family == "gini" else one.q)
+
+
+def _timed(solve: Any, *arguments: Any) -> tuple[Any, float]:
+    """The solutions of the problems, which come last, and the least time once compiled."""
+    arguments = *arguments[:-1], jax.device_put(arguments[-1])
+    solve.lower(*arguments).compile()
     times: list[float] = []
     while sum(times) < _LEAST_TIMED_SECONDS:
         start = time.perf_counter()
-        solutions = jax.block_until_ready(compiled(batch))
+        solutions = jax.block_until_ready(solve(*arguments))
         times.append(time.perf_counter() - start)
     return jax.device_get(solutions), min(times)

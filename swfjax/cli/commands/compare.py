@@ -1,4 +1,4 @@
-"""`swfjax compare`: cross-check the sorting, searching and gradient oracles."""
+"""`swfjax compare`: check the oracles and the rounding on this machine."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,15 +7,15 @@ import typer
 
 from swfjax.cli import options
 
-_LEAST_SHARE_ALIKE = 0.9
+_LEAST_SHARE_CONVERGED = _LEAST_SHARE_ALIKE = 0.9
 
 
 def command(
     welfare: Annotated[
         str, typer.Option(metavar="NAME,...", help="The families to check.")
     ] = "wpm,kolm,gini",
-    problems: Annotated[int, typer.Option(metavar="N", help="Problems for each family.")] = 16,
-    n: Annotated[int, typer.Option("--n", metavar="N", help="Individuals in a problem.")] = 50,
+    problems: Annotated[int, typer.Option(metavar="N", help="Problems in a timed batch.")] = 16,
+    n: Annotated[int, typer.Option("--n", metavar="N", help="Individuals in each of those.")] = 50,
     seed: Annotated[int, typer.Option(metavar="S", help="Decides the problems.")] = 0,
     float32: Annotated[
         bool, typer.Option("--float32", help="Check single precision, to 1e-5 and not 1e-7.")
@@ -24,12 +24,12 @@ def command(
         "results/compare"
     ),
 ) -> None:
-    """Cross-check the sorting, searching and gradient oracles on random problems.
+    """Check the oracles, their values and the rounding on random problems.
 
-    Prints how far apart sort and search are and how far short the gradient oracle falls, all
-    relative to optimal welfare, and the microseconds for one problem. Writes compare.csv and
-    compare.png, and fails if a policy is not feasible, if the oracles contradict each other or if,
-    with n up to 500, the gradient oracle cannot certify its answer to 1e-7.
+    Prints how far apart sort and search are, how far short the gradient oracle falls and how far
+    off a stated welfare is, all relative to optimal welfare, and the microseconds for one problem.
+    Writes compare.csv and compare.png. It fails if a policy is not feasible, if a value is wrong,
+    if the oracles contradict each other, or if the rounding serves anyone too often or too seldom.
 
     It runs on JAX's default device, in float32 if that lacks float64. On an accelerator it also
     fails unless a batch of short simulations matches the CPU's.
@@ -37,8 +37,7 @@ def command(
     import pandas as pd
 
     from swfjax._base.jax_names import enable_x64
-    from swfjax.cli import text_tables
-    from swfjax.experiments import oracle_comparison, regret_plots
+    from swfjax.experiments import oracle_comparison, regret_plots, rounding_check
     from swfjax.oracles.gradient.kink_ascent import MOST_INDIVIDUALS
     from swfjax.tables.writing import save_csv
 
@@ -50,13 +49,15 @@ def command(
         results = oracle_comparison.compare_oracles(
             welfare=families, problems=problems, n=n, seed=seed
         )
+        solves_own_welfare = oracle_comparison.solves_own_welfare(seed)
+        rounding = rounding_check.check_rounding(seed)
     table = pd.DataFrame(
         {
             "welfare": results["welfare"],
             "sort vs search": oracle_comparison.disagreement(results).max("problem"),
-            "median shortfall": results["shortfall"].median("problem"),
             "worst shortfall": results["shortfall"].max("problem"),
-            "worst gap": results["gap"].max("problem"),
+            "median gap": results["gap"].median("problem"),
+            "value error": results["value_error"].max("problem"),
             "converged": results["converged"].sum("problem"),
             "feasible": results["feasible"].sum("problem"),
             "agree": results["agrees"].sum("problem"),
@@ -66,7 +67,8 @@ def command(
             },
         }
     )
-    typer.echo(f"{oracle_comparison.describe(results)}\n\n{text_tables.as_text(table)}")
+    for title, each in ((oracle_comparison.describe(results), table), ("\nRounding", rounding)):
+        typer.echo(f"{title}\n\n{each.to_string(index=False, float_format='{:.4g}'.format)}")
 
     out.mkdir(parents=True, exist_ok=True)
     rows = results.drop_dims("oracle").to_dataframe(["welfare", "problem"]).reset_index()
@@ -75,12 +77,17 @@ def command(
     typer.echo(f"\nWrote compare.csv and compare.png in {out}", err=True)
     if disagreements := int((~rows["agrees"]).sum()):
         raise ValueError(f"the oracles disagree on {disagreements} problem(s): see compare.csv")
-    unchecked = int((~rows["converged"]).sum())
-    if unchecked and n <= MOST_INDIVIDUALS:
+    # With too many individuals the gradient oracle is not expected to converge on kinks.
+    converged = rows["converged"][(rows["n"] != n) | (n <= MOST_INDIVIDUALS)]
+    if converged.mean() < _LEAST_SHARE_CONVERGED:
         raise ValueError(
-            f"the gradient oracle did not converge on {unchecked} problem(s), so the check of the "
-            "exact oracles is loose there: see compare.csv"
+            f"the gradient oracle did not converge on {sum(~converged)} problem(s), so the check "
+            "of the exact oracles is loose there: see compare.csv"
         )
+    if not solves_own_welfare:
+        raise ValueError("the optimum of a welfare function of one's own is wrong")
+    if not rounding["passes"].all():
+        raise ValueError("the rounding does not keep to its policy, by more than chance explains")
     _check_simulations(list(results["welfare"].values), seed)
 
 

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,11 @@ import pytest
 import references as ref
 
 import swfjax as sj
+from swfjax._cpu import batch_layout, columns, price_search, small_kernels, sorting
 from swfjax.cli.commands import compare
 from swfjax.cli.main import run
-from swfjax.experiments import oracle_comparison, regret_plots
-from swfjax.oracles import exact, gini, kolm, optimum, wpm
+from swfjax.experiments import oracle_comparison, random_problems, regret_plots, rounding_check
+from swfjax.oracles import exact, gini, kolm, optimum, water_filling, wpm
 from swfjax.oracles.gradient.certificates import Solution
 from swfjax.oracles.problem import Limits
 
@@ -62,7 +64,15 @@ def first_twin_favoured(policy, *_):
     return policy.at[0::2].add(moved).at[1::2].add(-moved)
 
 
-IN_EVERY_FAMILY = {
+def absent_counted_in_the_spill(policy, problem, _):
+    if problem.present is None or problem.limits is not None:
+        return policy
+    useful = problem.eligible & wpm.adds_welfare(problem.swf, problem.gain)
+    share = (problem.present & ~useful).sum() / jnp.maximum((~useful).sum(), 1)
+    return jnp.where(useful, policy, share * policy)
+
+
+WRONG_PROBLEMS = {
     "0.1% too much budget": with_problem(k=lambda k: 1.001 * k),
     "0.1% too little budget": with_problem(k=lambda k: 0.999 * k),
     "k rounded down": with_problem(k=jnp.floor),
@@ -71,137 +81,248 @@ IN_EVERY_FAMILY = {
     "half the baseline": with_problem(baseline=lambda baseline: baseline / 2),
     "weights reversed": with_problem(swf=reversed_weights),
 }
-# The family, the fault, where it is planted, and what it does there.
-FAULTS = [
-    *(
-        (module, name, "policy", spoil)
-        for module in (wpm, kolm, gini)
-        for name, spoil in IN_EVERY_FAMILY.items()
-    ),
-    (wpm, "the exponent 1% off", "inverse", with_result(lambda right, _: 1.01 * right)),
-    (kolm, "the exponent 1% off", "inverse", with_result(lambda right, _: 1.01 * right)),
-    (wpm, "a misordered tie", "water_fill", with_ties_broken),
-    (kolm, "a misordered tie", "water_fill", with_ties_broken),
-    (gini, "a tie split unevenly by 1e-8", "policy", with_result(first_twin_favoured)),
-    (gini, "the absent ranked last", "weights_by_rank", with_result(lambda _, p: p.swf.weights)),
+# The fault, the families and the function in which it is planted, and what it does there.
+IN_EACH_METHOD = [
+    *((name, (wpm, kolm, gini), "policy", spoil) for name, spoil in WRONG_PROBLEMS.items()),
+    ("the exponent 1% off", (wpm, kolm), "inverse", with_result(lambda right, _: 1.01 * right)),
+    ("a misordered tie", (wpm, kolm), "water_fill", with_ties_broken),
+    ("no pivot, which matters near q = 1", (wpm,), "_kth_smallest", with_result(lambda *_: 0.0)),
+    ("a tie split unevenly by 1e-8", (gini,), "policy", with_result(first_twin_favoured)),
+    ("the absent ranked last", (gini,), "weights_by_rank", with_result(lambda _, p: p.swf.weights)),
 ]
+IN_ALL_FAMILIES = [
+    ("the value 1% low", (optimum,), "exact_welfare", with_result(lambda right, *_: 0.99 * right)),
+    (
+        "the absent in the spill",
+        (optimum,),
+        "exact_policy",
+        with_result(absent_counted_in_the_spill),
+    ),
+]
+PASSED = pd.DataFrame({"passes": [True]})
+
+
+@pytest.fixture
+def fresh_kernels():
+    """A fault in a kernel needs a new trace, which no later test may reuse."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def oracles_only(monkeypatch):
+    monkeypatch.setattr(oracle_comparison, "solves_own_welfare", lambda _: True)
+    monkeypatch.setattr(rounding_check, "check_rounding", lambda _: PASSED)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("module", [wpm, kolm, gini], ids=["wpm", "kolm", "gini"])
-def test_compare_passes_but_for_each_fault_in_each_method(module, monkeypatch, tmp_path, capsys):
-    """All faults are compiled in at once, and a traced number says which is on."""
-    family, faults = module.__name__.split(".")[-1], [each for each in FAULTS if each[0] is module]
-    now, programs, by_gradient = {"on": (None, None)}, {}, []
+@pytest.mark.usefixtures("float64", "fresh_kernels", "oracles_only")
+def test_compare_passes_but_for_each_fault(monkeypatch, tmp_path, capsys):
+    """All faults are compiled in at once, and a traced number says which is on.
 
-    def plant(number, place, spoil):
+    To spare the compiler, a case that no fault needs is left to the example in the guide.
+    """
+    now, programs, by_gradient = {"on": (None, None)}, {}, {}
+
+    def plant(number, module, place, spoil):
         def if_on(wrong, right):
             return jax.tree.map(lambda a, b: jnp.where(now["fault"] == number, a, b), wrong, right)
 
         monkeypatch.setattr(module, place, partial(spoil, getattr(module, place), if_on))
 
-    def timed(solve, batch, _):
-        if "method" not in solve.keywords:
-            by_gradient[:] = by_gradient or [really_timed(solve, batch, len(batch.k))]
-            return by_gradient[0]
+    def timed(solve, *arguments):
+        *static, problems = arguments
+        if solve is oracle_comparison._by_gradient:
+            if (key := (*static, problems.means.tobytes())) not in by_gradient:
+                by_gradient[key] = jax.device_get(solve(*arguments))
+            return by_gradient[key], 1
 
-        def with_fault(fault, batch):
+        def with_fault(fault, problems):
             now["fault"] = fault
-            return jax.vmap(solve)(batch)
+            return inspect.unwrap(solve)(*static, problems)
 
         method, number = now["on"]
-        program = programs.setdefault(solve.keywords["method"], jax.jit(with_fault))
-        return np.asarray(program(number if method == solve.keywords["method"] else -1, batch)), 1
+        program = programs.setdefault(tuple(static), jax.jit(with_fault))
+        return jax.device_get(program(number if method == static[-1] else -1, problems)), 1
 
-    really_timed = oracle_comparison._timed
     monkeypatch.setattr(oracle_comparison, "_timed", timed)
-    monkeypatch.setattr(optimum, "exact_policy", inspect.unwrap(exact.exact_policy))
-    for number, (_, _, place, spoil) in enumerate(faults):
-        plant(number, place, spoil)
+    for module, name in itertools.product((exact, optimum), ("exact_policy", "exact_welfare")):
+        monkeypatch.setattr(module, name, inspect.unwrap(getattr(exact, name)))
+    for number, (_, modules, place, spoil) in enumerate(IN_EACH_METHOD + IN_ALL_FAMILIES):
+        for module in modules:
+            plant(number, module, place, spoil)
+    alone, *_, above_127, _, _ = oracle_comparison.CASES
+    monkeypatch.setattr(oracle_comparison, "CASES", ())
 
-    command = ["compare", "--welfare", family, "--n", "12", "--out", str(tmp_path)]
-    assert run(command) == 0
+    assert run(["compare", "--out", str(tmp_path)]) == 0
     rows = pd.read_csv(tmp_path / "compare.csv")
     assert rows.shortfall.between(-1e-9, 1e-7).all() and (rows.gap <= 1e-7).all()
     np.testing.assert_allclose(rows["sort"], rows["search"], rtol=1e-9)
     assert rows.exact.equals(rows["search"])
-    name, *_, sort_time, search_time, gradient_time = (
-        capsys.readouterr().out.split("\n")[-2].split()
-    )
-    assert name == family and min(map(float, (sort_time, search_time, gradient_time))) > 0
+    assert "32 random problems a family" in capsys.readouterr().out
     assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
 
-    monkeypatch.setattr(oracle_comparison, "plot_comparison", lambda _: None)
-    monkeypatch.setattr(regret_plots, "save", lambda *_: None)
-    missed = []
-    for now["on"] in itertools.product(("sort", "search"), range(len(faults))):
-        if run(command) != 1 or "the oracles disagree" not in capsys.readouterr().err:
-            missed.append((now["on"][0], faults[now["on"][1]][1]))
-    assert not missed
+    for method, (number, (name, modules, *_)) in itertools.product(
+        ("sort", "search"), enumerate(IN_EACH_METHOD)
+    ):
+        now["on"] = method, number
+        caught = ~oracle_comparison.compare_oracles().agrees.all("problem")
+        assert caught.values.tolist() == [each in modules for each in (wpm, kolm, gini)], name
+
+    def agrees(family, case):
+        monkeypatch.setattr(oracle_comparison, "CASES", (case,))
+        families = "wpm", "kolm", "gini"
+        return oracle_comparison._compare(family, families, 0, case, (16, 50))[0].agrees.all()
+
+    assert agrees("wpm", alone)
+    for number, (name, *_) in enumerate(IN_ALL_FAMILIES, len(IN_EACH_METHOD)):
+        now["on"] = "auto", number
+        assert not agrees("wpm", alone), name
+
+    counted = price_search._Layers._counted_ranks
+    monkeypatch.setattr(price_search._Layers, "_counted_ranks", lambda *given: counted(*given) + 1)
+    assert not agrees("gini", above_127)
 
 
-def test_the_problems_have_every_hard_case_and_are_scored_by_the_definitions(float64):
-    for family, ends in [("wpm", {-np.inf, 1}), ("kolm", {-np.inf, 0}), ("gini", set())]:
-        batch = oracle_comparison._random_problems(family, 16, 12, seed=0)
-        floor, cap = batch.limits
-        assert ends <= set(batch.q) and len(set(batch.k % 1 == 0)) == 2
-        assert (batch.weights == 0).any() and (batch.means == 0).any() and (floor == cap).any()
-        assert (batch.baseline > batch.means).any() and not batch.present.all()
-        found = oracle_comparison._welfare(family, batch, cap)
-        for row, present in enumerate(batch.present):
-            weights, utilities = (
-                batch.weights[row],
-                (batch.means * cap + batch.baseline * (1 - cap)),
-            )
-            first = weights[: present.sum()]
-            kept = first * weights.sum() / first.sum() if family == "gini" else weights[present]
-            expected = ref.welfare(family, kept, batch.q[row], utilities[row, present])
-            assert found[row] == pytest.approx(float(expected), rel=1e-12)
+def test_the_cases_have_every_set_of_options_and_both_sides_of_each_size():
+    cases = oracle_comparison.CASES
+    assert len({*oracle_comparison._TIMED, *(case.options for case in cases)}) == 2**3
+    sizes, batches = [case.n for case in cases], [case.at_once for case in cases]
+    for size in (
+        *(water_filling._BLOCK // 2, water_filling._BLOCK**2 // 2, gini.LOOP_FREE_UP_TO),
+        *(columns._LAST_ROWS, columns._PRODUCT_UP_TO, columns._RADIX**3, sorting._PIVOTS),
+        *(price_search._TABLE_UP_TO, sorting._COUNTED_UP_TO, sorting._LONGEST_PACKED),
+    ):
+        assert min(sizes) <= size < max(sizes)
+    assert any(max(price_search._TABLE_UP_TO, sorting._COUNTED_UP_TO) < n <= 256 for n in sizes)
+    assert 1 in batches and any(1 < runs < sorting._FEWEST_RUNS <= max(batches) for runs in batches)
+    assert batch_layout._FEWEST_RUNS <= oracle_comparison.AS_SIMULATED
+
+
+@pytest.mark.parametrize("family", ["wpm", "kolm", "gini"])
+def test_the_problems_have_every_hard_case_and_are_scored_by_the_definitions(family):
+    options = "baseline", "limits", "present"
+    drawn = random_problems.draw(np.random.default_rng(0), family, (16, 12), options, float)
+    weights, q, means, k, baseline, floor, cap, present = drawn
+    assert {"wpm": {-np.inf, 0.999, 1}, "kolm": {-np.inf, 0}, "gini": set()}[family] <= set(q)
+    assert (weights == 0).any() and (means == 0).any() and (floor == cap).any()
+    assert (baseline > means).any() and len(set(k % 1 == 0)) == len(set(present.any(1))) == 2
+
+    found = random_problems.welfare(family, drawn, cap)
+    utilities = means * cap + baseline * (1 - cap)
+    for row in np.flatnonzero(present.any(1)):
+        own, here = weights[row], present[row]
+        first = own[: here.sum()]
+        kept = first * own.sum() / first.sum() if family == "gini" else own[here]
+        expected = ref.welfare(family, kept, q[row], utilities[row, here])
+        assert found[row] == pytest.approx(float(expected), rel=1e-12, abs=0)
+    for same, policies in (
+        (drawn.copied(3), np.tile(cap, 3)),
+        (drawn.padded(15), np.pad(cap, ((0, 0), (0, 3)))),
+    ):
+        np.testing.assert_allclose(random_problems.welfare(family, same, policies), found, 1e-12)
+
+
+@pytest.mark.slow
+def test_a_coin_that_is_biased_by_2_percent_is_caught(monkeypatch, fresh_kernels):
+    play = small_kernels._play
+    monkeypatch.setattr(rounding_check, "CASES", rounding_check.CASES[2:3])
+    monkeypatch.setattr(small_kernels, "_play", lambda *given: play(*given[:2], 0.98 * given[2]))
+    assert not rounding_check.check_rounding(seed=0).passes.any()
+
+
+def test_the_rounding_must_keep_each_of_its_promises():
+    random, policy = np.random.default_rng(0), np.full(4, 0.5)
+    coins = random.random((10_000, 4)) < 0.5
+    a, b = coins.T[:2]
+
+    def passes(*served):
+        return rounding_check._tails(np.transpose(served), policy).min() > 1e-9
+
+    assert passes(a, ~a, b, ~b)
+    assert not passes(*coins.T)  # the total varies
+    assert not passes(a, ~a, a, ~a)  # two are always served together
+    assert not passes(a & b, ~(a & b), b, ~b)  # the first is served too seldom
+
+
+def test_a_wrong_optimum_of_a_plain_function_is_caught(monkeypatch):
+    def passes(of_policy, of_value):
+        def allocate(swf, means, k):
+            return k * means**of_policy / np.sum(means**of_policy)
+
+        def optimal_welfare(swf, means, k):
+            return of_value * swf(means * k * means / means.sum())
+
+        monkeypatch.setattr("swfjax.oracles.allocate", allocate)
+        monkeypatch.setattr("swfjax.oracles.optimal_welfare", optimal_welfare)
+        return oracle_comparison.solves_own_welfare(seed=0)
+
+    assert passes(1, 1) and not passes(0.9, 1) and not passes(1, 0.999)
 
 
 @pytest.fixture
-def even_lottery(monkeypatch):
-    """Stands in for all three oracles, which then compile at once. Set its `gap` or `of_sort`."""
+def even_lottery(monkeypatch, oracles_only):
+    """Stands in for all three oracles, with nothing to compile. Set its `gap` or `of_sort`."""
+    stand_in = SimpleNamespace(of_sort=1, gap=0.0)
 
-    def allocate(swf, means, k, baseline, *, limits, present, method=None):
-        return (allocate.of_sort if method == "sort" else 1) * k / len(means) + 0 * means
+    def timed(solve, *arguments):
+        *_, method, problems = arguments
+        policy = problems.k[:, None] / 4 * problems.cap
+        if solve is oracle_comparison._exactly:
+            return ((stand_in.of_sort if method == "sort" else 1) * policy, None), len(method)
+        welfare, gap = random_problems.welfare("gini", problems, policy), stand_in.gap
+        return Solution(policy, welfare, gap, 1, gap == 0, None), 1
 
-    def by_gradient(swf, means, k, baseline, **options):
-        policy = allocate(swf, means, k, baseline, **options)
-        return Solution(policy, swf(means * policy), allocate.gap, 1, allocate.gap == 0, None)
-
-    allocate.of_sort, allocate.gap = 1, 0.0
-    monkeypatch.setattr("swfjax.oracles.allocate", allocate)
-    monkeypatch.setattr("swfjax.oracles.projected_gradient", by_gradient)
-    monkeypatch.setattr(oracle_comparison, "_OPTIONS", ((),))
-    return allocate
+    monkeypatch.setattr(oracle_comparison, "_timed", timed)
+    monkeypatch.setattr(oracle_comparison, "_TIMED", ((),))
+    monkeypatch.setattr(oracle_comparison, "CASES", ())
+    return stand_in
 
 
-def test_compare_falls_back_on_float32_and_fails_when_its_check_is_loose(
-    even_lottery, tmp_path, monkeypatch, capsys
-):
-    assert oracle_comparison.has_float64()
+def test_compare_says_which_check_failed(even_lottery, tmp_path, monkeypatch, capsys):
+    def fails_with(message):
+        flags = ["--welfare", "gini", "--problems", "2", "--n", "4", "--out", str(tmp_path)]
+        return run(["compare", *flags]) == 1 and message in capsys.readouterr().err
+
+    monkeypatch.setattr(oracle_comparison, "plot_comparison", lambda _: None)
+    monkeypatch.setattr(regret_plots, "save", lambda *_: None)
+    monkeypatch.setattr(rounding_check, "check_rounding", lambda _: ~PASSED)
+    assert fails_with("the rounding does not keep to its policy")
+    monkeypatch.setattr(oracle_comparison, "solves_own_welfare", lambda _: False)
+    assert fails_with("of one's own is wrong")
     even_lottery.gap = 1.0
-    with monkeypatch.context() as imitation:  # two float32s, as on a TPU
-        imitation.setattr(jnp, "add", lambda *terms: np.round(sum(terms), 14))
-        assert not oracle_comparison.has_float64()
-    monkeypatch.setattr(oracle_comparison, "has_float64", lambda: False)
-    flags = ["--welfare", "gini", "--problems", "2", "--n", "4", "--out", str(tmp_path)]
-    assert run(["compare", *flags]) == 1
-    printed = capsys.readouterr()
-    assert "float32" in printed.out and "did not converge on 2 problem(s)" in printed.err
-    assert "does not have the digits" in printed.err
-
-
-def test_compare_keeps_its_labels_and_notices_a_wrong_sort(even_lottery, monkeypatch):
+    assert fails_with("did not converge on 2 problem(s)")
     even_lottery.of_sort = 0.999
-    monkeypatch.setattr(oracle_comparison, "_MOST_PAIRS", 2 * 4**2)  # so that sorting goes in parts
+    assert fails_with("the oracles disagree")
+    monkeypatch.setattr(oracle_comparison, "has_float64", lambda: False)
+    assert fails_with("Checking float32")
+
+
+def test_float64_that_is_only_imitated_is_refused(monkeypatch, float64):
+    assert oracle_comparison.has_float64()
+    monkeypatch.setattr(jnp, "add", lambda *terms: np.round(sum(terms), 14))  # as on a TPU
+    with pytest.raises(ValueError, match="turn jax_enable_x64 off"):
+        oracle_comparison.compare_oracles()
+
+
+def test_compare_keeps_its_labels_and_notices_a_wrong_sort(even_lottery):
+    even_lottery.of_sort = 0.999
     found = oracle_comparison.compare_oracles(welfare="gini", problems=5, n=4)
     assert found.oracle.values.tolist() == ["exact", "gradient", "sort", "search"]
-    assert found.seconds.sel(oracle="exact") == found.seconds.sel(oracle="search")
-    np.testing.assert_allclose(oracle_comparison.disagreement(found), 1e-3, rtol=1e-3)
-    assert not found.shortfall.any()
-    assert not found.feasible.any() and not found.agrees.any()
+    assert (5 * found.seconds).values.tolist() == [[6, 1, 4, 6]]
+    assert oracle_comparison.disagreement(found).max() == pytest.approx(1e-3, rel=1e-3)
+    assert not found.shortfall.any() and not found.agrees.where(found.k > 0, False).any()
+
+
+def test_rows_that_do_not_fill_the_last_batch_keep_their_order():
+    assert oracle_comparison.in_batches(jnp.sum, 2)(jnp.eye(5).cumsum(0)).tolist() == [
+        1,
+        2,
+        3,
+        4,
+        5,
+    ]
 
 
 @pytest.mark.slow
