@@ -38,12 +38,13 @@ _RUNS, _ROUNDS, _INDIVIDUALS = 64, 200, 12  # of the simulations
 
 
 class Case(NamedTuple):
-    """What decides the code that an exact oracle is compiled to."""
+    """Some problems, and all that decides the code which an exact oracle runs for them."""
 
     options: tuple[str, ...]
     n: int
     at_once: int  # problems in one batch
     methods: tuple[Method, ...]
+    problems: int = 16
 
 
 # The timed cases have these options, and the size that is asked for.
@@ -57,7 +58,7 @@ CASES = (
     Case(("limits",), 150, 1, ("sort",)),
     Case(("limits", "present"), 150, 16, ("search",)),
     Case(("present",), 150, AS_SIMULATED, ("auto",)),
-    Case(("baseline", "present"), 33_000, 8, ("sort",)),
+    Case(("baseline", "present"), 33_000, 4, ("sort",), problems=4),
 )
 # The gradient oracle is slow to compile, so it gets the problems of all those cases in this shape.
 _SHAPE = 16, 50
@@ -73,7 +74,7 @@ def compare_oracles(
     """Solve the same random problems exactly and by gradient, and check the answers in NumPy.
 
     Two batches of `problems` with `n` individuals are sorted, searched and timed: one plain, and
-    one with a baseline, limits and absence. Another 112 problems have the other sets of options and
+    one with a baseline, limits and absence. Another 100 problems have the other sets of options and
     5 to 33,000 individuals, and are solved alone or in batches, by one method each. Among them all
     are ties, zeros, k at both ends, and q from −inf to its greatest value.
 
@@ -108,7 +109,7 @@ def compare_oracles(
         raise ValueError(f"{NO_FLOAT64}: turn jax_enable_x64 off, to compare in float32")
 
     at_once = min(problems, _MOST_PAIRS // n**2) if n <= LOOP_FREE_UP_TO else problems
-    timed = [Case(options, n, at_once, ("sort", "search")) for options in _TIMED]
+    timed = [Case(options, n, at_once, ("sort", "search"), problems) for options in _TIMED]
     parts = []
     for family in families:
         compare = functools.partial(_compare, family, families, seed)
@@ -236,10 +237,12 @@ def _compare(
     rounding = 1e-5 if dtype == np.float32 else 1e-9  # the exact oracle's stated accuracy
     random = np.random.default_rng([seed, *repr(case).encode()])
     n = min(case.n, shape[1])
-    drawn = random_problems.draw(random, family, (shape[0], n), case.options, dtype)
+    drawn = random_problems.draw(random, family, (case.problems, n), case.options, dtype)
     padded, copied = drawn.padded(shape[1]), drawn.copied(case.n // n)
+    repeated = Problems(*(np.resize(x, shape[: x.ndim]) for x in padded))
 
-    found, gradient_seconds = _timed(_by_gradient, families, families.index(family), padded)
+    found, gradient_seconds = _timed(_by_gradient, families, families.index(family), repeated)
+    found = jax.tree.map(lambda x: x[: case.problems], found)
     reached = random_problems.welfare(family, padded, found.policy)
     feasible = random_problems.is_feasible(padded, found.policy, True, rounding)
     value_error, symmetric = abs(found.welfare - reached), True

@@ -99,6 +99,7 @@ IN_ALL_FAMILIES = [
         with_result(absent_counted_in_the_spill),
     ),
 ]
+RANKS = "Gini's ranks one too high above n = 127", None
 PASSED = pd.DataFrame({"passes": [True]})
 
 
@@ -121,7 +122,7 @@ def oracles_only(monkeypatch):
 def test_compare_passes_but_for_each_fault(monkeypatch, tmp_path, capsys):
     """All faults are compiled in at once, and a traced number says which is on.
 
-    To spare the compiler, a case that no fault needs is left to the example in the guide.
+    To spare the compiler, it leaves out the cases that no fault needs.
     """
     now, programs, by_gradient = {"on": (None, None)}, {}, {}
 
@@ -180,8 +181,15 @@ def test_compare_passes_but_for_each_fault(monkeypatch, tmp_path, capsys):
         now["on"] = "auto", number
         assert not agrees("wpm", alone), name
 
+    def ranks(*given):  # a kernel is traced too late to see the traced number
+        right = counted(*given)
+        is_on = jax.pure_callback(lambda: np.bool_(now["on"] is RANKS), jnp.array(True))
+        return right + is_on.astype(right.dtype)
+
     counted = price_search._Layers._counted_ranks
-    monkeypatch.setattr(price_search._Layers, "_counted_ranks", lambda *given: counted(*given) + 1)
+    monkeypatch.setattr(price_search._Layers, "_counted_ranks", ranks)
+    assert agrees("gini", above_127)
+    now["on"] = RANKS
     assert not agrees("gini", above_127)
 
 
@@ -271,8 +279,9 @@ def even_lottery(monkeypatch, oracles_only):
         policy = problems.k[:, None] / 4 * problems.cap
         if solve is oracle_comparison._exactly:
             return ((stand_in.of_sort if method == "sort" else 1) * policy, None), len(method)
-        welfare, gap = random_problems.welfare("gini", problems, policy), stand_in.gap
-        return Solution(policy, welfare, gap, 1, gap == 0, None), 1
+        welfare = random_problems.welfare("gini", problems, policy)
+        gap = np.full(len(policy), stand_in.gap)
+        return Solution(policy, welfare, gap, np.ones(len(gap)), gap == 0, None), 1
 
     monkeypatch.setattr(oracle_comparison, "_timed", timed)
     monkeypatch.setattr(oracle_comparison, "_TIMED", ((),))
