@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _POWERS = {
-    "wpm": (-np.inf, -50, -8, -2, -0.5, -1e-6, 0, 1e-6, 0.5, 0.9, 0.99, 0.999, 1 - 1e-6, 1),
+    "wpm": (-np.inf, -50, -8, -2, -0.5, -1e-6, 0, 1e-6, 0.5, 0.9, 0.99, 0.999, 1 - 1e-6, 1, 1),
     "kolm": (-np.inf, -200, -50, -8, -2, -0.5, -0.01, -1e-6, 0),
     "gini": (np.nan,),
 }
@@ -60,11 +60,13 @@ def draw(
     baseline = random.uniform(0, 1.2, shape) * ("baseline" in options)  # as a share of the mean
     floor, cap = np.zeros(shape), np.ones(shape)
     if "limits" in options:
-        floor = random.uniform(-0.2, 0.3, shape).clip(0)
-        cap = (floor + random.uniform(-0.1, 1.2, shape)).clip(floor.clip(0.05), 1)
+        # Their sums are exact, or a k at the floors' sum would leave only rounding error to share.
+        floor = random.integers(-50, 75, shape).clip(0) / 256
+        cap = (floor + random.integers(-25, 300, shape) / 256).clip(floor.clip(1 / 16), 1)
     present = (random.random(shape) < 0.7) | (place == 0) | ("present" not in options)
 
-    has_ties, has_zeros = turns(False, False, True), turns(False, True)
+    is_linear = q == (1 if family == "wpm" else 0)  # then a tie decides who is served
+    has_ties, has_zeros = turns(False, False, True) | is_linear, turns(False, True)
     means = np.where(has_ties, np.ceil(8 * means) / 8, means)
     weights[has_zeros & (place % 4 == 3)] = 0
     # Under these, one mean of 0 would make every policy worthless.
@@ -81,7 +83,7 @@ def draw(
 
     least = floor.sum(1, where=present, keepdims=True)
     most = cap.sum(1, where=present, keepdims=True)
-    k = least + (most - least) * turns(0, 0.01, *random.random(10), 0.9, 0.97, 1, 1.2)
+    k = least + (most - least) * turns(0, 0.03, *random.random(10), 0.9, 0.97, 1, 1.2)
     k = np.where(turns(False, True), np.ceil(k), k).clip(least, cap.sum(1, keepdims=True))
     scale = turns(1, 1, 1e-3, 1e3)
     q, means = q / scale if family == "kolm" else q, means * scale

@@ -276,7 +276,7 @@ def even_lottery(monkeypatch, oracles_only):
 
     def timed(solve, *arguments):
         *_, method, problems = arguments
-        policy = problems.k[:, None] / 4 * problems.cap
+        policy = problems.k[:, None] / 2 * problems.cap
         if solve is oracle_comparison._exactly:
             return ((stand_in.of_sort if method == "sort" else 1) * policy, None), len(method)
         welfare = random_problems.welfare("gini", problems, policy)
@@ -290,22 +290,23 @@ def even_lottery(monkeypatch, oracles_only):
 
 
 def test_compare_says_which_check_failed(even_lottery, tmp_path, monkeypatch, capsys):
-    def fails_with(message):
-        flags = ["--welfare", "gini", "--problems", "2", "--n", "4", "--out", str(tmp_path)]
-        return run(["compare", *flags]) == 1 and message in capsys.readouterr().err
+    def complaint():
+        flags = ["--welfare", "gini", "--problems", "2", "--n", "2", "--out", str(tmp_path)]
+        assert run(["compare", *flags]) == 1
+        return capsys.readouterr().err
 
     monkeypatch.setattr(oracle_comparison, "plot_comparison", lambda _: None)
     monkeypatch.setattr(regret_plots, "save", lambda *_: None)
     monkeypatch.setattr(rounding_check, "check_rounding", lambda _: ~PASSED)
-    assert fails_with("the rounding does not keep to its policy")
+    assert "the rounding does not keep to its policy" in complaint()
     monkeypatch.setattr(oracle_comparison, "solves_own_welfare", lambda _: False)
-    assert fails_with("of one's own is wrong")
+    assert "of one's own is wrong" in complaint()
     even_lottery.gap = 1.0
-    assert fails_with("did not converge on 2 problem(s)")
+    assert "did not converge on 2 problem(s)" in complaint()
     even_lottery.of_sort = 0.999
-    assert fails_with("the oracles disagree")
+    assert "the oracles disagree" in complaint()
     monkeypatch.setattr(oracle_comparison, "has_float64", lambda: False)
-    assert fails_with("Checking float32")
+    assert "Checking float32" in complaint()
 
 
 def test_float64_that_is_only_imitated_is_refused(monkeypatch, float64):
@@ -317,7 +318,7 @@ def test_float64_that_is_only_imitated_is_refused(monkeypatch, float64):
 
 def test_compare_keeps_its_labels_and_notices_a_wrong_sort(even_lottery):
     even_lottery.of_sort = 0.999
-    found = oracle_comparison.compare_oracles(welfare="gini", problems=5, n=4)
+    found = oracle_comparison.compare_oracles(welfare="gini", problems=5, n=2)
     assert found.oracle.values.tolist() == ["exact", "gradient", "sort", "search"]
     assert (5 * found.seconds).values.tolist() == [[6, 1, 4, 6]]
     assert oracle_comparison.disagreement(found).max() == pytest.approx(1e-3, rel=1e-3)
