@@ -47,7 +47,7 @@ def read_table(
     else:
         frame = as_pandas(source)
         grids = [frame_grid("the DataFrame", frame, np.asarray(frame.index))]
-    header = _choose_sheet([wanted.find(grid) for grid in grids], wanted, layout)
+    header = _choose_sheet(source, [wanted.find(grid) for grid in grids], wanted, layout)
     wanted.check(header)
     grid, positions = header.grid, header.positions
     has_served = "served" in positions
@@ -148,7 +148,9 @@ class _Wanted:
                 raise ValueError(f"{source}: the column {quoted(keys[at])} is named twice")
 
 
-def _choose_sheet(headers: list[_Header], wanted: _Wanted, layout: Layout) -> _Header:
+def _choose_sheet(
+    source: Source, headers: list[_Header], wanted: _Wanted, layout: Layout
+) -> _Header:
     """The one to read; or, if none has the columns, the one to name in the error."""
     if len(headers) == 1:
         return headers[0]
@@ -156,7 +158,7 @@ def _choose_sheet(headers: list[_Header], wanted: _Wanted, layout: Layout) -> _H
     if wanted.is_log and layout.sheet:
         if not named:
             titles = some([each.grid.sheet for each in headers])
-            raise ValueError(f"the workbook has no sheet {quoted(layout.sheet)}, only {titles}")
+            raise ValueError(f"{source} has no sheet {quoted(layout.sheet)}, only {titles}")
         return named[0]
     log = _Wanted(layout, ["individual", "utility"], [])
 
@@ -171,7 +173,7 @@ def _choose_sheet(headers: list[_Header], wanted: _Wanted, layout: Layout) -> _H
     fits, _, _, is_shown, _ = max(ranks)
     if fits and (len(best) > 1 or not is_shown):
         titles = some([each.grid.sheet for each in best])
-        finding = f"the sheets {titles} all have the columns"
+        finding = f"{source}: the sheets {titles} all have the columns"
         if not is_shown:
             finding = f"{best[0].grid.source} has the columns, but is hidden and may hold old data"
         raise ChoiceNeeded(finding, "name a sheet with `sheet`", "save it as a file of its own")
@@ -222,7 +224,7 @@ def _rows_below(header: _Header, wanted: _Wanted) -> tuple[np.ndarray, np.ndarra
         )
     indices = np.flatnonzero(counts)
     size_limits.require(grid.source, len(indices), size_limits.MAX_ROWS, "rows")
-    if len(indices) > 1 and _is_total(grid, codes[indices], positions):
+    while len(indices) > 1 and _is_total(grid, codes[indices], positions):
         warn(
             f"{grid.source}: skipped row {grid.rows[indices[-1]]} as a row of totals. If it is an "
             "individual's, move it up."

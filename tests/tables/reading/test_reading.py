@@ -97,6 +97,7 @@ def test_an_unreadable_file_is_refused_with_its_cause(read, content, message):
     [
         (CLEAN + "Total,2.375,\n", "row 6 as a row of totals"),
         (CLEAN.replace("round", "round,notes") + ",,,ask Bo\n", "skipped 1 row.*first row 6"),
+        (CLEAN + "Total,2.375,\nAverage,0.6,\n", "as a row of totals"),
         (CLEAN + "NA,,4\nAda, ,\n", "skipped 2 pending outcomes.*row 6"),
     ],
 )
