@@ -38,8 +38,18 @@ def read_names(column: Column) -> tuple[tuple[str, ...], np.ndarray]:
 def refuse_lookalikes(names: Iterable[str], layout: Layout) -> None:
     """Stop at names that may be one individual's, who would otherwise get two shares."""
     groups = defaultdict(list)
-    for name in () if layout.exact_names else dict.fromkeys(names):
+    distinct = {} if layout.exact_names else dict.fromkeys(names)
+    for name in distinct:
         groups[_skeleton(name) or name].append(name)
+        # A log whose code page was guessed wrongly no longer matches its roster.
+        for page in () if name.isascii() else ("cp1250", "cp1254", "cp1257"):
+            twin = name.encode(page, "replace").decode("cp1252", "replace")
+            if twin != name and twin in distinct:
+                raise ChoiceNeeded(
+                    f"the names {some([name, twin])} are the same bytes in two code pages",
+                    "save the files as CSV UTF-8, or name the code page with `encoding`",
+                    "give `exact_names=True` if they are two individuals",
+                )
     if alike := [name for group in groups.values() if len(group) > 1 for name in group]:
         raise ChoiceNeeded(
             f"the names {some(alike, 8)} differ only in case, spacing, punctuation, accents, "

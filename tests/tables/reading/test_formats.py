@@ -102,7 +102,7 @@ def test_their_short_floats_are_read_as_typed(read, form):
     frame = FRAME.assign(utility=np.float32(0.3), round=np.float32([2026.09, 2026.1, 2026.11]))
     outcomes = read(WRITERS[form](frame.astype({"individual": "category"})))
     assert pairs(outcomes) == [("Zoé", 0.3), ("007", 0.3), ("Zoé", 0.3)]
-    assert (outcomes.rounds == pd.to_datetime(["2026-09", "2026-10", "2026-11"])).all()
+    assert (outcomes.rounds == pd.date_range("2026-09-01", periods=3, freq="MS")).all()
     assert read(WRITERS[form](frame.assign(individual=1)[:0])).names == ()
 
 

@@ -302,6 +302,11 @@ def test_other_spellings_of_a_name_stop_the_reading(names):
         read_outcomes(pd.DataFrame({"individual": names, "utility": 1}))
 
 
+def test_a_name_in_the_wrong_code_page_does_not_pass_for_another_individual():
+    with pytest.raises(ChoiceNeeded, match=r"'Michčle', 'Michèle'.*`encoding`"):
+        read_outcomes(pd.DataFrame({"individual": ["Michèle", "Michčle"], "utility": 1}))
+
+
 def test_names_that_really_differ_do_not():
     names = ("1.1", "11", "1.10", "1-11", "11-1", "A+", "A", "か", "が", "?", "!", "100", "10")
     assert read_outcomes(pd.DataFrame({"individual": names, "utility": 1})).names == names
