@@ -20,7 +20,7 @@ from swfjax.tables.reading import round_labels
 from swfjax.tables.reading.layout import Layout, Range, utility_range
 from swfjax.tables.reading.logs import Log, read_log
 from swfjax.tables.reading.messages import ChoiceNeeded, some, warn
-from swfjax.tables.reading.names import warn_of_lookalikes
+from swfjax.tables.reading.names import refuse_lookalikes
 from swfjax.tables.reading.rosters import ByName, Roster
 from swfjax.tables.reading.tables import EmptyTableError, Source
 from swfjax.tables.statistical_tests import Shocks, find_shocks, looks_sorted
@@ -141,7 +141,7 @@ class Programme:
             plain = dataclasses.replace(layout, weight_column=None)
             people = Roster.read(roster, layout if weights is None else plain)
             if not set(people.names) <= set(rows.names):
-                warn_of_lookalikes([*people.names, *rows.names])
+                refuse_lookalikes([*people.names, *rows.names], layout)
             if left := [*pd.Index(rows.names).difference(people.names, sort=False)]:
                 warn(f"not on the roster, so left out: {some(left)}.")
             rows = rows.among(people.names)

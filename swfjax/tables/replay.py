@@ -41,7 +41,8 @@ class Replay:
 
     def __init__(self, part: Any, size: int, outcomes: pd.DataFrame, *, together: bool) -> None:
         self._part, self._size, self._together = with_code_wrapped(part), size, together
-        self._outcomes, self._width = outcomes, size if together else block_width(size)
+        self._outcomes = [outcomes[name].to_numpy() for name in ("time", "mean", "utility")]
+        self._width = size if together else block_width(size)
         self._restart()
 
     def state(self, time: int) -> Any:
@@ -63,18 +64,19 @@ class Replay:
     def _advance(self, time: int) -> list[Any]:
         if time < self._time:
             self._restart()
-        rows = self._outcomes.iloc[slice(*self._outcomes["time"].searchsorted([self._time, time]))]
-        times, means, utilities = (rows[name].to_numpy() for name in ("time", "mean", "utility"))
+        rows = slice(*np.searchsorted(self._outcomes[0], [self._time, time]))
+        times, means, utilities = (column[rows] for column in self._outcomes)
         times = np.unique(times * self._together, return_inverse=True)[1]
-        turns = rows.groupby(times * self._size + means).cumcount().to_numpy()
-        updates = np.zeros(len(rows), int)  # for each time
+        turns = pd.Series(means).groupby(times * self._size + means).cumcount().to_numpy()
+        updates = np.zeros(len(times), int)  # for each time
         np.maximum.at(updates, times, turns + 1)
         chunks, steps = np.divmod((np.cumsum(updates) - updates)[times] + turns, CHUNK)
         blocks, columns = np.divmod(means, self._width)
-        for (block, _), own in sorted(rows.groupby([blocks, chunks]).indices.items()):
+        calls = chunks * len(self._blocks) + blocks
+        for _, own in sorted(pd.Series(calls).groupby(calls).indices.items()):
             table = np.full((CHUNK, self._width), np.nan)
             table[steps[own], columns[own]] = utilities[own]
-            count = steps[own].max() + 1
+            block, count = blocks[own[0]], steps[own].max() + 1
             self._blocks[block] = _update(self._part, self._blocks[block], table, count)
         self._time = time
         return self._blocks

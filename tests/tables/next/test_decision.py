@@ -347,6 +347,7 @@ def test_a_programme_approaches_the_optimal_policy():
         ({"welfare": "gini", "q": 0}, "no q"),
         ({"log": LOG[:0], "roster": roster(NAMES), "q": 2}, "at most 1"),
         ({"log": LOG[:0]}, "`roster`"),
+        ({"roster": roster("Abcd")}, "'A', 'a' differ only"),
         ({"support": (0, 100)}, "75% is read as 0.75"),
     ],
 )
@@ -362,7 +363,6 @@ def test_bad_options_are_refused(options, message):
             {"log": LOG.assign(utility=LOG["utility"].where(LOG["individual"] != "a", 0))},
             "is 0 for 'a'",
         ),
-        ({"roster": roster("Abcd")}, "'A', 'a' differ only"),
         ({"roster": roster(NAMES, weight=1), "welfare": "gini"}, "go by rank"),
         ({"roster": roster(NAMES, weight=1), "weights": "linear"}, "`weights` was given"),
     ],
