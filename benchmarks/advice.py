@@ -1,9 +1,9 @@
-"""A report's advice, estimates, forecasts and warnings, against simulated truth.
+"""A report's advice, estimates and forecasts, against simulated truth.
 
 Run `python -m benchmarks.advice [TABLE] [LOGS]`, where TABLE is `estimates`, `forecasts`,
-`warnings` or `gains`; with none it prints all four. In the first three, 15 of 60 individuals are
-served a week by rota, and their means are uniform from 0.3 to 0.7. Welfare is WPM at q = -2 unless
-a row says otherwise. The parts of a report are called directly, as whole ones take far longer.
+`changes`, `gains` or `withheld`; with none it prints all. In the first two, 15 of 60 individuals
+are served a week by rota, and their means are uniform from 0.3 to 0.7. The others draw random
+programmes. The parts of a report are called directly, as whole ones take far longer.
 """
 
 import bisect
@@ -11,17 +11,15 @@ import dataclasses
 import functools
 import sys
 import warnings
-from collections.abc import Iterable
 
 import jax
 import numpy as np
 import pandas as pd
 
 from swfjax.tables import Layout
-from swfjax.tables.assumptions import find_drift, find_violations, lateness_explains
+from swfjax.tables.assumptions import find_drift, find_violations
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.report import advice
-from swfjax.tables.report.advice import warn_of_policies
 from swfjax.tables.report.estimates import Estimates
 from swfjax.tables.report.evidence import gather_evidence
 from swfjax.tables.report.verdicts import ConfidenceChoice, forecast_rounds
@@ -32,20 +30,16 @@ KINDS, WEEKS = ("scores", "yes/no"), (12, 52, 156)
 LONGEST = 2500  # weeks for which a forecast is followed up
 TARGETS = {"scores": (0.9, 1.07), "yes/no": (0.75, 1.2)}  # as shares of the true best
 NEARER = (0.95, 1.035)  # for three years of scores, which have decided the others
-EFFECTS = ("none", "even", "some", "scattered", "for the worst off")
+EFFECTS = ("none", "even", "some", "scattered", "for the worst off", "a few gain much")
 
 
-def draw(
-    rng: np.random.Generator, kind: str, weeks: int, repeat: float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """True means, and a rota's outcomes. With probability `repeat`, one is the same as the last."""
+def draw(rng: np.random.Generator, kind: str, weeks: int) -> tuple[np.ndarray, np.ndarray]:
+    """True means, and a rota's outcomes."""
     means, shape = rng.uniform(0.3, 0.7, N), (weeks * K // N, N)
     if kind == "scores":
         outcomes = rng.beta(8 * means, 8 - 8 * means, shape)
     else:
         outcomes = 1.0 * (rng.random(shape) < means)
-    for turn in range(1, len(outcomes) if repeat else 0):
-        outcomes[turn] = np.where(rng.random(N) < repeat, outcomes[turn - 1], outcomes[turn])
     return means, outcomes.ravel()
 
 
@@ -66,7 +60,7 @@ def problem_of(outcomes: np.ndarray, q: float = -2.0) -> WelfareProblem:
 
 def bounds_of(problem: WelfareProblem, confidence: str = "auto") -> WelfareBounds:
     if confidence == "auto":
-        confidence = ConfidenceChoice(problem, drifts=False).name
+        confidence = ConfidenceChoice(problem).name
     return problem.optimal_bounds(gather_evidence(problem.programme, confidence, past=False).now)
 
 
@@ -79,11 +73,12 @@ def judge_estimates(problem: WelfareProblem, truth: np.ndarray) -> dict[str, flo
     lower, upper = estimates.likely_range(problem.optimum, 0, np.inf)
     return {
         "beats": gain > 0,
-        "misled": gain < 0 and advice.advise(problem, estimates) != "keep the rota",
+        "misled": gain < 0 and advice.advise(problem, estimates) == "use the advised policy",
         "share error": abs(share - problem.welfare(rota, truth) / best),
         "error": abs(estimate / best - 1),
-        "cost": advice.fairness_cost(problem, means),
-        "true cost": advice.fairness_cost(problem, truth),
+        "cost error": abs(
+            advice.fairness_cost(problem, means) - advice.fairness_cost(problem, truth)
+        ),
         "covers": lower <= best <= upper,
         "width": (upper - lower) / best,
     }
@@ -91,9 +86,9 @@ def judge_estimates(problem: WelfareProblem, truth: np.ndarray) -> dict[str, flo
 
 def estimates_table(logs: int = 100) -> None:
     _header(
-        "Outcomes | Weeks | Advice beats a rota | Told to leave a better rota | Error in the rota's"
-        " share, points | Error in the best welfare | Cost of fairness (true) | Likely range covers"
-        " | Its width"
+        "Outcomes | Weeks | The best guess beats a rota | Told to leave a better rota | Error in "
+        "the rota's share, points | Error in the best welfare | Error in the cost of fairness, "
+        "points | Likely range covers | Its width"
     )
     cases = [(kind, weeks, -2.0) for kind in KINDS for weeks in WEEKS]
     for kind, weeks, q in [*cases, ("yes/no", 52, 1.0), ("yes/no", 52, -np.inf)]:
@@ -108,7 +103,7 @@ def estimates_table(logs: int = 100) -> None:
             f"{rate['misled']:.0%}",
             f"{100 * median['share error']:.1f}",
             f"{median['error']:.1%}",
-            f"{median['cost']:.0%} ({median['true cost']:.0%})",
+            f"{100 * median['cost error']:.0f}",
             f"{rate['covers']:.0%}",
             f"{median['width']:.0%}",
         )
@@ -122,10 +117,10 @@ def forecast_and_wait(
     now = bounds_of(problem, confidence)
     if now.side_of(target):
         return None
-    choice = ConfidenceChoice(problem, drifts=False) if confidence == "auto" else None
+    choice = ConfidenceChoice(problem) if confidence == "auto" else None
     evidence = gather_evidence(problem.programme, choice.name if choice else confidence, past=False)
     likely = Estimates(problem.programme).likely_range(problem.optimum, now.lower, now.upper)
-    forecast = forecast_rounds(problem, evidence, choice, target, likely)
+    forecast = forecast_rounds(problem, evidence, choice, target, likely, now)
     if forecast is None:
         return None, None
 
@@ -163,54 +158,79 @@ def forecasts_table(logs: int = 10) -> None:
         _row(name, week, len(undecided), len(given), *figures)
 
 
-def warns_of_correlation(outcomes: np.ndarray) -> bool:
-    programme = problem_of(outcomes).programme
-    return any(
-        "correlated" in each.finding
-        for each in find_violations(programme, find_drift(programme), None)
+def problem_from(
+    outcomes: np.ndarray, served: np.ndarray, k: int, *, q: float, baseline: bool = False
+) -> WelfareProblem:
+    """From arrays with a row for each week, and a column for each individual."""
+    when, who = np.indices(served.shape).reshape(2, -1)
+    log = {"individual": who, "utility": outcomes.ravel(), "served": served.ravel(), "round": when}
+    unset = dict.fromkeys(["roster", "weights", "since"])
+    options = {"welfare": "wpm", "q": q, "support": (0, 1), "delta": 0.1, "baseline": baseline}
+    layout = Layout(repeats="keep")
+    return WelfareProblem.of(
+        Programme.read(pd.DataFrame(log), k, layout=layout, **options, **unset)
     )
 
 
-def warns_of_a_policy(outcomes: np.ndarray, q: float) -> bool:
-    problem = problem_of(outcomes, q)
-    best, means = bounds_of(problem), Estimates(problem.programme).means
-    return bool(warn_of_policies(problem, means, best.policy if best.lower else None, []))
+def _log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
+    return np.exp(rng.uniform(np.log(least), np.log(most)))
 
 
-def blames_lateness(outcomes: np.ndarray) -> bool | None:
-    """None if no drift is seen."""
-    programme = problem_of(outcomes).programme
-    drift = find_drift(programme)
-    return drift and lateness_explains(programme, drift.outcomes, drift.size)
+def draw_programme(
+    rng: np.random.Generator, q: float, *, lottery: bool = False, most: int = 128
+) -> tuple[WelfareProblem, np.ndarray]:
+    """An honest log of random size, length and kind, and its true means, of a random shape."""
+    n, turns = round(_log_uniform(rng, 6, most)), _log_uniform(rng, 3, 50)
+    k, width = max(round(n * rng.uniform(0.1, 0.5)), 1), rng.choice([0, 0.1, 0.2, 0.4, 0.6, 0.8])
+    shape = _log_uniform(rng, 0.2, 5), _log_uniform(rng, 0.2, 5)
+    truth = rng.uniform(0.1, 0.9 - width + 1e-9) + width * rng.beta(*shape, n)
+    served = (np.arange(n) - k * np.arange(round(turns * n / k))[:, None]) % n < k
+    served = rng.permuted(served, axis=1) if lottery else served
+    precision, means = _log_uniform(rng, 2, 30), np.broadcast_to(truth, served.shape)
+    outcomes = rng.beta(precision * means, precision * (1 - means)).round(2)
+    outcomes = rng.binomial(1, means) if rng.random() < 0.5 else outcomes
+    return problem_from(np.where(served, outcomes, np.nan), served, k, q=q), truth
 
 
-def warnings_table(logs: int = 100) -> None:
-    rng = np.random.default_rng(0)
-
-    def honest(kind: str, weeks: int) -> np.ndarray:
-        return draw(rng, kind, weeks)[1]
-
-    def late(kind: str, weeks: int) -> np.ndarray:
-        outcomes = honest(kind, weeks)
-        is_recent = np.arange(len(outcomes)) >= (weeks - 8) * K
-        return np.where(is_recent & (outcomes < 0.5), np.nan, outcomes)
-
-    def fallen(kind: str, weeks: int) -> np.ndarray:
-        outcomes = honest(kind, weeks) * np.repeat([1, 0.3], weeks * K // 2)
-        return np.where(rng.random(len(outcomes)) < 0.1, np.nan, outcomes)
-
-    rows = {
-        "Correlation: independent outcomes": lambda *case: warns_of_correlation(honest(*case)),
-        "Correlation: 0.9": lambda *case: warns_of_correlation(draw(rng, *case, 0.9)[1]),
-        "Far more often: q = -2": lambda *case: warns_of_a_policy(honest(*case), -2.0),
-        "Far more often: q = 1": lambda *case: warns_of_a_policy(honest(*case), 1.0),
-        "Lateness: bad outcomes are 8 weeks late": lambda *case: blames_lateness(late(*case)),
-        "Lateness: a true fall, a tenth missing": lambda *case: blames_lateness(fallen(*case)),
+def judge_change(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
+    estimates = Estimates(problem.programme)
+    policies = problem.best_policy(estimates.means), advice.even_rota(problem)
+    advised, rota = (problem.welfare(policy, truth) for policy in policies)
+    gain, said = advised / rota - 1, advice.advise(problem, estimates)
+    is_told = said == "use the advised policy"
+    return {
+        "told": is_told,
+        "misled": is_told and gain < -1e-9,
+        "cannot tell": said == "cannot tell yet",
+        "missed": not is_told and gain > 0.1,
+        "loss": max(-gain, 0) * is_told,
     }
-    cases = [(kind, weeks) for kind in KINDS for weeks in WEEKS]
-    _header(" | ".join(["Warning: log", *(f"{kind}, {weeks} weeks" for kind, weeks in cases)]))
-    for name, warns in rows.items():
-        _row(name, *(_rate(warns(*case) for _ in range(logs)) for case in cases))
+
+
+def changes_table(logs: int = 200) -> None:
+    _header(
+        "q | Told to change | Told to leave a better rota | Cannot tell yet | "
+        "Not told of a change worth 10% | Worst loss"
+    )
+    for q in (-np.inf, -5, -2, 0.5, 1):
+        rng = np.random.default_rng(11)
+        found = pd.DataFrame(judge_change(*draw_programme(rng, q)) for _ in range(logs))
+        rates = (f"{rate:.1%}" for rate in found.iloc[:, :4].mean())
+        _row(f"{q:g}", *rates, f"{found['loss'].max():.0%}")
+
+
+def withheld_table(logs: int = 500) -> None:
+    """How often an honest log seems to break an assumption, with the default's own intervals."""
+    _header("Service | Honest logs | Withheld")
+    for name in ("rota", "lottery"):
+        rng, withheld = np.random.default_rng(12), 0
+        for _ in range(logs):
+            programme = draw_programme(rng, -2, lottery=name == "lottery")[0].programme
+            box = gather_evidence(programme, "box").intersection()
+            withheld += bool(
+                find_violations(programme, find_drift(programme), box, order_matters=False)
+            )
+        _row(name, logs, f"{withheld / logs:.1%}")
 
 
 def draw_with_baseline(
@@ -227,6 +247,9 @@ def draw_with_baseline(
         "scattered": size * rng.uniform(-0.5, 1, n),
         "for the worst off": 2 * size * (0.7 - without),
     }
+    if effect == "a few gain much":
+        is_few = rng.permutation(n) < n * rng.uniform(0.05, 0.3)
+        effects[effect] = np.where(is_few, rng.uniform(0.15, 0.29), rng.uniform(0.01, 0.05))
     truth = np.append(without + effects[effect], without)
     served = (np.arange(n) - k * np.arange(weeks)[:, None]) % n < k
     if rng.random() < 0.5:  # a lottery in place of a rota
@@ -234,25 +257,18 @@ def draw_with_baseline(
     means = np.where(served, truth[:n], without)
     is_scored = rng.random() < 0.5
     outcomes = rng.beta(8 * means, 8 - 8 * means) if is_scored else rng.binomial(1, means)
-    when, who = np.indices(served.shape).reshape(2, -1)
-    log = {"individual": who, "utility": outcomes.ravel(), "served": served.ravel(), "round": when}
-    unset = dict.fromkeys(["roster", "weights", "since"])
-    options = {"welfare": "wpm", "q": rng.choice([-2, -2, 0, 1]), "support": (0, 1), "delta": 0.1}
-    programme = Programme.read(
-        pd.DataFrame(log), k, baseline=True, layout=Layout(repeats="keep"), **options, **unset
-    )
-    return WelfareProblem.of(programme), truth
+    return problem_from(outcomes, served, k, q=rng.choice([-2, -2, 0, 1]), baseline=True), truth
 
 
 def score_gain(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
     estimates, rota = Estimates(problem.programme), advice.even_rota(problem)
-    gain, means = problem.best_gain(truth), estimates.means
+    gain = problem.best_gain(truth)
     lower, upper = estimates.likely_range(problem.best_gain, 0, np.inf)
     least, most = estimates.likely_range(problem.optimum, 0, np.inf)
     is_shown, share_error = lower > 1e-9, np.nan
     if is_shown and gain:
-        share = problem.gain(rota, means) / problem.best_gain(means)
-        share_error = abs(share - problem.gain(rota, truth) / gain)
+        [share] = advice.shares_of_gain(problem, estimates, [rota])
+        share_error = share - problem.gain(rota, truth) / gain
     return {
         "shown": is_shown,
         "too high": gain < lower - 1e-9,
@@ -262,23 +278,18 @@ def score_gain(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
     }
 
 
-def gains_table(logs: int = 200, seed: int = 0) -> None:
+def gains_table(logs: int = 100, seed: int = 0) -> None:
     _header(
-        "Effect | A gain is shown | Likely range holds the gain | Is too high | Is too low | "
-        "Holds the best welfare | Error in the rota's share, points"
+        "Effect | A gain is shown | Likely range holds the gain | Holds the best welfare | "
+        "Error in the rota's share, points | In the worst tenth | At worst"
     )
     for number, effect in enumerate(EFFECTS):
         rng = np.random.default_rng([seed, number])
         found = pd.DataFrame(score_gain(*draw_with_baseline(rng, effect)) for _ in range(logs))
         shown, high, low, welfare = found.iloc[:, :4].mean()
-        rates = (f"{rate:.0%}" for rate in (shown, 1 - high - low, high, low, welfare))
-        error = found["share error"].median()
-        _row(effect, *rates, "-" if np.isnan(error) else f"{100 * error:.0f}")
-
-
-def _rate(answers: Iterable[bool | None]) -> str:
-    counted = [answer for answer in answers if answer is not None]
-    return f"{sum(counted)} of {len(counted)}"
+        rates = (f"{rate:.0%}" for rate in (shown, 1 - high - low, welfare))
+        errors = 100 * found["share error"].abs().quantile([0.5, 0.9, 1])
+        _row(effect, *rates, *("-" if np.isnan(error) else f"{error:.0f}" for error in errors))
 
 
 def _header(columns: str) -> None:
@@ -293,8 +304,9 @@ def main(table: str = "", *logs: str) -> None:
     tables = {
         "estimates": estimates_table,
         "forecasts": forecasts_table,
-        "warnings": warnings_table,
+        "changes": changes_table,
         "gains": gains_table,
+        "withheld": withheld_table,
     }
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # the calls are many and tiny
     with float64_on_cpu(), warnings.catch_warnings(action="ignore"):

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 import swfjax as sj
-from swfjax.tables.assumptions import find_drift
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.report.evidence import gather_evidence
 from swfjax.tables.report.verdicts import ConfidenceChoice
@@ -87,7 +86,7 @@ def misses(rng: np.random.Generator, **options: float) -> tuple[bool, bool, bool
         layout=sj.tables.Layout(),
     )
     problem = WelfareProblem.of(programme)
-    chosen = ConfidenceChoice(problem, find_drift(programme) is not None).name
+    chosen = ConfidenceChoice(problem).name
     truth, missed = problem.optimum(means), {}
     for name in {"joint", chosen}:
         bounds = problem.optimal_bounds(gather_evidence(programme, name, past=False).now)

@@ -64,15 +64,6 @@ class WelfareProblem:
     def unweighted(self, q: float) -> Self:
         return self._measured_by(np.ones(self.programme.n), q)
 
-    def for_the_average(self) -> Self:
-        return self.unweighted(0.0 if self.programme.welfare == "kolm" else 1.0)
-
-    def among(self, present: np.ndarray) -> Self:
-        return dataclasses.replace(self, present=present)
-
-    def without_limits(self) -> Self:
-        return dataclasses.replace(self, limits=None)
-
     def utilities(self, policy: np.ndarray, means: np.ndarray) -> np.ndarray:
         """(n,) what each individual can expect of a round."""
         served, unserved = split_means(cast(Any, means), self.programme.has_baseline)

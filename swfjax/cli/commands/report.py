@@ -1,20 +1,25 @@
 """`swfjax report`: what a log of outcomes proves."""
 
+import dataclasses
+import hashlib
+import io
+import itertools
 import json
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from swfjax.cli import compiler_effort, layout_flags, options, programme_options
+from swfjax.cli.flag_names import as_flags
 from swfjax.cli.progress_line import progress_line
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout, Report
 
-PLOTS = ("bounds.png", "tradeoff.png", "individuals.png")
-PAGE, SAFE_POLICY = "report.html", "safe_policy.csv"
+PLOTS = ("bounds.png", "individuals.png", "tradeoff.png", "chances.png")
+OUTPUTS = ("safe_policy.csv", "report.html", *PLOTS)
+DIGESTS = ".swfjax-report"  # of what was last written, so that a file with edits is told apart
 
 
 @layout_flags.added()
@@ -66,9 +71,7 @@ def command(
     programme_options.keep_to_the_cpu()
     policies = policy or []
     if out:
-        programme_options.protect(
-            [log, roster, weights, *policies], [out / f for f in (PAGE, *PLOTS, SAFE_POLICY)]
-        )
+        programme_options.protect([log, roster, weights, *policies], [out / f for f in OUTPUTS])
     compiler_effort.suit([log, roster])
     with programme_options.held_warnings() as messages, progress_line() as say:
         say("Reading the log and working out what it shows")
@@ -91,35 +94,44 @@ def command(
             floor=floor,
             layout=layout,
         )
+        found = dataclasses.replace(found, withheld=tuple(map(as_flags, found.withheld)))
         if out:
             say("Drawing the page and the plots")
-        written = _save(found, out) if out else []
+        saved = _save(found, out) if out else ""
     if as_json:
         typer.echo(json.dumps({**found.to_dict(), "warnings": messages}, indent=2, allow_nan=False))
     else:
         typer.echo(found)
-    if written:
-        typer.echo(f"Wrote {', '.join(written)} in {out}", err=True)
+    if saved:
+        typer.echo(saved, err=True)
 
 
-def _save(found: "Report", out: Path) -> list[str]:
-    from swfjax.tables.report.page import MISSING_GLYPH
-    from swfjax.tables.writing import atomically, save_csv, write_atomically
+def _save(found: "Report", out: Path) -> str:
+    """Replace the whole of an earlier report, and say what was done."""
+    from swfjax.tables.report.plots import saved
+    from swfjax.tables.writing import write_atomically, write_csv
+
+    files = {"report.html": found.to_html().encode()}
+    files |= {f"{name}.png": saved(figure, "png") for name, figure in found.figures().items()}
+    if found.guaranteed:
+        shares, text = found.individuals.set_index("individual")["safe_probability"], io.StringIO()
+        write_csv(shares.round(12).reset_index(name="probability"), text)
+        files["safe_policy.csv"] = text.getvalue().encode("utf-8-sig")
+
+    def digest(content: bytes) -> bytes:
+        return hashlib.sha256(content).hexdigest().encode()
 
     out.mkdir(parents=True, exist_ok=True)
-    write_atomically(out / PAGE, found.to_html().encode())
-    figures = found.figures()
-    with warnings.catch_warnings():
-        # A letter that the font lacks is drawn as a box, and the page has the name in full.
-        warnings.filterwarnings("ignore", MISSING_GLYPH)
-        for name in PLOTS:
-            with atomically(out / name) as file:
-                figures[Path(name).stem].savefig(file, format="png")
-    if not found.guaranteed:
-        if (out / SAFE_POLICY).exists():
-            stale = f"{out / SAFE_POLICY} is from an earlier report: no policy is safe now."
-            warnings.warn(stale, stacklevel=1)
-        return [PAGE, *PLOTS]
-    table = found.individuals.set_index("individual")["safe_probability"].round(12)
-    save_csv(table.reset_index(name="probability"), out / SAFE_POLICY, encoding="utf-8-sig")
-    return [PAGE, *PLOTS, SAFE_POLICY]
+    ours = (out / DIGESTS).read_bytes().split() if (out / DIGESTS).exists() else []
+    folders = (out / f"earlier-{number}" for number in itertools.count(1))
+    aside, message = next(path for path in folders if not path.exists()), ""
+    for path in (out / name for name in OUTPUTS if (out / name).exists()):
+        if digest(path.read_bytes()) not in ours:
+            aside.mkdir(exist_ok=True)
+            path.rename(aside / path.name)
+            message += f"Moved {path.name}, which may hold work of yours, to {aside}\n"
+        elif path.name == "safe_policy.csv" or path.name not in files:
+            path.unlink()  # first, so that no crash can leave it beside a newer page
+    for name, content in {**files, DIGESTS: b"\n".join(map(digest, files.values()))}.items():
+        write_atomically(out / name, content)
+    return f"{message}Wrote {', '.join(files)} in {out}"

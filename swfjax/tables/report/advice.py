@@ -1,5 +1,6 @@
 """What people ask of a programme: does it help, does it beat a rota, and what next?"""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,9 +10,7 @@ from swfjax.tables.budget import Budget
 from swfjax.tables.programme import ROUNDING, Programme
 from swfjax.tables.reading.messages import some, warn
 from swfjax.tables.report.estimates import Estimates
-from swfjax.tables.report.evidence import LogEvidence
 from swfjax.tables.report.findings import (
-    AS_GOOD,
     Advice,
     Alternative,
     Answers,
@@ -23,6 +22,8 @@ from swfjax.tables.report.findings import (
 from swfjax.tables.report.verdicts import Verdicts
 from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
+AS_GOOD = 0.97  # the share of the best gain above which a change is not worth the trouble
+SURE = 0.9  # the share of plausible means for which a change must be for the better
 _NEARLY_EVEN = 0.15  # how far from their even share someone on a rota may have been
 _FIRST_TURNS = 2  # servings for each individual, by which all should have had one
 _EXACT = 1e-6
@@ -38,52 +39,47 @@ class Choices(NamedTuple):
 
     @classmethod
     def of(cls, problem: WelfareProblem, means: np.ndarray, verdicts: Verdicts) -> Self:
-        programme, counts = problem.programme, problem.programme.service.counts
-        # Until everyone has had time for a turn, what was done would seem to neglect the rest.
-        is_early = not counts.all() and counts.sum() < _FIRST_TURNS * programme.n
+        programme = problem.programme
         return cls(
             verdicts.bounds_on(problem.best_policy(means)),
             verdicts.bounds_on(even_rota(problem)),
-            None if is_early else verdicts.bounds_on(what_was_done(programme)),
+            None if _is_early(programme) else verdicts.bounds_on(what_was_done(programme)),
             verdicts.bounds_on(np.zeros(programme.n)) if programme.has_baseline else None,
         )
 
 
 def safest(programme: Programme, best: WelfareBounds, others: list[WelfareBounds]) -> WelfareBounds:
-    """The policy behind the `best` lower bound, unless one of the others can guarantee more."""
+    """The `best` bounds, raised to what any of the other policies can guarantee, if allowed."""
     for other in others:
         breaks_limits = beyond_limits(programme, other.policy, _EXACT).any()
-        is_allowed = not breaks_limits and other.policy.sum() <= programme.k + _EXACT
-        if is_allowed and other.lower > best.lower * (1 + ROUNDING):
-            best = other
+        if not breaks_limits and other.lower > best.lower * (1 + ROUNDING):
+            best = best._replace(lower=other.lower, policy=other.policy)
     return best
 
 
 def find_gain(
     problem: WelfareProblem,
-    evidence: LogEvidence,
+    verdicts: Verdicts,
     estimates: Estimates,
     choices: Choices,
     given: list[np.ndarray],
-    is_sound: bool,
 ) -> Gain | None:
     """What the best policy adds to having no programme, if the log has a baseline."""
     if choices.nobody is None:
         return None
     means, advised, rota = estimates.means, choices.advised.policy, choices.rota.policy
     # A policy that serves many averages out their errors, so it may prove more than the advised.
-    mixtures = [0.5] if evidence.is_slow else [0, 0.5, 1]
+    mixtures = [0.5] if verdicts.cases[0].is_slow else [0, 0.5, 1]
     tried = [part * advised + (1 - part) * rota for part in mixtures]
-    lower, upper = problem.gain_bounds(tried, evidence.now)
-    estimate, likely = problem.gain(advised, means), None
-    if is_sound and estimates.knows_effects:
+    lowers, uppers = zip(*(problem.gain_bounds(tried, c.now) for c in verdicts.cases), strict=True)
+    lower, upper, estimate, likely = min(lowers), max(uppers), problem.gain(advised, means), None
+    if estimates.knows_effects:
         likely = LikelyRange(*estimates.likely_range(problem.best_gain, lower, upper))
     least = max(lower, likely.lower) if likely else lower
-    is_shown = is_sound and min(least, estimate) > ROUNDING * problem.programme.support[1]
+    is_shown = min(least, estimate) > ROUNDING * problem.programme.support[1]
 
-    def share(policy: np.ndarray) -> float | None:
-        return problem.gain(policy, means) / estimate if is_shown else None
-
+    policies = [rota, (choices.done or choices.rota).policy, *given]
+    shares = shares_of_gain(problem, estimates, policies) if is_shown else [None] * len(policies)
     without = problem.welfare(choices.nobody.policy, means)
     return Gain(
         lower=lower,
@@ -92,10 +88,36 @@ def find_gain(
         likely=likely,
         without=Bounded(choices.nobody.lower, choices.nobody.upper, without),
         is_shown=is_shown,
-        rota_share=share(rota),
-        done_share=share(choices.done.policy) if choices.done else None,
-        policy_shares=tuple(map(share, given)),
+        rota_share=shares[0],
+        done_share=shares[1] if choices.done else None,
+        policy_shares=tuple(shares[2:]),
     )
+
+
+def shares_of_gain(
+    problem: WelfareProblem, estimates: Estimates, policies: list[np.ndarray]
+) -> list[float]:
+    """What each policy adds to serving nobody, over what the best adds.
+
+    Shrunk effects understate the best policy's gain, but not that of a fixed one, which picks
+    nobody for their luck. So this is then the median over plausible means.
+    """
+    shares = []
+    for means in estimates.plausible_means if estimates.knows_effects else [estimates.means]:
+        best = problem.best_gain(means)
+        shares.append([_share(problem.gain(policy, means), best) for policy in policies])
+    return np.median(shares, axis=0).tolist()
+
+
+def attendance(programme: Programme) -> Answers:
+    """The answers that need no outcome, which are all that a withheld report gives."""
+    service, names, wait = programme.service, programme.log.names, None
+    waits = service.longest_waits if service.is_timed else np.full(programme.n, np.nan)
+    if service.is_timed and service.counts.any():
+        wait = Wait(names[waits.argmax()], int(waits.max()), int(np.sum(waits == waits.max())) - 1)
+    table = pd.DataFrame({"individual": names, "served": service.counts, "advised": np.nan})
+    table["longest_wait"] = waits
+    return Answers(rounds=service.length, longest_wait=wait, service=table)
 
 
 def answer(
@@ -106,56 +128,70 @@ def answer(
     gain: Gain | None,
     rounds_to_decide: int | None,
 ) -> Answers:
-    programme, service, means = problem.programme, problem.programme.service, estimates.means
-    advised = choices.advised
-    best = problem.welfare(advised.policy, means)
+    programme, means, advised = problem.programme, estimates.means, choices.advised
+    best, answers = problem.welfare(advised.policy, means), attendance(programme)
 
     def alternative(bounds: WelfareBounds) -> Alternative:
         estimate = problem.welfare(bounds.policy, means)
         comparison = verdicts.compare(advised, bounds, optional=True)
         return Alternative(bounds.lower, bounds.upper, estimate, _share(estimate, best), comparison)
 
-    limits_cost = None
-    if programme.limits is not None:
-        limits_cost = _loss(best, problem.without_limits().optimum(means))
-    return Answers(
-        rounds=service.length,
+    unlimited = dataclasses.replace(problem, limits=None)
+    advice = advise(problem, estimates, shows_gain=gain is None or gain.is_shown)
+    if advice in ("keep the rota", "carry on", "use the advised policy"):
+        answers.service["advised"] = advised.policy
+    return dataclasses.replace(
+        answers,
+        advice=advice,
         ceiling=problem.optimum(np.full(programme.size, float(programme.support[1]))),
         rota=alternative(choices.rota),
         done=alternative(choices.done) if choices.done else None,
         fairness_cost=fairness_cost(problem, means),
-        longest_wait=_longest_wait(programme),
+        limits_cost=programme.limits and _loss(best, unlimited.optimum(means)),
         rounds_to_decide=rounds_to_decide,
-        service=_service(programme, advised.policy),
-        advice=advise(problem, estimates) if gain is None or gain.is_shown else "no gain shown",
-        limits_cost=limits_cost,
     )
 
 
-def advise(problem: WelfareProblem, estimates: Estimates) -> Advice:
-    """What was done if that is good enough, or else a rota if that is, or else the best.
-
-    Differences that may be luck are no reason to change, so policies are judged by cautious means.
-    """
-    programme, means = problem.programme, estimates.cautious_means()
-    enough = AS_GOOD * problem.best_gain(means)
-
-    def is_good_enough(policy: np.ndarray) -> bool:
-        return problem.gain(policy, means) >= enough
-
+def advise(problem: WelfareProblem, estimates: Estimates, *, shows_gain: bool = True) -> Advice:
+    """What was done, if that is good enough; or else a change, if it is nearly sure to help."""
+    programme = problem.programme
     rota, done = even_rota(problem), what_was_done(programme)
     one_serving = programme.k / max(programme.service.counts.sum(), 1)
-    if (abs(done - rota) <= np.maximum(_NEARLY_EVEN * rota, one_serving)).all():
-        return "keep the rota" if is_good_enough(rota) else "use the advised policy"
-    if not beyond_limits(programme, done, one_serving).any() and is_good_enough(done):
-        return "carry on"
-    return "use a rota" if is_good_enough(rota) else "use the advised policy"
+    is_rota = (abs(done - rota) <= np.maximum(_NEARLY_EVEN * rota, one_serving)).all()
+    must_change = not is_rota and beyond_limits(programme, done, one_serving).any()
+    present = rota if is_rota or must_change else done
+    advised = problem.best_policy(estimates.means)
+
+    def beats(first: np.ndarray, second: np.ndarray) -> bool:
+        margin, draws = ROUNDING * programme.support[1], estimates.sceptical_means
+        wins = [problem.welfare(first, m) > problem.welfare(second, m) + margin for m in draws]
+        return bool(np.mean(wins) >= SURE)
+
+    if not shows_gain:
+        is_harmful = estimates.knows_effects and beats(0 * rota, present)
+        return "service seems to harm" if is_harmful else "no gain shown"
+    if _is_early(programme) or not programme.counts.any():
+        return "cannot tell yet"
+
+    best, even, now = shares_of_gain(problem, estimates, [advised, rota, present])
+    if now >= AS_GOOD and not must_change:
+        return "keep the rota" if is_rota else "carry on"
+    if even < AS_GOOD * best and beats(advised, rota) and beats(advised, present):
+        return "use the advised policy"
+    return "use a rota" if must_change or beats(rota, present) else "cannot tell yet"
+
+
+def _is_early(programme: Programme) -> bool:
+    """Until everyone has had time for a turn, what was done would seem to neglect the rest."""
+    counts = programme.service.counts
+    return not counts.all() and counts.sum() < _FIRST_TURNS * programme.n
 
 
 def fairness_cost(problem: WelfareProblem, means: np.ndarray) -> float:
     """The share of the highest average outcome that the best policy gives up."""
     average = problem.utilities(problem.best_policy(means), means).mean()
-    return _loss(average, problem.for_the_average().optimum(means))
+    plain = problem.unweighted(0.0 if problem.programme.welfare == "kolm" else 1.0)
+    return _loss(average, plain.optimum(means))
 
 
 def even_rota(problem: WelfareProblem) -> np.ndarray:
@@ -194,24 +230,6 @@ def _loss(part: float, whole: float) -> float:
     return max(1 - _share(part, whole), 0.0)
 
 
-def _service(programme: Programme, advised: np.ndarray) -> pd.DataFrame:
-    service = programme.service
-    table = pd.DataFrame({"individual": programme.log.names, "served": service.counts})
-    table["advised"] = advised
-    table["longest_wait"] = service.longest_waits if service.is_timed else np.nan
-    return table
-
-
-def _longest_wait(programme: Programme) -> Wait | None:
-    service = programme.service
-    if not service.is_timed or not service.counts.any():
-        return None
-    waits = service.longest_waits
-    who = int(waits.argmax())
-    tied = int(np.count_nonzero(waits == waits[who])) - 1
-    return Wait(programme.log.names[who], int(waits[who]), tied)
-
-
 # Policies that go where the log has not been, or where the limits forbid.
 
 FAR_MORE = 2.5  # times as often
@@ -228,33 +246,28 @@ class Plan(NamedTuple):
 
 
 def warn_of_policies(
-    problem: WelfareProblem, means: np.ndarray, safe: np.ndarray | None, given: list[Plan]
+    problem: WelfareProblem, means: np.ndarray, own: list[Plan], given: list[Plan]
 ) -> list[str]:
-    """Warn of the safe policy, the best for the estimated `means`, and those that were `given`."""
-    advised = problem.best_policy(means)
-    problem.programme.refuse_leavers(advised)
-    _warn_of_zeros(problem.programme, advised)
-    own = [] if safe is None else [Plan("the safe policy", safe)]
-    own.append(Plan("the advised policy", advised))
-    stretch = _beyond_the_log(problem, means, own, given)
-    cautions = ([stretch] if stretch else []) + _beyond_the_limits(problem.programme, given)
+    """Warn of the report's `own` policies, and of those that were `given`."""
+    programme, cautions = problem.programme, _beyond_the_log(problem, means, own, given)
+    for name, policy in own:
+        is_favoured = policy > _FAVOURED * programme.k / programme.n
+        if whose := programme.names(is_favoured & (programme.observed_means()[: programme.n] == 0)):
+            cautions.append(
+                f"every outcome so far is 0 for {some(whose)}, and {name} favours them. Check "
+                "those rows, and whether the resource can help them."
+            )
+    for name, policy in given:
+        if whose := programme.names(beyond_limits(programme, policy, _WHOLE_PER_CENTS)):
+            cautions.append(f"{name} breaks the floor or cap of {some(whose)}.")
     for caution in cautions:
         warn(caution)
     return cautions
 
 
-def _warn_of_zeros(programme: Programme, advised: np.ndarray) -> None:
-    is_favoured = advised > _FAVOURED * programme.k / programme.n
-    if names := programme.names(is_favoured & (programme.observed_means()[: programme.n] == 0)):
-        warn(
-            f"every outcome so far is 0 for {some(names)}, and the advised policy favours them. "
-            "Check those rows, and whether the resource can help them."
-        )
-
-
 def _beyond_the_log(
     problem: WelfareProblem, means: np.ndarray, own: list[Plan], given: list[Plan]
-) -> str | None:
+) -> list[str]:
     """What to say if a policy serves someone far more often than the log ever did.
 
     A serving may be worth less soon after the last, which such a log cannot show. Luck alone can
@@ -262,8 +275,6 @@ def _beyond_the_log(
     welfare depends on it.
     """
     programme = problem.programme
-    if not programme.counts.any():
-        return None
     # The log shows what an even share is like, even of someone who had less.
     tried = np.maximum(what_was_done(programme), programme.k / programme.n)
 
@@ -273,22 +284,12 @@ def _beyond_the_log(
 
     suspects = [plan for plan in own if relies_on_more(plan.policy)]
     suspects += [plan for plan in given if (plan.policy >= FAR_MORE * tried).any()]
-    if not suspects:
-        return None
+    if not suspects or not programme.counts.any():
+        return []
     names, policies = zip(*suspects, strict=True)
-    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     times = np.max(policies, axis=0) / tried
-    return (
-        f"under {listed}, {some(programme.names(times >= FAR_MORE), 3)} would be "
+    return [
+        f"under {' and '.join(names)}, {some(programme.names(times >= FAR_MORE), 3)} would be "
         f"served far more often than in the log: up to {times.max():.2g} times. The figures assume "
         "that a serving is worth as much however soon it follows the last, so change in steps."
-    )
-
-
-def _beyond_the_limits(programme: Programme, given: list[Plan]) -> list[str]:
-    """What to say of each of the user's policies that breaks the limits."""
-    return [
-        f"the floor or cap of {some(whose)} is broken by {name}, which was evaluated as written."
-        for name, policy in given
-        if (whose := programme.names(beyond_limits(programme, policy, _WHOLE_PER_CENTS)))
     ]

@@ -1,15 +1,16 @@
 """`report`: reads a programme, and puts together what its log proves and suggests."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from swfjax import catalogue
-from swfjax.tables.assumptions import find_drift, find_violations
+from swfjax.tables.assumptions import Violation, find_drift, find_violations, missing_rows
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import warn
@@ -18,53 +19,56 @@ from swfjax.tables.reading.tables import Source, is_table
 from swfjax.tables.report import advice
 from swfjax.tables.report.advice import Plan
 from swfjax.tables.report.estimates import Estimates
-from swfjax.tables.report.evidence import CONFIDENCES, LogEvidence, Track, gather_evidence
-from swfjax.tables.report.findings import Evaluation, Findings, LikelyRange, Settings
+from swfjax.tables.report.evidence import CONFIDENCES, LogEvidence, gather_evidence
+from swfjax.tables.report.findings import (
+    Answers,
+    Evaluation,
+    Findings,
+    Gain,
+    LikelyRange,
+    Settings,
+    Verdict,
+)
 from swfjax.tables.report.sentences import next_step
 from swfjax.tables.report.text import describe
-from swfjax.tables.report.verdicts import ConfidenceChoice, Verdicts, forecast_rounds
+from swfjax.tables.report.verdicts import ConfidenceChoice, Track, Verdicts, forecast_rounds, widest
 from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WIDE = 0.7  # bounds are wide if the lower is under this share of the upper
+POWERS = (-np.inf, -5.0, -2.0, -1.0, 0.0, 0.5, 0.75, 0.9, 1.0)
+KOLM_POWERS = (-np.inf, -100.0, -30.0, -10.0, -3.0, -1.0, 0.0)  # for utilities up to 1
 
 
 class Report(Findings):
     """What a log shows. `print` gives it in plain language.
 
-    An estimate carries no guarantee. It allows for luck by shrinking each observed mean towards
-    the average of the others, as `EmpiricalBayes` does. Those never observed count as that
-    average, or as the middle of the range while there is none. With floors or caps, "optimal",
-    "safe" and "advised" all mean within them.
+    An estimate allows for luck, as `EmpiricalBayes` does, and carries no guarantee. With floors or
+    caps, "optimal", "safe" and "advised" all mean within them.
 
     Attributes:
-        settings: `log`, `k`, `welfare`, `q`, `confidence`, `support` and `delta`. `confidence`
-            is the one that was used.
-        individuals: n rows of `individual`, `count`, `pending`, `mean`, `lower`, `upper` and
-            `safe_probability`, the policy that is safe to deploy, or NaN if `guaranteed` is None.
-            With a baseline, also `baseline_count`, `baseline_mean`, `baseline_lower` and
-            `baseline_upper`. Each `mean` is as observed.
-        lower: the lower bound on optimal welfare.
+        withheld: each assumption that the log breaks, with its remedy. If there is one, the report
+            has only counts, observed means and waits. All else is NaN, None, empty or undecided.
+        drift: a lasting change in outcomes: its `round`, the `outcomes` before it, and its `size`.
+        contradicted: no constant means fit the outcomes.
+        settings: `log`, `k`, `welfare`, `q`, `support`, `delta` and the `confidence` that was used.
+        individuals: n rows of `individual`, `count`, `pending`, observed `mean`, `lower`, `upper`
+            and `safe_probability`, the policy that is safe to deploy. With a baseline, also
+            `baseline_count`, `baseline_mean`, `baseline_lower` and `baseline_upper`.
+        lower: the lower bound on optimal welfare, which the safe policy guarantees.
         upper: the upper bound on optimal welfare.
         estimate: optimal welfare at the estimated means.
-        likely: a `lower` and `upper` end between which it lies about 9 times in 10, with no
-            guarantee. None with no outcomes, or if the log breaks an assumption.
+        likely: a `lower` and `upper` end between which it lies about 9 times in 10.
         gain: with a baseline, what the best policy adds to the welfare `without` any programme:
             `lower`, `upper`, `estimate` and `likely`, and whether it `is_shown`. If so, also the
             `rota_share`, `done_share` and `policy_shares` of it.
-        safe_lower: the lower bound of the safe policy. It is above `lower` where another policy
-            in the report guarantees more than the one that was found with that bound.
+        missing: how many outcomes never arrived. The bounds allow for their being any value.
         widened_by: those whose few outcomes make the bounds wide.
-        narrower: where a short log or a leaver made "auto" take the box, the joint region's
-            `lower` and `upper` bounds, and the `condition` on which they hold.
-        missing: how many `outcomes` never arrived, the `lower` and `upper` bounds if they were
-            the worst or the best, and whether each verdict survives that.
-        cautions: sentences on correlated outcomes, on those who seem to have left, and on policies
-            that go beyond the log or the limits.
+        narrower: `lower` and `upper` bounds that hold on a `condition` which the log cannot show.
+        cautions: sentences on policies that go beyond the log or the limits.
         worst_value: where lower is better, the value below which each utility is the distance.
-        contradicted: some interval is empty, so no bound can be trusted and nothing is decided.
         verdict: with a target, its `target` and `status` ("met", "out of reach" or "undecided"),
             and when that was first reached: after how many `outcomes`, and in which `round`.
         policies: each policy's `name`, `lower`, `upper`, `estimate` and `verdict`.
@@ -72,15 +76,11 @@ class Report(Findings):
         tradeoff: for each `q`, the `lower` bound, `upper` bound and `estimate` of optimal welfare,
             and the `average` and `worst_off` expected utility under that estimate's policy.
         allocations: those policies, with a row for each individual and a column for each q.
-        history: `lower`, `upper`, `contradicted` and `estimate` at up to 100 evenly spaced rounds,
-            with the number of `outcomes` by then and, if the log has them, the `round`.
-        answers: how the advised policy compares with an even `rota` and with what was `done`,
-            the `fairness_cost`, the `limits_cost`, the `longest_wait`, the `rounds_to_decide` a
-            target, and the `advice`.
+        history: `lower`, `upper` and `estimate` at up to 100 evenly spaced rounds, with the number
+            of `outcomes` by then and, if the log has them, the `round`.
+        answers: the `advice`; how the advised policy compares with an even `rota` and with what
+            was `done`; the `fairness_cost`, `limits_cost`, `longest_wait` and `rounds_to_decide`.
         reason: why "auto" chose the joint region or its box.
-        drift: a lasting change in outcomes: its `round`, the `outcomes` before it, and its `size`.
-            Nothing is then decided or guaranteed.
-        repeats: why some rows may be counted twice. The bounds then use no outcome at all.
         since: the first round that was used, if one was given.
     """
 
@@ -89,42 +89,23 @@ class Report(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the history, as strict JSON: None for no value, and "-inf" for that q."""
-        individuals, tradeoff = self.individuals, self.tradeoff.to_dict("records")
-        return _plain(
-            {
-                "settings": self.settings,
-                "outcomes": int(individuals["count"].sum()),
-                "pending": int(individuals["pending"].sum()),
-                "contradicted": self.contradicted,
-                "optimal_welfare": {
-                    "lower": self.lower,
-                    "upper": self.upper,
-                    "estimate": self.estimate,
-                },
-                "likely": self.likely,
-                "gain": self.gain and vars(self.gain),
-                "widened_by": self.widened_by,
-                "narrower": self.narrower,
-                "missing": self.missing,
-                "cautions": self.cautions,
-                "next_step": next_step(self),
-                "guaranteed_welfare": self.guaranteed,
-                "verdict": self.verdict,
-                "policies": self.policies,
-                "comparison": self.comparison,
-                "individuals": individuals,
-                "tradeoff": [
-                    {**row, "allocation": self.allocations[row["q"]].tolist()} for row in tradeoff
-                ],
-                "answers": self.answers and vars(self.answers),
-                "baseline": "baseline_mean" in individuals,
-                "worst_value": self.worst_value,
-                "since": self.since,
-                "reason": self.reason,
-                "drift": self.drift,
-                "repeats": self.repeats,
-            }
-        )
+        summary = {
+            **vars(self),
+            "outcomes": int(self.individuals["count"].sum()),
+            "pending": int(self.individuals["pending"].sum()),
+            "baseline": "baseline_mean" in self.individuals,
+            "guaranteed_welfare": self.guaranteed,
+            "next_step": next_step(self),
+        }
+        summary["optimal_welfare"] = {
+            key: summary.pop(key) for key in ("lower", "upper", "estimate")
+        }
+        summary["tradeoff"] = [
+            {**row, "allocation": self.allocations[row["q"]].tolist()}
+            for row in self.tradeoff.to_dict("records")
+        ]
+        del summary["history"], summary["allocations"]
+        return _plain(summary)
 
     def to_html(self) -> str:
         """One self-contained page, for readers who know nothing of the method."""
@@ -133,19 +114,17 @@ class Report(Findings):
         return render(self)
 
     def figures(self) -> dict[str, "Figure"]:
-        """Plots of the "bounds" over time, the "tradeoff" across q, and the "individuals"."""
-        from swfjax.tables.report import page
+        """Those of the plots "bounds", "individuals", "tradeoff" and "chances" that it can show."""
+        from swfjax.tables.report.plots import figures
 
-        return {
-            "bounds": page.plot_bounds(self),
-            "tradeoff": page.plot_tradeoff(self),
-            "individuals": page.plot_individuals(self),
-        }
+        return figures(self)
 
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "_asdict"):
         value = value._asdict()
+    if isinstance(value, Answers | Gain):
+        value = vars(value)
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")
     if isinstance(value, dict):
@@ -179,7 +158,8 @@ def report(
 
     All the bounds hold together, at every round, with probability at least 1 − delta, if each
     individual's outcomes are independent draws from one distribution within `support`. Joint
-    bounds also need the individuals of one round to be independent of each other.
+    bounds also need the individuals of one round to be independent of each other. If the log
+    shows drift, correlation or sorting, bounds and advice are `withheld`.
 
     Args:
         confidence: "joint" is the region of `confidence.Joint`, and "box" its interval for each
@@ -236,69 +216,95 @@ def report(
 def _analyse(
     programme: Programme, settings: Settings, target: float | None, plans: list[Plan]
 ) -> Report:
-    problem, drift, choice = WelfareProblem.of(programme), find_drift(programme), None
-    if settings.confidence == "auto":
-        choice = ConfidenceChoice(problem, drift is not None)
+    problem, estimates = WelfareProblem.of(programme), Estimates(programme)
+    programme.refuse_leavers(problem.best_policy(estimates.means))
+    choice = ConfidenceChoice(problem) if settings.confidence == "auto" else None
+    if choice:
         settings = settings._replace(confidence=choice.name)
-
-    # What is proved.
     evidence = gather_evidence(programme, settings.confidence)
-    for finding, remedy in find_violations(programme, drift, evidence.box(evidence.count)):
-        warn(f"{finding}. To go on, {remedy}.")
-    verdicts, optimum = Verdicts(problem, evidence, drift), evidence.track(problem.optimal_bounds)
-    best, verdict = optimum(evidence.count), verdicts.verdict(optimum, target)
-    is_sound = not (best.contradicted or drift or programme.log.repeats)
-    policies = [plan.policy for plan in plans]
-    given = [verdicts.bounds_on(policy) for policy in policies]
-    comparison = verdicts.compare(*given) if len(plans) == 2 else None
-
-    # What is estimated.
-    estimates, likely, forecast = Estimates(programme), None, None
-    if is_sound and programme.counts.any():
-        likely = LikelyRange(*estimates.likely_range(problem.optimum, best.lower, best.upper))
-    if likely and verdict and verdict.status == "undecided":
-        forecast = forecast_rounds(problem, evidence, choice, verdict.target, likely)
-    tradeoff = _tradeoff(problem, evidence, estimates.means, settings, best)
+    verdicts = Verdicts(problem, evidence, settings.confidence)
+    tracked, now = verdicts.track(problem.optimal_bounds), evidence.count
+    described = _describe(evidence, tracked(now), settings, target, plans)
+    if described.withheld:
+        return described
 
     choices = advice.Choices.of(problem, estimates.means, verdicts)
-    gain = advice.find_gain(problem, evidence, estimates, choices, policies, is_sound)
+    given = [verdicts.bounds_on(plan.policy) for plan in plans]
+    best = advice.safest(programme, tracked(now), [*filter(None, choices), *given])
+
+    def optimum(count: int) -> WelfareBounds:
+        return best if count == now else tracked(count)
 
     def evaluation(plan: Plan) -> Evaluation:
         track = verdicts.track_policy(plan.policy)
-        now, estimate = track(evidence.count), problem.welfare(plan.policy, estimates.means)
-        return Evaluation(
-            plan.name, now.lower, now.upper, estimate, verdicts.verdict(track, target)
-        )
+        estimate = problem.welfare(plan.policy, estimates.means)
+        return Evaluation(plan.name, *track(now)[:2], estimate, verdicts.verdict(track, target))
 
-    safe = advice.safest(programme, best, [*filter(None, choices), *given])
-    deployable = safe.policy if is_sound and safe.lower > 0 else None
-    cautions = advice.warn_of_policies(problem, estimates.means, deployable, plans)
-    return Report(
-        settings=settings,
-        individuals=_individuals(evidence, safe.policy if is_sound else None),
+    verdict, likely, forecast = verdicts.verdict(optimum, target), None, None
+    if programme.counts.any():
+        likely = LikelyRange(*estimates.likely_range(problem.optimum, best.lower, best.upper))
+    if likely and verdict and verdict.status == "undecided":
+        forecast = forecast_rounds(problem, evidence, choice, verdict.target, likely, best)
+    gain = advice.find_gain(problem, verdicts, estimates, choices, [plan.policy for plan in plans])
+    answers = advice.answer(problem, estimates, verdicts, choices, gain, forecast)
+    own = [Plan("the safe policy", best.policy)] if best.lower > 0 else []
+    if answers.service["advised"].notna().all():
+        own.append(Plan("the advised policy", choices.advised.policy))
+    tradeoff, allocations = _tradeoff(problem, verdicts, estimates.means, settings, best)
+    boxes = np.array([case.box(case.count) for case in verdicts.cases])
+    return dataclasses.replace(
+        described,
+        individuals=_individuals(programme, boxes[:, 0].min(0), boxes[:, 1].max(0), best.policy),
+        answers=answers,
+        verdict=verdict,
+        policies=tuple(map(evaluation, plans)),
+        comparison=verdicts.compare(*given) if len(plans) == 2 else None,
         lower=best.lower,
         upper=best.upper,
         estimate=problem.optimum(estimates.means),
-        contradicted=best.contradicted,
-        verdict=verdict,
-        policies=tuple(map(evaluation, plans)),
-        comparison=comparison,
-        tradeoff=tradeoff.welfare,
-        allocations=tradeoff.allocations,
-        history=_history(problem, evidence, optimum),
-        answers=advice.answer(problem, estimates, verdicts, choices, gain, forecast),
-        reason=choice.reason if choice else None,
-        drift=drift,
-        repeats=programme.log.repeats,
-        since=programme.since,
         likely=likely,
-        narrower=choice.narrower(best) if choice and is_sound else None,
-        missing=verdicts.weigh_missing(settings.confidence, target, policies),
-        cautions=tuple(cautions),
-        worst_value=programme.worst_value,
         gain=gain,
-        widened_by=_widened_by(problem, evidence, best) if is_sound else (),
-        safe_lower=safe.lower,
+        reason=choice.reason if choice else None,
+        narrower=verdicts.narrower(best, choice),
+        widened_by=_widened_by(problem, evidence, best),
+        cautions=tuple(advice.warn_of_policies(problem, estimates.means, own, plans)),
+        tradeoff=tradeoff,
+        allocations=allocations,
+        history=_history(problem, evidence, optimum),
+    )
+
+
+def _describe(
+    evidence: LogEvidence,
+    best: WelfareBounds,
+    settings: Settings,
+    target: float | None,
+    plans: list[Plan],
+) -> Report:
+    """A report with no bound, estimate or advice, and any assumptions that the log breaks."""
+    programme, box = evidence.programme, evidence.intersection()
+    drift, order_matters = find_drift(programme), settings.confidence not in ("joint", "box")
+    violations = find_violations(programme, drift, box, order_matters=order_matters)
+    if best.contradicted and not violations:
+        violations = [Violation("no constant means fit the outcomes", 'give `confidence="box"`')]
+    reasons = tuple(f"{finding}. To go on, {remedy}." for finding, remedy in violations)
+    for reason in reasons:
+        warn(reason)
+    verdict = None if target is None else Verdict(target, "undecided")
+    unknown = np.full(programme.size, np.nan)
+    return Report(
+        settings=settings,
+        individuals=_individuals(programme, unknown, unknown, unknown[: programme.n]),
+        answers=advice.attendance(programme),
+        verdict=verdict,
+        policies=tuple(Evaluation(plan.name, np.nan, np.nan, np.nan, verdict) for plan in plans),
+        comparison="undecided" if len(plans) == 2 else None,
+        since=programme.since,
+        worst_value=programme.worst_value,
+        missing=int(missing_rows(programme).sum()),
+        withheld=reasons,
+        contradicted=best.contradicted or bool((box.lower > box.upper).any()),
+        drift=drift,
     )
 
 
@@ -311,7 +317,7 @@ def _widened_by(
     has_few = (2 * counts < np.median(counts, axis=1, keepdims=True)).any(axis=0)
     if not has_few.any() or has_few.all() or best.lower >= WIDE * best.upper:
         return ()
-    rest = problem.among(~has_few).optimal_bounds(evidence.now)
+    rest = dataclasses.replace(problem, present=~has_few).optimal_bounds(evidence.now)
     is_halved = 2 * rest.lower * best.upper > (best.lower + best.upper) * rest.upper
     return tuple(programme.names(has_few)) if is_halved else ()
 
@@ -319,84 +325,62 @@ def _widened_by(
 def _read_plan(source: Source | ByName, number: int, programme: Programme, layout: Layout) -> Plan:
     name = str(source) if isinstance(source, str | os.PathLike) else f"policy {number}"
     policy, k = read_policy(source, programme.log.names, layout), programme.k
-    if not policy.any() or (programme.has_baseline and policy.sum() <= k):
-        return Plan(name, policy)  # with a baseline, places may go unused
-    mismatch = f"{name}: the probabilities sum to {policy.sum():g}, and `k` is {k}"
-    if abs(policy.sum() - k) > min(0.005 * programme.n, 0.05 * k):  # more than rounding to 0.01
-        raise ValueError(f"{mismatch}. A policy serves k individuals, so the two must agree")
-    if abs(policy.sum() - k) > 1e-3 * k:
-        warn(f"{mismatch}. They were evaluated as written.")
-    return Plan(name, policy)
+    may_leave_places = not policy.any() or (programme.has_baseline and policy.sum() <= k)
+    rounding = min(0.005 * programme.n, 0.05 * k)  # of probabilities in whole per cents
+    if not may_leave_places and abs(policy.sum() - k) > rounding:
+        raise ValueError(
+            f"{name}: the probabilities sum to {policy.sum():g}, and `k` is {k}. A policy serves "
+            "k individuals, so the two must agree"
+        )
+    return Plan(name, policy * k / max(policy.sum(), k))  # or rounding could meet a target
 
 
-# A report's tables: the individuals, the history of the bounds, and the trade-off across q.
-
-POWERS = (-np.inf, -5.0, -2.0, -1.0, 0.0, 0.5, 0.75, 0.9, 1.0)
-KOLM_POWERS = (-np.inf, -100.0, -30.0, -10.0, -3.0, -1.0, 0.0)  # for utilities up to 1
-
-
-class Tradeoff(NamedTuple):
-    """A row of welfare for each q, and a column of the best policy for each q."""
-
-    welfare: pd.DataFrame
-    allocations: pd.DataFrame
-
-
-def _individuals(evidence: LogEvidence, safe: np.ndarray | None) -> pd.DataFrame:
-    """What was observed of each individual, and their part in the `safe` policy, if any."""
-    programme, box = evidence.programme, evidence.box(evidence.count)
-    columns = {
-        "count": programme.counts,
-        "mean": programme.observed_means(),
-        "lower": box.lower,
-        "upper": box.upper,
-    }
-    table = pd.DataFrame({name: values[: programme.n] for name, values in columns.items()})
+def _individuals(
+    programme: Programme, lower: np.ndarray, upper: np.ndarray, safe: np.ndarray
+) -> pd.DataFrame:
+    means = programme.observed_means()
+    both = pd.DataFrame({"count": programme.counts, "mean": means, "lower": lower, "upper": upper})
+    table = both[: programme.n].assign(safe_probability=safe)
     table.insert(0, "individual", programme.log.names)
     table.insert(2, "pending", programme.service.counts - table["count"])
-    table["safe_probability"] = np.nan if safe is None else safe
     if programme.has_baseline:
-        for name, values in columns.items():
-            table[f"baseline_{name}"] = values[programme.n :]
+        return table.join(both[programme.n :].reset_index(drop=True).add_prefix("baseline_"))
     return table
 
 
 def _history(problem: WelfareProblem, evidence: LogEvidence, optimum: Track) -> pd.DataFrame:
     """The bounds on the best welfare, and its estimate, at each look."""
-    programme, rows = problem.programme, []
-    for count in evidence.looks:
-        bounds, estimate = optimum(count), problem.optimum(Estimates(programme, count).means)
-        rows.append((count, bounds.lower, bounds.upper, bounds.contradicted, estimate))
-    kinds = {"outcomes": int, "lower": float, "upper": float, "contradicted": bool}
-    table = pd.DataFrame(rows, columns=[*kinds, "estimate"]).astype(kinds | {"estimate": float})
+    programme, counts = problem.programme, np.array(evidence.looks, int)
+    rows = [
+        (*optimum(count)[:2], problem.optimum(Estimates(programme, count).means))
+        for count in evidence.looks
+    ]
+    table = pd.DataFrame(rows, columns=["lower", "upper", "estimate"], dtype=float)
+    table.insert(0, "outcomes", counts)
     if (labels := programme.observations.labels) is not None:
-        table.insert(0, "round", labels[table["outcomes"] - 1])
+        table.insert(0, "round", labels[counts - 1])
     return table
 
 
 def _tradeoff(
     problem: WelfareProblem,
-    evidence: LogEvidence,
+    verdicts: Verdicts,
     means: np.ndarray,
     settings: Settings,
     asked: WelfareBounds,
-) -> Tradeoff:
-    """The best policy for the estimated `means` at each q. `asked` bounds the user's own q."""
-    known = evidence.box(evidence.count) if evidence.is_slow else evidence.now
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row of welfare, and a column of the best policy, for each q. `asked` is at the user's."""
+    powers = set(POWERS)
+    if settings.welfare == "kolm":  # whose q is per unit of utility
+        powers = {float(f"{q / settings.support[1]:.3g}") for q in KOLM_POWERS}
+    cases = [case.box(case.count) if case.is_slow else case.now for case in verdicts.cases]
     rows, allocations = [], {}
-    for q in _powers(settings):
+    for q in sorted(powers if settings.q is None else powers | {settings.q}):
         varied = problem.at_power(q)
-        bounds = asked if q == settings.q else varied.optimal_bounds(known)
+        bounds = asked if q == settings.q else widest([*map(varied.optimal_bounds, cases)])
         policy = allocations[q] = varied.best_policy(means)
         estimate, utilities = varied.welfare(policy, means), varied.utilities(policy, means)
         rows.append([q, bounds.lower, bounds.upper, estimate, utilities.mean(), utilities.min()])
     columns = ["q", "lower", "upper", "estimate", "average", "worst_off"]
     names = pd.Index(problem.programme.log.names, name="individual")
-    return Tradeoff(pd.DataFrame(rows, columns=columns), pd.DataFrame(allocations, index=names))
-
-
-def _powers(settings: Settings) -> list[float]:
-    powers = set(POWERS)
-    if settings.welfare == "kolm":  # whose q is per unit of utility
-        powers = {float(f"{q / settings.support[1]:.3g}") for q in KOLM_POWERS}
-    return sorted(powers if settings.q is None else powers | {settings.q})
+    return pd.DataFrame(rows, columns=columns), pd.DataFrame(allocations, index=names)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -13,10 +13,10 @@ from swfjax.tables.programme import Programme
 
 LIKELY = 0.9  # how often the likely range is meant to hold the truth
 _LIKELY_EFFECTS = 0.95  # the share of draws that it takes, as their model is less sure to fit
-_CLEARLY = 0.01  # how often individuals who are alike may seem to differ
 _DRAWS = 99  # so that a 20th of the 100 gaps between them lies at each end
 _WIDEST = 1.5  # a standard deviation of log odds, beyond which draws pile up at both ends
 _POOLED = 20  # the outcomes at which someone's own variance counts as much as everyone's
+_LEVELS = 32  # of the grid on which means of any distribution lie
 
 
 class Future(NamedTuple):
@@ -27,6 +27,16 @@ class Future(NamedTuple):
     variances: np.ndarray
     least: np.ndarray
     most: np.ndarray
+
+
+class _Sample(NamedTuple):
+    """What is known of the means that are drawn: all of them, or those beneath the effects."""
+
+    counts: np.ndarray
+    totals: np.ndarray
+    variances: np.ndarray  # of one outcome
+    means: np.ndarray  # as shrunk
+    spreads: Any  # their standard errors
 
 
 class Estimates:
@@ -56,8 +66,8 @@ class Estimates:
         # Where every outcome is 0 there is no unit, and nothing to shrink.
         means = np.where(self._pooled(totals) > 0, np.clip(shrunk.likely, low, high), low)
         self.means = np.where(self._pooled(self._counts) > 0, means, unknown)
-        self._spreads = np.asarray(shrunk.spread)
         self._variances = self._outcome_variances()
+        self._sample = _Sample(self._counts, totals, self._variances, self.means, shrunk.spread)
         self.knows_effects = programme.has_baseline and self._counts.reshape(2, -1).all(0).any()
         if self.knows_effects:
             self._shrink_effects()
@@ -72,7 +82,7 @@ class Estimates:
         none of that, as the doubt about their scatter is drawn too. The range is cut to what is
         proved, from `least` to `most`, as far as it still holds the estimate.
         """
-        values = [quantity(means) for means in self._plausible_means]
+        values = [quantity(means) for means in self.plausible_means]
         inside = _LIKELY_EFFECTS if self.knows_effects else LIKELY
         shares = [(1 - inside) / 2, 0.5, (1 + inside) / 2]
         lower, middle, upper = np.quantile(values, shares, method="weibull")
@@ -81,19 +91,39 @@ class Estimates:
             lower, upper = lower + min(estimate - middle, 0), upper + max(estimate - middle, 0)
         return float(min(max(lower, least), estimate)), float(max(min(upper, most), estimate))
 
-    def cautious_means(self) -> np.ndarray:
-        """(size,) `means` if individuals clearly differ, by an analysis of variance; else alike."""
-        n, counts = self._programme.n, self._counts
-        averages = self._pooled(self._totals) / np.maximum(self._pooled(counts), 1)
-        between = np.sum((self._totals - counts * averages) ** 2 / np.maximum(counts, 1))
-        seen = np.count_nonzero(counts)
-        freedoms = seen - len(counts) // n, counts.sum() - seen
-        if min(freedoms) > 0 and between > 0:
-            # Under equal means, the share of the variance within individuals is a Beta variable.
-            within = self._squares.sum() / (self._squares.sum() + between)
-            if special.betainc(freedoms[1] / 2, freedoms[0] / 2, within) < _CLEARLY:
-                return self.means
-        return self._pooled(self.means) / n
+    @functools.cached_property
+    def plausible_means(self) -> np.ndarray:
+        """(draws, size) from the posterior, if the true means scatter normally."""
+        return self._with_effects(self._normal_draws())
+
+    @functools.cached_property
+    def sceptical_means(self) -> np.ndarray:
+        """(draws, size) from the posterior, however the true means scatter.
+
+        Normal scatter always puts someone far below the rest, and so flatters any policy that
+        seeks them out. Here the means follow a Dirichlet process of concentration 1, by which
+        many may share the lowest. It is drawn by Gibbs sampling on a grid.
+        """
+        (low, high), rng = self._programme.support, np.random.default_rng(0)
+        counts, totals, variances, shrunk, spreads = self._sample
+        shrunk, spreads = (shrunk - low) / (high - low), spreads / (high - low)
+        observed = ((totals / np.maximum(counts, 1) - low) / (high - low)).clip(0, 1)
+        seen = np.where(counts > 0, observed, shrunk)
+        least, most = max((seen - spreads).min(), 0), min((seen + spreads).max(), 1)
+        levels = (least + (most - least) * (np.arange(_LEVELS) + 0.5) / _LEVELS).clip(
+            1e-9, 1 - 1e-9
+        )
+        # Scores count as the number of yes/no trials that would be as precise.
+        trials = counts * np.maximum(shrunk * (1 - shrunk) * (high - low) ** 2 / variances, 1)
+        fits = np.outer(trials * seen, special.logit(levels)) + np.outer(trials, np.log1p(-levels))
+        likelihoods = special.softmax(fits, axis=1)
+
+        chain = [np.abs(shrunk[:, None] - levels).argmin(1)]
+        for _ in range(4 * _DRAWS):
+            prior = rng.gamma(1 / _LEVELS + np.bincount(chain[-1], minlength=_LEVELS))
+            running = np.cumsum(likelihoods * prior, axis=1)
+            chain.append((running < rng.random((len(seen), 1)) * running[:, -1:]).sum(1))
+        return self._with_effects(low + (high - low) * levels[chain[_DRAWS + 1 :: 3]])
 
     def future(self, growth: float) -> Future:
         """`growth` times as many outcomes again, around the estimated means."""
@@ -117,41 +147,31 @@ class Estimates:
         self._effects = effects = _effects(served - unserved, noise)
         moments = counts.sum(0), totals.sum(0) - counts[0] * effects.expected, squares.sum(0)
         shrunk = shrunk_means(*moments, has_baseline=False)
-        baselines, self._spreads = np.asarray(shrunk.likely), np.asarray(shrunk.spread)
+        baselines, spreads = np.asarray(shrunk.likely), np.asarray(shrunk.spread)
         if totals.any():
-            self.means = np.append(baselines + effects.expected, baselines)
+            means = np.append(baselines + effects.expected, baselines)
             # A mean of 0 could take the whole budget.
-            self.means = np.maximum(self.means, np.tile(self._spreads, 2) / 2)
-            self.means = self.means.clip(*self._programme.support)
+            self.means = np.maximum(means, np.tile(spreads, 2) / 2).clip(*self._programme.support)
+        self._sample = _Sample(*moments[:2], variances.mean(0), self.means[len(spreads) :], spreads)
 
-    @functools.cached_property
-    def _plausible_means(self) -> np.ndarray:
-        """(draws, size) from the posterior."""
+    def _with_effects(self, drawn: np.ndarray) -> np.ndarray:
+        """(draws, size) from draws of the `_sample`."""
         if not self.knows_effects:
-            return self._scattered(self.means, self._counts, self._variances)
-        counts, n = self._counts.reshape(2, -1), self._programme.n
-        variances = self._variances.reshape(2, -1).mean(0)
-        baselines = self._scattered(self.means[n:], counts.sum(0), variances)
+            return drawn
+        counts, effects = self._counts.reshape(2, -1), self._effects
         # The more of someone's outcomes were the resource's doing, the lower their baseline.
-        surprise = self._effects.drawn - self._effects.expected
-        baselines -= surprise * counts[0] / np.maximum(counts.sum(0), 1)
-        return np.hstack([baselines + self._effects.drawn, baselines]).clip(
-            *self._programme.support
-        )
+        served = counts[0] / np.maximum(counts.sum(0), 1)
+        baselines = drawn - served * (effects.drawn - effects.expected)
+        return np.hstack([baselines + effects.drawn, baselines]).clip(*self._programme.support)
 
-    def _scattered(
-        self, means: np.ndarray, counts: np.ndarray, variances: np.ndarray
-    ) -> np.ndarray:
-        """Draws of each mean, and all moved by the error that they share.
-
-        Each has normal log odds, so as to stay in the range. The seed is fixed, for repeatability.
-        """
+    def _normal_draws(self) -> np.ndarray:
+        """Each mean has normal log odds, and all are moved by the error that they share."""
         programme, rng = self._programme, np.random.default_rng(0)
-        low, high = programme.support
+        (low, high), (counts, _, variances, means, spreads) = programme.support, self._sample
 
         # As far as a mean is shrunk, it shares the error of the average that it is shrunk to.
-        own_part = np.minimum(self._spreads**2 * counts / variances, 1)
-        scatter = self._spreads**2 / np.maximum(1 - own_part, 1e-6)
+        own_part = np.minimum(spreads**2 * counts / variances, 1)
+        scatter = spreads**2 / np.maximum(1 - own_part, 1e-6)
         shared = (1 - own_part) ** 2 / np.maximum(self._pooled(own_part / scatter), 1 / scatter)
         # A shock to whole rounds adds to the error of that average, and so of every mean.
         shocks = programme.shocks
@@ -162,7 +182,7 @@ class Estimates:
 
         centres = (means + shared_errors * np.sqrt(shared) - low) / (high - low)
         centres = np.clip(centres, 1e-6, 1 - 1e-6)
-        widths = np.minimum(self._spreads / (high - low) / (centres * (1 - centres)), _WIDEST)
+        widths = np.minimum(spreads / (high - low) / (centres * (1 - centres)), _WIDEST)
         log_odds = special.logit(centres) + widths * rng.normal(size=centres.shape)
         return low + (high - low) * special.expit(log_odds)
 
@@ -182,13 +202,15 @@ class Estimates:
 
 
 # What the resource adds to each individual. A share of them respond to it, by amounts that scatter
-# normally about one size, and the rest do not. All three numbers are unknown, and tried on a grid.
+# normally about one size. All three numbers are unknown, and tried on a grid. The rest share one
+# smaller effect, which may be 0.
 
 _SHARES = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.27, 0.35, 0.45, 0.6, 0.8, 1])
 _SHARE_PRIOR = np.array([0.2, *[0.4 / 9] * 9, 0.4])  # nobody, some, or everyone
 _SCATTERS = np.arange(9) / 16  # as shares of the farthest that a difference is from the average
 _SCATTER_PRIOR = np.array([0.5, *[0.5 / 8] * 8])
 _SIZES = np.linspace(-1, 1, 41)  # from that average, in the same unit
+_SMALLER = 0.25  # the prior standard deviation of the rest's effect, as a share of the size
 
 
 class _Effects(NamedTuple):
@@ -200,22 +222,29 @@ def _effects(differences: np.ndarray, noise: np.ndarray) -> _Effects:
     """The posterior, from observed differences and their variances, infinite if there is none."""
     rng = np.random.default_rng(1)
     share, scatter, size = _draw_populations(rng, differences, noise)
-    # The grid is coarse for many individuals, so the size is drawn again, given who responds.
     is_seen = np.isfinite(noise)
-    finite = np.where(is_seen, noise, 1)
-    odds = _log_normal(differences - size, finite + scatter) - _log_normal(differences, finite)
-    chances = special.expit(special.logit(share) + is_seen * odds)
-    responds = rng.random(chances.shape) < chances
-    weights = responds / (noise + scatter)
-    total = weights.sum(1, keepdims=True)
-    error = np.where(total > 0, total, np.inf) ** -0.5
-    size = size + (weights * (differences - size)).sum(1, keepdims=True) * error**2
+    finite, rest = np.where(is_seen, noise, 1), np.zeros_like(size)
+    # The grid is coarse, and takes the rest's effect for 0. So both are fitted to who responds.
+    for _ in range(4):
+        odds = _log_normal(differences - size, finite + scatter)
+        odds -= _log_normal(differences - rest, finite)
+        chances = special.expit(special.logit(share) + is_seen * odds)
+        responds = rng.random(chances.shape) < chances
+        weights = responds / (noise + scatter)
+        total = weights.sum(1, keepdims=True)
+        error = np.where(total > 0, total, np.inf) ** -0.5
+        size = size + (weights * (differences - size)).sum(1, keepdims=True) * error**2
+        prior = (share > 0) * (_SMALLER * size) ** 2
+        rest_variance = prior / (1 + prior * (~responds / noise).sum(1, keepdims=True))
+        rest = rest_variance * (~responds * differences / noise).sum(1, keepdims=True)
 
     trust = scatter / (scatter + noise)
     effects = size + trust * (differences - size)
-    shared = (1 - trust) * error * rng.normal(size=size.shape)
-    own = np.sqrt((1 - trust) * scatter) * rng.normal(size=effects.shape)
-    return _Effects((chances * effects).mean(0), responds * (effects + shared + own))
+    drawn = effects + (1 - trust) * error * rng.normal(size=size.shape)
+    drawn += np.sqrt((1 - trust) * scatter) * rng.normal(size=effects.shape)
+    drawn_rest = rest + np.sqrt(rest_variance) * rng.normal(size=size.shape)
+    expected = (chances * effects + (1 - chances) * rest).mean(0)
+    return _Effects(expected, np.where(responds, drawn, drawn_rest))
 
 
 def _draw_populations(

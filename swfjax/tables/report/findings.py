@@ -1,15 +1,22 @@
 """The contents of a report, as plain data that its text, page and figures read."""
 
 import dataclasses
+import math
 from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from swfjax.tables.assumptions import Drift
 
-AS_GOOD = 0.97  # the share of the best gain above which a change is not worth the trouble
 Advice: TypeAlias = Literal[
-    "keep the rota", "carry on", "use a rota", "use the advised policy", "no gain shown"
+    "keep the rota",
+    "carry on",
+    "use a rota",
+    "use the advised policy",
+    "cannot tell yet",
+    "no gain shown",
+    "service seems to harm",
+    "withheld",
 ]
 
 
@@ -30,8 +37,8 @@ class Verdict(NamedTuple):
 
     target: float
     status: str
-    outcomes: int | None
-    round: int | float | str | None
+    outcomes: int | None = None
+    round: int | float | str | None = None
 
 
 class Evaluation(NamedTuple):
@@ -90,8 +97,8 @@ class Gain:
 
     Attributes:
         is_shown: whether the bounds, or else the likely range, lie above 0.
-        rota_share, done_share, policy_shares: what each of those policies adds, over the
-            `estimate`. None unless a gain is shown.
+        rota_share, done_share, policy_shares: the part of it that each of those policies adds.
+            None unless a gain is shown.
     """
 
     lower: float
@@ -113,92 +120,70 @@ class ConditionalBounds(NamedTuple):
     condition: str
 
 
-class MissingOutcomes(NamedTuple):
-    """Outcomes that did not arrive, and what is left if they were not like the rest.
-
-    Attributes:
-        outcomes: how many, leaving out any rounds after the last that has an outcome.
-        lower, upper: bounds on the best welfare if all were the worst, and if all were the best.
-        verdict_survives: whether those bounds give the same verdict; None if there is none.
-        policy_verdicts_survive: the same for each policy that was evaluated.
-        explain_drift: whether they could be most of what looks like drift.
-    """
-
-    outcomes: int
-    lower: float
-    upper: float
-    verdict_survives: bool | None
-    policy_verdicts_survive: tuple[bool | None, ...]
-    explain_drift: bool
-
-
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Answers:
     """Answers to the questions that people ask of a programme.
 
     Attributes:
         rounds: how many rounds the log has. If it names none, k servings count as one.
+        longest_wait: None if the log has no order of time.
+        service: n rows of `individual`, times `served`, `longest_wait` and `advised` probability,
+            which is NaN where the log does not support that policy.
+        advice: what to do. A change must beat the rota, and what was done, for nine in ten of the
+            means that the log makes plausible.
         ceiling: the best welfare if every outcome were at the top of the range.
         rota: serving everyone equally often, or as equally as floors and caps allow.
         done: serving each individual as often as the log shows, scaled to k a round. None
             in the first rounds, while some have yet to have their turn.
         fairness_cost: the estimated share of the highest average outcome that the advised
             policy gives up.
-        longest_wait: None if the log has no order of time.
-        rounds_to_decide: a rough forecast for an undecided target, if one can be made.
-        service: n rows of `individual`, times `served`, `advised` probability and `longest_wait`.
-        advice: what to do, by the estimates. A change must seem to gain 3%, and not through
-            differences between individuals that may be luck. With a baseline, that is 3% of what
-            the programme adds.
         limits_cost: the estimated share of the best welfare that floors and caps give up, or
             None if there are none.
+        rounds_to_decide: a rough forecast for an undecided target, if one can be made.
     """
 
     rounds: int
-    ceiling: float
-    rota: Alternative
-    done: Alternative | None
-    fairness_cost: float
     longest_wait: Wait | None
-    rounds_to_decide: int | None
     service: pd.DataFrame
-    advice: Advice = "use the advised policy"
+    advice: Advice = "withheld"
+    ceiling: float = math.nan
+    rota: Alternative | None = None
+    done: Alternative | None = None
+    fairness_cost: float = math.nan
     limits_cost: float | None = None
+    rounds_to_decide: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Findings:
-    """The fields of `Report`, which describes them."""
+    """The fields of `Report`, which describes them. The defaults are what a withheld one has."""
 
     settings: Settings
     individuals: pd.DataFrame
-    lower: float
-    upper: float
-    estimate: float
-    contradicted: bool
+    answers: Answers
     verdict: Verdict | None
     policies: tuple[Evaluation, ...]
     comparison: str | None
-    tradeoff: pd.DataFrame
-    allocations: pd.DataFrame
-    history: pd.DataFrame
-    answers: Answers | None = None
-    reason: str | None = None
+    since: int | float | str | None
+    worst_value: float | None
+    missing: int
+    withheld: tuple[str, ...] = ()
+    contradicted: bool = False
     drift: Drift | None = None
-    repeats: str | None = None
-    since: int | float | str | None = None
+    lower: float = math.nan
+    upper: float = math.nan
+    estimate: float = math.nan
     likely: LikelyRange | None = None
-    narrower: ConditionalBounds | None = None
-    missing: MissingOutcomes | None = None
-    cautions: tuple[str, ...] = ()
-    worst_value: float | None = None
     gain: Gain | None = None
+    reason: str | None = None
+    narrower: ConditionalBounds | None = None
     widened_by: tuple[str, ...] = ()
-    safe_lower: float | None = None
+    cautions: tuple[str, ...] = ()
+    tradeoff: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    allocations: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    history: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
     @property
     def guaranteed(self) -> float | None:
         """The welfare that the safe policy is sure to reach, or None if nothing is."""
-        if self.contradicted or self.repeats or self.drift:
-            return None
-        return self.lower if self.safe_lower is None else self.safe_lower
+        return None if self.withheld else self.lower

@@ -6,16 +6,7 @@ import unicodedata
 
 from swfjax.catalogue import FAMILIES
 from swfjax.tables.reading.messages import counted, some
-from swfjax.tables.report.findings import (
-    AS_GOOD,
-    Alternative,
-    Answers,
-    Bounded,
-    Evaluation,
-    Findings,
-    Gain,
-    Verdict,
-)
+from swfjax.tables.report.findings import Alternative, Bounded, Evaluation, Findings, Verdict
 
 # What a report is about, and what it assumes.
 
@@ -35,28 +26,12 @@ def facts(report: Findings) -> str:
     )
 
 
-def alarm(report: Findings) -> str | None:
-    """What a reader must know before believing any figure."""
-    if report.repeats:
-        return (
-            "NO GUARANTEE HOLDS. The log seems to count some servings twice, so nothing is proved "
-            "from it until the repeats are kept or dropped. Read the figures as a description."
-        )
-    if report.contradicted:
-        empty = report.individuals["individual"][empty_intervals(report)].tolist()
-        whose = f"No single mean fits the outcomes of {some(empty)}" if empty else "No means fit"
-        cause = "they may drift, depend on each other or be out of order"
-        cause = f"outcomes {report.drift}" if report.drift else cause
-        return f"NO GUARANTEE HOLDS. {whose}: {cause}. Read the figures as a description."
-    if report.drift:
-        late = ""
-        if is_drift_lateness(report):
-            late = "Outcomes that have yet to arrive could explain that. "
-        return (
-            f"Outcomes {report.drift}. {late}The figures below mix the time before with the time "
-            "after, so nothing is guaranteed or decided. Do not rely on them for what comes next."
-        )
-    return None
+def withheld(report: Findings) -> list[str]:
+    return [
+        "NO GUARANTEE HOLDS. The log breaks an assumption, so there are no bounds, verdict, "
+        "estimates or advice.",
+        *(f"The reason: {printable(reason)}" for reason in report.withheld),
+    ]
 
 
 def cautions(report: Findings) -> list[str]:
@@ -65,8 +40,6 @@ def cautions(report: Findings) -> list[str]:
 
 def promise(report: Findings) -> list[str]:
     """What the bounds assume."""
-    if not is_bounded(report):
-        return []
     lines = [
         f"All bounds hold together with {confidence(report)} confidence, however often you look, "
         "if each individual's outcomes are independent draws from one distribution."
@@ -99,24 +72,18 @@ def meaning(report: Findings) -> list[str]:
         "outcome that would be just as good if everyone had it in every round.",
         f"It is measured by {_measure(report)}.",
     ]
-    if report.worst_value is not None:
-        lines.insert(
-            0,
+    if (worst := report.worst_value) is not None:
+        lines.append(
             "Lower is better, so every outcome, welfare and target here is a distance below "
-            f"{report.worst_value:,.12g}, the worst value of the range.",
+            f"{worst:,.12g}, the worst value of the range."
         )
     if not has_baseline(report):
-        worst = "" if report.worst_value is None else ", the same as the worst value"
-        lines.append(f"A round without service counts as 0{worst}.")
-    if has_limits(report):
         lines.append(
-            "The best, safe and advised policies and the rota keep to the floors and caps."
+            "A round without service counts as 0. Even if every outcome were "
+            f"{settings.support[1]:,.12g}, welfare could not exceed {up(report.answers.ceiling)}."
         )
-    if report.answers and not has_baseline(report):
-        lines.append(
-            f"Even if every outcome were {settings.support[1]:,.12g}, welfare could not exceed "
-            f"{up(report.answers.ceiling)}."
-        )
+    if within_limits(report):
+        lines.append("The safe and advised policies and the rota keep to the floors and caps.")
     return lines
 
 
@@ -127,9 +94,8 @@ def _measure(report: Findings) -> str:
             "Gini welfare, a sum in which each individual counts for more the worse off they are "
             "(scaled by the total of its weights, if that is not 1)"
         )
-    name = (
-        f"{'a weighted power mean' if family == 'wpm' else 'Kolm welfare'} ({welfare_name(report)})"
-    )
+    kind = "a weighted power mean" if family == "wpm" else "Kolm welfare"
+    name = f"{kind} ({FAMILIES[family]}, q = {q:g})"
     if q == -math.inf:
         return f"{name}, which here counts only whoever is worst off"
     if q == (1 if family == "wpm" else 0):
@@ -142,7 +108,7 @@ def _measure(report: Findings) -> str:
 
 
 def longest_wait(report: Findings) -> str | None:
-    wait = report.answers and report.answers.longest_wait
+    wait = report.answers.longest_wait
     if not wait:
         return None
     if not wait.rounds:
@@ -154,41 +120,22 @@ def longest_wait(report: Findings) -> str | None:
     )
 
 
-def is_bounded(report: Findings) -> bool:
-    """Whether there are bounds to show, if only for outcomes that had been steady."""
-    return not (report.contradicted or report.repeats)
-
-
 def has_outcomes(report: Findings) -> bool:
     return bool(report.individuals["count"].any())
 
 
-def has_advice(report: Findings) -> bool:
-    """Whether to show whom the advised policy serves. With no gain shown, that is only luck."""
-    return has_outcomes(report) and (report.gain is None or report.gain.is_shown)
+def has_tradeoff(report: Findings) -> bool:
+    """Whether to show whom each q would serve. With no gain shown, that is only luck."""
+    is_shown = report.gain is None or report.gain.is_shown
+    return is_shown and has_outcomes(report) and not report.withheld
+
+
+def has_advised(report: Findings) -> bool:
+    return bool(report.answers.service["advised"].notna().all())
 
 
 def has_baseline(report: Findings) -> bool:
     return "baseline_mean" in report.individuals
-
-
-def has_limits(report: Findings) -> bool:
-    return report.answers is not None and report.answers.limits_cost is not None
-
-
-def is_drift_lateness(report: Findings) -> bool:
-    return report.missing is not None and report.missing.explain_drift
-
-
-def empty_intervals(report: Findings) -> list[bool]:
-    """Whose interval is empty, with the resource or without."""
-    lower, upper = (report.individuals.filter(like=end).to_numpy() for end in ("lower", "upper"))
-    return (lower > upper).any(axis=1).tolist()
-
-
-def welfare_name(report: Findings) -> str:
-    family, q = FAMILIES[report.settings.welfare], report.settings.q
-    return family if q is None else f"{family}, q = {q:g}"
 
 
 def confidence(report: Findings) -> str:
@@ -209,10 +156,9 @@ def printable(name: str) -> str:
 def gain(report: Findings, score: str = "welfare") -> list[str]:
     """The answer to "does it help?". `score` is what the first sentence calls welfare."""
     found = report.gain
-    if found is None or not is_bounded(report) or not has_outcomes(report):
+    if found is None or not has_outcomes(report):
         return []
-    places = _places(report)
-    sure = "If outcomes were steady" if report.drift else f"With {confidence(report)} confidence"
+    places, sure = _places(report), f"With {confidence(report)} confidence"
     without = (
         f"Without any programme, {score} would be about {near(found.without.estimate)}. {sure}, it "
         f"is {_between(found.without)}."
@@ -221,17 +167,22 @@ def gain(report: Findings, score: str = "welfare") -> list[str]:
     if found.likely:
         adds += f", and likely from {' to '.join(near(end, places) for end in found.likely)}"
     lower, upper = down(found.lower, places), up(found.upper, places)
-    if not found.is_shown and not report.drift:
+    if not found.is_shown:
         return [
             without,
             "No gain from the programme is shown, as any that appears could be luck. That does "
             f"not prove that there is none. {sure}, the gain could be anywhere from {lower} to "
             f"{upper}. As a best guess, {adds}.",
         ]
-    lines = [without, f"To that, {adds}. {sure}, it adds between {lower} and {upper}."]
-    if found.is_shown and found.lower <= 0:
-        lines[-1] += " So a gain is likely, but not yet guaranteed."
-    return [*lines, _shares_of_gain(report, found)] if found.is_shown else lines
+    unsure = " So a gain is likely, but not yet guaranteed." if found.lower <= 0 else ""
+    names = ["an even rota", "what was done", *(printable(each.name) for each in report.policies)]
+    shares = zip(names, [found.rota_share, found.done_share, *found.policy_shares], strict=True)
+    listed = [f"{percent(share)} for {name}" for name, share in shares if share is not None]
+    return [
+        without,
+        f"To that, {adds}. {sure}, it adds between {lower} and {upper}.{unsure}",
+        f"The estimated share of that gain is {', '.join(listed)}.",
+    ]
 
 
 def _places(report: Findings) -> int:
@@ -239,67 +190,53 @@ def _places(report: Findings) -> int:
     return max(3 - math.floor(math.log10(report.upper)), 0) if report.upper > 0 else 4
 
 
-def _shares_of_gain(report: Findings, found: Gain) -> str:
-    names = ["an even rota", "what was done", *(printable(each.name) for each in report.policies)]
-    shares = [found.rota_share, found.done_share, *found.policy_shares]
-    *others, last = [
-        f"{percent(share)} for {name}"
-        for name, share in zip(names, shares, strict=True)
-        if share is not None
-    ]
-    listed = f"{', '.join(others)} and {last}" if others else last
-    return f"The estimated share of that gain is {listed}."
-
-
 # What the log proves.
 
 
-def best(report: Findings) -> str:
-    return f"The best possible welfare{within_limits(report)} {_range(report, report)}"
+def guarantees(report: Findings, column: str) -> list[str]:
+    """All that is proved. `column` is the heading under which the safe policy stands."""
+    lines = [f"The best possible welfare{within_limits(report)} {_range(report, report)}"]
+    lines += widened(report)
+    if report.missing:
+        lacking = counted(report.missing, "outcome")
+        lines.append(f"The log lacks {lacking}, so all bounds allow for the worst and the best.")
+    if report.narrower:
+        lower, upper, condition = report.narrower
+        lines.append(f"If {condition}, the best is between {down(lower)} and {up(upper)}.")
+    lines.append(_safety(report, column))
+    if report.verdict:
+        lines.append(_verdict(report.verdict))
+        if report.verdict.status == "met":
+            lines[-1] += " That speaks of the best policy, not of what was done."
+    return lines + _alternatives(report) + _policies(report)
 
 
 def widened(report: Findings) -> list[str]:
     if not report.widened_by:
         return []
-    names = printable(some(list(report.widened_by)))
+    names = some(report.widened_by)
     return [f"The bounds are so wide mostly because of {names}, with few outcomes."]
 
 
 def within_limits(report: Findings) -> str:
-    return " within the floors and caps" if has_limits(report) else ""
+    return "" if report.answers.limits_cost is None else " within the floors and caps"
 
 
-def narrower(report: Findings) -> list[str]:
-    if not report.narrower:
-        return []
-    lower, upper, condition = report.narrower
-    return [f"If {condition}, it is between {down(lower)} and {up(upper)}."]
+def _safety(report: Findings, column: str) -> str:
+    table, welfare = report.individuals, down(report.lower)
+    if report.lower <= 0:
+        unproven = table["individual"][table["lower"] <= 0].tolist()
+        why = f", because the lower bound is still 0 for {some(unproven)}" if unproven else ""
+        return f"No policy is safe to deploy yet: the guaranteed welfare is 0{why}."
+    if not table["safe_probability"].any():
+        return f"No policy yet guarantees more than serving nobody: a welfare of {welfare}."
+    return (
+        f'The policy in the column "{column}" below is safe to deploy{within_limits(report)}: its '
+        f"guaranteed welfare is {welfare}."
+    )
 
 
-def safety(report: Findings, where: str) -> str:
-    """Whether a policy is safe to deploy. `where` says where the reader can find it."""
-    if report.guaranteed is None:
-        return "No policy can be called safe to deploy."
-    if report.guaranteed > 0:
-        welfare = down(report.guaranteed)
-        lowers = [policy.lower for policy in report.policies]
-        lowers += [report.answers.done.lower] if report.answers and report.answers.done else []
-        lowers += [report.gain.without.lower] if report.gain else []
-        if max(lowers, default=0) > report.guaranteed * (1 + 1e-6):
-            return (
-                f"Of the policies that keep to the {counted(report.settings.k, 'place')} and to "
-                f"any floors and caps, the one {where} guarantees most: a welfare of {welfare}."
-            )
-        if not report.individuals["safe_probability"].any():
-            return f"No policy yet guarantees more than serving nobody: a welfare of {welfare}."
-        return f"The policy {where} is safe to deploy: its guaranteed welfare is {welfare}."
-    table = report.individuals
-    unproven = table["individual"][table["lower"] <= 0].tolist()
-    why = f", because the lower bound is still 0 for {some(unproven)}" if unproven else ""
-    return f"No policy is safe to deploy yet: the guaranteed welfare is 0{why}."
-
-
-def verdict(found: Verdict) -> str:
+def _verdict(found: Verdict) -> str:
     answer = f"The target of {found.target:,.12g} is {found.status}"
     if found.outcomes is None:
         return f"{answer}."
@@ -311,65 +248,34 @@ def verdict(found: Verdict) -> str:
     return f"{answer}. That was first shown in round {found.round}, {after}."
 
 
-def missing(report: Findings) -> list[str]:
-    """What the bounds assume of outcomes that did not arrive, and what is left without that."""
-    if not report.missing or not is_bounded(report):
-        return []
-    found = report.missing
-    return [
-        f"The log lacks {counted(found.outcomes, 'outcome')}, and the bounds assume that missing "
-        "ones are like the rest. If they were all the worst or all the best, the best welfare "
-        f"would be between {down(found.lower)} and {up(found.upper)}."
-        f"{_survival(found.verdict_survives)}"
-    ]
-
-
-def _survival(survives: bool | None) -> str:
-    if survives is None:
-        return ""
-    return f" The verdict would {'' if survives else 'not '}survive that."
-
-
-def policies(report: Findings) -> list[str]:
+def _policies(report: Findings) -> list[str]:
     lines = []
-    for number, policy in enumerate(report.policies):
+    for policy in report.policies:
         line = f"The welfare of {printable(policy.name)} {_range(report, policy)}"
-        if policy.verdict:
-            line += f" {verdict(policy.verdict)}"
-        survives = report.missing.policy_verdicts_survive[number] if report.missing else None
-        if survives is not None:
-            line += (
-                f" That would {'' if survives else 'not '}survive if the missing outcomes were "
-                "unlike the rest."
-            )
-        lines.append(line)
+        lines.append(f"{line} {_verdict(policy.verdict)}" if policy.verdict else line)
     if report.comparison == "undecided":
         lines.append("Which is better is undecided.")
     elif report.comparison:
         first, second = report.policies
         better, worse = (first, second) if report.comparison == "first" else (second, first)
-        caveat = ", if the missing outcomes are like the rest" if report.missing else ""
-        lines.append(f"{printable(better.name)} is better than {printable(worse.name)}{caveat}.")
+        lines.append(f"{printable(better.name)} is better than {printable(worse.name)}.")
     return lines
 
 
-def alternatives(report: Findings) -> list[str]:
+def _alternatives(report: Findings) -> list[str]:
     """Bounds on a rota and on what was done, and how the advised policy stands to them."""
-    if report.answers is None or not has_outcomes(report) or not is_bounded(report):
-        return []
     rota, done = report.answers.rota, report.answers.done
+    if rota is None or not has_outcomes(report):
+        return []
     line = f"The welfare of an even rota is {_between(rota)}"
-    if done is None:
-        return [f"{line}. {_standing(rota, 'that')}"]
-    line += f", and of what was done {_between(done)}."
-    if rota.comparison == done.comparison:
-        return [f"{line} {_standing(rota, 'either')}"]
-    return [f"{line} {_standing(rota, 'the rota')} {_standing(done, 'what was done')}"]
-
-
-def _standing(alternative: Alternative, name: str) -> str:
+    line += f", and of what was done {_between(done)}." if done else "."
+    if done is None or not has_advised(report):
+        return [line]
     is_ = {"first": "better", "second": "worse", "undecided": "not proved to be better"}
-    return f"The advised policy is {is_[alternative.comparison]} than {name}."
+    than = f"{is_[rota.comparison]} than the rota, and {is_[done.comparison]} than what was done"
+    if rota.comparison == done.comparison:
+        than = f"{is_[rota.comparison]} than either"
+    return [f"{line} The advised policy is {than}."]
 
 
 def _between(bounded: Findings | Evaluation | Alternative | Bounded) -> str:
@@ -377,72 +283,54 @@ def _between(bounded: Findings | Evaluation | Alternative | Bounded) -> str:
 
 
 def _range(report: Findings, of: Findings | Evaluation) -> str:
-    bounds = f"is {_between(of)}" if is_bounded(report) else "cannot be bounded"
-    if not has_outcomes(report):
-        return f"{bounds}."
-    return f"{bounds}; the estimate is {near(of.estimate)}."
+    estimate = f"; the estimate is {near(of.estimate)}" if has_outcomes(report) else ""
+    return f"is {_between(of)}{estimate}."
 
 
 # What the log suggests, and what to do next.
 
 
 def next_step(report: Findings) -> str:
-    """Mend whatever spoils the log; or else follow the advice."""
-    return f"What to do next: {_repair(report) or _advice(report)}"
-
-
-def _repair(report: Findings) -> str | None:
-    if report.repeats:
-        return "settle whether the repeated rows are true servings, and report again."
-    if is_drift_lateness(report):
-        return "collect the outcomes that are late, and report again."
-    if report.drift:
-        return "find out what changed, and report again on the rounds since then."
-    if report.contradicted:
-        return "check the log's order and its outcomes, and report again."
-    if report.missing and report.missing.verdict_survives is False:
-        return "collect the missing outcomes before relying on the verdict."
-    return None
+    return f"What to do next: {_advice(report)}"
 
 
 def _advice(report: Findings) -> str:
-    answers = report.answers
-    if answers is None or answers.done is None or not has_outcomes(report):
+    answers, found = report.answers, report.gain
+    if answers.rota is None:
+        return "mend the log, or say which part of it to use, and report again."
+    if answers.done is None or not has_outcomes(report):
         return "serve everyone in turn, and record how each serving went."
-
-    if report.gain and not report.gain.is_shown:
+    if found and not found.is_shown:
+        if answers.advice == "service seems to harm":
+            return "find out why outcomes are worse with service than without, before serving more."
         return (
             "no gain is shown, so there is no reason yet to change whom you serve. Go on recording "
-            "outcomes, and ask whether a gain of at most "
-            f"{up(report.gain.upper, _places(report))} is worth the cost."
+            f"outcomes, and ask whether a gain of at most {up(found.upper, _places(report))} is "
+            "worth the cost."
         )
-    rota, done, whole = answers.rota.share, answers.done.share, "the best welfare"
-    if found := report.gain:
-        rota, done, whole = found.rota_share or 0, found.done_share or 0, "the possible gain"
-    action, share = {
-        "keep the rota": ("keep the rota", rota),
-        "carry on": ("carry on as you are", done),
-        "use a rota": ("change to an even rota", rota),
-        "use the advised policy": ("move towards the advised policy", rota),
+    shares, whole = [answers.rota.share, answers.done.share], "the best welfare"
+    if found:
+        shares, whole = [found.rota_share or 0, found.done_share or 0], "the possible gain"
+    rota, done = (f"reaches an estimated {percent(min(s, 1))} of {whole}" for s in shares)
+    return {
+        "keep the rota": f"keep the rota, which {rota}.",
+        "carry on": f"carry on as you are, which {done}.",
+        "use a rota": f"change to an even rota, which {rota}.",
+        "use the advised policy": f"move towards the advised policy. An even rota {rota}.",
+        "cannot tell yet": "the log cannot tell yet whether a change would do better. Serve as "
+        "you do now, and go on recording outcomes.",
     }[answers.advice]
-    reaches = f"reaches an estimated {percent(min(share, 1))} of {whole}"
-    if answers.advice == "use the advised policy":
-        return f"{action}. An even rota {reaches}."
-    if share >= AS_GOOD:
-        return f"{action}, which {reaches}."
-    return f"{action} for the present, as the advised policy's lead may still be luck."
 
 
 def estimates(report: Findings) -> list[str]:
     """Answers from the estimated means."""
     if not has_outcomes(report):
         return ["There is nothing to estimate from until outcomes arrive."]
-    lines, answers = [_estimate(report)], report.answers
-    if not has_advice(report):
-        lines.append("No policy is advised until a gain is shown.")
-    elif answers and report.estimate:
-        lines += [_shares(report, answers), *_of_what_was_done(report, answers), _costs(answers)]
-    if answers and (forecast := _forecast(report, answers)):
+    likely = f", and likely from {' to '.join(map(near, report.likely))}" if report.likely else ""
+    lines = [f"Allowing for luck, the best welfare is about {near(report.estimate)}{likely}."]
+    if has_tradeoff(report) and report.estimate:
+        lines += [*_shares(report), _costs(report)]
+    if forecast := _forecast(report):
         lines.append(forecast)
     if unseen := _unseen(report):
         lines.append(
@@ -452,37 +340,30 @@ def estimates(report: Findings) -> list[str]:
     return lines
 
 
-def _estimate(report: Findings) -> str:
-    line = f"Allowing for luck, the best welfare is about {near(report.estimate)}"
-    if report.likely:
-        line += f", and likely from {near(report.likely.lower)} to {near(report.likely.upper)}"
-    return f"{line}."
-
-
-def _shares(report: Findings, answers: Answers) -> str:
-    if report.gain:  # whose shares open the report
-        return "The advised policy aims at that. An even rota serves everyone equally often."
-    also = f", and what was done {percent(answers.done.share)}" if answers.done else ""
-    return (
-        "The advised policy aims at that. An even rota, which serves everyone equally often, "
-        f"reaches an estimated {percent(answers.rota.share)} of the best welfare{also}."
-    )
-
-
-def _of_what_was_done(report: Findings, answers: Answers) -> list[str]:
-    lines, service, k = [], answers.service, report.settings.k
+def _shares(report: Findings) -> list[str]:
+    answers, k = report.answers, report.settings.k
+    line = "The log cannot tell yet which policy reaches that."
+    if has_advised(report):
+        line = "The advised policy aims at that."
+    line += " An even rota serves everyone equally often"
+    if answers.rota and not report.gain:  # whose shares open the report
+        line += f", and reaches an estimated {percent(answers.rota.share)} of the best welfare"
+        line += f"; what was done reaches {percent(answers.done.share)}" if answers.done else ""
+    lines, service = [f"{line}."], answers.service
+    if answers.done is None:
+        return lines
     never = service["individual"][service["served"] == 0].tolist()
-    if never and answers.done and answers.done.share == 0:
+    if never and answers.done.share == 0:
         lines.append(f"That is because {some(never)} went without service.")
-    if answers.done and answers.done.share > 1.005:
+    if answers.done.share > 1.005:
         lines.append("What was done did not keep to the floors and caps.")
-    pace = service["served"].sum() / answers.rounds
-    if answers.done and abs(pace / k - 1) > 0.1:
+    if abs((pace := service["served"].sum() / answers.rounds) / k - 1) > 0.1:
         lines.append(f"The log has {near(pace)} served a round; what was done is scaled to {k:,}.")
     return lines
 
 
-def _costs(answers: Answers) -> str:
+def _costs(report: Findings) -> str:
+    answers = report.answers
     line = (
         f"This much fairness costs about {percent(answers.fairness_cost)} of the average outcome, "
         "against serving those who seem to gain most"
@@ -495,11 +376,11 @@ def _costs(answers: Answers) -> str:
     )
 
 
-def _forecast(report: Findings, answers: Answers) -> str | None:
+def _forecast(report: Findings) -> str | None:
     if not (report.likely and report.verdict and report.verdict.status == "undecided"):
         return None
-    if answers.rounds_to_decide:
-        rounds = counted(answers.rounds_to_decide, "more round")
+    if report.answers.rounds_to_decide:
+        rounds = counted(report.answers.rounds_to_decide, "more round")
         verdict = "met" if report.estimate > report.verdict.target else "out of reach"
         return f"If outcomes go on as they have, roughly {rounds} should show the target {verdict}."
     if _unseen(report):

@@ -7,22 +7,20 @@ where the region's assumptions hold.
 import bisect
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from swfjax.tables.assumptions import Drift, lateness_explains, missing_rows, with_missing_as
+from swfjax.tables.assumptions import missing_rows, with_missing_as
 from swfjax.tables.reading import round_labels
 from swfjax.tables.reading.messages import counted
-from swfjax.tables.report.estimates import Estimates
-from swfjax.tables.report.evidence import (
-    LogEvidence,
-    PaddedJoint,
-    Question,
-    Track,
-    gather_evidence,
-)
-from swfjax.tables.report.findings import ConditionalBounds, MissingOutcomes, Verdict
-from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
+from swfjax.tables.report.estimates import Estimates, Future
+from swfjax.tables.report.evidence import LogEvidence, gather_evidence
+from swfjax.tables.report.findings import ConditionalBounds, Verdict
+from swfjax.tables.welfare_problem import Knowledge, WelfareBounds, WelfareProblem
+
+Question = Callable[[Knowledge], WelfareBounds]
+Track = Callable[[int], WelfareBounds]  # a question's answer after any number of outcomes
 
 _NOBODY_LEFT = "nobody left because of their results"
 _NO_SHOCK = "no shock hits the individuals of a round together"
@@ -34,182 +32,153 @@ class ConfidenceChoice:
     Attributes:
         name: "joint" or "box".
         reason: why, as the end of a sentence about the region's assumptions.
+        region: the region's bounds on the best welfare, unless the log speaks against them.
+        conditions: what those need that the log cannot show.
     """
 
-    def __init__(self, problem: WelfareProblem, drifts: bool) -> None:
-        programme = problem.programme
-        self._problem, self._programme, self._drifts = problem, programme, drifts
-        self._shocks = programme.shocks
-        doubt = self._objection or self._leavers or self._shortness
-        self.name = "box" if doubt else "joint"
-        self.reason = doubt or (
-            "the log has enough rounds to reveal common ones, and shows none, though one rarer "
-            f"than about 1 round in {self._shocks.rounds // 2:,} could be missed"
+    def __init__(self, problem: WelfareProblem) -> None:
+        programme, shocks = problem.programme, problem.programme.shocks
+        self._problem, self._shrunk = problem, Estimates(programme).means
+        self._joint = gather_evidence(programme, "joint", past=False)
+        is_undated = programme.observations.labels is None and programme.counts.any()
+        self.region = None if is_undated or shocks.seen else problem.optimal_bounds(self._joint.now)
+        self.name, self.conditions = "box", [_NO_SHOCK]
+        if is_undated:
+            self.reason = "the log has no rounds, so it cannot reveal such shocks"
+        elif self.region is None:
+            self.reason = (
+                f"the log shows such shocks (whole rounds vary {shocks.inflation:.1f} times as "
+                "much as independence allows)"
+            )
+        elif programme.has_leavers:  # the errors of those kept for their results do not cancel
+            self.reason = f"that {_NOBODY_LEFT}, which the log cannot show"
+            self.conditions = [_NOBODY_LEFT, _NO_SHOCK]
+        elif shocks.rounds < shocks.needed:
+            self.reason = (
+                "the log is too short to reveal such shocks (it is worth "
+                f"{counted(shocks.rounds, 'round')} for that, and {shocks.needed:,} are needed)"
+            )
+        elif not self._is_long_enough(self.region, growth=0):
+            self.reason = "the log is too short to rule out rare ones that would break it"
+        else:
+            self.name, self.conditions = "joint", []
+            self.reason = (
+                "the log has enough rounds to reveal common ones, and shows none, though one rarer "
+                f"than about 1 round in {shocks.rounds // 2:,} could be missed"
+            )
+
+    def foreseen(self, future: Future, growth: float) -> WelfareBounds:
+        """The bounds that it will take after `growth` times as many outcomes again."""
+        problem, programme = self._problem, self._problem.programme
+        if self.region and not programme.has_leavers:
+            region = problem.optimal_bounds(self._joint.foreseen(future))
+            if self._is_long_enough(region, growth):
+                return region
+        return problem.optimal_bounds(
+            gather_evidence(programme, "box", past=False).foreseen(future)
         )
 
-    def narrower(self, box: WelfareBounds) -> ConditionalBounds | None:
-        """The region's bounds, where only what the log cannot show stands against them."""
-        if self.name == "joint" or self._objection or box.contradicted:
-            return None
-        region = self._over_region
-        if region.contradicted or region.upper - region.lower > 0.95 * (box.upper - box.lower):
-            return None
-        conditions = [_NOBODY_LEFT, _NO_SHOCK] if self._leavers else [_NO_SHOCK]
-        return ConditionalBounds(region.lower, region.upper, ", and ".join(conditions))
-
-    @property
-    def may_take_region(self) -> bool:
-        """Whether nothing but the log's length could stand against the region."""
-        return not (self._objection or self._leavers)
-
-    def will_take_region(self, growth: float, region: WelfareBounds) -> bool:
-        """Whether the log is long enough, `growth` times its length later, for these bounds."""
-        rounds = self._shocks.rounds + growth * len(np.unique(self._programme.periods))
-        is_long_enough = rounds >= self._shocks.needed
-        return is_long_enough and not self._unseen_shock_matters(rounds, region, growth)
-
-    @functools.cached_property
-    def _objection(self) -> str | None:
-        """What speaks against the region, however long the log grows."""
-        observations = self._programme.observations
-        if observations.labels is None and len(observations.mean_index):
-            return "the log has no rounds, so it cannot reveal such shocks"
-        if self._drifts:
-            return "outcomes have changed over time"
-        if self._shocks.seen:
-            return (
-                f"the log shows such shocks (whole rounds vary {self._shocks.inflation:.1f} times "
-                "as much as independence allows)"
-            )
-        return None
-
-    @property
-    def _leavers(self) -> str | None:
-        """Of those who are kept for their results, the errors do not average out."""
-        has_leavers = self._programme.has_leavers
-        return f"that {_NOBODY_LEFT}, which the log cannot show" if has_leavers else None
-
-    @property
-    def _shortness(self) -> str | None:
-        rounds, needed = self._shocks.rounds, self._shocks.needed
-        if rounds < needed:
-            return (
-                f"the log is too short to reveal such shocks (it is worth "
-                f"{counted(rounds, 'round')} for that, and {needed:,} are needed)"
-            )
-        if self._unseen_shock_matters(rounds, self._over_region):
-            return "the log is too short to rule out rare ones that would break it"
-        return None
-
-    def _unseen_shock_matters(
-        self, rounds: float, region: WelfareBounds, growth: float = 0
-    ) -> bool:
-        """Whether rounds in which all is lost could go unseen, yet undo the lower bound."""
-        rate = -np.log(self._programme.delta) / rounds  # any commoner are seen, but for delta
-        return bool(region.lower > max(1 - rate, 0) * self._estimate(growth))
-
-    def _estimate(self, growth: float) -> float:
-        """The best welfare at the observed means, which errs low, and so towards the box.
-
-        With `growth` times as many outcomes again, those are expected to average the shrunk means.
-        Shrunk means also stand in for the unobserved, and for all if one mean of 0 would make it 0.
-        """
-        observed, shrunk = self._programme.observed_means(), self._shrunk_means
+    def _is_long_enough(self, region: WelfareBounds, growth: float) -> bool:
+        """Whether rounds in which all is lost, if too rare to show, would leave the bound true."""
+        problem, programme = self._problem, self._problem.programme
+        rounds = programme.shocks.rounds + growth * len(np.unique(programme.periods))
+        if rounds < programme.shocks.needed:
+            return False
+        rate = -np.log(programme.delta) / rounds  # any commoner are seen, but for delta
+        # Welfare at the observed means errs low, and so towards the box.
+        observed, shrunk = programme.observed_means(), self._shrunk
         by_then = np.where(np.isnan(observed), shrunk, (observed + growth * shrunk) / (1 + growth))
-        return self._problem.optimum(by_then) or self._problem.optimum(shrunk)
+        estimate = problem.optimum(by_then) or problem.optimum(shrunk)
+        return bool(region.lower <= max(1 - rate, 0) * estimate)
 
-    @functools.cached_property
-    def _shrunk_means(self) -> np.ndarray:
-        return Estimates(self._programme).means
-
-    @functools.cached_property
-    def _over_region(self) -> WelfareBounds:
-        joint = PaddedJoint(self._programme)
-        return self._problem.optimal_bounds(joint.region(joint.extend(joint.empty, slice(None))))
-
-
-# Verdicts on a target and between policies, and whether they rest on missing outcomes.
 
 _STATUSES = {1: "met", -1: "out of reach", 0: "undecided"}
 _WINNERS = {1: "first", -1: "second", 0: "undecided"}
 
 
 class Verdicts:
-    """What follows from the evidence. Under drift nothing does, whatever the sequence."""
+    """What follows from the evidence, however the outcomes that are missing went.
 
-    def __init__(self, problem: WelfareProblem, evidence: LogEvidence, drift: Drift | None) -> None:
-        self._problem, self._evidence, self._drift = problem, evidence, drift
+    Attributes:
+        cases: the evidence and, if any are missing, the same with those the worst and the best.
+    """
+
+    def __init__(self, problem: WelfareProblem, evidence: LogEvidence, confidence: str) -> None:
+        programme = problem.programme
+        self._problem, self._evidence, self.cases = problem, evidence, [evidence]
+        if missing_rows(programme).any():
+            extremes = (with_missing_as(programme, utility) for utility in programme.support)
+            self.cases += [gather_evidence(extreme, confidence) for extreme in extremes]
+
+    def track(self, question: Question) -> Track:
+        rounds = self._problem.programme.observations.rounds
+
+        @functools.cache
+        def bounds(count: int) -> WelfareBounds:
+            if count == self._evidence.count:
+                return widest([question(case.now) for case in self.cases])
+            if count == 0:
+                return question(self._evidence.box(0))
+            found = [question(self._evidence.after(count))]
+            for case in self.cases[1:]:
+                filled = case.programme.observations.rounds
+                found.append(question(case.after(filled.searchsorted(rounds[count - 1], "right"))))
+            return widest(found)
+
+        return bounds
+
+    def track_policy(self, policy: np.ndarray) -> Track:
+        return self.track(functools.partial(self._problem.policy_bounds, policy))
+
+    def bounds_on(self, policy: np.ndarray) -> WelfareBounds:
+        return self.track_policy(policy)(self._evidence.count)
 
     def verdict(self, track: Track, target: float | None) -> Verdict | None:
         """How the welfare that is tracked stands to a target, and since when."""
         if target is None:
             return None
-        side = 0 if self._drift else track(self._evidence.count).side_of(target)
+        side = track(self._evidence.count).side_of(target)
         if side == 0:
-            return Verdict(target, _STATUSES[side], None, None)
+            return Verdict(target, _STATUSES[side])
         if track(0).side_of(target) == side:
-            return Verdict(target, _STATUSES[side], 0, None)
+            return Verdict(target, _STATUSES[side], 0)
         count = self._evidence.first(lambda count: track(count).side_of(target) == side)
         labels = self._problem.programme.observations.labels
         label = None if labels is None else round_labels.label(labels[count - 1])
         return Verdict(target, _STATUSES[side], count, label)
-
-    def track_policy(self, policy: np.ndarray) -> Track:
-        return self._evidence.track(functools.partial(self._problem.policy_bounds, policy))
-
-    def bounds_on(self, policy: np.ndarray) -> WelfareBounds:
-        return self.track_policy(policy)(self._evidence.count)
 
     def compare(
         self, first: WelfareBounds, second: WelfareBounds, *, optional: bool = False
     ) -> str:
         """Which of two policies is proved better: "first", "second" or "undecided".
 
-        Where questions are slow, an `optional` one is settled only if the bounds part.
+        Their bounds must part if outcomes are missing, or if an `optional` question is slow.
         """
-        if self._drift or first.contradicted or second.contradicted:
-            return _WINNERS[0]
         parted = (first.lower > second.upper) - (second.lower > first.upper)
-        if parted or (optional and self._evidence.is_slow):
+        if parted or len(self.cases) > 1 or (optional and self._evidence.is_slow):
             return _WINNERS[parted]
         return _WINNERS[self._problem.compare(first.policy, second.policy, self._evidence.now)]
 
-    def weigh_missing(
-        self, confidence: str, target: float | None, policies: list[np.ndarray]
-    ) -> MissingOutcomes | None:
-        """The bounds and verdicts if every missing outcome were the worst, or the best."""
-        problem, evidence, programme = self._problem, self._evidence, self._problem.programme
-        count = int(missing_rows(programme).sum())
-        if not count:
+    def narrower(
+        self, best: WelfareBounds, choice: ConfidenceChoice | None
+    ) -> ConditionalBounds | None:
+        """Narrower bounds than the `best`, where only what the log cannot show stands between."""
+        bounds, conditions = self._problem.optimal_bounds(self._evidence.now), []
+        if choice and choice.region:
+            bounds, conditions = choice.region, [*choice.conditions]
+        if len(self.cases) > 1:
+            conditions.insert(0, "the missing outcomes are like the rest")
+        is_narrower = bounds.upper - bounds.lower < 0.95 * (best.upper - best.lower)
+        if bounds.contradicted or not (conditions and is_narrower):
             return None
-        worst, best = (
-            gather_evidence(with_missing_as(programme, utility), confidence, past=False).now
-            for utility in programme.support
-        )
-
-        def at_extremes(question: Question) -> tuple[WelfareBounds, bool | None]:
-            """The bounds, and whether their verdict survives, if there is one."""
-            seen = evidence.track(question)(evidence.count)
-            lower, upper = question(worst).lower, question(best).upper
-            wide = seen._replace(lower=min(lower, seen.lower), upper=max(upper, seen.upper))
-            if target is None or self._drift or not seen.side_of(target):
-                return wide, None
-            return wide, wide.side_of(target) == seen.side_of(target)
-
-        optimum, survives = at_extremes(problem.optimal_bounds)
-        questions = [functools.partial(problem.policy_bounds, policy) for policy in policies]
-        drift = self._drift
-        return MissingOutcomes(
-            outcomes=count,
-            lower=optimum.lower,
-            upper=optimum.upper,
-            verdict_survives=survives,
-            policy_verdicts_survive=tuple(at_extremes(question)[1] for question in questions),
-            explain_drift=bool(drift and lateness_explains(programme, drift.outcomes, drift.size)),
-        )
+        return ConditionalBounds(bounds.lower, bounds.upper, ", and ".join(conditions))
 
 
-# How many more rounds will decide a target.
+def widest(cases: list[WelfareBounds]) -> WelfareBounds:
+    """Bounds that hold in all cases. Only the first, the log as it is, can contradict itself."""
+    lowest, upper = min(cases, key=lambda case: case.lower), max(case.upper for case in cases)
+    return lowest._replace(upper=upper, contradicted=cases[0].contradicted)
+
 
 # How many times its present length the log may have to gain, in steps that grow with the wait.
 GROWTHS = np.geomspace(0.01, 1000, 63).tolist()
@@ -221,6 +190,7 @@ def forecast_rounds(
     choice: ConfidenceChoice | None,
     target: float,
     likely: tuple[float, float],
+    best: WelfareBounds,
 ) -> int | None:
     """Roughly how many, if everyone is served as before and has their estimated mean.
 
@@ -230,27 +200,22 @@ def forecast_rounds(
 
     Args:
         choice: what chose the sequence, and will choose again; or None if the user did.
+        best: the present bounds. What missing outcomes add to them is taken to stay.
     """
-    programme = problem.programme
-    if not evidence.can_foresee or likely[0] <= target <= likely[1]:
+    programme, side = problem.programme, 1 if target < likely[0] else -1
+    seen = problem.optimal_bounds(evidence.now)
+    target += max(seen.lower - best.lower, 0) if side > 0 else seen.upper - best.upper
+    if not evidence.can_foresee or (target >= likely[0] if side > 0 else target <= likely[1]):
         return None
-    estimates, side = Estimates(programme), 1 if target < likely[0] else -1
-    if choice:
-        box, region = (gather_evidence(programme, name, past=False) for name in ("box", "joint"))
+    estimates = Estimates(programme)
 
-    def bounds_after(growth: float) -> WelfareBounds:
+    def is_decided(growth: float) -> bool:
         future = estimates.future(growth)
-        if not choice:
-            return problem.optimal_bounds(evidence.foreseen(future))
-        if choice.may_take_region:
-            narrow = problem.optimal_bounds(region.foreseen(future))
-            if choice.will_take_region(growth, narrow):
-                return narrow
-        return problem.optimal_bounds(box.foreseen(future))
+        if choice:
+            return choice.foreseen(future, growth).side_of(target) == side
+        return problem.optimal_bounds(evidence.foreseen(future)).side_of(target) == side
 
-    step = bisect.bisect_left(
-        GROWTHS, True, key=lambda growth: bounds_after(growth).side_of(target) == side
-    )
+    step = bisect.bisect_left(GROWTHS, True, key=is_decided)
     if step == len(GROWTHS):
         return None
     rounds = math.ceil(GROWTHS[step] * programme.service.counts.sum() / programme.k)

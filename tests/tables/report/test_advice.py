@@ -10,14 +10,13 @@ import pytest
 
 from benchmarks import advice
 from benchmarks.advice import K, N, draw, problem_of
-from swfjax.cli.main import run
 from swfjax.tables import DataWarning, Layout, report
 from swfjax.tables.programme import float64_on_cpu
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("error::swfjax.tables.DataWarning"),
-    pytest.mark.filterwarnings("ignore:.* pending outcomes", "ignore:outcomes drift"),
+    pytest.mark.filterwarnings("ignore:.* pending outcomes"),
 ]
 
 MEANS = np.array([0.2, 0.4, 0.6, 0.8])
@@ -77,8 +76,21 @@ def test_a_lead_that_may_be_luck_is_no_reason_to_change():
     _, outcomes = draw(np.random.default_rng(0), "yes/no", 12)
     log = pd.DataFrame({"individual": np.arange(len(outcomes)) % N, "utility": outcomes})
     found = report(log, K, q=-np.inf, layout=Layout(repeats="keep"))
-    assert (found.answers.rota.share < 0.97, found.answers.advice) == (True, "keep the rota")
-    assert "lead may still be luck" in found.to_dict()["next_step"]
+    assert (found.answers.rota.share < 0.97, found.answers.advice) == (True, "cannot tell yet")
+    assert found.answers.service["advised"].isna().all()
+    for shown in said(found):
+        assert "the log cannot tell yet" in shown
+        assert "advised" not in shown.lower()
+
+
+def test_egalitarian_advice_seldom_leaves_a_better_rota_and_comes_with_better_data():
+    def judged(kind):
+        logs = (draw(np.random.default_rng(seed), kind, 52) for seed in range(20))
+        return pd.DataFrame(advice.judge_change(problem_of(log, -np.inf), m) for m, log in logs)
+
+    with float64_on_cpu():
+        assert judged("yes/no")["misled"].sum() <= 2
+        assert judged("scores")["told"].sum() >= 18
 
 
 def test_a_leaver_or_a_short_log_also_gets_the_narrower_bounds():
@@ -97,67 +109,77 @@ def test_a_leaver_or_a_short_log_also_gets_the_narrower_bounds():
 
 
 @pytest.mark.parametrize("confidence", ["auto", "betting"])
-def test_a_verdict_that_rests_on_missing_outcomes_says_so(confidence):
+def test_outcomes_that_go_missing_when_bad_give_no_false_guarantee(confidence):
     whole, even = rota(np.full(4, 0.5), turns=400), dict.fromkeys(range(4), 0.25)
-    log = whole.assign(utility=whole["utility"].where(whole["utility"] > 0.35))
-    with warnings.catch_warnings(action="ignore"):
-        false = report(log, 1, target=0.126, policies=even, confidence=confidence)
-        sturdy = report(log, 1, target=0.08, confidence=confidence)
-    assert (false.verdict.status, false.missing.verdict_survives) == ("met", False)
-    assert false.missing.policy_verdicts_survive == (False,)
-    assert false.missing.lower < 0.5 / 4 < false.missing.upper
-    text, page = said(false)
-    for shown in (text, page):
-        assert "assume that missing ones are like the rest" in shown
-        assert "The verdict would not survive" in shown
-    assert "collect the missing outcomes" in last_of_the_opening(page)
-    assert (sturdy.verdict.status, sturdy.missing.verdict_survives) == ("met", True)
+    log, truth = whole.assign(utility=whole["utility"].where(whole["utility"] > 0.35)), 0.5 / 4
+    found = report(log, 1, target=0.126, policies=even, confidence=confidence)
+    assert found.missing == log["utility"].isna().sum()
+    assert found.verdict.status == found.policies[0].verdict.status == "undecided"
+    assert max(found.history["lower"].max(), found.tradeoff["lower"].max()) < truth * 1.01
+    assert found.guaranteed < truth < found.narrower.lower
+    assert (found.individuals["lower"] < 0.5).all()
+    assert all("If the missing outcomes are like the rest" in shown for shown in said(found))
+    assert report(log, 1, target=0.08, confidence=confidence).verdict.status == "met"
 
 
 def test_a_round_that_is_still_waiting_lacks_nothing():
     log = rota()
-    assert report(log.assign(utility=log["utility"].where(log["round"] < 398)), 1).missing is None
+    assert report(log.assign(utility=log["utility"].where(log["round"] < 398)), 1).missing == 0
 
 
-def test_late_outcomes_are_not_cured_by_leaving_out_the_past():
-    log = rota(np.full(20, 0.5), turns=26, k=10)
-    is_late = (log["round"] >= 44) & (log["utility"] < 0.5)
-    with pytest.warns(DataWarning, match="come late would explain") as caught:
-        found = report(log.assign(utility=log["utility"].mask(is_late)), 10)
-    assert not any("`since" in str(warning.message) for warning in caught)
-    assert "collect the outcomes that are late" in found.to_dict()["next_step"]
-
-
-def test_correlation_and_untried_policies_are_cautioned_against_everywhere():
-    log = rota()
-    sticky = log.assign(utility=log["utility"].to_numpy().reshape(-1, 4)[::4].repeat(4, 0).ravel())
-    for table, options, caution in [
-        (sticky, {"layout": Layout(repeats="keep")}, "strongly correlated"),
-        (
-            log,
-            {"q": 1},
-            "the safe policy and the advised policy, .{1,5}3.{1,5} would be served far",
-        ),
-        (log, {"policies": {0: 0.7, 1: 0.1, 2: 0.1, 3: 0.1}}, "under policy 1, .* up to 2.8 times"),
+def test_untried_policies_are_cautioned_against_everywhere():
+    for options, caution in [
+        ({"q": 1}, "the safe policy and the advised policy, .{1,5}3.{1,5} would be served far"),
+        ({"policies": {0: 0.7, 1: 0.1, 2: 0.1, 3: 0.1}}, "under policy 1, .* up to 2.8 times"),
     ]:
         with pytest.warns(DataWarning, match=caution):
-            found = report(table, 1, **options)
+            found = report(rota(), 1, **options)
         assert all(re.search(f"Take care: .*{caution}", shown) for shown in said(found))
 
 
-def test_under_drift_nothing_anywhere_is_safe(tmp_path, capsys):
-    log = rota(np.full(20, 0.5), turns=20, k=10)
-    log.assign(utility=log["utility"] * np.where(log["round"] < 20, 1, 0.7)).to_csv(
-        tmp_path / "log.csv", index=False
-    )
-    flags = ["--k", "10", "--confidence", "betting", "--target", "0.05", "--json"]
-    assert run(["report", str(tmp_path / "log.csv"), *flags, "--out", str(tmp_path)]) == 0
-    summary = json.loads(capsys.readouterr().out)
-    assert summary["optimal_welfare"]["lower"] > 0.05
-    assert (summary["guaranteed_welfare"], summary["verdict"]["status"]) == (None, "undecided")
-    assert {row["safe_probability"] for row in summary["individuals"]} == {None}
-    assert "No policy can be called safe" in (tmp_path / "report.html").read_text("utf8")
-    assert not (tmp_path / "safe_policy.csv").exists()
+def spoilt(fault):
+    log = rota()
+    scores = log["utility"].to_numpy().reshape(-1, 4).copy()
+    if fault == "sorted":
+        return log.drop(columns="round").sort_values("utility")
+    if fault == "drift":
+        scores[50:] *= 0.7
+    elif fault == "correlated":
+        scores = scores[::4].repeat(4, axis=0)
+    else:
+        scores[:, 0] = np.arange(100) < 40
+    return log.assign(utility=scores.ravel())
+
+
+@pytest.mark.parametrize(
+    ("fault", "confidence"),
+    [("sorted", "auto"), ("drift", "range"), ("correlated", "joint"), ("empty", "betting")],
+)
+def test_a_log_that_breaks_an_assumption_gets_no_guarantee_and_no_advice(fault, confidence):
+    policies = [dict.fromkeys(range(4), 0.25), {0: 1, 1: 0, 2: 0, 3: 0}]
+    options = {"target": 0.01, "confidence": confidence, "layout": Layout(repeats="keep")}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = report(spoilt(fault), 1, policies=policies, **options)
+    assert [str(warning.message) for warning in caught] == [*found.withheld]
+    assert fault in " ".join(found.withheld)
+    assert (found.guaranteed, found.answers.advice) == (None, "withheld")
+    assert {found.verdict.status, found.policies[0].verdict.status, found.comparison} == {
+        "undecided"
+    }
+    assert [*found.figures()] == ["individuals"]
+
+    def numbered(value, key=None):
+        if isinstance(value, dict):
+            return set().union(*(numbered(item, name) for name, item in value.items()))
+        if isinstance(value, list):
+            return set().union(*(numbered(item, key) for item in value))
+        return {key} if isinstance(value, float) else set()
+
+    summary = json.loads(json.dumps(found.to_dict(), allow_nan=False))
+    assert numbered(summary) <= {"mean", "target", "q", "support", "delta", "size"}
+    for shown in said(found):
+        assert "NO GUARANTEE" in shown
+        assert not re.search(r"\b(between|safe|advised|nan)\b", re.sub('base64,.*?"', "", shown))
 
 
 def test_where_lower_is_better_the_report_says_what_it_measures():
@@ -173,7 +195,7 @@ def test_where_lower_is_better_the_report_says_what_it_measures():
 def test_bounds_advice_and_verdicts_keep_to_the_limits(confidence):
     roster = pd.DataFrame({"individual": range(4), "most_share": [1, 1, 1, 0.22]})
     options = {"q": 1, "target": 0.16, "confidence": confidence, "floor": 0.1, "roster": roster}
-    with pytest.warns(DataWarning, match="floor or cap of '3' is broken by policy 1"):
+    with pytest.warns(DataWarning, match="policy 1 breaks the floor or cap of '3'"):
         found = report(rota(turns=400), 1, policies=dict.fromkeys(range(4), 0.25), **options)
     best = np.array([0.1, 0.1, 0.58, 0.22])
     np.testing.assert_allclose(found.answers.service["advised"], best)
@@ -188,6 +210,6 @@ def test_bounds_advice_and_verdicts_keep_to_the_limits(confidence):
 
 def test_what_was_done_uses_all_the_places_even_if_the_log_had_fewer():
     log = pd.DataFrame({"individual": list("abcaaaaaaa"), "utility": 0.5, "round": range(10)})
-    with pytest.warns(DataWarning, match="no row for 'b', 'c' in at least 7 rounds"):
-        done = report(log, 2, q=1, layout=Layout(repeats="keep")).answers.done
+    roster = pd.DataFrame({"individual": [*"abc"]})
+    done = report(log, 2, q=1, roster=roster, layout=Layout(repeats="keep")).answers.done
     assert done.estimate == pytest.approx(0.5 * 2 / 3)

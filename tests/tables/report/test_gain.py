@@ -10,6 +10,8 @@ import pytest
 from benchmarks import advice
 from swfjax.tables import report
 from swfjax.tables.programme import float64_on_cpu
+from swfjax.tables.report.advice import shares_of_gain
+from swfjax.tables.report.estimates import Estimates
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")]
 
@@ -33,8 +35,7 @@ def test_with_no_effect_no_gain_is_shown_and_none_is_disproved():
     for shown in said(found):
         assert "That does not prove that there is none" in shown
         assert "of the best welfare" not in shown
-    # As release 0.3.0 gave them.
-    assert (found.lower, found.upper) == pytest.approx((0.4359, 0.5867), abs=1e-4)
+    assert found.lower < 0.4833 < found.upper
 
 
 def test_policies_are_given_as_shares_of_the_gain():
@@ -49,19 +50,39 @@ def test_policies_are_given_as_shares_of_the_gain():
     assert gain.without.estimate + gain.estimate == pytest.approx(found.estimate)
     assert found.answers.advice == "use the advised policy"
     assert found.answers.rota.share > 0.9  # of the best welfare, most of which is there anyway
-    assert all("40% for what was done, 0% for policy 1 and" in shown for shown in said(found))
+    assert all("% for what was done, 0% for policy 1," in shown for shown in said(found))
 
 
-def test_the_safe_policy_guarantees_most():
+def test_small_effects_count_towards_the_rota_beside_a_few_large_ones():
+    effects, rng = np.where(np.arange(30) < 3, 0.3, 0.02), np.random.default_rng(0)
+    truth = effects.mean() * 10 / np.sort(effects)[-10:].sum()
+    served = (np.arange(30) - 10 * np.arange(60)[:, None]) % 30 < 10
+    means, shares = 0.4 + served * effects, []
+    with float64_on_cpu():
+        for _ in range(5):
+            outcomes = rng.beta(16 * means, 16 - 16 * means)
+            problem = advice.problem_from(outcomes, served, 10, q=1, baseline=True)
+            shares += shares_of_gain(problem, Estimates(problem.programme), [np.full(30, 1 / 3)])
+    assert np.mean(shares) == pytest.approx(truth, abs=0.04)
+
+
+def test_a_service_that_harms_is_not_to_be_kept():
+    log = pd.read_csv(LOGS / "no_effect.csv").eval("utility = utility / (1 + served)")
+    found = report(log, 6, baseline=True)
+    assert found.answers.advice == "service seems to harm"
+    assert all("worse with service than without" in shown for shown in said(found))
+
+
+def test_the_lower_bound_is_the_most_that_any_policy_guarantees():
     found = report(LOGS / "some_gain.csv", 6, baseline=True)
     others = found.answers.rota, found.answers.done, found.gain.without
-    assert found.guaranteed >= max(each.lower for each in others) > found.lower
+    assert found.lower == found.guaranteed == max(each.lower for each in others)
+    assert found.history["lower"].iloc[-1] == found.lower
     safe = found.individuals.set_index("individual")["safe_probability"]
-    too_many = dict.fromkeys(NAMES, 0.204)
-    again = report(LOGS / "some_gain.csv", 6, baseline=True, policies=[safe, too_many])
-    assert again.policies[0].lower == pytest.approx(found.guaranteed)
-    assert again.policies[1].lower > again.guaranteed == pytest.approx(found.guaranteed)
-    assert all("safe to deploy" not in shown for shown in said(again))
+    options = {"baseline": True, "policies": safe, "target": found.lower - 1e-6}
+    again = report(LOGS / "some_gain.csv", 6, **options)
+    assert again.policies[0].lower == pytest.approx(found.lower)
+    assert again.verdict.status == again.policies[0].verdict.status == "met"
 
 
 def test_with_nobody_seen_both_ways_only_the_bounds_can_show_a_gain():

@@ -61,7 +61,7 @@ def test_no_plot_ranks_individuals():
     found = reported([*"dbca"])
     assert not found.individuals["mean"].is_monotonic_increasing
     figures = found.figures()
-    for axes in (figures["individuals"].axes[0], figures["tradeoff"].axes[0]):
+    for axes in (figures["individuals"].axes[0], figures["chances"].axes[0]):
         assert [label.get_text() for label in axes.get_yticklabels()] == [*"dbca"]
 
 

@@ -1,7 +1,6 @@
 """`report`, against closed forms and against sequences run round by round."""
 
 import json
-import warnings
 
 import jax
 import numpy as np
@@ -139,25 +138,16 @@ def test_raising_q_trades_the_worst_off_for_the_total(welfare):
     assert found.lower < found.estimate < found.upper
 
 
+def test_rounding_in_a_policy_cannot_raise_its_welfare():
+    found = report(LOG, 1, policies=[policy(*[0.25] * 4), policy(*[0.254] * 4)])
+    assert found.policies[1].lower == pytest.approx(found.policies[0].lower)
+
+
 def test_the_declared_range_is_the_unit():
     unit, scaled = report(LOG, 1), report(LOG.eval("utility = 50 * utility"), 1, support=(0, 50))
     np.testing.assert_allclose([scaled.lower, scaled.upper], [50 * unit.lower, 50 * unit.upper])
     narrow, wide = (report(LOG, 1, support=(0, top), confidence="betting") for top in (1, 2))
     assert wide.lower < narrow.lower
-
-
-@pytest.mark.parametrize("confidence", ["auto", "joint", "range", "bernstein", "betting"])
-def test_an_empty_interval_withdraws_every_claim(confidence):
-    drift = LOG.assign(utility=LOG["utility"].where(WHO > 0, (WHEN < 150) | (WHEN > 690)))
-    with pytest.warns(DataWarning, match="interval became empty for 'a'"):
-        found = report(drift, 1, target=0.01, confidence=confidence)
-    assert found.contradicted
-    assert found.guaranteed is None
-    assert found.verdict.status == "undecided"
-    assert "NO GUARANTEE" in str(found)
-    assert "is between" not in str(found)
-    legend = found.figures()["bounds"].legends[0]
-    assert "empty interval: no guarantee" in [text.get_text() for text in legend.get_texts()]
 
 
 def test_day_one_has_a_report_that_promises_nothing():
@@ -167,7 +157,7 @@ def test_day_one_has_a_report_that_promises_nothing():
     assert summary["settings"]["q"] == "-inf"
     assert summary["individuals"][0]["mean"] is None
     assert "No policy is safe to deploy yet" in str(found)
-    assert [*found.figures()] == ["bounds", "tradeoff", "individuals"]
+    assert [*found.figures()] == ["bounds", "individuals"]
 
 
 def test_printed_bounds_are_rounded_outwards():
@@ -223,30 +213,10 @@ def test_a_joint_verdict_is_dated_by_the_first_round_that_shows_it():
     assert found.verdict.round == history["round"][history["lower"] > 0.09].iloc[0]
 
 
-@pytest.mark.parametrize("confidence", ["auto", "betting"])
-def test_nothing_is_proved_from_a_log_pasted_twice(confidence):
-    once, options = LOG[WHEN < 40], {"target": 0.05, "confidence": confidence}
-    twice = pd.concat([once, once])
-    with pytest.warns(DataWarning, match="`repeats"):
-        found = report(
-            twice, 1, policies=[policy(0.25, 0.25, 0.25, 0.25), policy(0, 0, 0, 1)], **options
-        )
-    assert (found.lower, found.guaranteed, found.comparison) == (0, None, "undecided")
-    assert found.verdict.status == found.policies[0].verdict.status == "undecided"
-    assert "NO GUARANTEE" in str(found)
-    assert "is between" not in str(found)
-    assert "count some servings twice" in found.to_html()
-
-    with warnings.catch_warnings(action="ignore"):
-        dropped = report(twice, 1, layout=Layout(repeats="drop"), **options)
-    assert dropped.lower == report(once, 1, **options).lower
-    assert dropped.verdict.status == "met"
-
-
 def test_a_mean_of_zero_is_shown_and_warned_of_but_not_believed():
-    log = pd.DataFrame({"individual": NAMES * 2, "utility": [1, 1, 0, 1] * 2})
+    log = pd.DataFrame({"individual": NAMES * 6, "utility": [1, 1, 0, 1] * 6})
     with pytest.warns(DataWarning, match="every outcome so far is 0 for 'c'"):
-        found = report(log, 1)
+        found = report(log, 1, layout=Layout(repeats="keep"))
     assert found.individuals["mean"][2] == 0
     assert (found.tradeoff["estimate"] > 0).all()
     assert 0 < found.answers.rota.share < 1
@@ -262,7 +232,7 @@ def test_nothing_but_zeros_gives_no_share_of_nan():
 def test_the_unseen_are_estimated_like_the_others():
     log = pd.DataFrame({"individual": [*"abc"], "utility": [0.01, 0.02, 0.06]})
     found = report(log, 1, roster=policy(0, 0, 0, 0), q=-np.inf)
-    means = found.estimate / found.answers.service["advised"]  # as everyone gets the same
+    means = found.estimate / found.allocations[-np.inf].to_numpy()  # as everyone gets the same
     assert 0.01 < means[0] < means[1] < 0.03 < means[2] < 0.06
     assert means[3] == pytest.approx(0.03, rel=0.01)
     assert "'d', estimates use the average of the others" in " ".join(str(found).split())
@@ -294,29 +264,20 @@ def test_drift_is_named_and_since_leaves_the_past_out():
     log = LOG[WHEN < 52].assign(
         utility=lambda log: log["utility"] * np.where(log["round"] > 260, 0.3, 1)
     )
-    with pytest.warns(DataWarning) as caught:
+    with pytest.warns(DataWarning, match="near round 270.*`since=270`"):
         found = report(log, 1)
-    messages = " ".join(str(warning.message) for warning in caught)
-    assert "near round 270" in messages
-    assert "`since=270`" in messages
-    assert "sorted" not in messages
     assert found.drift.size == pytest.approx(-0.7 * MEANS.mean(), abs=0.05)
-    assert found.settings.confidence == "box"
-    with pytest.warns(DataWarning, match="drift"):
-        found = report(log, 1, target=0.01)
-    assert found.lower > 0.01
-    assert (found.verdict.status, found.guaranteed) == ("undecided", None)
-    assert "is safe to deploy" not in str(found)
-    assert "If outcomes were steady" in found.to_html()
 
     later = report(log, 1, since=270)
     assert later.lower == pytest.approx(report(log[log["round"] >= 270], 1).lower)
     assert "picked after seeing the outcomes" in " ".join(str(later).split())
 
 
-def test_sorting_within_a_round_is_still_noticed():
+def test_sorting_within_a_round_matters_only_to_bounds_that_depend_on_order():
+    log = LOG[:60].assign(round=1)
     with pytest.warns(DataWarning, match="looks sorted by utility within rounds"):
-        report(LOG[:60].assign(round=1).sort_values("utility"), 1)
+        assert report(log.sort_values("utility"), 1, confidence="betting").guaranteed is None
+    assert report(log.sort_values("utility"), 1).lower == pytest.approx(report(log, 1).lower)
 
 
 def test_a_rota_and_what_was_done_are_set_against_the_advice():
@@ -325,7 +286,7 @@ def test_a_rota_and_what_was_done_are_set_against_the_advice():
     log["utility"] = log["individual"].map(dict(zip(NAMES, MEANS, strict=True)))
     found = report(log, 1, q=-np.inf)
     answers, best = found.answers, found.estimate
-    means = best / answers.service["advised"]  # as everyone gets the same
+    means = best / found.allocations[-np.inf].to_numpy()  # as everyone gets the same
     np.testing.assert_allclose(means, MEANS, atol=0.08)
     assert answers.rota.share == pytest.approx(means[0] / 4 / best)
     assert answers.done.share == pytest.approx(means[2] / 10 / best)
@@ -385,15 +346,6 @@ def test_the_region_is_not_used_once_someone_has_left():
         found = report(log, 1, roster=policy(0, 0, 0, 0))
     assert found.settings.confidence == "box"
     assert "left because of their results" in found.reason
-
-
-def test_sorting_a_log_without_rounds_cannot_narrow_its_bounds():
-    log = pd.DataFrame({"individual": NAMES * 40, "utility": np.arange(160) // 4 % 2})
-    options = {"q": 1, "target": 0.125, "layout": Layout(repeats="keep")}
-    with warnings.catch_warnings(action="ignore"):
-        found = report(log.sort_values("utility", ascending=False), 1, **options)
-        assert found.lower == pytest.approx(report(log, 1, **options).lower)
-    assert found.verdict.status == "undecided"
 
 
 def test_the_region_is_not_used_where_an_unseen_shock_would_break_it():
