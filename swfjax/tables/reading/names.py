@@ -43,7 +43,7 @@ def refuse_lookalikes(names: Iterable[str], layout: Layout) -> None:
         groups[_skeleton(name) or name].append(name)
         # A log whose code page was guessed wrongly no longer matches its roster.
         for page in () if name.isascii() else ("cp1250", "cp1254", "cp1257"):
-            twin = name.encode(page, "replace").decode("cp1252", "replace")
+            twin = name.encode(page, "namereplace").decode("cp1252", "replace")
             if twin != name and twin in distinct:
                 raise ChoiceNeeded(
                     f"the names {some([name, twin])} are the same bytes in two code pages",
