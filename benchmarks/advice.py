@@ -27,6 +27,7 @@ from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
 N, K = 60, 15
 KINDS, WEEKS = ("scores", "yes/no"), (12, 52, 156)
+POWERS = (-np.inf, -5, -2, 0.5, 1)
 LONGEST = 2500  # weeks for which a forecast is followed up
 TARGETS = {"scores": (0.9, 1.07), "yes/no": (0.75, 1.2)}  # as shares of the true best
 NEARER = (0.95, 1.035)  # for three years of scores, which have decided the others
@@ -49,7 +50,8 @@ def _rota(q: float) -> Programme:
     log = pd.DataFrame({"individual": rows % N, "utility": np.nan, "round": rows // K})
     unset = dict.fromkeys(["roster", "weights", "since"])
     options = {"welfare": "wpm", "q": q, "support": (0, 1), "delta": 0.1, "baseline": False}
-    return Programme.read(log, K, layout=Layout(repeats="keep"), **options, **unset)
+    with warnings.catch_warnings(action="ignore"):  # that it has no outcomes yet
+        return Programme.read(log, K, layout=Layout(repeats="keep"), **options, **unset)
 
 
 def problem_of(outcomes: np.ndarray, q: float = -2.0) -> WelfareProblem:
@@ -73,12 +75,10 @@ def judge_estimates(problem: WelfareProblem, truth: np.ndarray) -> dict[str, flo
     lower, upper = estimates.likely_range(problem.optimum, 0, np.inf)
     return {
         "beats": gain > 0,
-        "misled": gain < 0 and advice.advise(problem, estimates) == "use the advised policy",
         "share error": abs(share - problem.welfare(rota, truth) / best),
         "error": abs(estimate / best - 1),
-        "cost error": abs(
-            advice.fairness_cost(problem, means) - advice.fairness_cost(problem, truth)
-        ),
+        "cost": advice.fairness_cost(problem, means),
+        "true cost": advice.fairness_cost(problem, truth),
         "covers": lower <= best <= upper,
         "width": (upper - lower) / best,
     }
@@ -86,9 +86,8 @@ def judge_estimates(problem: WelfareProblem, truth: np.ndarray) -> dict[str, flo
 
 def estimates_table(logs: int = 100) -> None:
     _header(
-        "Outcomes | Weeks | The best guess beats a rota | Told to leave a better rota | Error in "
-        "the rota's share, points | Error in the best welfare | Error in the cost of fairness, "
-        "points | Likely range covers | Its width"
+        "Outcomes | Weeks | The best guess beats a rota | Error in the rota's share, points | "
+        "Error in the best welfare | Cost of fairness | True cost | Likely range covers | Its width"
     )
     cases = [(kind, weeks, -2.0) for kind in KINDS for weeks in WEEKS]
     for kind, weeks, q in [*cases, ("yes/no", 52, 1.0), ("yes/no", 52, -np.inf)]:
@@ -100,10 +99,10 @@ def estimates_table(logs: int = 100) -> None:
             kind if q == -2 else f"{kind}, q = {q:g}",
             weeks,
             f"{rate['beats']:.0%}",
-            f"{rate['misled']:.0%}",
             f"{100 * median['share error']:.1f}",
             f"{median['error']:.1%}",
-            f"{100 * median['cost error']:.0f}",
+            f"{median['cost']:.0%}",
+            f"{median['true cost']:.0%}",
             f"{rate['covers']:.0%}",
             f"{median['width']:.0%}",
         )
@@ -207,16 +206,21 @@ def judge_change(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]
     }
 
 
-def changes_table(logs: int = 200) -> None:
+def changes_table(logs: int = 150) -> None:
     _header(
-        "q | Told to change | Told to leave a better rota | Cannot tell yet | "
+        "Logs | q | Told to change | Told to leave a better rota | Cannot tell yet | "
         "Not told of a change worth 10% | Worst loss"
     )
-    for q in (-np.inf, -5, -2, 0.5, 1):
+    for name, q in [("a year of yes/no", -np.inf), *(("random", q) for q in POWERS)]:
         rng = np.random.default_rng(11)
-        found = pd.DataFrame(judge_change(*draw_programme(rng, q)) for _ in range(logs))
+        if name == "random":
+            cases = (draw_programme(rng, q) for _ in range(logs))
+        else:
+            years = (draw(rng, "yes/no", 52) for _ in range(logs))
+            cases = ((problem_of(outcomes, q), truth) for truth, outcomes in years)
+        found = pd.DataFrame(judge_change(*case) for case in cases)
         rates = (f"{rate:.1%}" for rate in found.iloc[:, :4].mean())
-        _row(f"{q:g}", *rates, f"{found['loss'].max():.0%}")
+        _row(name, f"{q:g}", *rates, f"{found['loss'].max():.0%}")
 
 
 def withheld_table(logs: int = 500) -> None:
@@ -278,7 +282,7 @@ def score_gain(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
     }
 
 
-def gains_table(logs: int = 100, seed: int = 0) -> None:
+def gains_table(logs: int = 50, seed: int = 0) -> None:
     _header(
         "Effect | A gain is shown | Likely range holds the gain | Holds the best welfare | "
         "Error in the rota's share, points | In the worst tenth | At worst"

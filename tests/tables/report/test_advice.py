@@ -138,7 +138,7 @@ def test_untried_policies_are_cautioned_against_everywhere():
 
 
 def spoilt(fault):
-    log = rota()
+    log = rota(turns=600 if fault == "empty" else 100)
     scores = log["utility"].to_numpy().reshape(-1, 4).copy()
     if fault == "sorted":
         return log.drop(columns="round").sort_values("utility")
@@ -147,7 +147,7 @@ def spoilt(fault):
     elif fault == "correlated":
         scores = scores[::4].repeat(4, axis=0)
     else:
-        scores[:, 0] = np.arange(100) < 40
+        scores[:, 0] = np.arange(600) < 120
     return log.assign(utility=scores.ravel())
 
 

@@ -45,7 +45,8 @@ def test_policies_are_given_as_shares_of_the_gain():
     gain = found.gain
     assert gain.without.lower < 0.4727 < gain.without.upper
     assert gain.lower <= gain.likely.lower < 0.5143 - 0.4727 < gain.likely.upper < gain.upper
-    assert (gain.rota_share, gain.done_share) == pytest.approx((0.39, 0.39), abs=0.05)
+    # The true share is 39%. By luck this log's average effect is 0.0945, for a true 0.081.
+    assert gain.rota_share == gain.done_share == pytest.approx(0.39 * 0.0945 / 0.081, abs=0.05)
     assert gain.policy_shares == pytest.approx((0, gain.rota_share / 2), abs=0.02)
     assert gain.without.estimate + gain.estimate == pytest.approx(found.estimate)
     assert found.answers.advice == "use the advised policy"
