@@ -84,7 +84,6 @@ class Log:
     rows: np.ndarray
     rounds: np.ndarray | None = None
     probabilities: np.ndarray | None = None
-    repeats: None = None
     _read_round: Callable[[Any], Any] | None = None
 
     @functools.cached_property

@@ -59,10 +59,6 @@ def refuse_lookalikes(names: Iterable[str], layout: Layout) -> None:
         )
 
 
-def warn_of_lookalikes(names: Iterable[str]) -> None:
-    refuse_lookalikes(names, Layout())
-
-
 def _skeleton(name: str) -> str:
     """What is left of a name without all that varies between people who type it.
 
