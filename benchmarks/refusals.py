@@ -82,7 +82,7 @@ def is_stopped(rng: np.random.Generator, path: Path, programme: str, *, leaver: 
 
 def main(logs: int = 200) -> None:
     warnings.simplefilter("ignore", DataWarning)
-    rng = np.random.default_rng(2026)
+    rng = np.random.default_rng(1)
     print_header("Programme", "Honest logs stopped", f"Stopped if one left {LEFT_FOR} turns ago")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "log.csv")

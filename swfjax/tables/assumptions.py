@@ -9,7 +9,7 @@ from swfjax.tables.programme import Programme
 from swfjax.tables.reading import round_labels
 from swfjax.tables.reading.messages import counted, some
 from swfjax.tables.replay import Box
-from swfjax.tables.statistical_tests import find_change, find_correlation
+from swfjax.tables.statistical_tests import Drift, find_change, find_correlation
 
 
 class Violation(NamedTuple):
@@ -19,24 +19,12 @@ class Violation(NamedTuple):
     remedy: str
 
 
-class Drift(NamedTuple):
-    """A lasting change in outcomes."""
-
-    round: int | float | str | None  # near which it began, if the log has rounds
-    outcomes: int  # how many came before it
-    size: float  # how far the same individuals' outcomes moved, on average
-
-    def __str__(self) -> str:
-        when = f"outcome {self.outcomes + 1:,}" if self.round is None else f"round {self.round}"
-        return f"{'rose' if self.size > 0 else 'fell'} by about {abs(self.size):.2g} near {when}"
-
-
 def find_drift(programme: Programme) -> Drift | None:
     means, utilities, _, labels = programme.observations
-    change = find_change(means, utilities, programme.periods)
-    if change is None or not programme.is_in_order:
-        return None
-    return Drift(None if labels is None else round_labels.label(labels[change.start]), *change)
+    drift = find_change(means, utilities, programme.periods) if programme.is_in_order else None
+    if drift is None or labels is None:
+        return drift
+    return drift._replace(round=round_labels.label(labels[drift.outcomes]))
 
 
 def find_violations(
@@ -101,26 +89,3 @@ def with_missing_as(programme: Programme, utility: float) -> Programme:
     utilities = np.where(missing_rows(programme), utility, programme.log.utilities)
     log = dataclasses.replace(programme.log, utilities=utilities)
     return dataclasses.replace(programme, log=log)
-
-
-def lateness_explains(programme: Programme, start: int, size: float) -> bool:
-    """Whether outcomes that have yet to arrive could be most of a seeming change.
-
-    They could if clearly more are missing since the change than before it, and the surplus,
-    put at the end of the range from which outcomes moved away, would undo half of the change.
-
-    Args:
-        start: the index of the first outcome after the change.
-        size: how far outcomes moved.
-    """
-    observations, missing = programme.observations, missing_rows(programme)
-    counted = missing | (programme.log.served & ~np.isnan(programme.log.utilities))
-    is_after = programme.row_rounds >= observations.rounds[start]
-    before, after = missing[counted & ~is_after], missing[counted & is_after]
-    if not len(before) or not after.any():
-        return False
-    surplus = after.mean() - before.mean()
-    chance = missing[counted].std() * np.sqrt(1 / len(before) + 1 / len(after))
-    left_behind = programme.support[0 if size > 0 else 1]
-    undone = surplus * abs(observations.utilities[start:].mean() - left_behind)
-    return bool(surplus > 2 * chance and undone >= abs(size) / 2)

@@ -8,7 +8,7 @@ import pandas as pd
 from swfjax.tables.reading.logs import Log
 
 TRIES = 2  # servings that may go unanswered before someone loses their priority
-MISSED_TURNS = 3  # from which someone may have left
+MISSED_TURNS = 4  # from which someone may have left
 LONGER = 2.5  # times anyone's longest gap, which a lottery's bad luck seldom reaches
 
 
@@ -27,17 +27,19 @@ def number_rounds(log: Log, k: int) -> np.ndarray:
 def stopped_rows(log: Log, k: int, policy: np.ndarray) -> np.ndarray:
     """(n,) for how many rounds each one's rows have stopped, or 0 if that is no sign of leaving.
 
-    Gaps count in turns missed under the `policy`, unless the log has rows for the unserved.
+    Gaps count in turns of an even rota, or of the `policy` for those whom it serves less often.
     """
     rounds = number_rounds(log, k)
     rows = pd.DataFrame({"who": log.individuals, "round": rounds})
-    own = rows.assign(gap=rows.groupby("who")["round"].diff()).groupby("who").max()
-    since, last = (own["round"].max() - own["round"]).to_numpy(), rounds.max(initial=0)
-    # A log's rounds may be smaller than k, as when each serving has a number of its own.
-    pace = min(len(rounds) / (last + 1) / k, 1)
-    turns_a_round = policy * pace if log.served[rounds == last].all() else 1
-    longest = (own["gap"] * turns_a_round).max()  # NaN, which stops nobody, if none came twice
-    return since * (since * turns_a_round >= np.maximum(MISSED_TURNS, LONGER * longest))
+    longest = rows.groupby("who")["round"].diff().max()  # NaN, which stops nobody, if there is none
+    last = rounds.max(initial=0)
+    since = last - rows.groupby("who")["round"].max().to_numpy()
+    if log.served[rounds == last].all():
+        even = min(len(rounds) / (last + 1), k) / len(policy)
+        missed, longest = since * np.minimum(policy, even), longest * even
+    else:  # the unserved have rows too, so every round is a turn
+        missed = since
+    return since * (missed >= np.maximum(MISSED_TURNS, LONGER * longest))
 
 
 class Service:
@@ -70,14 +72,6 @@ class Service:
         repeat_rounds = np.append(-1, self.rounds[is_repeat])
         last_before_first_row = repeat_rounds[np.searchsorted(repeat_rounds, first_row) - 1]
         return last_before_first_row + 1
-
-    @functools.cached_property
-    def is_timed(self) -> bool:
-        """Whether rounds mean anything: not if the log has none, and goes person by person."""
-        runs = np.count_nonzero(np.diff(self.individuals)) + 1
-        people = np.count_nonzero(self.counts)
-        by_person = runs == people and people < len(self.individuals)
-        return self._log.rounds is not None or not by_person
 
     @functools.cached_property
     def last_served(self) -> np.ndarray:

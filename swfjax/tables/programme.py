@@ -240,10 +240,12 @@ class Programme:
         _, pair, sizes = np.unique(pairs, return_inverse=True, return_counts=True)
         return looks_sorted(pair[sizes[pair] > 1], utilities[sizes[pair] > 1])
 
-    @property
+    @functools.cached_property
     def is_in_order(self) -> bool:
-        """Whether the rounds, or else the order of the rows, tell the time."""
-        return self.log.rounds is not None or (self.service.is_timed and not self.is_sorted)
+        """Whether the log tells the time: not if it has no rounds, and goes by name or utility."""
+        served, people = self.service.individuals, np.count_nonzero(self.service.counts)
+        goes_by_name = np.count_nonzero(np.diff(served)) + 1 == people < len(served)
+        return self.log.rounds is not None or not (goes_by_name or self.is_sorted)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:

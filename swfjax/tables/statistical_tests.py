@@ -20,11 +20,16 @@ STRONG_CORRELATION = 0.4  # a log of a year shows a true correlation of 0.9 as a
 LEAST_OUTCOMES = 15  # in effect, for a test to trust the normal approximation
 
 
-class Change(NamedTuple):
-    """A lasting shift in outcomes."""
+class Drift(NamedTuple):
+    """A lasting change in outcomes."""
 
-    start: int  # the index of the first outcome after it
-    size: float  # the mean after it less the mean before, individual by individual
+    round: int | float | str | None  # near which it began, if the log has rounds
+    outcomes: int  # how many came before it
+    size: float  # how far the same individuals' outcomes moved, on average
+
+    def __str__(self) -> str:
+        when = f"outcome {self.outcomes + 1:,}" if self.round is None else f"round {self.round}"
+        return f"{'rose' if self.size > 0 else 'fell'} by about {abs(self.size):.2g} near {when}"
 
 
 class Shocks(NamedTuple):
@@ -36,9 +41,7 @@ class Shocks(NamedTuple):
     seen: bool
 
 
-def find_change(
-    individuals: np.ndarray, utilities: np.ndarray, rounds: np.ndarray
-) -> Change | None:
+def find_change(individuals: np.ndarray, utilities: np.ndarray, rounds: np.ndarray) -> Drift | None:
     """The split in time that best divides high outcomes from low, if chance does not explain it.
 
     The statistic is a cumulative sum of ranks within individuals. It must stand out both against
@@ -78,7 +81,7 @@ def find_change(
     tail = DRIFT_ALARMS / 2 / min(len(ends), DISTINCT_SPLITS)
     if z[split] < -min(special.ndtri(tail), special.stdtrit(freedom, tail) * np.sqrt(inflation)):
         return None
-    return Change(int(starts[split + 1]), float(shifts[split]))
+    return Drift(None, int(starts[split + 1]), float(shifts[split]))
 
 
 def find_shocks(individuals: np.ndarray, utilities: np.ndarray, rounds: np.ndarray) -> Shocks:

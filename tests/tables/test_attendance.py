@@ -35,8 +35,8 @@ def test_whoever_a_roster_lists_is_served():
 
 
 def test_rows_have_stopped_only_where_turns_were_missed():
-    log, even = rota(12, 3, 32).query("individual != 5 or round < 20"), np.full(12, 0.25)
-    assert stopped_rows(read_log(log), 3, even).tolist() == [0] * 5 + [14] + [0] * 6
+    log, even = rota(12, 3, 36).query("individual != 5 or round < 20"), np.full(12, 0.25)
+    assert stopped_rows(read_log(log), 3, even).tolist() == [0] * 5 + [18] + [0] * 6
     passed_over = np.where(np.arange(12) == 5, 0, 3 / 11)
     assert not stopped_rows(read_log(log), 3, passed_over).any()
     panel = rota(12, 12, 8).assign(served=np.arange(96) % 5 == 0)

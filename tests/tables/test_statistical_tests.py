@@ -30,7 +30,7 @@ def test_steady_logs_rarely_seem_to_drift(options):
 
 @pytest.mark.parametrize("options", [{}, {"greedy": True}, {"shock": 0.3}])
 def test_a_fall_is_dated(options):
-    starts = [log[2][find_change(*log).start] for log in logs(20, fall=0.7, **options)]
+    starts = [log[2][find_change(*log).outcomes] for log in logs(20, fall=0.7, **options)]
     assert np.abs(np.subtract(starts, 26)).max() <= 2
 
 

@@ -118,7 +118,12 @@ def next_round(
         draw = serve_evenly if serving == "even" else _draw_lots
         policy, served = draw(fresh, programme, _adviser(programme, learner), budget)
         programme.refuse_leavers(policy)
-        _warn_of_zeros(programme, policy)
+    is_favoured = (policy > min(1.5 * k / programme.n, 0.99)) & ((q or 0) <= 0)
+    if zero := programme.names(is_favoured & (programme.observed_means()[: programme.n] == 0)):
+        warn(
+            f"every outcome so far is 0 for {some(zero)}, and this welfare favours them. Check "
+            "those rows, and whether the resource can help them."
+        )
     table = {"individual": programme.log.names, "probability": policy, "served": served}
     return Decision(pd.DataFrame(table), int(seed))
 
@@ -153,14 +158,3 @@ def _draw_lots(
     policy = np.where(first, policy, adviser.policy(service.length, budget.less(policy, first)))
     served = sj.dependent_round(jax.random.key(seed), programme.padded(policy))
     return policy, programme.trimmed(served)
-
-
-def _warn_of_zeros(programme: Programme, policy: np.ndarray) -> None:
-    is_favoured = policy > min(1.5 * programme.k / programme.n, 0.99)
-    zero = is_favoured & (programme.observed_means()[: programme.n] == 0)
-    if zero.any() and (programme.q or 0) <= 0:
-        warn(
-            f"every outcome so far is 0 for {some(programme.names(zero))}, and they get "
-            f"{policy[zero].sum() / programme.k:.0%} of the places. Check those rows, and whether "
-            "the resource can help them."
-        )

@@ -66,13 +66,10 @@ def serve_evenly(
 
 def _rounds_waited(programme: Programme) -> np.ndarray:
     """(n,) by the whole log: a round in which only a leaver was served has passed all the same."""
-    whole, service = programme.whole_log, programme.service
-    waited = service.length - 1 - service.last_served
-    if len(whole.rows) == len(programme.log.rows):
-        return waited
-    service = Service(whole, number_rounds(whole, programme.k))
-    by_name = pd.Series(service.length - 1 - service.last_served, whole.names)
-    return np.fmax(waited, by_name.reindex(programme.log.names).to_numpy())
+    log, service = programme.whole_log, programme.service
+    whole = Service(log, number_rounds(log, programme.k))
+    waited = pd.Series(whole.length - 1 - whole.last_served, log.names).reindex(programme.log.names)
+    return np.fmax(service.length - 1 - service.last_served, waited.to_numpy())
 
 
 def _servings_over_cap(programme: Programme, cap: np.ndarray) -> np.ndarray:

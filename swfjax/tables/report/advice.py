@@ -112,8 +112,8 @@ def shares_of_gain(
 def attendance(programme: Programme) -> Answers:
     """The answers that need no outcome, which are all that a withheld report gives."""
     service, names, wait = programme.service, programme.log.names, None
-    waits = service.longest_waits if service.is_timed else np.full(programme.n, np.nan)
-    if service.is_timed and service.counts.any():
+    waits = service.longest_waits if programme.is_in_order else np.full(programme.n, np.nan)
+    if programme.is_in_order and service.counts.any():
         wait = Wait(names[waits.argmax()], int(waits.max()), int(np.sum(waits == waits.max())) - 1)
     table = pd.DataFrame({"individual": names, "served": service.counts, "advised": np.nan})
     table["longest_wait"] = waits

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from swfjax.tables.assumptions import Drift
+from swfjax.tables.statistical_tests import Drift
 
 Advice: TypeAlias = Literal[
     "keep the rota",

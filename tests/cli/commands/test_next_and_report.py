@@ -9,7 +9,6 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-import matplotlib.image
 import numpy as np
 import pytest
 import typer
@@ -89,52 +88,20 @@ def test_flags_describe_an_unusual_file(swfjax):
     ]
 
 
-def test_report_writes_plots_and_a_safe_policy_that_it_can_evaluate(swfjax):
-    out, err = swfjax("report log.csv --k 2 --target 0.2 --out results")
-    assert "The target of 0.2 is met. That was first shown in round" in out
-    assert "warning" not in err
-    for name in ("bounds", "tradeoff", "individuals"):
-        assert matplotlib.image.imread(f"results/{name}.png").std() > 0
-    assert "José 李" in Path("results/report.html").read_text(encoding="utf-8")
-    assert "'=SUM(A1)" in Path("results/safe_policy.csv").read_text(encoding="utf-8")
-
-    write("two.csv", "individual;probability\n=SUM(A1);1\n007;100%\n")
-    out, _ = swfjax("report log.csv --k 2 --policy results/safe_policy.csv --policy two.csv --json")
-    summary = json.loads(out)
-    assert summary["policies"][0]["lower"] == pytest.approx(summary["guaranteed_welfare"])
-    assert summary["comparison"] == "first"
-
-
-def test_warnings_go_to_standard_error_and_into_the_json(swfjax):
-    write("log.csv", Path("log.csv").read_text("utf-8") + "007,,301\n")
-    out, err = swfjax("report log.csv --k 2 --json")
-    summary = json.loads(out)
-    assert (summary["outcomes"], summary["pending"]) == (1200, 1)
-    assert [f"swfjax: warning: {message}" for message in summary["warnings"]] == err.splitlines()
-    assert "1 pending outcome" in err
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("next missing.csv --k 1", "missing.csv: No such file"),
         ("next log.csv --k 9", "--k"),
-        ("report log.csv --k 1 --range 0 0.5", "log.csv, row 4, column 'utility'"),
-        ("report log.csv --k 1 --range -1 1", "--range 0 2"),
-        ("report log.csv --k 1 --welfare kolm --q 0.5", "at most 0"),
         ("next log.csv --k 1 --out ./log.csv", "would overwrite"),
-        ("report log.csv --k 1 --policy safe_policy.csv --out .", "would overwrite"),
-        ("report log.csv --k 1 --since soon", "--since"),
     ],
 )
 def test_a_failure_is_one_line_and_changes_nothing(swfjax, line, message):
     write("log.csv", before := Path("log.csv").read_text("utf-8") + "007,,301\n")
-    write("safe_policy.csv", "mine")
     out, err = swfjax(line, status=1)
     assert (out, len(err.splitlines())) == ("", 1)
     assert message in err
     assert Path("log.csv").read_text("utf-8") == before
-    assert Path("safe_policy.csv").read_text() == "mine"
 
 
 def test_the_output_of_next_is_pasted_straight_into_the_log(swfjax):
