@@ -21,7 +21,7 @@ _YEAR, _GAP = r"(?P<year>(?:19|20)\d\d)", r"[-/.,' ]*"
 _YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?:,? +(.+))?")
 # What is safe to leave to pandas's guess: a year that comes first, or a month in words.
 _UNAMBIGUOUS = re.compile(
-    rf"^\d{{4}}[-/.]\d\d?[-/.]|^(19|20)\d{{6}}(\d{{4}}|[ t]|$)|{'|'.join(_MONTHS)}", re.IGNORECASE
+    rf"^\d{{4}}[-/.] ?\d\d?[-/.]|^(19|20)\d{{6}}(\d{{4}}|[ t]|$)|{'|'.join(_MONTHS)}", re.IGNORECASE
 )
 # GMT+1 is an hour ahead of Greenwich to JavaScript and to people, and an hour behind to pandas.
 _OFFSET = re.compile(r" ?\(?(?:GMT|UTC) ?([+-])(\d\d?):?(\d\d)?\)?(?: \(.*\))?", re.IGNORECASE)
@@ -102,7 +102,7 @@ def _timestamp(text: str) -> pd.Timestamp | None:
             text = _OFFSET.sub(lambda zone: f" {zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", text)
             time = pd.Timestamp(text)
             # pandas gives the year 1 to a date without one, and takes a 13th month for a day.
-            is_swapped = re.match(r"\d{4}[-/.]?(1[3-9]|[23]\d)", text)
+            is_swapped = re.match(r"\d{4}[-/. ]*(1[3-9]|[23]\d)", text)
             return time if time.year >= 1000 and not is_swapped else None
         for pattern in _PERIODS:
             if match := re.fullmatch(pattern, text.lower()):

@@ -13,6 +13,7 @@ from swfjax.tables.reading.columns import Column, Grid, Unreadable, as_text, fol
 from swfjax.tables.reading.formats import Frame, as_pandas, frame_grid, is_frame, read_file
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import ChoiceNeeded, counted, quoted, some, warn
+from swfjax.tables.reading.values import is_number
 from swfjax.tables.reading.wide import WideColumns
 
 Source: TypeAlias = str | os.PathLike[str] | Frame
@@ -118,14 +119,15 @@ class _Wanted:
             rows.append(_Header(grid, depth, cells := grid.row(depth), self.match(cells)))
             if self.fits(rows[-1]):
                 return rows[-1]
-        # A title has fewer cells than the table below it.
-        sizes = [sum(not is_blank(cell) for cell in row.cells) for row in rows]
-        full = [size >= min(2, max(sizes)) and 2 * size >= max(sizes) for size in sizes]
-        nearest = rows[max(range(len(rows)), key=lambda at: (len(rows[at].positions), full[at]))]
+        # A title is narrower than the header, and a row of data is no wider.
+        nearest = max(rows, key=lambda row: (len(row.positions), _width(row.cells)))
         if self.is_log and (
             found := wide.find(grid, nearest.depth, nearest.positions, self.layout)
         ):
             return nearest._replace(positions=found.key, wide=found)
+        if not nearest.positions and any(map(is_number, nearest.cells)):  # data, after all
+            above = rows[nearest.depth]
+            return above if _width(above.cells) > 1 else nearest
         return nearest
 
     def check(self, header: _Header) -> None:
@@ -146,6 +148,11 @@ class _Wanted:
         for at in () if header.wide else places:
             if keys.count(keys[at]) > 1 or places.count(at) > 1:
                 raise ValueError(f"{source}: the column {quoted(keys[at])} is named twice")
+
+
+def _width(cells: list[Any]) -> int:
+    """Up to the last cell that is not blank."""
+    return max((at for at, cell in enumerate(cells, start=1) if not is_blank(cell)), default=0)
 
 
 def _choose_sheet(
@@ -258,7 +265,7 @@ def _require_shape(header: _Header, rows: slice, filled: np.ndarray) -> None:
     grid = header.grid
     if grid.separator is None or grid.widths is None:
         return
-    named = max(at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell))
+    named = _width(header.cells)
     too_long = (grid.widths[rows] > len(header.cells)) & filled[:, named:].any(axis=1)
     too_short = (grid.widths[rows] == 1) & (named > 1) & filled[:, 0]
     for index in np.flatnonzero(too_long | too_short) + rows.start:

@@ -72,6 +72,10 @@ def test_totals_and_rounds_still_to_come_are_left_out(log_from):
     assert len(caught) == 2 and log.rounds.max() == 2
 
 
+def test_details_may_stand_above_a_wide_header(read):
+    assert pairs(read("Exported,today\n\nSchool,Week 2,Week 1" + BY_ROUND)) == EXPECTED
+
+
 def test_an_error_names_the_cell_where_it_stands(read):
     with pytest.raises(ValueError, match="row 3, column 'Week 2': 'ill' is not a number"):
         read("individual,Week 1,Week 2\nAda,1,1\nBo,1,ill\n")
