@@ -11,7 +11,7 @@ LONG_SUMS := tests/confidence/test_long_runs.py
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-optimised test-plain test-oldest test-newest test-devices \
-	notebooks reference site package benchmarks
+	test-tpu notebooks reference site package benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/swfjax sweep --learner ucb,bayes --weights geometric --q=-2,0.5,1 --k 5 \
@@ -48,13 +48,21 @@ test-newest:
 	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m "not slow"
 	JAX_PLATFORMS=cpu $(VENV)-newest/bin/python $(PYTEST) -m slow $(CLOSE_TO_JAX)
 
-# What the compilers of an A100 and a TPU make of a run. JAX tries libtpu wherever it is installed, so
-# it has a venv to itself. Without TPU_SKIP_MDS_QUERY it would ask a cloud's metadata server.
+# What the compiler for an A100 makes of a run.
 test-devices:
 	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-devices \
-		--upgrade --editable ".[test,cuda-compiler]" libtpu
-	TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu $(VENV)-devices/bin/python -m pytest -q \
-		--as-users-compile tests/test_gpu_kernels.py
+		--upgrade --editable ".[test,cuda-compiler]"
+	JAX_PLATFORMS=cpu $(VENV)-devices/bin/python -c "import jax_cuda12_plugin"
+	JAX_PLATFORMS=cpu $(VENV)-devices/bin/python -m pytest -q --as-users-compile \
+		tests/test_gpu_kernels.py -k "not tpu"
+
+# The same for a TPU. It is not part of .ci/run. JAX tries libtpu wherever it is installed, so it has
+# a venv to itself. Without TPU_SKIP_MDS_QUERY it would ask a cloud's metadata server.
+test-tpu:
+	python=$$(bash .ci/find-python 3.12) && bash .ci/install "$$python" $(VENV)-tpu \
+		--upgrade --editable ".[test]" libtpu
+	TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu $(VENV)-tpu/bin/python -m pytest -q --as-users-compile \
+		tests/test_gpu_kernels.py -k tpu
 
 # Runs each notebook without saving it. Add SAVE=--inplace to store fresh outputs.
 notebooks: $(VENV)/.installed-notebooks
