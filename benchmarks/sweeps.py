@@ -30,7 +30,7 @@ def _timed(work: Callable[[], object]) -> Timing:
     compilations: list[float] = []
 
     def listen(event: str, duration_secs: float, **details: Any) -> None:
-        if event.endswith("backend_compile_duration") and "simulate_cell" in details["fun_name"]:
+        if event.endswith("backend_compile_duration") and "block_of_runs" in details["fun_name"]:
             compilations.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -52,12 +52,10 @@ def _sweep(cores: list[int], runs: int, horizon: int, block_size: int | None = N
 
 
 def _command(cache: str) -> Timing:
-    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    os.environ["XDG_CACHE_HOME"] = cache
-    from swfjax.cli import compile_cache
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache  # as the entry point does
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     from swfjax.cli import main as cli
 
-    compile_cache.turn_on()  # as the entry point does, before JAX is imported
     with (
         tempfile.TemporaryDirectory() as out,
         contextlib.redirect_stdout(io.StringIO()),

@@ -7,7 +7,7 @@ import pytest
 
 import swfjax as sj
 from benchmarks.gpu_kernels import HORIZON, compiled_for, compiled_runs, one_round, waits_anywhere
-from swfjax.experiments.sweeping import blocks
+from swfjax.experiments import workers
 
 POPULATION = sj.populations.Bernoulli([0.2, 0.4, 0.6, 0.8])
 
@@ -82,10 +82,10 @@ def test_a_block_of_a_sweep_compiles_and_never_waits_for_the_host(platform, monk
     def stop(*arguments):
         raise Reached(*arguments)
 
-    monkeypatch.setattr(blocks, "_compiled", stop)
+    monkeypatch.setattr(workers, "_compiled", stop)
     with pytest.raises(Reached) as reached:
         sj.sweep(POPULATION, welfare="kolm", q=[-2, -1], k=[1, 2], seeds=2, horizon=HORIZON)
-    shared, static, order = reached.value.args
-    text = compiled_for(platform, blocks.batched(order.run), shared, static, order.cells).as_text()
+    batched, arrays, cells = reached.value.args
+    text = compiled_for(platform, batched.function, arrays, cells).as_text()
     assert loops_in(text) and "is_host_transfer=true" not in text
     assert platform == "tpu" or not waits_anywhere(text)

@@ -11,7 +11,6 @@ from typing import Any
 
 import typer
 
-from swfjax.cli import compile_cache
 from swfjax.cli.commands import compare, paper, report, sensitivity, sweep
 from swfjax.cli.commands import next as next_round
 from swfjax.cli.flag_names import as_flags
@@ -40,7 +39,10 @@ def run(arguments: Sequence[str]) -> int:
     """Run one command line in this process, and return its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("always", compile_cache.UNREADABLE)
+            # JAX compiles that program again, which only costs time.
+            warnings.filterwarnings(
+                "ignore", "Error (reading|writing) persistent compilation cache"
+            )
             warnings.showwarning = _warn
             status = app(list(arguments) or ["--help"], prog_name="swfjax", standalone_mode=False)
     except _UsageError as error:
@@ -59,7 +61,9 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     """Run the command line of this process, and exit with its status."""
-    compile_cache.turn_on()
+    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(cache, "swfjax"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # Loading and tracing make many objects and little garbage, so looking for it often is waste.
     gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -78,8 +82,7 @@ def _say(message: str) -> None:
 
 
 def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not compile_cache.heal(str(message)):
-        _say(f"warning: {message}")
+    _say(f"warning: {message}")
 
 
 def _fail(message: str, status: int) -> int:

@@ -5,6 +5,7 @@ A command annotates a parameter with one of these types and gives the default it
 """
 
 import math
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -25,6 +26,22 @@ QList = Annotated[
         help=f"The powers, each {_Q_RANGES} [default: -inf,-2,0,0.5; for Kolm -inf,-8,-2,0]",
     ),
 ]
+Outcomes = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="OUTCOMES",
+        help="A table with the columns individual and utility. [default: example data]",
+    ),
+]
+Baseline = Annotated[
+    Path | None,
+    typer.Option(
+        "--baseline",
+        metavar="FILE",
+        help="Outcomes without the resource: its rows with served 0, or else all.",
+    ),
+]
+Seeds = Annotated[int, typer.Option("--seeds", metavar="N", help="Runs of each setting.")]
 Weights = Annotated[
     str | None,
     typer.Option(
@@ -53,6 +70,22 @@ Serving = Annotated[
     ),
 ]
 
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="DIR",
+        help="The output folder. [default: one for these flags, in results/]",
+    ),
+]
+Stale = Annotated[
+    Literal["refuse", "recompute", "keep"],
+    typer.Option(
+        "--stale",
+        help="If the folder holds runs of other data or code: refuse, set them aside and "
+        "recompute, or keep them on your word that nothing that matters has changed.",
+    ),
+]
 Workers = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", help="Blocks to run at once. [default: one a core]"),

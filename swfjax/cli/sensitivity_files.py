@@ -15,22 +15,14 @@ from swfjax import catalogue
 from swfjax._base import plot_style
 from swfjax.cli import text_tables
 from swfjax.experiments import regret_plots
-from swfjax.experiments.storage.folder import RESULTS
+from swfjax.experiments.folder import RESULTS
 from swfjax.experiments.summary import standard_error
-from swfjax.experiments.sweeping.slopes import failed_checks
 from swfjax.oracles.problem import LimitsLike
 from swfjax.populations import Population
 from swfjax.tables.reading.messages import counted
 from swfjax.tables.writing import save_csv
 
 TABLE, PLOT = "sensitivity.csv", "sensitivity.png"
-
-
-def require_ours(out: Path) -> None:
-    """Refuse to replace a table or plot that no sweep accounts for."""
-    for path in (out / TABLE, out / PLOT):
-        if path.exists() and not (out / RESULTS).exists():
-            raise ValueError(f"{path} would be overwritten: move it, or choose another folder")
 
 
 def show(
@@ -47,9 +39,9 @@ def show(
         f"{counted(results.sizes['individual'], 'individual')}, k = {final['k'].item():g}"
     )
     runs = f"{counted(results.sizes['seed'], 'seed')} of {counted(int(final['round']), 'round')}"
-    shown = table.drop(columns=["attained_error", "difference_error"])
+    shown = table.drop(columns=["attained_error", "slope_error"]).dropna(axis=1, how="all")
     typer.echo(f"{heading}\nWelfare a round and its slope in q, over {runs}")
-    typer.echo(f"\n{text_tables.as_text(shown)}\n\n{_where_q_matters(table)}\n{_check(table)}")
+    typer.echo(f"\n{text_tables.as_text(shown)}\n\n{_where_q_matters(table)}")
 
     save_csv(table, out / TABLE)
     figure = _figure(table, _best_policies(final, baseline, limits), final["means"])
@@ -70,9 +62,6 @@ def _table(results: xr.Dataset) -> pd.DataFrame:
     columns = {"best": best, "best_slope": best_slope}
     for name, runs in of_runs.items():
         columns |= {name: runs.mean("seed", skipna=False), f"{name}_error": standard_error(runs)}
-    disagrees, is_dominated, is_noisy = failed_checks(results)
-    otherwise = xr.where(is_noisy, "noisy", "passed")
-    columns["check"] = xr.where(disagrees | is_dominated, "failed", otherwise)
     cells = xr.Dataset(columns).isel(weights=0, delta=0, k=0)
     return cells.to_dataframe(["learner", "q"])[list(columns)].reset_index()
 
@@ -86,16 +75,6 @@ def _where_q_matters(table: pd.DataFrame) -> str:
         f"Of these values, q matters most at {most['q']:g}: there the best welfare {change} by "
         f"{abs(most['best_slope'] / most['best']) * 10:.2g}% for each 0.1 of q."
     )
-
-
-def _check(table: pd.DataFrame) -> str:
-    failed, noisy = ((table["check"] == word).sum() for word in ("failed", "noisy"))
-    if failed:
-        return f"The check failed in {failed} of {len(table)} rows. There, rely on the difference."
-    agreement = "agrees with its differences, within noise and 10% of regret's."
-    if noisy:
-        return f"Too noisy to check: {noisy} of {len(table)} rows. Any other slope {agreement}"
-    return f"Every learner's slope {agreement}"
 
 
 def _best_policies(
@@ -125,12 +104,9 @@ def _figure(table: pd.DataFrame, policies: pd.DataFrame, means: xr.DataArray) ->
     for place, (learner, rows) in enumerate(table.groupby("learner", sort=False)):
         colours = [each for each in plot_style.PALETTE if each != "#000000"]
         colour, label = colours[place % len(colours)], plot_style.plain(learner)
-        _draw_tangents(welfare, rows["q"], rows["attained"], rows["slope"], colour, label)
+        _draw_tangents(welfare, rows["q"], rows["attained"], rows["difference"], colour, label)
         _draw_slopes(slopes, rows, colour, label)
-    slopes.plot([], [], "x", color="0.4", label="differences")
-    if len(failed := table[table["check"] == "failed"]):
-        ring = {"s": 150, "facecolors": "none", "edgecolors": "red", "label": "check failed"}
-        slopes.scatter(failed["q"], failed["difference"], **ring)
+    slopes.plot([], [], "x", color="0.4", label="jax.grad")
     _draw_service(served, policies, means)
     for axes in (welfare, slopes, served):
         axes.legend(fontsize="small", frameon=False)
@@ -147,10 +123,10 @@ def _draw_tangents(
 
 
 def _draw_slopes(axes: Axes, rows: pd.DataFrame, colour: str, label: str) -> None:
-    q, slope, band = rows["q"], rows["slope"], 2 * rows["slope_error"]
+    q, slope, band = rows["q"], rows["difference"], 2 * rows["difference_error"]
     axes.plot(q, slope, ".-", color=colour, linewidth=1, label=label)
     axes.fill_between(q, slope - band, slope + band, color=colour, alpha=0.2, linewidth=0)
-    axes.errorbar(q, rows["difference"], 2 * rows["difference_error"], fmt="x", color=colour)
+    axes.errorbar(q, rows["slope"], 2 * rows["slope_error"], fmt="x", color=colour)
 
 
 def _draw_service(axes: Axes, policies: pd.DataFrame, means: xr.DataArray) -> None:

@@ -1,12 +1,9 @@
 """The files of `swfjax sweep`: from tables to what it runs, and from results to what it leaves."""
 
 import errno
-import hashlib
-import json
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +15,7 @@ from swfjax import catalogue, tables
 from swfjax._base import plot_style
 from swfjax.cli import options, text_tables
 from swfjax.experiments import plot_regret, regret_plots, summarise
-from swfjax.experiments.storage.configuration import describe
-from swfjax.experiments.storage.folder import RESULTS
+from swfjax.experiments.folder import RESULTS, SET_ASIDE
 from swfjax.populations import Population
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.logs import Outcomes, read_log
@@ -116,41 +112,31 @@ def weights(
     return chosen
 
 
-# What `swfjax sweep` leaves and says: its folder, the summary and plot, a table and caveats.
+# What `swfjax sweep` leaves and says: its folder, the summary and plot, and a table.
 
 SUMMARY, PLOT = "summary.csv", "regret.png"
 MOST_ROWS_SHOWN = 40
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
-def default_folder(grid: dict[str, Any]) -> Path:
-    """A folder that is the same for the same experiment, so that it resumes."""
-    digest = hashlib.sha256(json.dumps(describe(grid)).encode()).hexdigest()
-    return Path("results", f"{grid['welfare']}-{digest[:8]}")
-
-
-def require_ours(out: Path) -> None:
-    """Refuse to replace a summary or plot that no sweep accounts for."""
-    for path in (out / SUMMARY, out / PLOT):
-        if path.exists() and not (out / RESULTS).exists():
+def require_ours(out: Path, *names: str) -> None:
+    """Refuse to replace a table or plot that no sweep accounts for."""
+    has_a_study = (out / RESULTS).exists() or any(out.glob(f"{SET_ASIDE}*/{RESULTS}"))
+    for path in (out / name for name in names):
+        if path.exists() and not has_a_study:
             raise ValueError(f"{path} would be overwritten: move it, or choose another folder")
 
 
-def caveats(table: Outcomes, results: xr.Dataset, monitor: str | None) -> Iterator[str]:
-    """What could make these results mean less than they seem to."""
+def warn_of_the_table(table: Outcomes, results: xr.Dataset) -> None:
+    """Say what in a table could make its results, though right, a surprise."""
     if missing := len(table.names) - results.sizes["individual"]:
-        yield f"{table.source}: {missing} of its individuals had no outcome, and were left out."
-    span = table.utilities.max() - table.utilities.min()
-    if span > 2 and ("ucb" in results["learner"] or monitor == "stitched"):
-        yield (
-            f"utilities span {span:g}, but the paper's bounds are valid only for a span up to 2. "
-            "--learner ucb-range and --monitor range scale them to the data."
-        )
+        message = f"{table.source}: {missing} of its individuals had no outcome, and were left out."
+        warnings.warn(message, stacklevel=1)
     if (results["optimal_welfare"].where(results["k"] > 0) == 0).any():
-        name = results["means"].idxmin().item()
-        yield (
-            f"the mean utility of {name!r} is 0, so at some q every policy has welfare 0 "
-            "and no regret."
+        warnings.warn(
+            f"the mean utility of {results['means'].idxmin().item()!r} is 0, so at some q every "
+            "policy has welfare 0 and no regret.",
+            stacklevel=1,
         )
 
 

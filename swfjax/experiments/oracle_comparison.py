@@ -21,9 +21,8 @@ from swfjax import _cpu, catalogue
 from swfjax._base import checks as check
 from swfjax._base import plot_style
 from swfjax._base.jax_names import enable_x64
-from swfjax.experiments import random_problems
+from swfjax.experiments import random_problems, workers
 from swfjax.experiments.random_problems import Problems
-from swfjax.experiments.sweeping import blocks
 from swfjax.oracles.gini import LOOP_FREE_UP_TO
 from swfjax.oracles.gradient.kink_ascent import MOST_INDIVIDUALS
 from swfjax.oracles.optimum import Method
@@ -120,7 +119,7 @@ def compare_oracles(
         parts.append(part.assign(seconds=xr.DataArray(times.values, {"oracle": [*times.index]})))
     comparison = xr.concat(parts, pd.Index(families, name="welfare", dtype=object))
     precision = comparison["exact"].dtype.name
-    return comparison.assign_attrs(n=n, seed=seed, precision=precision, **blocks.environment())
+    return comparison.assign_attrs(n=n, seed=seed, precision=precision, **workers.environment())
 
 
 def plot_comparison(comparison: xr.Dataset) -> Figure:

@@ -19,7 +19,13 @@ from scipy import special
 
 from swfjax import catalogue
 from swfjax._base import plot_style
-from swfjax.experiments.summary import at_last_round, cell_dims, over_seeds, runs_made
+from swfjax.experiments.summary import (
+    at_last_round,
+    cell_dims,
+    over_seeds,
+    runs_made,
+    with_each_seed_once,
+)
 from swfjax.simulation import Run
 from swfjax.tables.writing import write_atomically
 
@@ -67,7 +73,9 @@ def plot_regret(
         ax: Axes to draw on, in place of a new figure. The results must then fill one panel.
     """
     given = [results] if isinstance(results, xr.Dataset | Run) else list(results)
-    datasets = [_as_dataset(each) if isinstance(each, Run) else each for each in given]
+    datasets = [
+        _as_dataset(each) if isinstance(each, Run) else with_each_seed_once(each) for each in given
+    ]
     if not datasets or not all("regret" in data and "seed" in data.dims for data in datasets):
         raise ValueError("results must have the variable regret and the dimension seed")
     dims = list(dict.fromkeys(dim for data in datasets for dim in cell_dims(data["regret"])))

@@ -1,5 +1,8 @@
 """Statistics over the seeds of a study."""
 
+import functools
+import operator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,12 +19,14 @@ def standard_error(values: xr.DataArray) -> xr.DataArray:
     return values.std("seed", ddof=1, skipna=False) / np.sqrt(seeds)
 
 
-def summarise(results: xr.Dataset) -> pd.DataFrame:
+def summarise(results: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     """One row for each cell of a study, with statistics over its seeds.
 
     Args:
         results: What `sweep` or `grid` returned, a selection from it that keeps the seeds, or
-            several of them joined with `xr.concat`. Cells that joining left empty get no row.
+            several of them joined with `xr.concat`. Cells that joining left empty get no row, and a
+            seed that was joined twice counts once. One variable alone will do too, but a NaN in
+            it then counts as a run that failed.
 
     Returns:
         The cell's labels, `seeds`, `round` (its last recorded), and the mean `regret` by then
@@ -34,8 +39,13 @@ def summarise(results: xr.Dataset) -> pd.DataFrame:
         `regret_slope_error` and `regret_difference_error`. Likewise, each number `x` that the
         function of a `grid` returns adds its mean `x` and its standard error `x_error`.
     """
-    final, made = at_last_round(results), runs_made(results)
+    is_alone = isinstance(results, xr.DataArray)
+    if isinstance(results, xr.DataArray):
+        results = results.to_dataset(name=results.name or "value")
+    results = with_each_seed_once(results)
+    final, made = at_last_round(results), (_every_run if is_alone else runs_made)(results)
     per_run = {str(name): each for name, each in final.items() if "seed" in each.dims}
+    per_run.pop("all_nan", None)
     if not per_run:
         raise ValueError("results must have the dimension seed: select with a list, as seed=[0]")
     main = per_run.get("regret", min(per_run.values(), key=lambda each: each.ndim))
@@ -83,10 +93,37 @@ def cell_dims(values: xr.DataArray) -> list[str]:
     return dims
 
 
+def with_each_seed_once(results: xr.Dataset) -> xr.Dataset:
+    """Studies that were joined along `seed` may have some of the same runs."""
+    if "seed" not in results.indexes or results.indexes["seed"].is_unique:
+        return results
+    once = results.drop_duplicates("seed")
+    for name in (name for name in results if "seed" in results[name].dims):
+        copies = results[name].astype(float).groupby("seed")
+        least, most = (each.sel(seed=once["seed"]) for each in (copies.min(), copies.max()))
+        if (most - least > 1e-4 * abs(most)).any():
+            raise ValueError(
+                f"the results have a seed twice, with different values of {name}. Join unlike "
+                'studies along a new dimension, or keep one with drop_duplicates("seed").'
+            )
+        once[name] = least
+    return once
+
+
 def runs_made(results: xr.Dataset) -> xr.DataArray:
     """Which runs exist. Joining unlike studies leaves holes, which are not runs that failed."""
-    if "counts" in results and {"individual", "seed"} <= set(results["counts"].dims):
-        return results["counts"].notnull().any("individual")
+    per_run = [each for each in results.values() if "seed" in each.dims and each.name != "all_nan"]
+    if not per_run or list(results) == ["regret"]:  # then a NaN may be either
+        return _every_run(results)
+    own = {"round", "individual", "step"}
+    own |= {str(dim) for dim in results.dims if str(dim).rpartition("_")[0] in results}
+    made = [each.notnull().any(own & set(each.dims)) for each in per_run]
+    if "all_nan" in results:
+        made.append(results["all_nan"] == 1)
+    return functools.reduce(operator.or_, made).drop_vars("round", errors="ignore")
+
+
+def _every_run(results: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(np.ones(results.sizes.get("seed", 1), bool), dims="seed")
 
 
@@ -94,7 +131,8 @@ def at_last_round(results: xr.Dataset) -> xr.Dataset:
     """Each cell at the last round that it recorded."""
     if "round" not in results.dims:
         return results
-    is_recorded = results["regret"].notnull().any("seed")
+    by_round = next(each for each in results.values() if "round" in each.dims)
+    is_recorded = results.get("regret", by_round).notnull().any("seed")
     last = (
         results.sizes["round"] - 1 - is_recorded.isel(round=slice(None, None, -1)).argmax("round")
     )

@@ -6,6 +6,7 @@ import io
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, TextIO
@@ -16,36 +17,29 @@ from swfjax.tables.reading.names import FORMULA
 
 
 @contextlib.contextmanager
-def atomically(path: Path, *, scratch: Path | None = None) -> Iterator[BinaryIO]:
-    """A binary file that leaves `path` either as it was or whole, whatever stops the process.
-
-    The unfinished file lies beside `path`, or in the folder `scratch` on the same file system.
-    """
+def atomically(path: Path) -> Iterator[BinaryIO]:
+    """A binary file that leaves `path` either as it was or whole, whatever stops the process."""
     if path.exists() and not path.is_file():  # a pipe or a device, which must not be replaced
         with path.open("wb") as file:
             yield file
         return
-    target = Path(os.path.realpath(path))
-    folder = scratch if scratch and not path.is_symlink() else target.parent
-    partial = folder / f".{path.name}.{os.getpid()}.partial"
+    target = path.resolve()
     try:
-        with partial.open("wb") as file:
-            with contextlib.suppress(OSError):  # a private file stays private
+        with tempfile.TemporaryDirectory(".partial", ".", target.parent) as scratch:
+            partial = Path(scratch, "file")
+            with partial.open("wb") as file:
+                yield file
+            with partial.open("ab") as file:  # anew, as a library may close what it is given
+                os.fsync(file.fileno())
+            if target.exists():  # a private file stays private
                 shutil.copymode(target, partial)
-            yield file
-        # Opened anew, because a library may close the file that it was given.
-        with partial.open("ab") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
+            os.replace(partial, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
-def write_atomically(path: Path, content: bytes, *, scratch: Path | None = None) -> None:
-    with atomically(path, scratch=scratch) as file:
+def write_atomically(path: Path, content: bytes) -> None:
+    with atomically(path) as file:
         file.write(content)
 
 

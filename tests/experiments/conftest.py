@@ -1,10 +1,9 @@
-import json
-
+import jax
 import numpy as np
 import pytest
 
 import swfjax as sj
-from swfjax.experiments.sweeping import blocks
+from swfjax.experiments import run_sweep, workers
 
 
 @pytest.fixture(scope="session")
@@ -29,17 +28,19 @@ def results(small):
 
 
 @pytest.fixture
-def recorded(monkeypatch, tmp_path_factory):
-    """The configuration that a sweep records, without computing it."""
+def recorded(monkeypatch):
+    """The setting and the axes that a sweep hands to `grid`."""
+    monkeypatch.setattr(run_sweep, "grid", lambda run, axes, **_: (run.shared[0], axes))
+    return sj.sweep
 
-    def interrupt(*_):
-        raise KeyboardInterrupt
 
-    def record(population, **arguments):
-        out = tmp_path_factory.mktemp("sweep")
-        with pytest.raises(KeyboardInterrupt):
-            sj.sweep(population, **arguments, out=out)
-        return json.loads(next(out.glob("*/*.json")).read_text())["configuration"]
+@pytest.fixture
+def made_up(monkeypatch):
+    """Every result of a new run is -1, and nothing is compiled for it."""
 
-    monkeypatch.setattr(blocks, "compute", interrupt)
-    return record
+    def compute(batched, arrays, cells):
+        shapes = jax.eval_shape(batched.function, arrays, cells)
+        return {name: np.full(each.shape, -1).astype(each.dtype) for name, each in shapes.items()}
+
+    monkeypatch.setattr(workers, "compute", compute)
+    monkeypatch.setattr(workers, "bytes_needed", lambda *_: 0)

@@ -2,7 +2,7 @@
 
 from concurrent import futures
 
-from swfjax.experiments.sweeping import blocks
+from swfjax.experiments import workers
 
 
 class Counting(futures.ThreadPoolExecutor):
@@ -11,11 +11,11 @@ class Counting(futures.ThreadPoolExecutor):
     blocks = 0
 
     def submit(self, function, *args):
-        self.blocks += function is blocks.compute
+        self.blocks += function is workers.compute
         return super().submit(function, *args)
 
 
-class Eager(futures.Executor):
+class Eager(futures.ThreadPoolExecutor):
     """Calls each function at once, in this thread."""
 
     def submit(self, function, *args):

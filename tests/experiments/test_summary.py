@@ -1,10 +1,12 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
 
-from swfjax.experiments import summarise
+from swfjax.experiments import grid, summarise
 
 
 def test_each_row_has_its_cells_mean_and_standard_error(results):
@@ -58,3 +60,30 @@ def test_sweeps_that_were_joined_keep_their_own_cells_seeds_and_rounds(results):
     expected = pd.concat(map(summarise, (one, other, failed)), ignore_index=True)
     pd.testing.assert_frame_equal(table.drop(columns="population"), expected)
     assert expected.regret.isna().tolist() == [False] * 4 + [True]
+
+
+def normal(key, a=1.0):
+    return {"y": a + jax.random.normal(key), "draws": jnp.full(2, a)}
+
+
+def test_a_seed_that_was_joined_twice_counts_once():
+    few, more = (grid(normal, {}, seeds=seeds, block_size=4) for seeds in (4, 8))
+    pd.testing.assert_frame_equal(summarise(xr.concat([few, more], "seed")), summarise(more))
+    with pytest.raises(ValueError, match="a seed twice, with different values of"):
+        summarise(xr.concat([few + 1, more], "seed"))
+
+
+def test_the_holes_of_joined_dicts_are_told_from_runs_that_gave_nan():
+    def failing(key, a):
+        return jax.tree.map(lambda x: jnp.where(jax.random.bernoulli(key), x, jnp.nan), normal(key))
+
+    calls = [(normal, 1.0, 2), (normal, 2.0, 8), (failing, 3.0, 6)]
+    studies = [grid(run, {"a": [a]}, seeds=seeds) for run, a, seeds in calls]
+    table = summarise(xr.concat(studies, "a", join="outer"))
+    pd.testing.assert_frame_equal(table, pd.concat(map(summarise, studies), ignore_index=True))
+    assert table.seeds.tolist() == [2, 8, 6] and table.y.isna().tolist() == [False, False, True]
+    assert summarise(studies[2].y).y.isna().all()
+
+
+def test_one_variable_is_summarised_alone(results):
+    pd.testing.assert_frame_equal(summarise(results.regret), summarise(results))

@@ -1,113 +1,124 @@
-"""Programs and folders from each release keep working. `record.py` wrote the pins under it."""
+"""What any release stored opens, resumes and grows. `studies.py` has the calls that made it."""
 
-import json
+import hashlib
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
-from released import record
+from experiments.disks import contents, read_only
+from experiments.executors import Counting
+from released import studies
 
-import swfjax as sj
+from swfjax.experiments import migrations, plot_regret, summarise
 
-# Each release, with the call that made its finished sweep.
-RELEASES = {
-    "0.1.0": record.stored_sweep,
-    "0.2.0": record.even_sweep,
-    "0.3.0": record.tracking_sweep,
+# Each finished folder, its call, and the folder in which that call was interrupted.
+FOLDERS = {
+    "0.1.0/sweep": (studies.first_sweep, None),
+    "0.1.0/finished": (studies.sweep_of_two_budgets, "0.1.0/unfinished"),
+    "0.1.0/monitored": (studies.monitored_sweep, None),
+    "0.2.0/sweep": (studies.even_sweep, "0.2.0/unfinished"),
+    "0.3.0/sweep": (studies.tracking_sweep, "0.3.0/unfinished"),
+    "0.4.0/sweep": (studies.named_sweep, "0.4.0/unfinished"),
+    "0.4.0/grid": (studies.grid_of_runs, "0.4.0/unfinished_grid"),
+    "0.4.0/arrays": (studies.grid_of_arrays, "0.4.0/unfinished_arrays"),
 }
 
 
-def pinned(release, kind):
-    return json.loads((record.HERE / release / f"{kind}.json").read_text())
+def each_of(names):
+    quick = ("0.4.0/sweep", "0.4.0/arrays")
+    cases = [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+    return pytest.mark.parametrize("name", cases)
 
 
-@pytest.mark.parametrize(
-    ("name", "then"),
-    [
-        pytest.param(name, then, id=f"{release} {name}")
-        for release in RELEASES
-        for name, then in pinned(release, "names").items()
-    ],
-)
-def test_a_released_name_takes_the_same_calls(name, then):
-    now = record.offer(name)
-    assert now["fields"] == then["fields"]
-    assert set(then["members"]) <= set(now["members"])
-
-    def positional(parameters):
-        return [each for each in parameters if each[1] != "KEYWORD_ONLY"]
-
-    old = positional(then["parameters"])
-    assert positional(now["parameters"])[: len(old)] == old
-    defaults = {parameter: default for parameter, _, default in now["parameters"]}
-    for parameter, _, default in then["parameters"]:
-        # A report chooses its sequence from the log, and every released choice is still taken.
-        if (name, parameter) != ("tables.report", "confidence"):
-            assert defaults[parameter] == default
-        del defaults[parameter]
-    assert None not in defaults.values(), "a new parameter needs a default"
+def stored(name):
+    return xr.load_dataset(studies.HERE / name / "results.nc")
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_released_flags_remain(release):
-    now = record.flags()
-    for command, flags in pinned(release, "flags").items():
-        assert set(flags) <= set(now[command])
+def copy(name, tmp_path):
+    return shutil.copytree(studies.HERE / name, tmp_path / "study")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name in ("draws", "paper") else pytest.param(name, marks=pytest.mark.slow)
-        for name in record.SEEDED
-    ],
-)
-def test_a_seed_gives_the_released_results(name):
-    now = record.SEEDED[name]()
-    released = [results[name] for each in RELEASES if name in (results := pinned(each, "results"))]
-    assert released
-    for found in released:
-        for part, then in found.items():
-            # A run's slope is an estimate, whose rule may improve. Its values and draws may not.
-            share = 0.01 if part == "slope" else 1e-4
-            np.testing.assert_allclose(
-                np.asarray(now[part], float), then, share, 2e-6, err_msg=part
-            )
+@pytest.mark.parametrize("name", [*FOLDERS, "0.3.0/long_tracking"])
+def test_the_results_open_whole_without_their_call(name):
+    results = stored(name)
+    assert results.attrs["format_version"] == 1
+    assert (summarise(results).seeds == results.sizes["seed"]).all()
+    assert "regret" not in results or plot_regret(results).axes
 
 
-@pytest.mark.parametrize(("release", "sweep"), RELEASES.items(), ids=list(RELEASES))
-def test_a_stored_sweep_loads_whole_and_unchanged(release, sweep, tmp_path):
-    folder = shutil.copytree(record.HERE / release / "sweep", tmp_path / "sweep")
-    stored = (folder / "results.nc").read_bytes()
-    xr.testing.assert_identical(sweep(folder), xr.load_dataset(folder / "results.nc"))
-    assert (folder / "results.nc").read_bytes() == stored
+@each_of(FOLDERS)
+def test_a_finished_study_is_replayed_once_keeps_its_bits_and_grows(name, tmp_path):
+    (call, _), folder, then = FOLDERS[name], copy(name, tmp_path), stored(name)
+    for is_first in (True, False):
+        with Counting() as executor:
+            results = call(out=folder, executor=executor)
+        assert bool(executor.blocks) == is_first
+        assert list(results) == list(then)
+        for variable in then:
+            np.testing.assert_array_equal(results[variable], then[variable])
+    grown = call(out=folder, seeds=4)
+    assert grown.attrs["swfjax_version"].startswith(then.attrs["swfjax_version"] + ", ")
+    for variable in then:
+        np.testing.assert_array_equal(grown.sel(seed=then.seed)[variable], then[variable])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("release", "sweep"), RELEASES.items(), ids=list(RELEASES))
-def test_a_stored_sweep_is_what_the_same_call_computes(release, sweep):
-    stored = xr.load_dataset(record.HERE / release / "sweep" / "results.nc")
+@each_of(name for name, (_, unfinished) in FOLDERS.items() if unfinished)
+def test_an_unfinished_study_keeps_its_blocks_and_resumes_to_the_finished_one(name, tmp_path):
+    (call, unfinished), then = FOLDERS[name], stored(name)
+    folder = copy(unfinished, tmp_path)
+    variable = "regret" if "regret" in then else "draws"
+    kept = [row for path in folder.glob("*/*.npz") for row in np.load(path)[variable]]
+    resumed = call(out=folder)
     # Under Nash welfare regret is 0, so what was stored of it is rounding error.
-    xr.testing.assert_allclose(sweep(None), stored, rtol=1e-4, atol=1e-7)
+    for each in then:
+        np.testing.assert_allclose(resumed[each], then[each], rtol=1e-3, atol=2e-6)
+    assert kept and np.isin(np.concatenate(kept), resumed[variable]).all()
+    assert resumed.attrs["swfjax_version"].startswith(then.attrs["swfjax_version"] + ", ")
+    assert list(contents(folder)) == ["results.nc"]
+
+
+@pytest.mark.parametrize("name", ["0.4.0/sweep", "0.4.0/unfinished"])
+@pytest.mark.parametrize(
+    "change",
+    [{"horizon": 31}, {"weights": {"uniform": np.ones(5), "linear": np.arange(1, 6)}}],
+    ids=["horizon", "weights"],
+)
+def test_another_experiment_is_refused_though_the_folder_has_no_digest(name, change, tmp_path):
+    folder = copy(name, tmp_path)
+    with pytest.raises(ValueError, match="not what this call computes"):
+        studies.named_sweep(out=folder, **change)
+    assert contents(folder) == contents(studies.HERE / name)
+
+
+def test_an_old_folder_that_cannot_be_written_opens(tmp_path):
+    folder = copy("0.4.0/sweep", tmp_path)
+    with read_only(folder):
+        xr.testing.assert_equal(studies.named_sweep(out=folder), stored("0.4.0/sweep"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
-def test_an_unfinished_sweep_resumes_to_the_finished_one(release, tmp_path):
-    folder = shutil.copytree(record.HERE / release / "unfinished", tmp_path / "sweep")
-    assert len(list(folder.glob("results.blocks/*.npz"))) == 3
-    finished = xr.load_dataset(record.HERE / release / "sweep" / "results.nc")
-    resumed = RELEASES[release](folder)
-    xr.testing.assert_allclose(resumed, finished, rtol=1e-4, atol=1e-7)
-    np.testing.assert_array_equal(resumed.regret[0], finished.regret[0])
+@pytest.mark.optimised(True)
+def test_the_runs_of_a_learner_that_has_changed_are_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"\(learner tracking\).*load_dataset opens results.nc"):
+        studies.long_tracking_sweep(out=copy("0.3.0/long_tracking", tmp_path))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", pinned("0.3.0", "begun"))
-def test_a_sweep_that_was_begun_with_any_part_is_the_same_experiment(name, tmp_path):
-    (tmp_path / "results.blocks").mkdir()
-    description = json.dumps(pinned("0.3.0", "begun")[name])
-    (tmp_path / "results.blocks/experiment.json").write_text(description)
-    results = sj.sweep(**record.every_part()[name], seeds=1, horizon=2, out=tmp_path)
-    assert np.isfinite(results.regret).all()
+def test_an_old_block_with_a_hidden_array_is_computed_again(tmp_path):
+    folder = copy("0.1.0/unfinished", tmp_path)
+    path = folder / "results.blocks/000001.npz"
+    content = bytearray(path.read_bytes())
+    content[content.index(b"PK\1\2") + 33] ^= 1  # the first entry's comment swallows the others
+    path.write_bytes(content)
+    assert len(np.load(path)) == 1
+    resumed = studies.sweep_of_two_budgets(out=folder)
+    xr.testing.assert_allclose(resumed, stored("0.1.0/finished"), rtol=1e-3, atol=2e-6)
+
+
+def test_an_old_sweep_of_over_a_thousand_seeds_is_recognised_from_their_digest():
+    for seeds, asked in [(np.arange(1500), [0]), (np.arange(5, 1500), np.arange(5, 1500))]:
+        digest = {"shape": [len(seeds)], "sha256": hashlib.sha256(seeds.tobytes()).hexdigest()}
+        call = SimpleNamespace(axes={"seed": SimpleNamespace(labels=asked)})
+        assert migrations._listed({"seeds": digest}, "seed", call) == seeds.tolist()

@@ -28,6 +28,7 @@ def command(
             "approximation, within about 1%.",
         ),
     ] = False,
+    stale: options.Stale = "refuse",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -36,15 +37,16 @@ def command(
     The paper is arXiv:2602.01400. After an interruption, the same command resumes.
     """
     from swfjax.cli import text_tables
+    from swfjax.experiments import paper_claims as claims
+    from swfjax.experiments import paper_study as study
     from swfjax.experiments import regret_plots
-    from swfjax.experiments.paper import claims, study
     from swfjax.tables.writing import save_csv, write_atomically
 
     out = out or Path("results", "paper" + "-quick" * quick + "-leap" * leap)
     scale = study.QUICK if quick else study.FULL
     scale = study.with_leaps(scale) if leap else scale
     with executor_at(scheduler) as executor:
-        results = study.run_study(out, scale, workers=workers, executor=executor)
+        results = study.run_study(out, scale, stale=stale, workers=workers, executor=executor)
     for name, figure in study.figures(results).items():
         regret_plots.save(figure, out / name)
 

@@ -1,8 +1,6 @@
-"""`swfjax sensitivity`: how welfare and service depend on q, with a check of the slopes."""
+"""`swfjax sensitivity`: how welfare and service depend on q."""
 
 import math
-import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
@@ -19,13 +17,7 @@ HIGHEST_Q = {"wpm": 1, "kolm": 0}
 
 @layout_flags.added(without=["probability_column"])
 def command(
-    outcomes: Annotated[
-        Path | None,
-        typer.Argument(
-            metavar="TABLE",
-            help="A table with the columns individual and utility. [default: example data]",
-        ),
-    ] = None,
+    outcomes: options.Outcomes = None,
     welfare: Annotated[
         Literal["wpm", "kolm"],
         typer.Option(case_sensitive=False, help="The family of welfare functions."),
@@ -47,22 +39,12 @@ def command(
     delta: options.Delta = 0.1,
     support: options.Range = None,
     horizon: Annotated[int, typer.Option(metavar="T", help="Rounds in a run.")] = 500,
-    seeds: Annotated[int, typer.Option(metavar="N", help="Runs of each setting.")] = 16,
-    baseline: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Outcomes without the resource: its rows with served 0, or else all.",
-        ),
-    ] = None,
+    seeds: options.Seeds = 16,
+    baseline: options.Baseline = None,
     serving: options.Serving = "lottery",
     floor: programme_options.Floor = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR", help="The output folder. [default: one for these flags, in results/]"
-        ),
-    ] = None,
+    out: options.Out = None,
+    stale: options.Stale = "refuse",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     *,
@@ -71,18 +53,22 @@ def command(
     """Show how the best welfare, what learners attain and who is served depend on q.
 
     Each individual's utilities are drawn at random from their own rows. The slopes come from
-    jax.grad, and are checked against differences. Writes results.nc, sensitivity.csv and
-    sensitivity.png. After an interruption, the same command resumes.
+    finite differences, with jax.grad beside them for the learners that allow it. Writes
+    results.nc, sensitivity.csv and sensitivity.png. After an interruption, the same command
+    resumes.
     """
     qs = sorted(options.numbers(DEFAULT_QS[welfare] if q is None else q, "--q"))
     if qs[0] == -math.inf or qs[-1] >= HIGHEST_Q[welfare]:
         raise ValueError(f"a slope needs each --q finite and below {HIGHEST_Q[welfare]}, got {q}")
     if seeds < 2:
-        raise ValueError(f"the check of the slopes needs --seeds of at least 2, got {seeds}")
+        raise ValueError(
+            f"the standard errors of the slopes need --seeds of at least 2, got {seeds}"
+        )
 
     leave_accelerators_to(scheduler)
     import swfjax as sj
     from swfjax.cli import sensitivity_files, sweep_files
+    from swfjax.cli.default_folder import default_folder
     from swfjax.tables.reading.layout import utility_range
 
     table = sweep_files.read_table(outcomes, support, layout)
@@ -109,12 +95,13 @@ def command(
     if baseline is not None:
         without = sweep_files.read_baseline(baseline, support, layout)
         grid["baseline"] = sweep_files.resampled(without, names)
-    out = out or sweep_files.default_folder(grid)
-    sensitivity_files.require_ours(out)
+    out = out or default_folder(grid)
+    sweep_files.require_ours(out, sensitivity_files.TABLE, sensitivity_files.PLOT)
 
     with executor_at(scheduler) as executor:
-        results = sj.sweep(**grid, out=out, workers=workers, executor=executor, progress=True)
+        results = sj.sweep(
+            **grid, out=out, stale=stale, workers=workers, executor=executor, progress=True
+        )
     source = outcomes.name if outcomes else "example data (an illustration)"
     sensitivity_files.show(results, grid["baseline"], grid["limits"], out, source)
-    for caveat in sweep_files.caveats(table, results, monitor=None):
-        warnings.warn(caveat, stacklevel=1)
+    sweep_files.warn_of_the_table(table, results)

@@ -1,7 +1,5 @@
 """`swfjax sweep`: simulate a grid of settings on a table of outcomes."""
 
-import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
@@ -19,13 +17,7 @@ DEFAULT_HORIZON, DEFAULT_WINDOW = 10_000, 15
 
 @layout_flags.added(without=["probability_column"])
 def command(
-    outcomes: Annotated[
-        Path | None,
-        typer.Argument(
-            metavar="OUTCOMES",
-            help="A table with the columns individual and utility. [default: example data]",
-        ),
-    ] = None,
+    outcomes: options.Outcomes = None,
     welfare: options.Welfare = "wpm",
     q: options.QList = None,
     k: Annotated[
@@ -58,14 +50,8 @@ def command(
             help=f"Rounds in a run. [default: {DEFAULT_HORIZON}; with --replay, the table's]",
         ),
     ] = None,
-    seeds: Annotated[int, typer.Option(metavar="N", help="Runs of each setting.")] = 16,
-    baseline: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Outcomes without the resource: its rows with served 0, or else all.",
-        ),
-    ] = None,
+    seeds: options.Seeds = 16,
+    baseline: options.Baseline = None,
     oracle: Annotated[
         Literal["exact", "auto", "sort", "search", "gradient"],
         typer.Option(
@@ -98,12 +84,8 @@ def command(
             help="Test the bounds against this welfare, or this percentage of the optimum.",
         ),
     ] = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR", help="The output folder. [default: one for these flags, in results/]"
-        ),
-    ] = None,
+    out: options.Out = None,
+    stale: options.Stale = "refuse",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     block_size: Annotated[
@@ -146,6 +128,7 @@ def command(
     leave_accelerators_to(scheduler)
     import swfjax as sj
     from swfjax.cli import sweep_files
+    from swfjax.cli.default_folder import default_folder
     from swfjax.tables.reading.layout import utility_range
 
     table = sweep_files.read_table(outcomes, support, layout)
@@ -166,13 +149,14 @@ def command(
     grid["k"] = grid["k"] or _default_ks(len(names))
     grid["weights"] = sweep_files.weights(weights, names, welfare, layout)
     grid["individuals"] = names
-    out = out or sweep_files.default_folder(grid)
-    sweep_files.require_ours(out)
+    out = out or default_folder(grid)
+    sweep_files.require_ours(out, sweep_files.SUMMARY, sweep_files.PLOT)
 
     with executor_at(scheduler) as executor:
         results = sj.sweep(
             **grid,
             out=out,
+            stale=stale,
             workers=workers,
             executor=executor,
             block_size=block_size,
@@ -184,8 +168,7 @@ def command(
     if support and layout.lower_is_better:
         title += f", as distances below {support[1]:g}"
     sweep_files.show(results, out, title)
-    for caveat in sweep_files.caveats(table, results, monitor):
-        warnings.warn(caveat, stacklevel=1)
+    sweep_files.warn_of_the_table(table, results)
 
 
 def _threshold(text: str | None) -> dict[str, float]:

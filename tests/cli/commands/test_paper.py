@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from swfjax.cli.main import run
-from swfjax.experiments.paper import study
+from swfjax.experiments import paper_study as study
 
 
 @pytest.fixture(autouse=True)

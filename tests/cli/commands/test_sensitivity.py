@@ -26,7 +26,7 @@ def table(tmp_path):
 
 
 @pytest.mark.slow
-def test_it_writes_true_slopes_and_says_if_their_check_fails(table, tmp_path, capsys):
+def test_it_writes_true_slopes(table, tmp_path, capsys):
     out = tmp_path / "out"
     flags = ["--q", "0.5,-2", "--learner", "ucb", "--horizon", "60", "--out", str(out)]
     assert run(["sensitivity", table, *flags]) == 0
@@ -39,17 +39,14 @@ def test_it_writes_true_slopes_and_says_if_their_check_fails(table, tmp_path, ca
     np.testing.assert_allclose(found.attained, found.best - runs.regret / 60, rtol=1e-5)
     np.testing.assert_allclose(found.slope, found.best_slope - runs.regret_slope / 60, rtol=1e-4)
     rise = f"rises by {10 * slopes[1] / best_welfare(0.5):.2g}%"
-    assert f"most at 0.5: there the best welfare {rise}" in printed and "agrees" in printed
+    assert f"most at 0.5: there the best welfare {rise}" in printed
     assert (out / "sensitivity.png").read_bytes().startswith(b"\x89PNG")
 
-    results["regret_slope"].loc[{"q": 0.5}] *= 2
-    sensitivity_files.show(results, None, None, out, "a table")
-    assert "The check failed in 1 of 2 rows" in capsys.readouterr().out
-    assert pd.read_csv(out / "sensitivity.csv").check.tolist() == ["passed", "failed"]
+    np.testing.assert_allclose(found.difference, found.slope, atol=0.002)
 
-    results["regret_difference"] += 50 * (-1) ** results["seed"]
+    results["regret_slope"] *= np.nan  # as for a learner whose derivative is refused
     sensitivity_files.show(results, None, None, out, "a table")
-    assert "Too noisy to check: 2 of 2 rows" in capsys.readouterr().out
+    assert capsys.readouterr().out.splitlines()[3].split()[-3:-1] == ["attained", "difference"]
 
 
 @pytest.mark.parametrize(

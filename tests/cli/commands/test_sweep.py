@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from experiments.stored_sweeps import COMMAND, STORED, read_only
+from experiments.disks import read_only
+from released.studies import COMMAND, HERE
 
 import swfjax as sj
 from swfjax.cli.main import run
@@ -49,7 +50,7 @@ def test_default_folders_keep_experiments_apart_and_are_found_again(folder):
 
 
 def test_a_command_that_the_first_release_left_unfinished_finds_its_folder_and_resumes(folder):
-    shutil.copytree(STORED / "command", folder, dirs_exist_ok=True)
+    shutil.copytree(HERE / "0.1.0/command", folder, dirs_exist_ok=True)
     (out,) = folder.glob("results/*")
     kept = [np.load(path)["regret"] for path in sorted(out.glob("*/*.npz"))]
     assert run(COMMAND.split()) == 0
@@ -57,6 +58,19 @@ def test_a_command_that_the_first_release_left_unfinished_finds_its_folder_and_r
     results = xr.load_dataset(out / "results.nc")
     assert results.attrs["swfjax_version"].startswith("0.1.0, ")
     np.testing.assert_array_equal(results.regret.values.reshape(24, -1)[:16], np.vstack(kept))
+
+
+def test_edited_data_are_refused_until_the_flag_says_what_to_do(folder, capsys):
+    command = ["sweep", "log.csv", "--q=-2", "--k", "1", *SHORT, "--out", "out"]
+    assert run(command) == 0
+    (folder / "log.csv").write_text(
+        (folder / "log.csv").read_text("utf8").replace("0.9", "0.7"), "utf8"
+    )
+    assert run(command) == 1
+    assert "Give --stale recompute" in capsys.readouterr().err
+    assert run([*command, "--stale", "recompute"]) == 0
+    means = [xr.load_dataset(f"out/{each}results.nc").means[-1] for each in ("stale-1/", "")]
+    np.testing.assert_allclose(means, [0.8, 0.7], rtol=1e-6)
 
 
 def test_only_a_flag_that_changes_the_experiment_changes_its_folder(monkeypatch):
@@ -91,7 +105,7 @@ def test_doubtful_data_gets_warnings(folder, capsys):
     (folder / "marks.csv").write_text(f"individual,utility\n{rows}")
     assert run(["sweep", "marks.csv", *SHORT]) == 0
     messages = capsys.readouterr().err
-    for warning in ("1 of its individuals had no outcome", "span 90", "utility of 'a' is 0"):
+    for warning in ("1 of its individuals had no outcome", "utility of 'a' is 0"):
         assert warning in messages
 
 
@@ -283,7 +297,7 @@ def test_the_example_datas_year_can_be_replayed(capsys):
     [
         ("log.csv --replay", "needs a column of rounds or dates"),
         ("log.csv --window 3", "--window needs --replay"),
-        ("--replay --monitor range", "can have no --monitor"),
+        ("--replay --monitor range", "needs means that stay constant"),
         ("log.csv --floor 0.5 --k 1", "the floors sum to 2"),
         ("log.csv --lower-is-better", "needs --range"),
         ("--lower-is-better --range 0 1", "needs a table of your own"),

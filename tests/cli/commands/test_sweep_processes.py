@@ -113,7 +113,7 @@ def test_a_sweep_resumes_after_kill_and_ctrl_c_from_the_cache(
     assert not (tmp_path / "results.nc").exists()
 
     _, messages = finish(machine.sweep(tmp_path, "--workers", "3", JAX_LOG_COMPILES="1"))
-    assert "Persistent compilation cache hit for 'jit_simulate_cell'" in messages
+    assert "Persistent compilation cache hit for 'jit_block_of_runs'" in messages
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "results.nc"), undisturbed)
 
 
@@ -179,5 +179,5 @@ def test_a_users_own_cache_setting_is_respected(choice, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["swfjax", "--help"])
     with pytest.raises(SystemExit, match="0"):
         main.main()
-    assert os.environ == environment
+    assert os.environ.items() >= environment.items()
     assert not list(tmp_path.iterdir())

@@ -1,1 +1,0 @@
-"""The paper's experiments, and a check of its claims."""

@@ -1,1 +1,0 @@
-"""Running many simulations. `sweep` and `grid` each make a `Study`, and one engine computes it."""

@@ -1,0 +1,244 @@
+"""Blocks of runs: how large they are, how they reach a worker, and how they are computed there."""
+
+import contextlib
+import itertools
+import math
+import os
+import threading
+import uuid
+import warnings
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent import futures
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import swfjax as sj
+from swfjax._base.jax_names import enable_x64
+from swfjax.experiments.study import Arrays, Study, Variant
+
+_CPU_RUNS, _CPU_MEMORY = 64, 2**27  # the most that one block may have
+# Runs times individuals: about the threads that a large GPU holds. A larger block would be no
+# faster for each run, and nothing of a block is stored until it ends.
+_BUSY_ACCELERATOR, _USUAL_N = 400_000, 50
+_SHARE_OF_MEMORY, _UNREPORTED_MEMORY = 0.75, 2**30
+_MOST_QUEUED, _MOST_QUEUED_BYTES = 1024, 2**27
+_PROGRAMS_KEPT = 64
+# Otherwise each process may tune its own kernels, and a scatter adds in any order.
+_REPEATABLE_ON_A_GPU = {"xla_gpu_exclude_nondeterministic_ops": True}
+
+
+class Batched(NamedTuple):
+    """A program for blocks of one size. Another process gets it as bytes, and needs no source."""
+
+    function: Any
+    identity: tuple[Any, ...]
+    x64: bool  # precision is a setting of each thread, so it travels with the program
+    environment: dict[str, str]
+
+
+class Workers:
+    """Has the runs of one study computed by an executor with at least `count` workers."""
+
+    def __init__(self, study: Study, executor: futures.Executor, count: int) -> None:
+        self._study, self._executor, self._count = study, executor, count
+        self.environment = executor.submit(environment).result()
+        self._arrays = self._sent_once(jax.device_get(study.arrays))
+        self._batched: dict[tuple[Variant, int], Any] = {}
+
+    def block_sizes(self, earlier: Mapping[Variant, int | None]) -> dict[Variant, int]:
+        """The fewest equal blocks that fit, by the compiler's plan, and as many for each device.
+
+        It ignores the number of workers, because a result's last bits can depend on the size.
+        """
+        devices, memory = self._executor.submit(accelerators).result()
+        runs, sizes, most = self._study.size // len(self._study.variants), {}, {}
+        for variant in earlier:
+            counts = self._study.outputs(variant).get("counts")
+            n = _USUAL_N if counts is None else counts.size
+            most[variant] = _BUSY_ACCELERATOR // n if devices else _CPU_RUNS
+        while most:
+            asked = {}
+            for variant, largest in most.items():
+                size = sizes[variant] = _size(runs, max(largest, 1), devices, earlier[variant])
+                asked[variant] = self._submit(bytes_needed, variant, np.array([0]), size)
+            needed = {variant: answer.result() for variant, answer in asked.items()}
+            too_large = (each for each in needed if needed[each] > memory and sizes[each] > 1)
+            most = {each: int(sizes[each] * memory / needed[each]) for each in too_large}
+        return sizes
+
+    def completed(
+        self, runs: Mapping[Variant, np.ndarray], sizes: Mapping[Variant, int]
+    ) -> Generator[tuple[Variant, np.ndarray, Arrays], None, None]:
+        """Each block and its results. Whatever has not started is cancelled on the way out."""
+        # Variants take turns, so that they compile side by side.
+        plan = sorted((at, each) for each in runs for at in range(0, len(runs[each]), sizes[each]))
+        largest = max((sizes[each] * self._bytes_a_run(each) for each in runs), default=1)
+        room = max(min(_MOST_QUEUED_BYTES // largest, _MOST_QUEUED), 2 * self._count)
+        waiting, queued = iter(plan), dict[futures.Future, tuple[Variant, np.ndarray]]()
+        try:
+            while True:
+                for at, variant in itertools.islice(waiting, room - len(queued)):
+                    block = runs[variant][at : at + sizes[variant]]
+                    queued[self._submit(compute, variant, block, sizes[variant])] = variant, block
+                if not queued:
+                    return
+                # Without a timeout, Ctrl-C goes unnoticed on Windows.
+                done, _ = futures.wait(queued, timeout=1, return_when=futures.FIRST_COMPLETED)
+                for future in [each for each in queued if each in done]:
+                    variant, block = queued.pop(future)
+                    yield variant, block, {n: x[: len(block)] for n, x in future.result().items()}
+        finally:
+            for future in queued:
+                future.cancel()
+
+    def _bytes_a_run(self, variant: Variant) -> int:
+        program = self._study.programs[variant]
+        types = (*program.inputs.values(), *program.outputs.values())
+        return sum(each.size * each.dtype.itemsize for each in types)
+
+    def _submit(self, work: Callable, variant: Variant, runs: np.ndarray, size: int) -> Any:
+        """The last run is repeated to fill the block."""
+        cells = self._study.cells(variant, np.pad(runs, (0, size - len(runs)), "edge"))
+        if (variant, size) not in self._batched:
+            self._batched[variant, size] = self._sent_once(self._program_for(variant, cells))
+        return self._executor.submit(work, self._batched[variant, size], self._arrays, cells)
+
+    def _program_for(self, variant: Variant, cells: Arrays) -> Batched:
+        program, names = self._study.programs[variant], list(self._study.outputs(variant))
+
+        def block_of_runs(arrays: list[Any], cell: dict[str, Any]) -> dict[str, Any]:
+            results = program(arrays, cell)
+            return {name: results[name] for name in names}
+
+        function: Any = jax.jit(jax.vmap(block_of_runs, in_axes=(None, 0)))
+        if not isinstance(self._executor, futures.ThreadPoolExecutor):
+            if program.calls_python:
+                raise ValueError("a run that calls back to Python cannot go to another process")
+            export = jax.export.export(function, platforms=[self.environment["target"]])
+            function = bytes(export(self._study.arrays, cells).serialize())
+        identity = uuid.uuid4() if program.calls_python else program.digest, len(cells["seed"])
+        return Batched(function, identity, jax.config.jax_enable_x64, self.environment)  # type: ignore[attr-defined]
+
+    def _sent_once(self, value: Any) -> Any:
+        """A Dask future that stands for `value` in every task; or for other executors, `value`.
+
+        It is a task and is not scattered, so that it outlives the worker that first holds it.
+        """
+        client: Any = getattr(self._executor, "_client", None)
+        if not hasattr(client, "scatter"):
+            return value
+        # The executor's options, such as `workers` and `retries`, hold for this task too.
+        options = getattr(self._executor, "_kwargs", {}) | {"pure": False}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return client.submit(_itself, value, **options)
+
+
+def _size(runs: int, most: int, devices: int, earlier: int | None) -> int:
+    """An `earlier` size is kept if it is not far too small, as its program may be at hand."""
+    lanes = devices or 2  # a CPU is taken to have two cores
+    size = math.ceil(runs / (lanes * math.ceil(runs / (lanes * most))))
+    if not devices and size > 4:  # whole vectors
+        size = min(8 * math.ceil(size / 8), most)
+    return earlier if earlier and size / 4 <= earlier <= most else size
+
+
+def default_count() -> int:
+    """A thread for each core that this process may use, and at least one for each device."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, len(jax.local_devices()))
+
+
+# The rest runs on a worker.
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def environment() -> dict[str, str]:
+    """What decides the last bits of a result computed in this process."""
+    device = jax.local_devices()[0]
+    return {
+        "platform": device.platform,
+        "target": jax.export.default_export_platform(),
+        "device": device.device_kind,
+        "swfjax_version": sj.__version__,
+        "jax_version": jax.__version__,
+        "jaxlib_version": metadata.version("jaxlib"),
+    }
+
+
+def accelerators() -> tuple[int, int]:
+    """How many this process has, and the bytes that a block may take."""
+    devices = jax.local_devices()
+    if devices[0].platform == "cpu":
+        return 0, _CPU_MEMORY
+    limits = ((x.memory_stats() or {}).get("bytes_limit", _UNREPORTED_MEMORY) for x in devices)
+    return len(devices), int(_SHARE_OF_MEMORY * min(limits))
+
+
+def compute(batched: Batched, arrays: list[Any], cells: Arrays) -> Arrays:
+    """Run one block on this process's least busy device. Any number of threads may call it."""
+    with _compiled(batched, arrays, cells) as (program, arguments, device):
+        # A block may fill an accelerator's memory, so those take one at a time.
+        turn = contextlib.nullcontext() if device.platform == "cpu" else _lock_of(device)
+        with turn:
+            return jax.device_get(program(*arguments))
+
+
+def bytes_needed(batched: Batched, arrays: list[Any], cells: Arrays) -> int:
+    """The memory that the compiler plans for a block, or 0 if it does not say."""
+    try:
+        with _compiled(batched, arrays, cells) as (program, _, _):
+            plan = program.memory_analysis()
+    except jax.errors.JaxRuntimeError as error:  # a TPU's compiler refuses, and gives no plan
+        if "RESOURCE_EXHAUSTED" in str(error) or "CompileTimeHbmOom" in str(error):
+            return 2 * accelerators()[1]
+        raise
+    return sum(getattr(plan, f"{use}_size_in_bytes", 0) for use in ("temp", "output"))
+
+
+_programs: dict[Any, Any] = {}
+_locks: dict[Any, threading.Lock] = {}
+_blocks_running: Counter[Any] = Counter()
+
+
+@contextlib.contextmanager
+def _compiled(batched: Batched, arrays: list[Any], cells: Arrays) -> Iterator[tuple[Any, Any, Any]]:
+    if environment() != batched.environment:
+        raise ValueError(
+            f"workers must be alike, but one has {environment()}, another {batched.environment}"
+        )
+    with enable_x64(batched.x64), _least_busy_device() as device:
+        arguments, key = jax.device_put((arrays, cells), device), (batched.identity, device)
+        with _lock_of(key):  # threads that need the same program wait for the first
+            if (program := _programs.get(key)) is None:
+                function = batched.function
+                if isinstance(function, bytes):
+                    function = jax.jit(jax.export.deserialize(bytearray(function)).call)
+                options = _REPEATABLE_ON_A_GPU if device.platform == "gpu" else None
+                program = _programs[key] = function.lower(*arguments).compile(options)
+                for oldest in list(_programs)[:-_PROGRAMS_KEPT]:
+                    _programs.pop(oldest, None)
+        yield program, arguments, device
+
+
+def _lock_of(thing: Any) -> threading.Lock:
+    return _locks.setdefault(thing, threading.Lock())
+
+
+@contextlib.contextmanager
+def _least_busy_device() -> Iterator[Any]:
+    with _lock_of("the counts"):
+        device = min(jax.local_devices(), key=_blocks_running.__getitem__)
+        _blocks_running[device] += 1
+    try:
+        yield device
+    finally:
+        with _lock_of("the counts"):
+            _blocks_running[device] -= 1
