@@ -1,249 +1,328 @@
-"""The derivative of a sampled run against central differences.
+"""The derivative of a sampled run against finite differences, for each learner and parameter.
 
-"random" has every learner on a seeded family of problems, in q. "weights" adds the weights on its
-plain problems, and is slow. "standard" has the paper's learner on the standard problem.
+The problems are a seeded random family. A pair of a learner and a parameter passes if nine problems
+in ten are within 10% plus noise, and none is off by 25% beyond noise. Noise is two standard errors.
 """
 
 import argparse
 import collections
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import swfjax as sj
-from benchmarks.common import keys, print_header, print_row
-from swfjax import catalogue
+from benchmarks.common import print_header, print_row
 
-BATCH, HORIZON = 128, 150
-LEARNERS = ("UCB", "EmpiricalBayes", "Tracking", "Thompson")
+LEARNERS = ("ucb", "ucb-range", "ucb-bernstein", "bayes", "tracking", "thompson", "greedy")
+PARAMETERS = ("q", "weights", "own", "population", "limits")
 
-# Seeds are added until a standard error is this share of the slope, or the most are reached.
-WANTED, MOST_GRADIENTS, MOST_DIFFERENCES = 0.025, 512, 4096
-# An error counts if its noise is under this share of the slope, or under a third of the error.
-SETTLED = 0.07
+# Batches of seeds are added until a standard error is this share of the slope, or the most are run.
+BATCH, WANTED, MOST_SLOPES, MOST_DIFFERENCES = 128, 0.04, 16, 64
+SETTLED = 0.07  # a standard error over this share of the slope leaves a problem unsettled
 
 
 class Kind(NamedTuple):
-    """Problems that share one compiled program. Those beyond a problem's n are absent."""
+    """Problems that share their compiled programs."""
 
-    problems: int
-    least_n: int
-    most_n: int
+    family: str
+    n: int
+    horizon: int
+    problems: int = 6
     has_baseline: bool = False
     has_limits: bool = False
     serving: str = "lottery"
+    changes: bool = False
+    tires: bool = False
 
 
 KINDS = {
-    "plain": Kind(10, 5, 12),
-    "baseline": Kind(6, 5, 12, has_baseline=True),
-    "limits, even": Kind(4, 20, 100, has_limits=True, serving="even"),
+    "wpm": Kind("WPM", 10, 200, problems=10),
+    "kolm": Kind("Kolm", 6, 300),
+    "gini": Kind("Gini", 8, 200),
+    "baseline": Kind("WPM", 6, 200, has_baseline=True),
+    "limits": Kind("WPM", 8, 150, has_limits=True),
+    "even": Kind("WPM", 8, 150, has_limits=True, serving="even", changes=True),
+    "gini-limits": Kind("Gini", 5, 150, has_limits=True),
+    "gini-baseline": Kind("Gini", 5, 150, has_baseline=True),
+    "tiring": Kind("WPM", 6, 150, tires=True),
+    "long": Kind("WPM", 50, 2000, problems=4),
 }
 
 
 class Outcomes(NamedTuple):
-    """Normal outcomes, or yes/no ones if `noise` is 0."""
+    """Yes/no outcomes, or normal ones that are cut off at 2.5 standard deviations."""
 
     means: jax.Array
     noise: jax.Array
-    present: jax.Array | None
+    is_yes_no: jax.Array
 
     def sample(self, key: jax.Array) -> jax.Array:
-        normal = sj.populations.Gaussian(self.means, self.noise).sample(key)
-        return jnp.where(self.noise > 0, normal, sj.populations.Bernoulli(self.means).sample(key))
+        luck = sj.populations.Gaussian(jnp.zeros_like(self.means), 1).sample(key).clip(-2.5, 2.5)
+        yes_no = sj.populations.Bernoulli(self.means).sample(key)
+        return jnp.where(self.is_yes_no > 0, yes_no, self.means + self.noise * luck)
 
 
-def random_problem(name: str, place: int) -> dict[str, Any]:
-    """The logarithms of 1 − q are spread evenly over a kind's problems, from q = 0.9 to −8."""
+class Disrupted(NamedTuple):
+    """The first individual is absent, and at half time the means move half way to their reverse."""
+
+    steady: Outcomes
+    half_time: int
+
+    means = property(lambda self: self.steady.means)
+    present = property(lambda self: jnp.arange(len(self.means)) > 0)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self.steady.sample(key)
+
+    def at(self, t: jax.Array) -> "Disrupted":
+        means = jnp.where(t < self.half_time, self.means, (self.means + self.means[::-1]) / 2)
+        return self._replace(steady=self.steady._replace(means=means))
+
+
+def random_problem(name: str, place: int) -> tuple[dict[str, Any], dict[str, float]]:
+    """The parameters, and the step of a difference in each.
+
+    Aversion, which is 1 − q for WPM, is spread evenly in its logarithm over a kind's problems.
+    The first has none, so its welfare is a weighted mean and its policy jumps.
+    """
     kind = KINDS[name]
-    rng = np.random.default_rng([2026, list(KINDS).index(name), place])
-    n, size = int(rng.integers(kind.least_n, kind.most_n + 1)), kind.most_n
+    rng, n = np.random.default_rng([2027, list(KINDS).index(name), place]), kind.n
     k = max(1, round(n * rng.uniform(0.1, 0.5)))
-    means = rng.uniform(rng.uniform(0.1, 0.4), 0.9, size)
-    return {
-        "q": 1 - 0.1 * 90 ** ((place + rng.uniform()) / kind.problems),
-        "log_weights": rng.uniform(0, 0.7) * rng.normal(size=size),
-        "n": n,
+    aversion = 0.06 * 150 ** ((place - rng.uniform()) / (kind.problems - 1)) if place else 0
+    if name != "wpm":  # as good as none, and q's tangent of 0 can share a program with the others
+        aversion = max(aversion, 1e-6)
+    means, noise = rng.uniform(rng.uniform(0.1, 0.4), 0.9, n), rng.uniform(0.05, 0.4)
+    is_yes_no = rng.uniform() < 0.4
+    reach = 0 if is_yes_no else 2.5 * (noise + 0.02)
+    population = {"means": means, "noise": noise}
+    if kind.has_baseline:
+        population["baseline"] = means * rng.uniform(0.25, 1.05, n)
+    if kind.tires:
+        population |= {"depth": rng.uniform(0.1, 0.9), "pace": rng.uniform(0.1, 0.9)}
+    log_weights = rng.uniform(0, 0.7) * rng.normal(size=n)
+    if kind.family == "Gini":  # the logarithms of the gaps between the log weights
+        log_weights += np.log(0.01 * 60 ** ((place + rng.uniform()) / kind.problems))
+    at = {
+        "q": -4 * aversion if kind.family == "Kolm" else 1 - aversion,
+        "weights": log_weights,
+        "own": {"log_delta": np.log(rng.uniform(0.02, 0.3)), "margin": rng.uniform(0.5, 1)},
+        "population": population,
+        "limits": (k / n * rng.uniform(0.15, 0.7), min(0.9, k / n * rng.uniform(1.5, 4))),
         "k": k,
-        "means": means,
-        "noise": rng.uniform(0.05, 0.4) if rng.uniform() < 0.6 else 0.0,
-        "baseline": means * rng.uniform(0.1, 1.0, size),
-        "floor": k / n * rng.uniform(0, 0.7),
-        "cap": min(1, k / n * rng.uniform(1.5, 4)),
+        "is_yes_no": is_yes_no,
+        "support": (-reach, 1 + reach),
     }
+    steps = {
+        "q": 0.1 * aversion * (4 if kind.family == "Kolm" else 1),
+        "weights": 0.2 if kind.family == "Gini" else 0.04 + 0.15 * aversion,
+        "own": 0.5,
+        "population": 0.02,
+        "limits": 0.05 * k / n,
+    }
+    return jax.tree.map(lambda x: np.asarray(x, np.float32), at), steps
 
 
-def random_regret(kind: Kind, learner: str, key: jax.Array, x: dict, at: dict) -> jax.Array:
-    """Regret at the problem `at`, with the parameters `x` in place of its own."""
-    at = at | x
-    population = Outcomes(at["means"], at["noise"], jnp.arange(kind.most_n) < at["n"])
+@functools.cache
+def let_through(learner: type) -> type:
+    """The same learner with nothing refused, so that the refused pairs can be measured too."""
+    return type(learner.__name__, (learner,), {"differentiable": True})
+
+
+def learner_of(name: str, at: dict[str, Any]) -> Any:
+    delta, (low, high) = jnp.exp(at["own"]["log_delta"]), at["support"]
+    support, ucb = (low, high + 0.05 * at["own"]["margin"]), let_through(sj.learners.UCB)
+    return {
+        "ucb": lambda: ucb(sj.confidence.Stitched(delta)),
+        "ucb-range": lambda: ucb(sj.confidence.Stitched(delta, support)),
+        "ucb-bernstein": lambda: ucb(sj.confidence.EmpiricalBernstein(delta, support)),
+        "bayes": let_through(sj.learners.EmpiricalBayes),
+        "tracking": let_through(sj.learners.Tracking),
+        "thompson": let_through(sj.learners.Thompson),
+        "greedy": let_through(sj.learners.Greedy),
+    }[name]()
+
+
+def regret(kind: Kind, learner: str, key: jax.Array, at: dict[str, Any]) -> jax.Array:
+    if kind.family == "Gini":
+        swf = sj.Gini(jax.nn.softmax(-jnp.cumsum(jnp.exp(at["weights"]))))
+    else:
+        swf = getattr(sj, kind.family)(jnp.exp(at["weights"]), at["q"])
+    of = at["population"]
+    population = Outcomes(of["means"], of["noise"], at["is_yes_no"])
+    baseline = population._replace(means=of["baseline"]) if kind.has_baseline else None
+    if kind.changes:
+        population = Disrupted(population, kind.horizon // 2)
+    if kind.tires:
+        population = sj.populations.Tiring(population, of["depth"], of["pace"])
     return sj.simulate(
         key,
-        sj.WPM(jnp.exp(at["log_weights"]), at["q"]),
+        swf,
         population,
         at["k"],
-        HORIZON,
-        learner=getattr(sj.learners, learner)(),
-        baseline=Outcomes(at["baseline"], at["noise"], None) if kind.has_baseline else None,
-        limits=(at["floor"], at["cap"]) if kind.has_limits else None,
+        kind.horizon,
+        learner=learner_of(learner, at),
+        baseline=baseline,
+        limits=at["limits"] if kind.has_limits else None,
         serving=kind.serving,
-        rounds=[HORIZON],
+        rounds=[kind.horizon],
     ).regret[-1]
 
 
-def standard_error(values: np.ndarray) -> float:
-    return values.std(ddof=1) / np.sqrt(len(values))
+@functools.cache
+def programs(kind: Kind, learner: str) -> tuple[Callable, Callable]:
+    """A batch's regrets at a problem, and their slopes along `way`, in forward mode."""
+
+    def values(batch: int, at: dict[str, Any]) -> jax.Array:
+        keys = jax.random.split(jax.random.key(batch), BATCH)
+        return jax.vmap(lambda key: regret(kind, learner, key, at))(keys)
+
+    def slopes(batch: int, at: dict[str, Any], way: dict[str, Any]) -> jax.Array:
+        start = {name: at[name] for name in way}
+        return jax.jvp(lambda moved: values(batch, at | moved), (start,), (way,))[1]
+
+    return jax.jit(values), jax.jit(slopes)
 
 
-def with_error(values: np.ndarray) -> str:
-    return f"{values.mean():.4g} ± {standard_error(values):.2g}"
+class Mean:
+    """A mean over seeds, to which batches can be added."""
 
+    def __init__(self, of_batch: Callable[[int], Any], most: int) -> None:
+        self.of_batch, self.most, self.batches = of_batch, most, []
+        self.add()
 
-def until_precise(of_keys: Callable, most: int, scale: float | None = None) -> np.ndarray:
-    """Rows of `of_keys`, until the first column's standard error is a small share of `scale`."""
-    found = []
-    for batch in keys(MOST_DIFFERENCES).reshape(-1, BATCH)[: most // BATCH]:
-        found.append(np.asarray(of_keys(batch), float).reshape(BATCH, -1))
-        first = np.concatenate(found)[:, 0]
-        if len(found) > 1 and standard_error(first) < WANTED * (scale or abs(first.mean())):
-            break
-    return np.concatenate(found)
+    def add(self) -> None:
+        self.batches += [np.asarray(self.of_batch(len(self.batches) + i), float) for i in range(2)]
+        self.value = np.mean(self.batches)
+        self.error = np.std(self.batches) / np.sqrt(np.size(self.batches))
+
+    def refine(self, wanted: float) -> bool:
+        if goes_on := self.error > wanted and len(self.batches) < self.most:
+            self.add()
+        return goes_on
 
 
 class Result(NamedTuple):
-    """An error and its noise, as shares of the slope, and the largest run over the median one."""
+    slope: float
+    difference: float
+    size: float  # of the difference or, where that is passing through 0, of those nearby
+    standard_error: float
 
-    error: float
-    noise: float
-    largest: float
+    @property
+    def error(self) -> float:
+        return abs(self.slope - self.difference) / self.size
 
+    @property
+    def noise(self) -> float:
+        return self.standard_error / self.size
 
-def compared(slopes: list[np.ndarray], differences: list[np.ndarray], sizes: np.ndarray) -> Result:
-    """Along one or more directions that are at right angles."""
-    length = np.linalg.norm([each.mean() for each in differences])
-    errors = [ours.mean() - true.mean() for ours, true in zip(slopes, differences, strict=True)]
-    noise = np.linalg.norm([standard_error(each) for each in slopes + differences])
-    return Result(np.linalg.norm(errors) / length, noise / length, sizes.max() / np.median(sizes))
-
-
-def results_of(value: Callable, gradient: Callable, at: dict, in_weights: bool) -> list[Result]:
-    """In q, and in the log weights: along their mean gradient and one direction across it."""
-    names = ("q", "log_weights") if in_weights else ("q",)
-
-    def gradients(batch: jax.Array) -> np.ndarray:
-        found = gradient(batch, {name: at[name] for name in names}, at)
-        return np.column_stack([found[name] for name in names])
-
-    def differences(name: str, step: float, way: Any, scale: float | None = None) -> np.ndarray:
-        def of_keys(batch: jax.Array) -> jax.Array:
-            up, down = (value(batch, {}, at | {name: at[name] + h * way}) for h in (step, -step))
-            return (up - down) / (2 * step)
-
-        return until_precise(of_keys, MOST_DIFFERENCES, scale)[:, 0]
-
-    rows = until_precise(gradients, MOST_GRADIENTS)
-    in_q, of_weights = rows[:, 0], rows[:, 1:]
-    # A step of 0.2 (1 − q) can be off by 14%, and the error goes as its square.
-    found = [compared([in_q], [differences("q", 0.07 * (1 - at["q"]), 1)], abs(in_q))]
-    if in_weights:
-        mean, across = of_weights.mean(0), np.random.default_rng(0).normal(size=len(at["means"]))
-        across[int(at["n"]) :] = 0
-        ways = np.linalg.qr(np.column_stack([mean, across]))[0].T.astype(at["means"].dtype)
-        step, length = 0.2 * (1 - at["q"]), np.linalg.norm(mean)
-        along = [differences("log_weights", step, way, length) for way in ways]
-        found.append(compared(list(ways @ of_weights.T), along, np.linalg.norm(of_weights, axis=1)))
-    return found
+    def is_within(self, share: float) -> bool:
+        return self.error <= share + 2 * self.noise
 
 
-def print_random_family(kinds: Iterable[str], in_weights: bool = False) -> None:
-    results: dict[tuple[str, str], list[Result]] = collections.defaultdict(list)
-    print_header("Kind", "Learner", "n", "k", "Noise", "q", "In", "Error", "Largest run")
-    for name, learner in itertools.product(kinds, LEARNERS):
-        kind = KINDS[name]
-        run = functools.partial(random_regret, kind, learner)
-        value, gradient = (jax.jit(jax.vmap(f, (0, None, None))) for f in (run, jax.grad(run, 1)))
-        for place in range(kind.problems):
-            at = random_problem(name, place)
-            told = at["n"], at["k"], f"{at['noise']:.2f}", f"{at['q']:.2f}"
-            at = jax.tree.map(lambda each: jnp.asarray(each, float), at)
-            found = results_of(value, gradient, at, in_weights)
-            for parameter, result in zip(("q", "weights"), found, strict=False):
-                results[parameter, learner].append(result)
-                error = f"{result.error:.1%} ± {result.noise:.1%}"
-                print_row(name, learner, *told, parameter, error, f"{result.largest:.0f}")
+def compared(name: str, learner: str, place: int, parameter: str) -> Result:
+    values, slopes = programs(KINDS[name], learner)
+    at, steps = random_problem(name, place)
+    (start, unravel), step = ravel_pytree(at[parameter]), steps[parameter]
+    # Parameters share a program where they can. At q = 1 even a tangent of 0 in q would give NaN.
+    if parameter == "q" and (name == "wpm" or learner != "ucb"):
+        others = ()
+    else:
+        others = PARAMETERS[1:] if name == "wpm" else PARAMETERS
+    still = jax.tree.map(np.zeros_like, {each: at[each] for each in others})
 
-    print_header("In", "Learner", "Settled", "Median", "90th percentile", "Worst", "Largest run")
-    for (parameter, learner), found in sorted(results.items(), key=lambda item: item[0][0]):
-        errors = [each.error for each in found if each.noise <= max(SETTLED, each.error / 3)]
-        quantiles = (f"{each:.0%}" for each in np.quantile(errors, [0.5, 0.9, 1]))
-        largest = f"{max(result.largest for result in found):.0f}"
-        print_row(parameter, learner, f"{len(errors)} of {len(found)}", *quantiles, largest)
+    def slope_along(way: np.ndarray, batch: int) -> jax.Array:
+        return slopes(batch, at, still | {parameter: unravel(way)})
 
+    def difference_along(way: np.ndarray, shift: float, batch: int) -> np.ndarray:
+        ends = (unravel(start + (shift + side) * step * way) for side in (1, -1))
+        above, below = (np.asarray(values(batch, at | {parameter: end})) for end in ends)
+        return (above - below) / (2 * step)
 
-# For each family, parameter and q: the points, with the steps of their differences. "ratio" is that
-# of successive weights.
-STANDARD = {
-    ("wpm", "q", None): {-2: 0.1, 0.5: 0.01, 0.9: 0.005, 0.99: 0.002},
-    ("kolm", "q", None): {-32: 0.5, -2: 0.1},
-    ("gini", "ratio", None): {0.9: 0.005, 0.985: 0.00025},
-    ("wpm", "ratio", 1): {0.9: 0.002, 0.99: 0.001},
-}
+    # Mostly along a rough gradient, which other seeds give, so that the slope is not small by luck.
+    ways, rng = np.eye(len(start), dtype=np.float32), np.random.default_rng(place)
+    way = ways[0]
+    if len(start) > 1:
+        ways = np.linalg.qr(rng.normal(size=ways.shape))[0][:4].astype(np.float32)
+        rough = np.array([np.mean(slope_along(each, -1)) for each in ways]) @ ways
+        way = np.nan_to_num(rough / (np.linalg.norm(rough) + 1e-30)) + 0.5 * ways[0]
+        way /= np.linalg.norm(way)
 
-
-def standard_regret(case: tuple, key: jax.Array, x: jax.Array, relaxed: bool = False) -> jax.Array:
-    """Regret after round 10, at k = 5 and T = 2,000."""
-    family, parameter, q = case
-    at = {"q": q, "ratio": 0.9} | {parameter: x}
-    weights = jnp.cumprod(jnp.full(50, at["ratio"]))
-    swf = catalogue.welfare(family, weights / weights.sum(), at["q"])
-    population = sj.populations.standard()
-    return jnp.diff(
-        sj.simulate(key, swf, population, 5, 2000, relaxed=relaxed, rounds=[10]).regret
-    )[0]
-
-
-def over_seeds(function: Callable, seeds: int) -> Callable[[float], np.ndarray]:
-    """In batches of one size, so that more seeds need no more memory."""
-    batched = jax.jit(jax.vmap(function, (0, None)))
-    batches = keys(seeds).reshape(-1, BATCH)
-    return lambda x: np.concatenate([batched(batch, float(x)) for batch in batches])
+    slope = Mean(functools.partial(slope_along, way), MOST_SLOPES)
+    difference = Mean(functools.partial(difference_along, way, 0), MOST_DIFFERENCES)
+    while slope.refine(wanted := WANTED * abs(difference.value)) | difference.refine(wanted):
+        excess = abs(slope.value - difference.value) - abs(difference.value) / 2
+        if excess > 5 * np.hypot(slope.error, difference.error):
+            break  # it has clearly failed
+    error = np.hypot(slope.error, difference.error)
+    found = Result(slope.value, difference.value, abs(difference.value) + 1e-9, error)
+    if found.is_within(0.1) and found.noise <= SETTLED:
+        return found
+    few = range(max(2, len(difference.batches) // 8))
+    below, above = (
+        np.mean([difference_along(way, shift, batch) for batch in few]) for shift in (-3, 3)
+    )
+    passes_zero = below * above < 0
+    return found._replace(size=max(found.size, abs(below), abs(above))) if passes_zero else found
 
 
-def print_standard_problem() -> None:
-    print_header("Family", "At", "Differences", "jax.grad", "Off by", "Relaxation")
-    for case, points in STANDARD.items():
-        family, parameter, q = case
-        run = functools.partial(standard_regret, case)
-        value, sampled = over_seeds(run, 512), over_seeds(jax.grad(run, 1), 128)
-        relaxed = over_seeds(jax.grad(functools.partial(run, relaxed=True), 1), 128)
-        for x, step in points.items():
-            differences, slopes = (value(x + step) - value(x - step)) / (2 * step), sampled(x)
-            print_row(
-                family,
-                f"{parameter} = {x}" + (f", q = {q}" if q else ""),
-                with_error(differences),
-                with_error(slopes),
-                f"{slopes.mean() / differences.mean() - 1:+.0%}",
-                "" if q else with_error(relaxed(x)),
-            )
+def applies(name: str, learner: str, place: int, parameter: str) -> bool:
+    return {
+        "q": KINDS[name].family != "Gini" and place > 0,
+        "own": learner.startswith("ucb"),
+        "limits": KINDS[name].has_limits,
+    }.get(parameter, True)
+
+
+def measured(learner: str, parameter: str, name: str) -> list[Result]:
+    """The problems of one kind, up to the first that fails."""
+    results = []
+    for place in range(KINDS[name].problems):
+        if applies(name, learner, place, parameter):
+            results.append(found := compared(name, learner, place, parameter))
+            verdict = "" if found.is_within(0.1) else "off" if found.is_within(0.25) else "fails"
+            q, slopes = random_problem(name, place)[0]["q"], (f"{x:.3g}" for x in found[:2])
+            error = f"{found.error:.1%} ± {found.noise:.1%}"
+            print_row(learner, parameter, f"{name} {place}", f"{q:.2f}", *slopes, error, verdict)
+            if verdict == "fails":
+                break
+    return results
+
+
+def print_summary(results: dict[tuple[str, str], dict[str, list[Result]]]) -> None:
+    """The figures leave out the kinds in which a pair fails, and the errors are of settled ones."""
+    print_header(
+        "Learner", "In", "Fails in", "Problems", "Within 10%", "Settled", "Median", "Worst"
+    )
+    for pair, kinds in results.items():
+        failed = [name for name in kinds if not all(each.is_within(0.25) for each in kinds[name])]
+        found = [each for name in kinds if name not in failed for each in kinds[name]]
+        settled = [each.error for each in found if each.noise <= SETTLED]
+        within = sum(each.is_within(0.1) for each in found)
+        errors = (f"{each:.0%}" for each in np.quantile(settled or [np.nan], [0.5, 1]))
+        print_row(*pair, ", ".join(failed), len(found), within, len(settled), *errors)
 
 
 def main() -> None:
-    studies = {
-        "random": functools.partial(print_random_family, KINDS),
-        "weights": functools.partial(print_random_family, ["plain"], in_weights=True),
-        "standard": print_standard_problem,
-    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gradients", description=__doc__)
-    parser.add_argument("study", nargs="?", choices=list(studies), help="by default all")
-    chosen = parser.parse_args().study
-    for name in [chosen] if chosen else studies:
-        studies[name]()
+    for flag, choices in {"learners": LEARNERS, "parameters": PARAMETERS, "kinds": KINDS}.items():
+        parser.add_argument(f"--{flag}", nargs="+", choices=list(choices), default=list(choices))
+    chosen = parser.parse_args()
+
+    results = collections.defaultdict(dict)
+    print_header("Learner", "In", "Problem", "q", "Slope", "Difference", "Error", "Verdict")
+    for learner, parameter in itertools.product(chosen.learners, chosen.parameters):
+        for name in chosen.kinds:
+            if found := measured(learner, parameter, name):
+                results[learner, parameter][name] = found
+                if name == "wpm" and not found[-1].is_within(0.25):
+                    break  # it fails with no option in use
+    print_summary(results)
 
 
 if __name__ == "__main__":
