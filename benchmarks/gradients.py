@@ -8,6 +8,7 @@ import argparse
 import collections
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 import swfjax as sj
 from benchmarks.common import print_header, print_row
 
-LEARNERS = ("ucb", "ucb-range", "ucb-bernstein", "bayes", "tracking", "thompson", "greedy")
+LEARNERS = ("ucb", "ucb-range", "ucb-bernstein", "bayes", "tracking", "greedy")
 PARAMETERS = ("q", "weights", "own", "population", "limits")
 
 # Batches of seeds are added until a standard error is this share of the slope, or the most are run.
@@ -143,7 +144,6 @@ def learner_of(name: str, at: dict[str, Any]) -> Any:
         "ucb-bernstein": lambda: ucb(sj.confidence.EmpiricalBernstein(delta, support)),
         "bayes": let_through(sj.learners.EmpiricalBayes),
         "tracking": let_through(sj.learners.Tracking),
-        "thompson": let_through(sj.learners.Thompson),
         "greedy": let_through(sj.learners.Greedy),
     }[name]()
 
@@ -225,6 +225,13 @@ class Result(NamedTuple):
         return self.error <= share + 2 * self.noise
 
 
+def best_order(kind: Kind, at: dict[str, Any]) -> list:
+    """What decides the best policy under a weighted mean: the ranks, or who is in the top k."""
+    gains = at["population"]["means"] - at["population"].get("baseline", 0)
+    ranks = np.argsort(np.argsort(-np.exp(at["weights"]) * gains))
+    return (ranks if kind.has_limits else ranks < at["k"]).tolist()
+
+
 def compared(name: str, learner: str, place: int, parameter: str) -> Result:
     values, slopes = programs(KINDS[name], learner)
     at, steps = random_problem(name, place)
@@ -252,6 +259,14 @@ def compared(name: str, learner: str, place: int, parameter: str) -> Result:
         rough = np.array([np.mean(slope_along(each, -1)) for each in ways]) @ ways
         way = np.nan_to_num(rough / (np.linalg.norm(rough) + 1e-30)) + 0.5 * ways[0]
         way /= np.linalg.norm(way)
+
+    # Regret has a kink where the best policy jumps, and a difference across it is no slope.
+    while place == 0 and KINDS[name].family != "Gini":
+        ends = (at | {parameter: unravel(start + side * step * way)} for side in (1, -1))
+        if operator.eq(*(best_order(KINDS[name], end) for end in ends)):
+            break
+        start += step * way
+        at[parameter] = unravel(start)
 
     slope = Mean(functools.partial(slope_along, way), MOST_SLOPES)
     difference = Mean(functools.partial(difference_along, way, 0), MOST_DIFFERENCES)

@@ -7,7 +7,6 @@ from swfjax._base.derivative_rules import DualArguments
 from swfjax.learners.protocol import LearnerExtras, claimed_derivatives
 from swfjax.oracles.optimum import Oracle
 from swfjax.serving import SERVINGS
-from swfjax.welfare import Gini, family_of
 
 
 def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
@@ -25,10 +24,9 @@ def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
         "the limits": allocator.limits,
     }
     settings = {
-        "Gini welfare": family_of(swf) == Gini.exact_family,
         "a baseline": allocator.has_baseline,
-        "limits": allocator.limits is not None,
         "even service": allocator.serving == SERVINGS["even"],
+        "a population that responds or is differentiated too": dual.has_tangent(outcomes),
     }
     for name, parameter in parameters.items():
         unsuitable = [f" with {setting}" for setting in claim.get(name, ()) if settings[setting]]

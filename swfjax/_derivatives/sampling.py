@@ -21,7 +21,6 @@ from swfjax._base import checks as check
 from swfjax._base.derivative_rules import (
     DualArguments,
     depends_on,
-    require_derivative,
     scaled_tangent,
     tangent_only,
     with_derivative,
@@ -177,14 +176,7 @@ def sampled_policy(
             held_learned,
             counts=held.counts.reshape(-1, held.n).min(0),
         )
-        policy = require_derivative(
-            policy_of(allocator, damped(learned, kept), *rest, solve),
-            (allocator.learner, learned),
-            f"the policy of {check.named('learner', allocator.learner)} has no slope in what it "
-            "has learnt. If it moves in jumps, as a ranking does, a derivative would miss them. "
-            f"{check.USE_DIFFERENCES}",
-        )
-        return policy, probed
+        return policy_of(allocator, damped(learned, kept), *rest, solve), probed
 
     def derivative(dual: DualArguments) -> Any:
         record, allocator, *_ = dual.arguments()

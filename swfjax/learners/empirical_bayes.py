@@ -32,7 +32,7 @@ class EmpiricalBayes(Pytree):
     """
 
     warm_up = False
-    differentiable: ClassVar[Measured] = {"q": ()}
+    differentiable: ClassVar[Measured] = {"q": ("a baseline",)}
 
     def init(self, n: int) -> Moments:
         """The state before any observation of n means."""

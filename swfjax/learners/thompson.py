@@ -33,7 +33,7 @@ class Thompson(Pytree):
         means, deviations = state.tally.mean(), state.squared_deviations
         count = state.tally.count.astype(means.dtype)
 
-        seen = jnp.where(count < 1, count, 1)
+        seen = jnp.minimum(count, 1)
 
         def pooled(values: Vector) -> Vector:
             return jnp.sum(seen * values) / jnp.maximum(seen.sum(), 1)
@@ -42,11 +42,10 @@ class Thompson(Pytree):
         prior_variance = pooled((means - prior_mean) ** 2 + deviations / at_least_one(count))
         centre = (count * means + prior_mean) / (count + 1)
         surprise = (means - prior_mean) ** 2 * count / (count + 1)
-        spread = _root(deviations + prior_variance + surprise) / (count + 1)
+        spread = jnp.sqrt(deviations + prior_variance + surprise) / (count + 1)
         noise = normal(key, len(means))
-        # The few seen so far say little about the rest, who get a long upper tail. Their
-        # first observation ends it, which a derivative sees through `seen`.
-        unseen = as_means(prior_mean) * jnp.exp(noise * (1 - seen))
+        # The few seen so far say little about the rest, who get a long upper tail.
+        unseen = as_means(prior_mean) * jnp.exp(noise)
         return oracle(jnp.where(count > 0, _positive_draw(centre, spread, noise), unseen))
 
     def update(self, state: Moments, served: Numbers, utilities: Numbers) -> Moments:
@@ -60,8 +59,3 @@ def _positive_draw(centre: Vector, spread: Vector, noise: Vector) -> Vector:
     return jnp.where(
         step >= 0, centre + step, centre * (centre / jnp.where(step < 0, centre - step, 1))
     )
-
-
-def _root(squares: Vector) -> Vector:
-    """The square root, with a slope of 0 at 0."""
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))

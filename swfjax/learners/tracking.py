@@ -62,7 +62,7 @@ class Tracking(Pytree):
 
     warm_up = False
     forgets = True
-    differentiable: ClassVar[Measured] = {"q": ()}
+    differentiable: ClassVar[Measured] = {"q": ("a baseline",)}
 
     def init(self, n: int) -> Filters:
         """The state before any observation of n means."""

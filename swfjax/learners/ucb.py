@@ -33,8 +33,13 @@ class UCB(Pytree):
     def differentiable(self) -> bool | Measured:
         """Where `jax.grad` of a run is right. A sequence of your own may say so for itself."""
         if type(self.cs) is Stitched:
-            return {"q": (), "the weights": (), "its own parameters": ()}
-        return getattr(self.cs, "differentiable", False)
+            return {
+                "q": ("a baseline",),
+                "the weights": ("a baseline",),
+                "its own parameters": ("a population that responds or is differentiated too",),
+                "the population": ("a baseline",),
+            }
+        return SequenceExtras.get(self.cs, "differentiable")
 
     @property
     def needs_probes(self) -> bool:

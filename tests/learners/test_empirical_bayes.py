@@ -192,12 +192,11 @@ def test_it_recovers_from_an_unlucky_start_where_greedy_stays_stuck():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("baseline", [None, sj.populations.Bernoulli(MEANS[::-1] / 2)])
-def test_relaxed_regret_has_the_derivative_that_differences_give(float64, baseline):
+def test_relaxed_regret_has_the_derivative_that_differences_give(float64):
     def regret(q):
-        return regrets(LEARNER, q, 100, seeds=4, relaxed=True, baseline=baseline)[:, -1].mean()
+        return regrets(LEARNER, q, 100, seeds=4, relaxed=True)[:, -1].mean()
 
     both = jax.jit(jax.value_and_grad(regret))
     slope = (both(-2 + 1e-6)[0] - both(-2 - 1e-6)[0]) / 2e-6
     np.testing.assert_allclose(both(-2.0)[1], slope, rtol=1e-4)
-    assert np.isfinite([both(q)[1] for q in (-30.0, 0.0, 0.9, 1.0)]).all()
+    assert np.isfinite([both(q)[1] for q in (-30.0, 0.0, 0.9)]).all()

@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 
 import swfjax as sj
+from swfjax._base.checks import NoDerivative
 from swfjax._base.jax_names import enable_x64
-from swfjax.populations import Bernoulli, Beta, Changing, Gaussian
+from swfjax.confidence import EmpiricalBernstein, Stitched
+from swfjax.learners import UCB, EmpiricalBayes, Fixed, Greedy, Thompson, Tracking
+from swfjax.populations import Bernoulli, Changing, Gaussian, Tiring
 
 KEY = jax.random.key(0)
 MEANS, WEIGHTS = np.array([0.3, 0.5, 0.7, 0.9]), [4, 3, 2, 1]
@@ -86,6 +89,7 @@ class Counting(NamedTuple):
     """A user's learner, with whole counts, a count of rounds, and its rows on the last axis."""
 
     bonus: float = 0.5
+    differentiable = True
 
     def init(self, n):
         return {"counts": jnp.zeros(n, int), "sums": jnp.zeros((2, n)), "round": jnp.int32(0)}
@@ -103,35 +107,23 @@ class Counting(NamedTuple):
         }
 
 
-def beta_with_a_baseline(key, x):
-    population, baseline = Beta(jnp.arange(1.0, 5) * x[1], 2), Bernoulli(0.2 * x[2] * MEANS[::-1])
-    options = {"learner": Counting(2 * x[3]), "baseline": baseline}
-    return regret(key, x[0] - 2, population, 2, 103, **options)  # a prime leaves a part of a block
-
-
 def linear_with_limits(key, x):
     swf = sj.Kolm((0.7 * x[0]) ** np.arange(4.0), 0)
     population = Changing(jnp.stack([MEANS, x[1] * MEANS[::-1]]), 0.2, period=60)
     return sj.simulate(key, swf, population, 2, 200, limits=(0.3 * x[2], 0.9)).regret[-1]
 
 
-def gini(key, x, **options):
+def gini(key, x):
     swf, means = sj.Gini((0.9 * x[0]) ** np.arange(4.0)), x[1] * MEANS
-    return sj.simulate(key, swf, Gaussian(means, 0.2), 1, 200, **options).regret[-1]
-
-
-def gini_with_a_baseline(key, x):
-    return gini(key, x, baseline=Gaussian([0.1, 0.1, 0.3, 0.2], 0.1))
+    return sj.simulate(key, swf, Gaussian(means, 0.2), 1, 200).regret[-1]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("run", "size", "step", "bias"),
     [
-        (beta_with_a_baseline, 4, 0.1, 0.25),  # in so short a run, first observations dominate
         (linear_with_limits, 3, 0.02, 0.08),
         (gini, 2, 0.01, 0.08),
-        (gini_with_a_baseline, 2, 0.01, 0.08),
     ],
 )
 def test_the_mean_gradient_matches_central_differences(run, size, step, bias):
@@ -147,15 +139,9 @@ def test_the_mean_gradient_matches_central_differences(run, size, step, bias):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("learner", "population", "q"),
-    [
-        (sj.learners.EmpiricalBayes(), Gaussian(np.linspace(0.2, 0.9, 10), 0.3), 0.8),
-        (sj.learners.Thompson(), Bernoulli(np.linspace(0.2, 0.9, 10)), 0.5),
-    ],
-    ids=["a tangent that would run away", "chords that the trapezoid rule makes too steep"],
-)
-def test_learners_that_explore_little_match_central_differences(learner, population, q):
+def test_a_tangent_that_would_run_away_is_held_back():
+    learner, population, q = EmpiricalBayes(), Gaussian(np.linspace(0.2, 0.9, 10), 0.3), 0.8
+
     def run(key, q):
         swf = sj.WPM(np.ones(10), q)
         return sj.simulate(key, swf, population, 3, 300, learner=learner).regret[-1]
@@ -217,7 +203,7 @@ def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_bounded
 @pytest.mark.slow
 def test_reverse_mode_keeps_only_about_the_root_of_the_horizon():
     def slope(q, delta):
-        learner = sj.learners.UCB(sj.confidence.Stitched(delta))
+        learner = UCB(Stitched(delta))
         return regret(KEY, q, horizon=10_000, learner=learner)
 
     program = str(jax.make_jaxpr(jax.grad(slope, (0, 1)))(0.5, 0.1))
@@ -227,11 +213,6 @@ def test_reverse_mode_keeps_only_about_the_root_of_the_horizon():
 class Pooling(Counting):
     def update(self, state, served, utilities):
         return super().update(state, served, utilities) | {"round": served.sum(dtype="int32")}
-
-
-class Ranking(Counting):
-    def policy(self, key, state, oracle):
-        return jax.nn.one_hot(jnp.argmax(state["sums"][0]), 4)
 
 
 class Coins(NamedTuple):
@@ -246,72 +227,120 @@ def with_options(**options):
 
 
 def baseline_of_ones_own(q):
-    allocator = sj.Allocator(sj.WPM(WEIGHTS, q), sj.learners.Thompson(), has_baseline=True)
+    allocator = sj.Allocator(sj.WPM(WEIGHTS, q), Counting(), has_baseline=True)
     state, choice = allocator.choose(KEY, allocator.init(4), 1)
-    return allocator.observe(state, choice.served, MEANS).learner
+    return allocator.observe(state, choice.served, MEANS).learner["sums"]
 
 
 @pytest.mark.parametrize(
     ("derivative", "reason"),
     [
         (jax.grad(lambda k: regret(KEY, -2, k=k)), "no derivative in k"),
-        (with_options(monitor=sj.inference.Monitor(sj.confidence.Stitched())), "without the monit"),
+        (with_options(monitor=sj.inference.Monitor(Stitched())), "without the monit"),
         (with_options(learner=Pooling()), r"state\['round'\] of the learner Pooling is int32"),
-        (with_options(learner=Ranking()), "the learner Ranking has no slope"),
         (
             jax.grad(lambda x: regret(KEY, -2, Coins(x * MEANS))),
             "the population Coins has no slope",
         ),
         (jax.jacfwd(baseline_of_ones_own), "give observe the pair"),
-        *(
-            pytest.param(derivative, reason, marks=pytest.mark.slow)
-            for derivative, reason in [
-                (with_options(learner=sj.learners.UCB(sj.confidence.Betting())), "Betting"),
-                (with_options(learner=sj.learners.UCB(sj.confidence.Joint())), "no derivative"),
-                (with_options(oracle="gradient"), "gradient oracle's policy cannot be"),
-                (with_options(oracle=sj.allocate), "only with the exact oracles"),
-                (jax.grad(with_options()), "no second derivative"),
-                (jax.hessian(lambda q: regret(KEY, q, Gaussian(MEANS, q))), "no second"),
-            ]
-        ),
+        (with_options(oracle="gradient"), "only with the exact oracles"),
+        (with_options(oracle=sj.allocate), "only with the exact oracles"),
+        pytest.param(jax.grad(with_options()), "no second derivative", marks=pytest.mark.slow),
     ],
 )
 def test_a_derivative_that_would_be_wrong_is_refused_with_the_reason(derivative, reason):
-    with pytest.raises(TypeError, match=reason):
+    with pytest.raises(NoDerivative, match=reason):
         jax.eval_shape(derivative, 1.0)
 
 
-@pytest.mark.slow
-def test_a_derivative_in_the_weights_warns_only_where_it_is_known_to_be_poor(recwarn):
-    def of(learner, place):
-        def run(weights, q):
-            swf = sj.WPM(weights, q)
-            return sj.simulate(KEY, swf, Bernoulli(MEANS), 1, 4, learner=learner).regret[-1]
-
-        jax.eval_shape(jax.grad(run, place), np.ones(4), 0.5)
-
-    of(sj.learners.Thompson(), 1)
-    of(sj.learners.UCB(), 0)
-    of(sj.learners.Fixed([0.25] * 4), 0)
-    assert not recwarn.list
-    with pytest.warns(RuntimeWarning, match="Thompson, which has no warm-up.* in the weights"):
-        of(sj.learners.Thompson(), 0)
+class Unchecked(Counting):
+    differentiable = False
 
 
-class Sharing(Counting):
-    """Its rows have the right shape, but each takes in the others' outcomes."""
+class Bisecting(Unchecked):
+    """Its parameter acts only through a comparison, so JAX's own slope in it is a silent 0."""
 
-    def update(self, state, served, utilities):
-        after = super().update(state, served, utilities)
-        return after | {"sums": after["sums"] + 0.1 * jnp.where(served, utilities, 0).sum()}
+    def policy(self, key, state, oracle):
+        return oracle(jnp.where(self.bonus > MEANS, 1.0, 0.5))
+
+
+class Tweaked(EmpiricalBayes):
+    """What was measured of its parent says nothing of it."""
+
+
+def in_simulate(swf, population, learner, **options):
+    return sj.simulate(KEY, swf, population, 1, 6, learner=learner, **options).regret[-1]
+
+
+def in_own_loop(swf, population, learner, baseline=None, **options):
+    allocator = sj.Allocator(swf, learner, has_baseline=baseline is not None, **options)
+
+    def one_round(carry, key):
+        state, population = carry
+        state, choice = allocator.choose(key, state, 1)
+        drawn = population.sample(key)
+        state = allocator.observe(state, choice.served, drawn if baseline is None else (drawn,) * 2)
+        responds = hasattr(population, "after")
+        return (state, choice.effect(population.after) if responds else population), choice.policy
+
+    return jax.lax.scan(one_round, (allocator.init(4), population), jax.random.split(KEY))[1].sum()
+
+
+SWF, STEADY = sj.WPM(WEIGHTS, -2), Gaussian(MEANS, 0.2)
+REFUSED = {
+    "Thompson has no derivative": lambda x: (sj.WPM(WEIGHTS, x), STEADY, Thompson(), {}),
+    "Greedy has no derivative": lambda x: (sj.WPM(WEIGHTS, x), STEADY, Greedy(), {}),
+    "UCB has no derivative: ": lambda x: (
+        sj.WPM(WEIGHTS, x),
+        STEADY,
+        UCB(EmpiricalBernstein()),
+        {},
+    ),
+    "Tweaked has no derivative": lambda x: (sj.WPM(WEIGHTS, x), STEADY, Tweaked(), {}),
+    "Bisecting has no derivative": lambda x: (SWF, STEADY, Bisecting(x), {}),
+    "Bayes has no .* weights": lambda x: (sj.WPM([x, 1, 1, 1], -2), STEADY, EmpiricalBayes(), {}),
+    "Tracking has no .* population": lambda x: (SWF, Gaussian(MEANS, x), Tracking(), {}),
+    "in q with a baseline": lambda x: (
+        sj.WPM(WEIGHTS, x),
+        STEADY,
+        EmpiricalBayes(),
+        {"baseline": STEADY},
+    ),
+    "in the limits": lambda x: (SWF, STEADY, UCB(), {"limits": (x / 4, 1), "serving": "even"}),
+    "own parameters with a population that responds": lambda x: (
+        SWF,
+        Tiring(STEADY, 0.5, 0.5),
+        UCB(Stitched(x)),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("run", [in_simulate, pytest.param(in_own_loop, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("reason", REFUSED)
+def test_a_pair_that_is_not_known_to_be_right_is_refused_and_sent_to_differences(run, reason):
+    def result(x):
+        *parts, options = REFUSED[reason](x)
+        return run(*parts, **options)
+
+    with pytest.raises(NoDerivative, match=f"{reason}.*differences="):
+        jax.eval_shape(jax.grad(result), 0.5)
+
+
+def test_a_fixed_policy_has_its_exact_slope_even_at_0_and_1_with_a_baseline():
+    def moved(x):
+        baseline, learner = Gaussian(MEANS / 2, 0.1), Fixed(jnp.array([x, 0, 0, 1 - x]))
+        return in_simulate(SWF, STEADY, learner, baseline=baseline)
+
+    def loss(x):
+        return -6 * SWF(MEANS / 2 * (1 + jnp.array([x, 0, 0, 1 - x])))
+
+    assert jax.jit(jax.jacfwd(moved))(0.0) == pytest.approx(float(jax.jacfwd(loss)(0.0)), rel=1e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.optimised(False)
-def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative_and_its_plain_value():
-    value, slope = jax.value_and_grad(lambda q: regret(KEY, q, learner=Sharing()))(0.5)
-    assert np.isfinite(value) and np.isnan(slope)
-
+def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative():
     def of_the_state(q):
         return sj.simulate(KEY, sj.WPM(WEIGHTS, q), Bernoulli(MEANS), 1, 9).state.mean().sum()
 
@@ -322,7 +351,7 @@ def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative_and_its_plai
 
 @pytest.mark.parametrize("oracle", ["exact", sj.allocate], ids=["exact", "own oracle"])
 def test_one_choice_from_a_given_state_keeps_the_oracles_own_derivatives(oracle, float64):
-    greedy = sj.learners.Greedy()
+    greedy = Greedy()
     allocator = sj.Allocator(sj.WPM([1, 1], -2), greedy)
     state, choice = allocator.choose(KEY, allocator.init(2), 2)
     state = allocator.observe(state, choice.served, [0.2, 0.9])

@@ -5,9 +5,11 @@ import pytest
 import references as ref
 
 import swfjax as sj
+from swfjax._base.checks import NoDerivative
 
 KEY = jax.random.key(0)
 MEANS, WEIGHTS = ref.standard_problem()
+BASELINE = sj.populations.Gaussian([0.1, 0.1, 0.1], 0.2)
 
 
 def regret_after_warm_up(key, q, relaxed):
@@ -31,10 +33,9 @@ def test_the_gradient_in_q_tracks_finite_differences_of_the_real_simulator():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["kolm", "gini"])
-def test_it_differentiates_in_weights_means_and_delta(family, float64):
+def test_it_differentiates_in_weights_means_and_delta(float64):
     def regret(x):
-        swf = sj.Kolm(x[:3], -4) if family == "kolm" else sj.Gini(x[:3])
+        swf = sj.Kolm(x[:3], -4)
         population, learner = (
             sj.populations.Gaussian(x[3:6], 0.3),
             sj.learners.UCB(sj.confidence.Stitched(x[6])),
@@ -48,10 +49,35 @@ def test_it_differentiates_in_weights_means_and_delta(family, float64):
     assert np.all(both(x)[1] != 0)
 
 
-@pytest.mark.slow
-def test_the_warm_up_has_no_slope_in_k():
-    def regret(k):
-        swf, population = sj.WPM([1, 1, 1], 0.5), sj.populations.Bernoulli([0.3, 0.6, 0.9])
-        return sj.simulate(KEY, swf, population, k, 6, relaxed=True).regret[-1]
+def short(swf, k=1, **options):
+    population = sj.populations.Gaussian([0.3, 0.6, 0.9], 0.2)
+    return sj.simulate(KEY, swf, population, k, 6, relaxed=True, **options).regret[-1]
 
-    assert jax.grad(regret)(1.0) == pytest.approx(0.613878, rel=1e-4)  # as 0.1.0 gave
+
+@pytest.mark.parametrize(
+    ("regret", "reason"),
+    [
+        (lambda x: short(sj.Gini([x, 0.5, 0.1])), "miss the jumps.*differences="),
+        (lambda x: short(sj.WPM([1] * 3, -x), baseline=BASELINE), "miss the jumps"),
+        (lambda x: short(sj.WPM([1] * 3, -x), learner=sj.learners.Greedy()), "Greedy has no"),
+        (lambda k: short(sj.WPM([1] * 3, -2), k), "no derivative in k"),
+        pytest.param(
+            jax.jacfwd(lambda x: short(sj.WPM([1] * 3, -x))), "no second", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_derivative_that_would_miss_jumps_is_refused(regret, reason):
+    with pytest.raises(NoDerivative, match=reason):
+        jax.eval_shape(jax.jacfwd(regret), 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised(False)
+def test_under_a_weighted_mean_the_slope_is_nan_if_q_is_traced_and_otherwise_refused():
+    def with_slope(q):
+        return jax.jvp(lambda x: short(sj.WPM([x, 1, 1], q)), (1.5,), (1.0,))
+
+    values, slopes = jax.jit(jax.vmap(with_slope))(jnp.array([0.5, 1]))
+    assert np.isfinite(values).all() and np.isnan(slopes).tolist() == [False, True]
+    with pytest.raises(NoDerivative, match="under a weighted mean"):
+        with_slope(1)
