@@ -31,6 +31,7 @@ SETTLED = 0.07  # a standard error over this share of the slope leaves a problem
 class Kind(NamedTuple):
     """Problems that share their compiled programs."""
 
+    seed: int
     family: str
     n: int
     horizon: int
@@ -43,16 +44,14 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "wpm": Kind("WPM", 10, 200, problems=10),
-    "kolm": Kind("Kolm", 6, 300),
-    "gini": Kind("Gini", 8, 200),
-    "baseline": Kind("WPM", 6, 200, has_baseline=True),
-    "limits": Kind("WPM", 8, 150, has_limits=True),
-    "even": Kind("WPM", 8, 150, has_limits=True, serving="even", changes=True),
-    "gini-limits": Kind("Gini", 5, 150, has_limits=True),
-    "gini-baseline": Kind("Gini", 5, 150, has_baseline=True),
-    "tiring": Kind("WPM", 6, 150, tires=True),
-    "long": Kind("WPM", 50, 2000, problems=4),
+    "wpm": Kind(0, "WPM", 10, 200, problems=10),
+    "kolm": Kind(1, "Kolm", 6, 300),
+    "gini": Kind(2, "Gini", 8, 200),
+    "baseline": Kind(3, "WPM", 6, 200, has_baseline=True),
+    "limits": Kind(4, "WPM", 8, 150, has_limits=True),
+    "even": Kind(5, "WPM", 8, 150, has_limits=True, serving="even", changes=True),
+    "tiring": Kind(8, "WPM", 6, 150, tires=True),
+    "long": Kind(9, "WPM", 50, 2000, problems=4),
 }
 
 
@@ -93,7 +92,7 @@ def random_problem(name: str, place: int) -> tuple[dict[str, Any], dict[str, flo
     The first has none, so its welfare is a weighted mean and its policy jumps.
     """
     kind = KINDS[name]
-    rng, n = np.random.default_rng([2027, list(KINDS).index(name), place]), kind.n
+    rng, n = np.random.default_rng([2027, kind.seed, place]), kind.n
     k = max(1, round(n * rng.uniform(0.1, 0.5)))
     aversion = 0.06 * 150 ** ((place - rng.uniform()) / (kind.problems - 1)) if place else 0
     if name != "wpm":  # as good as none, and q's tangent of 0 can share a program with the others

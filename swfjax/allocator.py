@@ -72,7 +72,7 @@ class State:
     n: int = dataclasses.field(metadata={"static": True})
 
 
-class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
+class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_may_respond")):
     """The paper's Algorithm 1, as pure functions to call from a loop or `lax.scan` of your own.
 
     Args:
@@ -107,6 +107,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline")):
     serving: Any
     has_baseline: bool
     limits: Any
+    _may_respond: bool = True  # whether outcomes may depend on who was served before
 
     def __init__(
         self,

@@ -4,9 +4,10 @@ from typing import Any
 
 from swfjax._base import checks as check
 from swfjax._base.derivative_rules import DualArguments
-from swfjax.learners.protocol import LearnerExtras, claimed_derivatives
+from swfjax.learners.protocol import BASELINE, RESPONSE, LearnerExtras, claimed_derivatives
 from swfjax.oracles.optimum import Oracle
 from swfjax.serving import SERVINGS
+from swfjax.welfare import Gini, family_of
 
 
 def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
@@ -18,16 +19,18 @@ def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
         return
     parameters = {
         "q": getattr(swf, "q", None),
-        "the weights": swf.weights,
+        "the weights": getattr(swf, "weights", None),
         "its own parameters": allocator.learner,
         "the population": outcomes,
         "the limits": allocator.limits,
     }
-    settings = {
-        "a baseline": allocator.has_baseline,
-        "even service": allocator.serving == SERVINGS["even"],
-        "a population that responds or is differentiated too": dual.has_tangent(outcomes),
-    }
+    responds = allocator._may_respond and dual.has_tangent(outcomes)
+    if responds and allocator.serving == SERVINGS["even"]:
+        raise check.NoDerivative(
+            f"a run with even service has no derivative with {RESPONSE}: the estimate takes the "
+            f"service for a lottery. {check.USE_DIFFERENCES}"
+        )
+    settings = {BASELINE: allocator.has_baseline, RESPONSE: responds}
     for name, parameter in parameters.items():
         unsuitable = [f" with {setting}" for setting in claim.get(name, ()) if settings[setting]]
         if dual.has_tangent(parameter) and (name not in claim or unsuitable):
@@ -47,8 +50,15 @@ def why_never_allowed(allocator: Any) -> str | None:
             f"far off, even in sign. {check.USE_DIFFERENCES} If they agree with it for a learner "
             "or sequence of your own, set `differentiable = True` on that."
         )
-    asks_oracle = LearnerExtras.get(learner, "fixed_policy") is None
-    if asks_oracle and allocator.oracle != Oracle(allocator.oracle.method):
+    if LearnerExtras.get(learner, "fixed_policy") is not None:
+        return None
+    has_options = allocator.has_baseline or allocator.limits is not None
+    if has_options and family_of(allocator.swf) == Gini.exact_family:
+        return (
+            "a run under Gini welfare with a baseline or limits has no derivative, as it would "
+            f"miss the jumps of the policy. {check.USE_DIFFERENCES}"
+        )
+    if allocator.oracle != Oracle(allocator.oracle.method):
         return (
             "a run can be differentiated only with the exact oracles of WPM, Kolm and Gini: the "
             f"slopes and jumps of another oracle are unknown. {check.USE_DIFFERENCES}"

@@ -56,9 +56,7 @@ def policy_with_slopes(oracle: Oracle, problem: Problem, gain_step: Vector) -> V
     ranges = _UtilityRanges(low, now, jnp.maximum(high, low), gain, gain_step)
 
     if is_gini:
-        has_one_order = problem.baseline is None and problem.limits is None
-        jumps = _gini_jumps if has_one_order else _gini_jumps_by_layers
-        moved = jumps(weights_by_rank(problem), ranges)
+        moved = _gini_jumps(weights_by_rank(problem), ranges)
     else:
         is_low, is_high = policy <= floor, policy >= cap
         with_limits = tangent_only(jnp.where(is_low, floor, jnp.where(is_high, cap, 0)))
@@ -168,50 +166,24 @@ def _lowest(price: Array, window: Array, among: Array) -> tuple[Scalar, Scalar]:
     return lowest, jnp.where(among & (price == lowest), window, 0).max()
 
 
-# Gini's policy buys lifts, each of which raises a group of individuals, from the best price down
-# until k is spent. It jumps where two prices cross at the margin.
-
-
-class _Lifts(NamedTuple):
-    """Each one's welfare a resource, window of prices and cost, and the share that is bought."""
-
-    price: Array
-    window: Array
-    cost: Array
-    bought: Array
-
-
 def _gini_jumps(weights: Vector, ranges: _UtilityRanges) -> Vector:
-    """With no baseline, a lift raises neighbours in the order of means to the least of them."""
+    """Zero, with the derivative of the jumps of Gini's policy, with no baseline or limits.
+
+    That policy buys lifts from the best price down, until k is spent. A lift raises a group of
+    neighbours in the order of means to the least of those means. It jumps where two prices cross.
+    """
     order = elementary.argsort(ranges.high)
     _, now, heights, gain, gain_step = jax.tree.map(lambda x: x[order], ranges)
     groups = _groups(weights, gain, gain_step)
     start = jnp.pad(heights, (1, 0))[groups.below]
     rise = heights - start
-    bought = (now - start) * inverse(rise)
-    moved = _crossings(_Lifts(groups.price, groups.window, rise * groups.cost, bought))
-    return _unsorted(order, _to_members(moved * rise, groups.end) * inverse(heights))
-
-
-def _gini_jumps_by_layers(weights: Vector, ranges: _UtilityRanges) -> Vector:
-    """Each layer of utility has its own lifts, among those who can reach it. That takes O(n³)."""
-    order = elementary.argsort(ranges.gain)
-    low, now, high, gain, gain_step = jax.tree.map(lambda x: x[order], ranges)
-    levels = jnp.sort(jnp.concatenate([low, high]))
-
-    def lifts_between(bottom: Scalar, top: Scalar) -> tuple[_Lifts, Array]:
-        reaches = (low <= bottom) & (high >= top) & (top > bottom)
-        ahead = jnp.sum(low >= top) + lax.cumsum(reaches.astype(jnp.int32), reverse=True)
-        worths = jnp.where(reaches, weights[(len(low) - ahead).clip(0, len(low) - 1)], 0)
-        groups = _groups(worths, jnp.where(reaches, gain, 0), gain_step)
-        cost = jnp.where(reaches & (groups.below == 0), (top - bottom) * groups.cost, 0)
-        bought = (now - bottom) * inverse(top - bottom)
-        return _Lifts(groups.price, groups.window, cost, bought), groups.end
-
-    lifts, ends = jax.vmap(lifts_between)(levels[:-1], levels[1:])
-    reaches = (low[None] <= levels[:-1, None]) & (high[None] >= levels[1:, None])
-    raised = jax.vmap(_to_members)(_crossings(lifts) * jnp.diff(levels)[:, None], ends)
-    return _unsorted(order, jnp.where(reaches, raised, 0).sum(0) * lax.stop_gradient(inverse(gain)))
+    price, window, cost = lax.stop_gradient((groups.price, groups.window, rise * groups.cost))
+    offset = price - _margin(price, window, (now - start) * inverse(rise), among=cost > 0)
+    rate = jnp.where(cost > 0, _in_window(offset, window), 0)
+    lifted = rise * _rebalanced(rate, tangent_only(groups.price), cost)
+    # Each individual rises with all the groups that they are in.
+    moved = jnp.cumsum(lifted.at[groups.end].add(-lifted, mode="drop")) * inverse(heights)
+    return jnp.zeros_like(moved).at[order].set(moved, unique_indices=True)
 
 
 class _Groups(NamedTuple):
@@ -246,20 +218,3 @@ def _groups(weights: Vector, gain: Vector, gain_step: Vector) -> _Groups:
     worth, cost, cost_step = suffix_sums[:, :-1] - suffix_sums[:, end]
     price = worth * inverse(cost)
     return _Groups(price, price * cost_step * inverse(cost), cost, end, below)
-
-
-def _crossings(lifts: _Lifts) -> Array:
-    """Zero, with the derivative of each lift's bought share."""
-    price, window, cost, bought = lax.stop_gradient(lifts)
-    offset = price - _margin(price, window, bought, among=cost > 0)
-    rate = jnp.where(cost > 0, _in_window(offset, window), 0)
-    return _rebalanced(rate, tangent_only(lifts.price), cost)
-
-
-def _to_members(values: Vector, end: Array) -> Vector:
-    """For each individual, the sum of the values of the groups that they are in."""
-    return jnp.cumsum(values.at[end].add(-values, mode="drop"))
-
-
-def _unsorted(order: Array, values: Vector) -> Vector:
-    return jnp.zeros_like(values).at[order].set(values, unique_indices=True)

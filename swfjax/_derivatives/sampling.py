@@ -31,6 +31,7 @@ from swfjax._base.types import Key, Mask, Vector
 from swfjax._derivatives.allowed import require_allowed
 from swfjax._derivatives.jumps import policy_with_slopes
 from swfjax._derivatives.probes import Probes, by_row, damped, is_traced_float, with_rows_damped
+from swfjax.learners.protocol import LearnerExtras
 from swfjax.oracles.problem import Problem
 
 Result = TypeVar("Result")
@@ -176,6 +177,7 @@ def sampled_policy(
             held_learned,
             counts=held.counts.reshape(-1, held.n).min(0),
         )
+        kept = check.nan_unless(LearnerExtras.get(allocator.learner, "is_as_measured"), kept)
         return policy_of(allocator, damped(learned, kept), *rest, solve), probed
 
     def derivative(dual: DualArguments) -> Any:

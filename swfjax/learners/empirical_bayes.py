@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
 from swfjax._numerics.running_sums import Moments
-from swfjax.learners.protocol import Measured, Oracle, OracleExtras
+from swfjax.learners.protocol import BASELINE, RESPONSE, Measured, Oracle, OracleExtras
 
 
 class EmpiricalBayes(Pytree):
@@ -32,7 +32,7 @@ class EmpiricalBayes(Pytree):
     """
 
     warm_up = False
-    differentiable: ClassVar[Measured] = {"q": ("a baseline",)}
+    differentiable: ClassVar[Measured] = {"q": (BASELINE, RESPONSE)}
 
     def init(self, n: int) -> Moments:
         """The state before any observation of n means."""

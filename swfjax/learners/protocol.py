@@ -9,6 +9,7 @@ from swfjax._base.types import Key, Mask, Vector
 Oracle = Callable[[Vector], Vector]
 # The parameters in which a derivative is right, each with the settings in which it is not.
 Measured = dict[str, tuple[str, ...]]
+BASELINE, RESPONSE = "a baseline", "a population that may respond"
 
 
 class Learner(Protocol):
@@ -50,6 +51,7 @@ class LearnerExtras(check.OptionalMembers):
     update_relaxed: Callable[..., Any] | None = None
     differentiable: bool | Measured = False
     needs_probes: bool = True  # whether one observation can move its policy far
+    is_as_measured: Any = True  # it may be traced, and where it is False a derivative is NaN
 
 
 def claimed_derivatives(learner: Any) -> Any:

@@ -1,11 +1,13 @@
 """Two learners to measure others against: a fixed policy, and trust in the sample means."""
 
+from typing import ClassVar
+
 from swfjax._base import checks as check
 from swfjax._base.observations import as_means, checked_observations
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Vector
 from swfjax._numerics.running_sums import Tally
-from swfjax.learners.protocol import Oracle
+from swfjax.learners.protocol import RESPONSE, Measured, Oracle
 
 
 class Fixed(Pytree):
@@ -17,7 +19,11 @@ class Fixed(Pytree):
 
     probabilities: Vector
     warm_up = False
-    differentiable = True  # it learns nothing, so the derivative is exact
+    # It learns nothing, so a derivative is exact, but for the effect of its policy on a population.
+    differentiable: ClassVar[Measured] = {
+        **dict.fromkeys(("q", "the weights", "the population", "the limits"), ()),
+        "its own parameters": (RESPONSE,),
+    }
 
     def __init__(self, policy: Numbers) -> None:
         self._set(probabilities=check.vector("policy", policy, check.PROBABILITY))

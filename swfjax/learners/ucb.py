@@ -8,7 +8,7 @@ from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Vector
 from swfjax.confidence import ConfidenceSequence, Stitched
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.learners.protocol import Measured, Oracle
+from swfjax.learners.protocol import BASELINE, RESPONSE, Measured, Oracle
 
 
 class UCB(Pytree):
@@ -34,10 +34,10 @@ class UCB(Pytree):
         """Where `jax.grad` of a run is right. A sequence of your own may say so for itself."""
         if type(self.cs) is Stitched:
             return {
-                "q": ("a baseline",),
-                "the weights": ("a baseline",),
-                "its own parameters": ("a population that responds or is differentiated too",),
-                "the population": ("a baseline",),
+                "q": (BASELINE,),
+                "the weights": (BASELINE,),
+                "its own parameters": (RESPONSE,),
+                "the population": (BASELINE,),
             }
         return SequenceExtras.get(self.cs, "differentiable")
 
@@ -45,6 +45,11 @@ class UCB(Pytree):
     def needs_probes(self) -> bool:
         """The paper's bounds are so wide that a derivative cannot run away."""
         return type(self.cs) is not Stitched
+
+    @property
+    def is_as_measured(self) -> Any:
+        """A `scale` under the paper's can make it as quick to trust as `Greedy`."""
+        return type(self.cs) is not Stitched or self.cs.scale is None or self.cs.scale >= 1
 
     def init(self, n: int) -> Any:
         """The state before any observation of n means."""

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax.confidence import Betting, EmpiricalBernstein, Joint, Stitched
-from swfjax.learners import UCB, EmpiricalBayes, Greedy, Thompson, Tracking
+from swfjax.learners import EmpiricalBayes, Greedy, Thompson, Tracking
 
 pytestmark = pytest.mark.slow
 
@@ -133,16 +132,3 @@ def test_tracking_keeps_its_steady_mean_and_comes_to_trust_it(outcomes):
     steady, believed = looks(Tracking(), outcomes, likely)
     np.testing.assert_allclose(steady, sample_means(outcomes), rtol=2e-7)
     np.testing.assert_allclose(believed[5:], sample_means(outcomes)[5:], atol=2e-5)
-
-
-def test_compensated_sums_leave_a_long_runs_derivative_finite():
-    """A derivative checks that each row of state stands alone, and so repeats its rounding."""
-
-    def regret(key, q):
-        swf, population = sj.WPM(np.ones(3), q), sj.populations.Beta([2, 4, 8], 2)
-        return sj.simulate(key, swf, population, 1, 5000, learner=UCB(EmpiricalBernstein())).regret
-
-    slopes = jax.vmap(jax.jacfwd(regret, 1), (0, None))(
-        jax.random.split(jax.random.key(0), 4), -2.0
-    )
-    assert np.isfinite(slopes).all() and (slopes[:, -1] != 0).all()

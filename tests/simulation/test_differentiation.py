@@ -110,7 +110,7 @@ class Counting(NamedTuple):
 def linear_with_limits(key, x):
     swf = sj.Kolm((0.7 * x[0]) ** np.arange(4.0), 0)
     population = Changing(jnp.stack([MEANS, x[1] * MEANS[::-1]]), 0.2, period=60)
-    return sj.simulate(key, swf, population, 2, 200, limits=(0.3 * x[2], 0.9)).regret[-1]
+    return sj.simulate(key, swf, population, 2, 200, limits=(0.3, 0.9)).regret[-1]
 
 
 def gini(key, x):
@@ -122,7 +122,7 @@ def gini(key, x):
 @pytest.mark.parametrize(
     ("run", "size", "step", "bias"),
     [
-        (linear_with_limits, 3, 0.02, 0.08),
+        (linear_with_limits, 2, 0.02, 0.08),
         (gini, 2, 0.01, 0.08),
     ],
 )
@@ -306,8 +306,26 @@ REFUSED = {
         EmpiricalBayes(),
         {"baseline": STEADY},
     ),
-    "in the limits": lambda x: (SWF, STEADY, UCB(), {"limits": (x / 4, 1), "serving": "even"}),
-    "own parameters with a population that responds": lambda x: (
+    "in q with a population that may": lambda x: (
+        sj.WPM(WEIGHTS, x),
+        Tiring(STEADY, 0.5, 0.5),
+        Tracking(),
+        {},
+    ),
+    "Gini welfare with a baseline or limits": lambda x: (
+        sj.Gini([x, 0.3, 0.2, 0.1]),
+        STEADY,
+        UCB(),
+        {"limits": (0.1, 1)},
+    ),
+    "in the limits": lambda x: (SWF, STEADY, UCB(), {"limits": (x / 4, 1)}),
+    "even service has no": lambda x: (
+        sj.WPM(WEIGHTS, x),
+        Tiring(STEADY, 0.5, 0.5),
+        UCB(),
+        {"serving": "even"},
+    ),
+    "own parameters with a population that may respond": lambda x: (
         SWF,
         Tiring(STEADY, 0.5, 0.5),
         UCB(Stitched(x)),
@@ -345,8 +363,20 @@ def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative():
         return sj.simulate(KEY, sj.WPM(WEIGHTS, q), Bernoulli(MEANS), 1, 9).state.mean().sum()
 
     assert np.isnan(jax.grad(of_the_state)(0.5))
-    in_q, in_scale = jax.grad(lambda q, x: regret(KEY, q, Gaussian(MEANS, x)), (0, 1))(1.0, 0.2)
-    assert np.isnan(in_q) and np.isfinite(in_scale)
+
+    def of_regret(q, scale):
+        return regret(KEY, q, learner=UCB(Stitched(scale=scale)))
+
+    slope = jax.jit(jax.jacfwd(of_regret))
+    assert np.isfinite(slope(0.5, 1.0)) and np.isnan([slope(1.0, 1.0), slope(0.5, 0.1)]).all()
+
+
+def test_the_allowed_parameters_can_be_taken_together():
+    def run(x):
+        population, learner = Gaussian(x[0] * MEANS, x[1]), UCB(Stitched(x[2]))
+        return in_simulate(sj.WPM(x[3:], -x[0]), population, learner)
+
+    assert jax.eval_shape(jax.jacfwd(run), np.full(7, 0.5)).shape == (7,)
 
 
 @pytest.mark.parametrize("oracle", ["exact", sj.allocate], ids=["exact", "own oracle"])

@@ -195,7 +195,9 @@ def test_everything_lowers_for_accelerators_with_no_host_callback(family):
 
         def smooth(q):
             swf = FAMILIES[family](jnp.arange(5.0, 0, -1) - q, q)
-            regret = sj.simulate(key, swf, SMALL, 2, 100, relaxed=True).regret[-1]
+            regret = sj.simulate(key, sj.Kolm(swf.weights, q), SMALL, 2, 100, relaxed=True).regret[
+                -1
+            ]
             return regret + sj.optimal_welfare(swf, SMALL.means, 2)
 
         return (
