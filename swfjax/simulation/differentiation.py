@@ -48,7 +48,7 @@ _run = jit_if_possible("horizon", "trajectory", "scan")(_cpu.runs_last(run_round
 def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
     """JAX's own derivative, which is right unless the policy jumps."""
     allocator, swf = inputs.allocator, inputs.allocator.swf
-    run = functools.partial(_run, scan=checkpointed_scan, **shape)
+    run: Callable[..., Run] = functools.partial(_run, scan=checkpointed_scan, **shape)
     if LearnerExtras.get(allocator.learner, "fixed_policy") is not None:
         return run(inputs)
     highest = 1 if family_of(swf) == WPM.exact_family else 0
