@@ -278,7 +278,8 @@ def _compare(
         "symmetric": symmetric,
         "agrees": feasible & symmetric & is_in_interval & is_same & (value_error <= rounding),
     }
-    return pd.DataFrame(rows), {"exact": seconds[default], "gradient": gradient_seconds, **seconds}
+    times = {"exact": seconds[default], "gradient": gradient_seconds}
+    return pd.DataFrame(rows), times | {str(method): each for method, each in seconds.items()}
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

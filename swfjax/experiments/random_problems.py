@@ -76,6 +76,7 @@ def draw(
     weights, means, baseline, floor, cap, present = (
         np.take_along_axis(x, twin, 1) for x in (weights, means, baseline, floor, cap, present)
     )
+    present = present.astype(bool)
     if "present" in options:
         present &= turns(*[True] * 15, False)
     if family == "gini":

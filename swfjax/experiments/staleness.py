@@ -21,7 +21,7 @@ Compute = Callable[[Mapping[Variant, np.ndarray]], Iterable[tuple[Variant, np.nd
 _TOLERANCE = 0.01
 _MOST_CELLS = 32
 _SEEDS = (2, 16)  # of a cell: at first, and then if those differ
-_FEWEST_FOR_NOISE, _STANDARD_ERRORS, _COUPLING = 4, 4.0, 0.75
+_FEWEST_FOR_NOISE, _STANDARD_ERRORS, _COUPLING = 4, 4.0, 0.5
 
 
 def traced_with() -> str:
