@@ -55,14 +55,12 @@ class WelfareProblem:
         everyone = np.ones(programme.n, dtype=bool)
         return cls(programme, programme.padded_swf, programme.k, programme.limits, everyone)
 
-    def at_power(self, q: float) -> Self:
+    def at_power(self, q: float, *, weighted: bool = True) -> Self:
         """The same at another q. Gini has none, so power means with equal weights stand in."""
-        if self.programme.welfare == "gini":
-            return self.unweighted(q)
-        return self._measured_by(self.programme.weights, q)
-
-    def unweighted(self, q: float) -> Self:
-        return self._measured_by(np.ones(self.programme.n), q)
+        family, weights = self.programme.welfare, self.programme.weights
+        weights = weights if weighted and family != "gini" else np.ones_like(weights)
+        swf = catalogue.welfare("kolm" if family == "kolm" else "wpm", self._padded(weights), q)
+        return dataclasses.replace(self, swf=swf)
 
     def utilities(self, policy: np.ndarray, means: np.ndarray) -> np.ndarray:
         """(n,) what each individual can expect of a round."""
@@ -114,10 +112,6 @@ class WelfareProblem:
         # If nobody present has a weight, there is none to normalise, and they share alike.
         has_weight = programme.welfare == "gini" or programme.weights[self.present].any()
         return problem if has_weight else problem._replace(swf=self.swf)
-
-    def _measured_by(self, weights: np.ndarray, q: float) -> Self:
-        family = "kolm" if self.programme.welfare == "kolm" else "wpm"
-        return dataclasses.replace(self, swf=catalogue.welfare(family, self._padded(weights), q))
 
     def _at(self, means: np.ndarray) -> Problem:
         present = np.resize(self.present, len(means))

@@ -190,7 +190,7 @@ def _is_early(programme: Programme) -> bool:
 def fairness_cost(problem: WelfareProblem, means: np.ndarray) -> float:
     """The share of the highest average outcome that the best policy gives up."""
     average = problem.utilities(problem.best_policy(means), means).mean()
-    plain = problem.unweighted(0.0 if problem.programme.welfare == "kolm" else 1.0)
+    plain = problem.at_power(0.0 if problem.programme.welfare == "kolm" else 1.0, weighted=False)
     return _loss(average, plain.optimum(means))
 
 
@@ -200,7 +200,7 @@ def even_rota(problem: WelfareProblem) -> np.ndarray:
     if programme.limits is None:
         return np.full(programme.n, programme.k / programme.n)
     alike = programme.support[1] * (np.arange(programme.size) < programme.n)
-    return problem.unweighted(-np.inf).best_policy(alike / 2)
+    return problem.at_power(-np.inf, weighted=False).best_policy(alike / 2)
 
 
 def what_was_done(programme: Programme) -> np.ndarray:

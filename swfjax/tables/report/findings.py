@@ -93,21 +93,15 @@ class Bounded(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Gain:
-    """What the best policy adds to the welfare `without` any programme.
-
-    Attributes:
-        is_shown: whether the bounds, or else the likely range, lie above 0.
-        rota_share, done_share, policy_shares: the part of it that each of those policies adds.
-            None unless a gain is shown.
-    """
+    """What the best policy adds to the welfare `without` any programme."""
 
     lower: float
     upper: float
     estimate: float
     likely: LikelyRange | None
     without: Bounded
-    is_shown: bool
-    rota_share: float | None
+    is_shown: bool  # whether the bounds, or else the likely range, lie above 0
+    rota_share: float | None  # all shares are None unless a gain is shown
     done_share: float | None
     policy_shares: tuple[float | None, ...]
 

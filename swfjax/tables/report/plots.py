@@ -31,8 +31,9 @@ def figures(report: Findings) -> dict[str, Figure]:
 
 def saved(figure: Figure, kind: str) -> bytes:
     """A "png" or an "svg". The second leaves its text to the browser, which has more fonts."""
-    content, svg = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "swfjax"}
-    with matplotlib.rc_context(svg), warnings.catch_warnings():
+    content = io.BytesIO()
+    style = matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "swfjax"})
+    with style, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(content, format=kind, metadata={"Date": None} if kind == "svg" else None)
     return content.getvalue()

@@ -230,10 +230,10 @@ def _safety(report: Findings, column: str) -> str:
         return f"No policy is safe to deploy yet: the guaranteed welfare is 0{why}."
     if not table["safe_probability"].any():
         return f"No policy yet guarantees more than serving nobody: a welfare of {welfare}."
-    return (
-        f'The policy in the column "{column}" below is safe to deploy{within_limits(report)}: its '
-        f"guaranteed welfare is {welfare}."
-    )
+    policy = f'The policy in the column "{column}" below'
+    if not has_advised(report):
+        return f"{policy} guarantees most, a welfare of {welfare}, but may do worse than a rota."
+    return f"{policy} is safe to deploy: its guaranteed welfare is {welfare}."
 
 
 def _verdict(found: Verdict) -> str:

@@ -81,6 +81,7 @@ def test_a_lead_that_may_be_luck_is_no_reason_to_change():
     for shown in said(found):
         assert "the log cannot tell yet" in shown
         assert "advised" not in shown.lower()
+        assert "is safe to deploy:" not in shown
 
 
 def test_egalitarian_advice_seldom_leaves_a_better_rota_and_comes_with_better_data():
