@@ -49,7 +49,7 @@ class Grid:
                 size_limits.require_shape(source, len(numbers) + 1, width)
             numbers.append(number)
             widths.append(len(cells))
-            flat.extend(map(index.__getitem__, cells))
+            flat.fromlist([index[cell] for cell in cells])
         size_limits.require_shape(source, len(numbers), width)
         codes = np.zeros((len(numbers), width), np.int32)
         codes[np.arange(width) < np.asarray(widths)[:, None]] = flat

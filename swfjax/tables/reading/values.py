@@ -45,6 +45,9 @@ def read_numbers(
     def plain(cell: Any) -> float | None:
         if type(cell) is float and math.isfinite(cell):
             return cell
+        if type(cell) is str and _PLAIN.fullmatch(cell):
+            marks.add(".")
+            return float(cell)
         point, comma = readings(cell)
         if point is not None and comma is not None:
             return point if point == comma or math.isnan(point) else None
@@ -76,8 +79,6 @@ def readings(cell: Any) -> tuple[float | None, float | None]:
     >>> readings("12,5 %"), readings("1.234"), readings("n/a")
     ((None, 0.125), (1.234, 1234.0), (None, None))
     """
-    if isinstance(cell, str) and _PLAIN.fullmatch(cell):
-        return float(cell), None
     if is_missing(cell):
         return math.nan, math.nan
     if isinstance(cell, float | int | numbers.Real | decimal.Decimal | np.bool_):
