@@ -24,7 +24,7 @@ from benchmarks.common import (
 
 SHARE, N, PROBLEMS, SEEDS, HORIZON = 0.02, 12, 8, 64, 20_000
 LEARNERS = {
-    "ucb": sj.learners.UCB,
+    "ucb": lambda: None,
     "ucb-range": lambda: sj.learners.UCB(sj.confidence.Stitched(0.1, (0, 1))),
     "bayes": sj.learners.EmpiricalBayes,
     "greedy": sj.learners.Greedy,
@@ -41,23 +41,36 @@ CASES = [
     ("greedy", "WPM", "limits"),
     ("greedy", "Kolm", ""),
     ("ucb", "Gini", "limits"),
+    ("bayes", "WPM", "clicks"),
+    ("greedy", "Kolm", "clicks"),
+    ("ucb", "WPM", "windfalls"),
+    ("bayes", "Gini", "windfalls"),
 ]
 
 
 class Outcomes(NamedTuple):
-    """Yes/no outcomes, drawn towards their means by a `steadiness` from 0 to 1."""
+    """Prizes of a `size`, won by luck and drawn towards their means by a `steadiness` below 1."""
 
     means: jax.Array
-    steadiness: jax.Array
+    steadiness: Any
     present: jax.Array | None
+    size: Any = 1.0
+
+    @property
+    def coins(self) -> sj.populations.Bernoulli:
+        return sj.populations.Bernoulli(self.means / self.size)
 
     @property
     def variances(self) -> jax.Array:
-        return (1 - self.steadiness) ** 2 * self.means * (1 - self.means)
+        return ((1 - self.steadiness) * self.size) ** 2 * self.coins.variances
+
+    @property
+    def kurtosis(self) -> jax.Array:
+        return self.coins.kurtosis
 
     def sample(self, key: jax.Array) -> jax.Array:
-        coins = sj.populations.Bernoulli(self.means).sample(key)
-        return self.steadiness * self.means + (1 - self.steadiness) * coins
+        prizes = self.size * self.coins.sample(key)
+        return self.steadiness * self.means + (1 - self.steadiness) * prizes
 
 
 def random_problem(rng: np.random.Generator, family: str) -> dict[str, Any]:
@@ -77,6 +90,7 @@ def random_problem(rng: np.random.Generator, family: str) -> dict[str, Any]:
         "steadiness": rng.choice([0, 0.6]),
         "floor": rng.uniform(0, 0.6) * k / size,
         "cap": rng.uniform(0.7, 1),
+        "rarity": np.exp(rng.uniform(np.log(5), np.log(200))),
     }
 
 
@@ -87,10 +101,15 @@ def runner(case: tuple[str, str, str], horizon: int) -> Callable[..., sj.simulat
     def run(key: jax.Array, given: dict[str, Any], share: Any) -> sj.simulation.Run:
         weights, steadiness = given["weights"], given["steadiness"]
         swf = sj.Gini(weights) if family == "Gini" else getattr(sj, family)(weights, given["q"])
+        population = Outcomes(given["means"], steadiness, given["present"])
+        if option == "clicks":
+            population = Outcomes(given["means"] / given["rarity"], 0, given["present"])
+        elif option == "windfalls":
+            population = population._replace(size=given["rarity"])
         return sj.simulate(
             key,
             swf,
-            Outcomes(given["means"], steadiness, given["present"]),
+            population,
             given["k"],
             horizon,
             learner=LEARNERS[learner](),
