@@ -1,6 +1,6 @@
 """What the two sequences of Waudby-Smith and Ramdas share: bets on utilities scaled to [0, 1]."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -9,20 +9,6 @@ from swfjax._base.observations import checked_observations
 from swfjax._base.types import Mask, Numbers, Scalar, Vector
 from swfjax._numerics.elementary import log
 from swfjax._numerics.running_sums import Sum, Tally
-from swfjax.confidence.protocol import Support
-
-
-class BoundedSequence(Protocol):
-    delta: Scalar
-    support: Support
-
-
-class Scaled(NamedTuple):
-    """Who was served, their utilities in [0, 1], and ln(1/α) for one side of one individual."""
-
-    served: Mask
-    utilities: Vector
-    risk: Scalar
 
 
 class Bets(NamedTuple):
@@ -52,17 +38,16 @@ class Bets(NamedTuple):
 
 
 def scaled_observations(
-    cs: BoundedSequence, bets: Bets, served: Numbers, utilities: Numbers
-) -> Scaled:
+    cs: Any, bets: Bets, served: Numbers, utilities: Numbers
+) -> tuple[Mask, Vector, Scalar]:
+    """Who was served, their utilities in [0, 1], and ln(1/α) for one side of one individual."""
     n, (low, high) = len(bets.number), cs.support
     served, utilities = checked_observations(served, utilities, n, cs.support)
     scaled = jnp.where(served, (utilities - low) / (high - low), 0)
-    return Scaled(served, scaled, risk=jnp.log(2 * n / cs.delta))
+    return served, scaled, jnp.log(2 * n / cs.delta)
 
 
-def unscaled(
-    cs: BoundedSequence, bets: Bets, lower: Vector, upper: Vector
-) -> tuple[Vector, Vector]:
+def unscaled(cs: Any, bets: Bets, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     """Bounds on the scale of the support, rounded outwards."""
     low, high = cs.support
     # On a range from 0 to 1, nothing is rounded.

@@ -91,13 +91,6 @@ _FRACTIONS = np.minimum(_BOLDEST / _RATIO ** np.arange(_GAMBLERS), 0.97)
 _NEWTON_STEPS = 5
 
 
-class _Newton(NamedTuple):
-    """The next distance to try, and the least at which the gamblers were proved rich."""
-
-    trial: Vector
-    proved: Vector
-
-
 def log_share(rank: Int[Array, "..."], half: int) -> Float[Array, "..."]:
     """The logarithm of shares that sum to 1 over all ranks from 0. The first `half` hold half."""
     return jnp.log(half / ((rank + half) * (rank + half + 1)).astype(float))
@@ -120,7 +113,11 @@ def _reach(data: TwoPoints, room: Vector, risk: Scalar) -> Vector:
     counts = jnp.stack([data.count_behind, data.count_ahead])
     gaps = jnp.stack([-data.behind, data.ahead]) / room[None]
     count, variance = counts.sum(0), -gaps[0] * gaps[1]
-    ranks = _consulted(count, variance, risk)
+    # The inverse of the best stake for normal data, and more if data pile up at the range's end.
+    caution = jnp.sqrt(variance * count / (2 * risk)) + variance
+    best = jnp.nan_to_num(jnp.round(jnp.log(_BOLDEST * caution) / math.log(_RATIO)))
+    first = jnp.clip(best - _CONSULTED // 2, 0, _GAMBLERS - _CONSULTED).astype(jnp.int32)
+    ranks = first[None] + jnp.arange(_CONSULTED, dtype=jnp.int32)[:, None]
     fractions, shares = jnp.asarray(_FRACTIONS, room.dtype)[ranks], log_share(ranks, 4)
     log_ratios = jnp.log1p(jnp.maximum(gaps, -1))
 
@@ -130,23 +127,13 @@ def _reach(data: TwoPoints, room: Vector, risk: Scalar) -> Vector:
         error = rounding(t) * (jnp.abs(gains).sum(0).max(0) + risk)
         return jax.nn.logsumexp(gains.sum(0) + shares, 0), error
 
-    def step(_: Count, newton: _Newton) -> _Newton:
-        t = newton.trial
+    def step(_: Count, newton: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        t, proved = newton  # the next to try, and the least at which the gamblers were rich
         wealth, slope, error = jax.jvp(log_wealth, (t,), (jnp.ones_like(t),), has_aux=True)
         is_rich = (wealth - error >= risk) & (wealth < jnp.inf)
         after = t - (wealth - 2 * error - risk) / slope
-        proved = jnp.where(is_rich, jnp.minimum(newton.proved, t), newton.proved)
-        return _Newton(jnp.minimum(after, 4 * t), proved)
+        proved = jnp.where(is_rich, jnp.minimum(proved, t), proved)
+        return jnp.minimum(after, 4 * t), proved
 
     guess = jnp.sqrt(2 * risk * variance / count) + risk / count
-    first = _Newton(guess, jnp.full_like(room, jnp.inf))
-    return loops.fori_loop(0, _NEWTON_STEPS, step, first).proved
-
-
-def _consulted(count: Vector, variance: Vector, risk: Scalar) -> Int[Array, "consulted n"]:
-    """The ranks of the gamblers whose stakes are nearest to the best."""
-    # The inverse of the best stake for normal data, and more if data pile up at the range's end.
-    caution = jnp.sqrt(variance * count / (2 * risk)) + variance
-    best = jnp.nan_to_num(jnp.round(jnp.log(_BOLDEST * caution) / math.log(_RATIO)))
-    first = jnp.clip(best - _CONSULTED // 2, 0, _GAMBLERS - _CONSULTED).astype(jnp.int32)
-    return first[None] + jnp.arange(_CONSULTED, dtype=jnp.int32)[:, None]
+    return loops.fori_loop(0, _NEWTON_STEPS, step, (guess, jnp.full_like(room, jnp.inf)))[1]

@@ -78,7 +78,11 @@ class Constraints(NamedTuple):
 
     def _search(self, terms: AtKnots, near: Vector) -> tuple[Vector, Vector]:
         """Each constraint's best multiplier, and its dual there."""
-        sections = self._sections(terms, near) if terms.shape[1] > 1 else terms[:, 0]
+        sections = terms[:, 0]
+        if terms.shape[1] > 1:  # each term along one of its two means, the other held near a guess
+            served, unserved = jnp.split(jnp.abs(self.knots - near[None]).argmin(0), 2)
+            each = jnp.arange(terms.shape[2])
+            sections = jnp.concatenate([terms[:, unserved, each], terms[served, :, each].T], axis=1)
         # No multiplier far above this can beat the box, whose multiplier is 0.
         units = (sections[len(sections) // 2] - sections.min(0)).sum() / self.allowances
 
@@ -90,12 +94,6 @@ class Constraints(NamedTuple):
         low, high = (jnp.full_like(units, end) for end in _LOG_MULTIPLIERS)
         found = _golden_section(duals, low, high)
         return units * jnp.exp(found.peak), found.height
-
-    def _sections(self, terms: AtKnots, near: Vector) -> Knots:
-        """Each term along one of its two means, with the other held near its guess."""
-        served, unserved = jnp.split(jnp.abs(self.knots - near[None]).argmin(0), 2)
-        everyone = jnp.arange(terms.shape[2])
-        return jnp.concatenate([terms[:, unserved, everyone], terms[served, :, everyone].T], axis=1)
 
 
 def is_empty(region: Region) -> Flag:

@@ -7,7 +7,7 @@ only guides a search. A bound that cannot be had, as where terms overflow, is in
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from swfjax.oracles.problem import Problem, expected_utilities
 
 _ATTEMPTS = 8
 
-Guess = TypeVar("Guess")
 Found = TypeVar("Found")
 
 
@@ -37,26 +36,12 @@ class Guarantee(NamedTuple):
     floor: Scalar
 
 
-class _LowGuess(NamedTuple):
-    """A guess at the worst means, and a form that is close to welfare there."""
+class _Guess(NamedTuple):
+    """A guess at the extreme means, and forms that are close to welfare there from either side."""
 
     means: Vector
-    form: Form
-
-
-class _HighGuess(NamedTuple):
-    """The same for the best means."""
-
-    means: Vector
-    form: UpperForm
-
-
-class _RivalsGuess(NamedTuple):
-    """The same for the means at which our policy does worst against theirs."""
-
-    means: Vector
-    ours: Form
-    theirs: UpperForm
+    below: Any = None  # a `Form`
+    above: Any = None  # an `UpperForm`
 
 
 @jax.jit
@@ -82,20 +67,20 @@ def ceiling_of_policy(problem: Problem, region: Region, policy: Vector, level: S
     """An upper bound on the welfare of `policy`."""
     forms = forms_of(problem)
 
-    def guess_at(means: Vector) -> _HighGuess:
+    def guess_at(means: Vector) -> _Guess:
         utilities = knots.utilities_at_means(problem, policy, means)
-        return _HighGuess(means, forms.softened(utilities, level))
+        return _Guess(means, above=forms.softened(utilities, level))
 
     def terms(form: UpperForm) -> AtKnots:
         raised = knots.raised(region.knots, form)
         return form.terms(knots.utilities_at_knots(problem, policy, raised))
 
     first = guess_at(knots.high_guess(region))
-    constraints = Constraints.of(region, FROM_ABOVE).shortlist(-terms(first.form), first.means)
+    constraints = Constraints.of(region, FROM_ABOVE).shortlist(-terms(first.above), first.means)
 
-    def attempt(guess: _HighGuess) -> tuple[Scalar, _HighGuess]:
-        most = constraints.most(terms(guess.form), guess.means)
-        return guess.form.welfare(most.total), guess_at(knots.picked(region.knots, most.picks))
+    def attempt(guess: _Guess) -> tuple[Scalar, _Guess]:
+        most = constraints.most(terms(guess.above), guess.means)
+        return guess.above.welfare(most.total), guess_at(knots.picked(region.knots, most.picks))
 
     ceilings = _attempts(attempt, first)
     return _finite_or(jnp.inf, ceilings).min() + knots.rounding_at(level)
@@ -108,36 +93,31 @@ def is_better(
     """Whether our policy beats theirs all over the region. `level` must bound their welfare."""
     forms, constraints = forms_of(problem), Constraints.of(region, BOTH)
 
-    def guess_at(means: Vector) -> _RivalsGuess:
+    def guess_at(means: Vector) -> _Guess:
         below = forms.below(knots.utilities_at_means(problem, ours, means), level)
         above = forms.above(knots.utilities_at_means(problem, theirs, means), level)
-        return _RivalsGuess(means, below, above)
+        return _Guess(means, below, above)
 
-    def attempt(guess: _RivalsGuess) -> tuple[Scalar, _RivalsGuess]:
+    def attempt(guess: _Guess) -> tuple[Scalar, _Guess]:
         lowered = region.knots * (1 - rounding(level))
-        raised = knots.raised(region.knots, guess.theirs) * (1 + rounding(level))
-        our_terms = guess.ours.terms(knots.utilities_at_knots(problem, ours, lowered))
-        their_terms = guess.theirs.terms(knots.utilities_at_knots(problem, theirs, raised))
+        raised = knots.raised(region.knots, guess.above) * (1 + rounding(level))
+        our_terms = guess.below.terms(knots.utilities_at_knots(problem, ours, lowered))
+        their_terms = guess.above.terms(knots.utilities_at_knots(problem, theirs, raised))
         leads = knots.rounded_down(our_terms) - knots.rounded_up(their_terms)
         least = constraints.least(leads, guess.means)
         # Both forms are on one scale, so any common value may stand for their sum.
-        lead = guess.ours.welfare(least.total) - guess.theirs.welfare(jnp.zeros_like(least.total))
+        lead = guess.below.welfare(least.total) - guess.above.welfare(jnp.zeros_like(least.total))
         return lead, guess_at(knots.picked(region.knots, least.picks))
 
     leads = _finite_or(-jnp.inf, _attempts(attempt, guess_at(region.estimate)))
-    has_higher_minimum = _has_higher_minimum(problem, region, ours, theirs, level)
-    return jnp.where(forms.is_minimum(), has_higher_minimum, leads.max() > 0)
 
-
-def _has_higher_minimum(
-    problem: Problem, region: Region, ours: Vector, theirs: Vector, their_ceiling: Scalar
-) -> Flag:
-    """The minimum has no terms. It rises if everyone gains, or is clear of the old minimum."""
+    # The minimum has no terms. It rises if everyone gains, or is clear of the old minimum.
     corners = jnp.stack([region.knots[0], region.knots[-1]])
     served, unserved = knots.pairs(corners, problem.has_baseline)
     gains = ((ours - theirs)[None, None] * (served - unserved)).min((0, 1)) > 0
     lowest = knots.rounded_down(knots.utilities_at_means(problem, ours, corners[0]))
-    return of_those_present(gains | (lowest > their_ceiling), problem.present, True).all()
+    has_higher_minimum = of_those_present(gains | (lowest > level), problem.present, True).all()
+    return jnp.where(forms.is_minimum(), has_higher_minimum, leads.max() > 0)
 
 
 def _floor(
@@ -150,32 +130,32 @@ def _floor(
     """The policy answers the worst means so far, and the worst means answer the policy."""
     forms = forms_of(problem)
 
-    def guess_at(means: Vector, policy: Vector) -> _LowGuess:
+    def guess_at(means: Vector, policy: Vector) -> _Guess:
         utilities = knots.utilities_at_means(problem, policy, means)
-        return _LowGuess(means, forms.below(utilities, level))
+        return _Guess(means, forms.below(utilities, level))
 
     def terms(form: Form, policy: Vector) -> AtKnots:
         return form.terms(knots.utilities_at_knots(problem, policy, region.knots))
 
     first = guess_at(knots.low_guess(region), first_policy)
-    first_terms = terms(first.form, policy_for(first.means))
+    first_terms = terms(first.below, policy_for(first.means))
     constraints = Constraints.of(region, FROM_BELOW).shortlist(first_terms, first.means)
 
-    def attempt(guess: _LowGuess) -> tuple[Guarantee, _LowGuess]:
+    def attempt(guess: _Guess) -> tuple[Guarantee, _Guess]:
         policy = policy_for(guess.means)
-        least = constraints.least(terms(guess.form, policy), guess.means)
+        least = constraints.least(terms(guess.below, policy), guess.means)
         worst = knots.picked(region.knots, least.picks)
-        return Guarantee(policy, guess.form.welfare(least.total)), guess_at(worst, policy)
+        return Guarantee(policy, guess.below.welfare(least.total)), guess_at(worst, policy)
 
     policies, floors = _attempts(attempt, first)
     floors = _finite_or(-jnp.inf, floors)
     return Guarantee(policies[floors.argmax()], floors.max() - knots.rounding_at(level))
 
 
-def _attempts(attempt: Callable[[Guess], tuple[Found, Guess]], guess: Guess) -> Found:
+def _attempts(attempt: Callable[[_Guess], tuple[Found, _Guess]], guess: _Guess) -> Found:
     """What each attempt found, stacked. Each guess is the mean of the answers to earlier ones."""
 
-    def once(guess: Guess, share: Scalar) -> tuple[Guess, Found]:
+    def once(guess: _Guess, share: Scalar) -> tuple[_Guess, Found]:
         found, answer = attempt(guess)
         return jax.tree.map(lambda old, new: old + share * (new - old), guess, answer), found
 
@@ -302,19 +282,19 @@ def floor_of_gain(
     forms, constraints = forms_of(problem), Constraints.of(region, BOTH)
     nobody, steps = jnp.zeros_like(policy), jnp.linspace(*without, _STEPS + 1)
 
-    def guess_at(means: Vector) -> _RivalsGuess:
+    def guess_at(means: Vector) -> _Guess:
         ours, theirs = (knots.utilities_at_means(problem, p, means) for p in (policy, nobody))
-        return _RivalsGuess(means, forms.below(ours, level), forms.above(theirs, level))
+        return _Guess(means, forms.below(ours, level), forms.above(theirs, level))
 
-    def attempt(guess: _RivalsGuess) -> tuple[Vector, _RivalsGuess]:
-        ratio = _slope(problem, guess.theirs, nobody, guess.means)
-        ratio /= _slope(problem, guess.ours, policy, guess.means)
-        raised = knots.raised(region.knots, guess.theirs)
-        ours = guess.ours.terms(knots.utilities_at_knots(problem, policy, region.knots))
-        theirs = ratio * guess.theirs.terms(knots.utilities_at_knots(problem, nobody, raised))
+    def attempt(guess: _Guess) -> tuple[Vector, _Guess]:
+        ratio = _slope(problem, guess.above, nobody, guess.means)
+        ratio /= _slope(problem, guess.below, policy, guess.means)
+        raised = knots.raised(region.knots, guess.above)
+        ours = guess.below.terms(knots.utilities_at_knots(problem, policy, region.knots))
+        theirs = ratio * guess.above.terms(knots.utilities_at_knots(problem, nobody, raised))
         least = constraints.least(knots.rounded_down(ours) - knots.rounded_up(theirs), guess.means)
-        totals = least.total + knots.rounded_down(ratio * guess.theirs.total(steps))
-        return guess.ours.welfare(totals), guess_at(knots.picked(region.knots, least.picks))
+        totals = least.total + knots.rounded_down(ratio * guess.above.total(steps))
+        return guess.below.welfare(totals), guess_at(knots.picked(region.knots, least.picks))
 
     floors = _finite_or(-jnp.inf, _attempts(attempt, guess_at(region.estimate))).max(0)
     # The minimum has no terms. Whoever is worst off adds their own gain, and is above their floor.
@@ -341,19 +321,19 @@ def ceiling_of_gain(
     form = forms.above_optimum(problem.with_means(near), optimistic, level)
     market, raised = _Market(problem, form), knots.raised(region.knots, form)
 
-    def guess_at(means: Vector) -> _LowGuess:
-        return _LowGuess(means, forms.below(means[n:], level))
+    def guess_at(means: Vector) -> _Guess:
+        return _Guess(means, forms.below(means[n:], level))
 
-    def attempt(guess: _LowGuess) -> tuple[Vector, _LowGuess]:
+    def attempt(guess: _Guess) -> tuple[Vector, _Guess]:
         price = jnp.exp(market.clearing_log_price(guess.means))
         bought = market.demand(*knots.pairs(guess.means[None], True), price)[0, 0]
-        ratio = _slope(problem, guess.form, nobody, guess.means)
+        ratio = _slope(problem, guess.below, nobody, guess.means)
         ratio /= _slope(problem, form, bought, guess.means)
-        theirs = ratio * guess.form.terms(knots.utilities_at_knots(problem, nobody, region.knots))
+        theirs = ratio * guess.below.terms(knots.utilities_at_knots(problem, nobody, region.knots))
         leads = market.surpluses(raised, price) - knots.rounded_down(theirs)
         most = constraints.most(leads, guess.means)
         totals = most.total + knots.rounded_up(price * problem.k)
-        totals += knots.rounded_up(ratio * guess.form.total(steps))
+        totals += knots.rounded_up(ratio * guess.below.total(steps))
         return form.welfare(totals), guess_at(knots.picked(region.knots, most.picks))
 
     ceilings = _finite_or(jnp.inf, _attempts(attempt, guess_at(near))).min(0)

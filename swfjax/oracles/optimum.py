@@ -36,7 +36,7 @@ def allocate(
 
     For `WPM`, `Kolm` and `Gini` it is exact, and differentiable in q, the weights, the means, k,
     the baseline and the limits. For any other welfare function it is the policy of
-    `projected_gradient`, which has no derivative.
+    `projected_gradient`, which has no derivative, and is refused unless proved within 0.1%.
 
     WPM and Kolm have p = clip((level − start) / width, 0, 1), at the level where Σp = k. Gini buys
     layers of utility, the cheapest first. Both follow Pardeshi, Foubert and Singh (2026).
@@ -49,7 +49,7 @@ def allocate(
             gain are served, so Σp may fall short of k.
         method: for a built-in family, "sort" takes a sort and cumulative sums, and "search"
             closes in on the same answer. "auto" searches in code that is compiled for a CPU, and
-            sorts elsewhere.
+            sorts elsewhere. Above n = 256 Gini searches, even with "sort".
         limits: a pair (floor, cap), each a scalar or of shape (n,), that holds p between them.
             The floors may not sum to more than k, nor, without a baseline, the caps to less.
             With a baseline, those who do not gain get their floor.

@@ -1,5 +1,6 @@
 """What is written down of a run: its regret and counts, and on request its bounds and path."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -14,18 +15,17 @@ from swfjax import inference
 from swfjax._base import checks as check
 from swfjax._base import loops
 from swfjax._base.derivative_rules import scaled_tangent, tangent_only, with_stand_in
-from swfjax._base.observations import is_pair, realised, tracked_observations
+from swfjax._base.observations import realised, tracked_observations
 from swfjax._base.types import Count, Flag, Scalar, Vector
 from swfjax._numerics.running_sums import Sum
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.inference import Bounds, Evidence, Monitor, Stop
+from swfjax.inference import Evidence, Monitor, Stop
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import LimitsLike
 from swfjax.simulation.regret import Optimum
 from swfjax.simulation.world import World
 
 _DEFAULT_POINTS = 64
-_NEVER = -1
 
 
 class Run(NamedTuple):
@@ -123,15 +123,6 @@ class Round(NamedTuple):
     served: Array
     draws: Any
 
-    @property
-    def utilities(self) -> Vector:
-        """What each individual had, or would have had if served."""
-        return (
-            realised(self.served, self.draws, len(self.served))
-            if is_pair(self.draws)
-            else self.draws
-        )
-
 
 class Records(NamedTuple):
     """Recorders by the field of `Run` that each fills, and the fields kept of every round."""
@@ -223,16 +214,6 @@ class CountRecorder(NamedTuple):
         return counts
 
 
-class _Seen(NamedTuple):
-    lower: Array
-    upper: Array
-    truth: Scalar
-    covered: Flag
-    contradicted: Flag
-    stop: Stop
-    below_at: Count
-
-
 class EvidenceRecorder(NamedTuple):
     """Records `Evidence`. Its state is that of the monitor's sequence, and what it has seen."""
 
@@ -242,81 +223,55 @@ class EvidenceRecorder(NamedTuple):
     slots: int
     limits: LimitsLike | None
 
-    def init(self) -> tuple[Any, _Seen]:
-        seen = _Seen(
-            lower=jnp.zeros(self.slots),
-            upper=jnp.zeros(self.slots),
-            truth=jnp.zeros(()),
-            covered=jnp.array(True),
-            contradicted=jnp.array(False),
-            stop=Stop(jnp.int32(_NEVER), jnp.zeros(self.world.n), jnp.zeros(())),
-            below_at=jnp.int32(_NEVER),
-        )
+    def init(self) -> tuple[Any, Evidence]:
+        column, zero, never = jnp.zeros(self.slots), jnp.zeros(()), jnp.int32(-1)
+        flags, nobody = (jnp.array(True), jnp.array(False)), jnp.zeros(self.world.n)
+        seen = Evidence(column, column, zero, *flags, never, never, nobody, zero)
         return self.monitor.cs.init(self.world.n * len(self.world.parts)), seen
 
-    def update(self, state: tuple[Any, _Seen], now: Round) -> tuple[Any, _Seen]:
-        (before, seen), cs = state, self.monitor.cs
+    def update(self, state: tuple[Any, Evidence], now: Round) -> tuple[Any, Evidence]:
+        (before, seen), cs, both = state, self.monitor.cs, self.world.baseline is not None
+        utilities = realised(now.served, now.draws, self.world.n) if both else now.draws
         with check.blaming("monitor's sequence", cs):
-            after = cs.update(
-                before, *tracked_observations(now.served, now.utilities, self._has_baseline)
-            )
-
-            def look() -> _Seen:
-                return self._look(seen, after, now)
-
-            # A region is too costly to look at in every round.
-            is_costly = SequenceExtras.get(cs, "region") is not None
-            seen_now = loops.cond(now.is_recorded, look, lambda: seen) if is_costly else look()
+            after = cs.update(before, *tracked_observations(now.served, utilities, both))
+            if SequenceExtras.get(cs, "region") is None:
+                seen_now = self._look(seen, after, now)
+            else:  # a region is too costly to look at in every round
+                look = functools.partial(self._look, seen, after, now)
+                seen_now = loops.cond(now.is_recorded, look, lambda: seen)
         return check.checked_state("monitor's sequence", cs, before, after), seen_now
 
-    def read(self, state: tuple[Any, _Seen]) -> Evidence:
-        _, seen = state
-        return Evidence(
-            lower=seen.lower,
-            upper=seen.upper,
-            truth=seen.truth,
-            covered=seen.covered,
-            contradicted=seen.contradicted,
-            above_at=seen.stop.round,
-            below_at=seen.below_at,
-            deployed=seen.stop.policy,
-            deployed_welfare=self.world.welfare(seen.stop.policy),
-        )
+    def read(self, state: tuple[Any, Evidence]) -> Evidence:
+        return state[1]._replace(deployed_welfare=self.world.welfare(state[1].deployed))
 
-    @property
-    def _has_baseline(self) -> bool:
-        return self.world.baseline is not None
+    def _look(self, seen: Evidence, state: Any, now: Round) -> Evidence:
+        swf, cs, both = self.world.swf, self.monitor.cs, self.world.baseline is not None
+        if (policy := self.monitor.policy) is None:
+            truth = now.optimum.welfare
+            bounds = inference.optimal_bounds(
+                swf, cs, state, now.k, has_baseline=both, oracle=self.oracle, limits=self.limits
+            )
+        else:
+            truth = self.world.welfare(policy)
+            bounds = inference.policy_bounds(swf, cs, state, policy, has_baseline=both)
 
-    def _look(self, seen: _Seen, state: Any, now: Round) -> _Seen:
-        bounds, truth = self._bounds_and_truth(state, now)
-        threshold, number = self.monitor.threshold, now.clock.t + 1
-        stop, below_at = Stop(seen.stop.round, bounds.pessimistic, bounds.lower), seen.below_at
-        if threshold is not None:
-            stop = inference.stop_when_certain(bounds, threshold, number, seen.stop)
+        stop, below_at = Stop(seen.above_at, bounds.pessimistic, bounds.lower), seen.below_at
+        if (threshold := self.monitor.threshold) is not None:
+            number = now.clock.t + 1
+            stop = inference.stop_when_certain(
+                bounds, threshold, number, stop._replace(policy=seen.deployed)
+            )
             below = inference.threshold_test(bounds, threshold) < 0
             below_at = jnp.where(below & (below_at < 0), number, below_at)
-        return _Seen(
-            now.clock.write(seen.lower, bounds.lower),
-            now.clock.write(seen.upper, bounds.upper),
-            truth,
-            seen.covered & _contains(bounds, truth),
-            seen.contradicted | bounds.contradicted,
-            stop,
-            below_at,
+        rounding = 16 * jnp.finfo(truth.dtype).eps * jnp.abs(truth)
+        is_inside = (bounds.lower <= truth + rounding) & (truth - rounding <= bounds.upper)
+        return seen._replace(
+            lower=now.clock.write(seen.lower, bounds.lower),
+            upper=now.clock.write(seen.upper, bounds.upper),
+            truth=truth,
+            covered=seen.covered & is_inside,
+            contradicted=seen.contradicted | bounds.contradicted,
+            above_at=stop.round,
+            below_at=below_at,
+            deployed=stop.policy,
         )
-
-    def _bounds_and_truth(self, state: Any, now: Round) -> tuple[Bounds, Scalar]:
-        swf, cs, policy = self.world.swf, self.monitor.cs, self.monitor.policy
-        both = self._has_baseline
-        if policy is not None:
-            bounds = inference.policy_bounds(swf, cs, state, policy, has_baseline=both)
-            return bounds, self.world.welfare(policy)
-        bounds = inference.optimal_bounds(
-            swf, cs, state, now.k, has_baseline=both, oracle=self.oracle, limits=self.limits
-        )
-        return bounds, now.optimum.welfare
-
-
-def _contains(bounds: Bounds, truth: Scalar) -> Flag:
-    rounding = 16 * jnp.finfo(truth.dtype).eps * jnp.abs(truth)
-    return (bounds.lower <= truth + rounding) & (truth - rounding <= bounds.upper)

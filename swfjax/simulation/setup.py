@@ -109,7 +109,11 @@ def simulate(
     _require_enough_digits(swf, horizon)
     budgets = _checked_budgets(k, world.n, horizon)
     if limits is not None:
-        _require_room(limits, k, world)
+        # Limits must suit the least and the greatest k. Where attendance may change, each later
+        # round checks its own.
+        given, present = check.as_floats("k", k), world.at(0).present
+        for extreme in (given.min(), given.max()) if present is None else given.ravel()[:1]:
+            checked_limits(limits, world.n, extreme, baseline is not None, present)
     scale = noise_scale(*world.parts.values())
     if learner is None:
         learner = UCB(Stitched(scale=scale if check.is_traced(scale) or scale > 1 else None))
@@ -149,16 +153,6 @@ def _checked_budgets(k: Numbers, n: int, horizon: int) -> Array:
             "batch with jax.vmap"
         )
     return check.require("k", budgets, check.budget(n), check.WHOLE)
-
-
-def _require_room(limits: LimitsLike, k: Numbers, world: World) -> None:
-    """The limits must suit the least and the greatest k of a schedule."""
-    budgets = check.as_floats("k", k)
-    present = world.at(0).present
-    # Where attendance may change, each later round checks its own.
-    extremes = (budgets.min(), budgets.max()) if present is None else (budgets.ravel()[0],)
-    for extreme in extremes:
-        checked_limits(limits, world.n, extreme, world.baseline is not None, present)
 
 
 def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) -> Any:

@@ -157,6 +157,10 @@ class Certificate(NamedTuple):
     ceiling: Scalar
     plane: Plane
 
+    def scale(self, policy: Vector) -> Scalar:
+        """The size of welfare, even where a constant in it happens to bring it near 0."""
+        return jnp.abs(self.ceiling) + jnp.sum(jnp.abs(self.plane.slope) * policy)
+
     def or_lower(self, other: "Certificate") -> "Certificate":
         """The lower of the two. One that is NaN is never taken."""
         return self.replaced_if(other.ceiling < self.ceiling, other)
@@ -210,11 +214,16 @@ def with_ceiling(best: Solution, ceiling: Scalar, tolerance: Scalar | float) -> 
 
 def with_concavity_checked(best: Solution, certificate: Certificate, seen: Scalar) -> Solution:
     """`best`, with no bound on its gap if a welfare was `seen` above the ceiling."""
-    scale = jnp.abs(certificate.ceiling) + jnp.sum(jnp.abs(certificate.plane.slope) * best.policy)
+    scale = certificate.scale(best.policy)
     # A user's formula may lose many digits, and a false alarm would stop their run.
     is_above = seen > certificate.ceiling + jnp.finfo(seen.dtype).eps ** (1 / 3) * scale
     gap = jnp.where(is_above, jnp.inf, best.gap)
     return best._replace(gap=gap, converged=best.converged & ~is_above)
+
+
+def relative_gap(best: Solution, certificate: Certificate) -> Scalar:
+    is_between = (best.gap > 0) & (best.gap < jnp.inf)
+    return jnp.where(is_between, best.gap / certificate.scale(best.policy), best.gap)
 
 
 def with_history_to_end(best: Solution) -> Solution:

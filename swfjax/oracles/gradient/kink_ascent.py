@@ -72,7 +72,9 @@ def ascend_kinks(
     # Stay off the floor, where a slope may be infinite. By concavity that costs almost nothing.
     margin = jnp.clip(tolerance, 16 * eps, 1e-3) / 16
     inner_floor = feasible.floor + margin * (centre - feasible.floor)
-    scale = _natural_scale(best.policy, feasible)
+    # A fair move in each probability is between its own size and the usual one.
+    usual = centre - feasible.floor
+    scale = jnp.sqrt(usual * (jnp.maximum(best.policy - feasible.floor, 0) + usual / 100))
     descent = dilate_space(_FIRST_STRIDE * scale)
 
     def walk(walker: _Walker, penalty: Scalar) -> tuple[_Walker, _Tangents]:
@@ -97,7 +99,9 @@ def ascend_kinks(
         return with_policy(best, policy, objective.welfare(policy))
 
     def stretch(climb: _Climb) -> _Climb:
-        penalty = 2 * _mean_slope(climb.certificate.plane, climb.best.policy, feasible)
+        # At the optimum, what is spent above the floors earns at least its price on average.
+        spent = climb.best.policy - feasible.floor
+        penalty = 2 * (jnp.sum(climb.certificate.plane.slope * spent) / spent.sum())
         walker, fresh = walk(climb.walker, penalty)
         overspent = jnp.maximum(fresh.points.sum(1) - feasible.k, 0)
         promising = _chosen(fresh, jnp.nanargmax(fresh.values - penalty * overspent))
@@ -157,18 +161,6 @@ def _pooled(old: _Tangents, new: _Tangents, stand_in: _Tangents) -> _Tangents:
         jnp.where(is_sound, values, stand_in.values),
         jnp.where(is_sound[:, None], slopes, stand_in.slopes[None]),
     )
-
-
-def _natural_scale(policy: Vector, feasible: Feasible) -> Vector:
-    """The size of a fair move in each probability: between its own size and the usual one."""
-    usual = feasible.centre - feasible.floor
-    return jnp.sqrt(usual * (jnp.maximum(policy - feasible.floor, 0) + usual / 100))
-
-
-def _mean_slope(plane: Plane, policy: Vector, feasible: Feasible) -> Scalar:
-    """What the resources above the floors earn on average. At the optimum, at least their price."""
-    spent = policy - feasible.floor
-    return jnp.sum(plane.slope * spent) / spent.sum()
 
 
 def _rises(slopes: Array, points: Array, policy: Vector) -> Array:

@@ -1,6 +1,6 @@
 """The first stage: ascent by steps that are relative to each probability. It needs no matrix."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,13 +31,6 @@ class Handover(NamedTuple):
     latest: int
 
 
-class _Halving(NamedTuple):
-    """The gap when it had last halved, and the step at which it did."""
-
-    gap: Scalar
-    step: Count
-
-
 class _Ascent(NamedTuple):
     point: Vector
     rule_state: optax.OptState
@@ -45,7 +38,7 @@ class _Ascent(NamedTuple):
     mean_weight: Scalar
     certificate: Certificate
     best: Solution
-    halving: _Halving
+    halved: tuple[Scalar, Count]  # the gap when it had last halved, and the step at which it did
 
 
 def ascend(
@@ -82,7 +75,11 @@ def ascend(
         certificate = state.certificate.or_lower(of_mean).or_lower(of_tangent)
 
         best = with_policy(state.best, point, value)
-        best = _counted(with_ceiling(best, certificate.ceiling, tolerance))
+        best = with_ceiling(best, certificate.ceiling, tolerance)
+        if (records := best.history) is not None:
+            now = History(best.welfare, best.gap)
+            records = jax.tree.map(lambda column, new: column.at[best.steps].set(new), records, now)
+        best = best._replace(steps=best.steps + 1, history=records)
         if objective.parameters:
             # Rates are right only where their tangent was taken, so the last must be tight alone.
             # Near a corner the gap falls fast, and a few more steps make the policy exact.
@@ -90,21 +87,19 @@ def ascend(
             is_falling_fast = best.gap < state.best.gap / 4
             certificate = certificate.replaced_if(is_tight, of_tangent)
             best = best._replace(converged=best.converged & is_tight & ~is_falling_fast)
-        has_halved = best.gap < state.halving.gap / 2
-        halving = _Halving(
-            jnp.where(has_halved, best.gap, state.halving.gap),
-            jnp.where(has_halved, best.steps, state.halving.step),
-        )
+        gap, when = state.halved
+        has_halved = best.gap < gap / 2
+        halved = jnp.where(has_halved, best.gap, gap), jnp.where(has_halved, best.steps, when)
 
         point, rule_state = rule.step(state.rule_state, _Position(point, value, excess, unit))
-        return _Ascent(point, rule_state, mean_plane, mean_weight, certificate, best, halving)
+        return _Ascent(point, rule_state, mean_plane, mean_weight, certificate, best, halved)
 
     def goes_on(state: _Ascent) -> Flag:
         best = state.best
         is_open = ~best.converged & (best.steps < max_steps) & ~jnp.isnan(best.gap)
         if handover is None:
             return is_open
-        has_stalled = best.steps - state.halving.step >= handover.patience
+        has_stalled = best.steps - state.halved[1] >= handover.patience
         return is_open & ~(has_stalled & (best.steps <= handover.latest))
 
     zero, inf, none_yet = jnp.zeros(()), jnp.full((), jnp.inf, means.dtype), jnp.int32(0)
@@ -117,31 +112,18 @@ def ascend(
         mean_weight=zero,
         certificate=Certificate(inf, flat),
         best=Solution(centre, -inf, inf, none_yet, jnp.array(False), records),
-        halving=_Halving(inf, none_yet),
+        halved=(inf, none_yet),
     )
     last = loops.while_loop(goes_on, step, first)
 
     best, certificate = with_history_to_end(last.best), last.certificate
-    highest = jnp.fmax(_best_of_corners(objective, certificate.plane.slope), best.welfare)
-    best = with_concavity_checked(best, certificate, highest)
+    # A function that is not concave tends to show it at a corner.
+    order = jnp.arange(len(centre), dtype=centre.dtype)
+    directions = jnp.stack([certificate.plane.slope, order, -order])
+    at_corners = lax.map(lambda way: objective.welfare(feasible.corner(way)), directions)
+    best = with_concavity_checked(best, certificate, jnp.fmax(jnp.nanmax(at_corners), best.welfare))
     valid = check.has_no_nan((means, feasible, tolerance)) & (best.welfare > -inf)
     return check.nan_unless(valid, (best._replace(converged=best.converged & valid), certificate))
-
-
-def _counted(best: Solution) -> Solution:
-    """`best`, one step later."""
-    records = best.history
-    if records is not None:
-        now = History(best.welfare, best.gap)
-        records = jax.tree.map(lambda column, new: column.at[best.steps].set(new), records, now)
-    return best._replace(steps=best.steps + 1, history=records)
-
-
-def _best_of_corners(objective: Objective, slope: Vector) -> Scalar:
-    """The most welfare at three corners, where a function that is not concave tends to show it."""
-    order = jnp.arange(len(slope), dtype=slope.dtype)
-    directions, feasible = jnp.stack([slope, order, -order]), objective.feasible
-    return jnp.nanmax(lax.map(lambda way: objective.welfare(feasible.corner(way)), directions))
 
 
 def _excess_slope(point: Vector, slope: Vector, feasible: Feasible) -> tuple[Vector, Scalar]:
@@ -171,20 +153,15 @@ class _Position(NamedTuple):
     unit: Scalar
 
 
-class _StepRule(Protocol):
-    def init(self, policy: Vector) -> optax.OptState: ...
-
-    def step(self, state: Any, at: _Position) -> tuple[Vector, optax.OptState]:
-        """The next policy, which is feasible, and the next state."""
-
-
 def _step_rule(
     optimizer: optax.GradientTransformation | None, objective: Objective, max_steps: int
-) -> _StepRule:
+) -> "_Relative | _InAngles":
     if optimizer is None:
         return _Relative(_shrink_on_setback(max_steps), objective.feasible)
-    descent = optax.with_extra_args_support(optimizer)
-    if _needs_the_loss_function(descent, objective.problem.means):
+    descent, like = optax.with_extra_args_support(optimizer), objective.problem.means
+    try:
+        jax.eval_shape(lambda x: descent.update(x, descent.init(x), x, value=x[0]), like)
+    except TypeError:  # a line search needs the loss function too
         return _InAngles(descent, objective, objective.feasible)
     return _Relative(descent, objective.feasible)
 
@@ -206,11 +183,6 @@ class _Relative(NamedTuple):
         return _off_the_floor(policy, self.feasible), state
 
 
-class _AnglesState(NamedTuple):
-    descent: optax.OptState
-    unit: Scalar  # that of the first step, since a line search needs one loss throughout
-
-
 class _InAngles(NamedTuple):
     """The optimiser sees a smooth loss with no constraints, in θ: p = floor + room·sin²(θ/2)."""
 
@@ -219,21 +191,22 @@ class _InAngles(NamedTuple):
     feasible: Feasible
 
     def init(self, policy: Vector) -> optax.OptState:
-        return _AnglesState(self.descent.init(policy), jnp.zeros((), policy.dtype))
+        return self.descent.init(policy), jnp.zeros((), policy.dtype)
 
     def step(self, state: Any, at: _Position) -> tuple[Vector, optax.OptState]:
-        unit = jnp.where(state.unit > 0, state.unit, at.unit)
+        state, first_unit = state  # a line search needs one loss throughout
+        unit = jnp.where(first_unit > 0, first_unit, at.unit)
         below, above = (jnp.sqrt(room) for room in self.feasible.rooms(at.policy))
         angles, gradient = 2 * jnp.arctan2(below, above), -below * above * at.excess / unit
-        change, descent_state = self.descent.update(
+        change, state = self.descent.update(
             gradient,
-            state.descent,
+            state,
             angles,
             value=-at.welfare / unit,
             grad=gradient,
             value_fn=lambda angles: -self.objective.welfare(self._policy(angles)) / unit,
         )
-        return self._policy(angles + change), _AnglesState(descent_state, unit)
+        return self._policy(angles + change), (state, unit)
 
     def _policy(self, angles: Vector) -> Vector:
         floor, cap = self.feasible.floor, self.feasible.cap
@@ -249,15 +222,6 @@ class _InAngles(NamedTuple):
 
 def _off_the_floor(policy: Vector, feasible: Feasible) -> Vector:
     return policy + jnp.finfo(policy.dtype).eps * (feasible.centre - policy)
-
-
-def _needs_the_loss_function(descent: optax.GradientTransformationExtraArgs, like: Vector) -> bool:
-    """A line search refuses to make an update from the loss's value and gradient alone."""
-    try:
-        jax.eval_shape(lambda x: descent.update(x, descent.init(x), x, value=x[0]), like)
-    except TypeError:
-        return True
-    return False
 
 
 class _Pace(NamedTuple):

@@ -26,6 +26,7 @@ from swfjax.oracles.gradient.certificates import (
     Feasible,
     Objective,
     Solution,
+    relative_gap,
 )
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.welfare import Welfare, is_known_smooth
@@ -33,13 +34,11 @@ from swfjax.welfare import Welfare, is_known_smooth
 Tree = TypeVar("Tree")
 
 MAX_STEPS = 20_000
+_WIDEST_GAP = 1e-3  # relative, for an answer that is given without its gap
 _NOT_DIFFERENTIABLE = (
     "the gradient oracle's policy cannot be differentiated, as its iterates do not follow the "
     "optimum; use allocate or optimal_welfare with a built-in family, or optimal_welfare with "
     "your own welfare function, which has first derivatives"
-)
-_NOT_CONCAVE = (
-    "swf must be concave, with a true gradient, but it rises above its own tangent planes"
 )
 
 
@@ -94,17 +93,14 @@ def projected_gradient(
 def solve(problem: Problem, tolerance: Any = None, **options: Any) -> Solution:
     """`projected_gradient` of a problem that is already checked."""
     found, _ = _maximise(_objective(problem, tolerance), **options)
-    if not check.is_traced(found):
-        _require_finite(found.welfare)
-        if found.gap == jnp.inf:
-            raise ValueError(_NOT_CONCAVE)
+    _require_concave(found.welfare, found.gap)
     return found
 
 
 def gradient_policy(problem: Problem) -> Vector:
     """What `allocate` returns."""
-    found, _ = _maximise(_objective(problem))
-    return _if_certified(found.policy, found.welfare, found.gap)
+    found, certificate = _maximise(_objective(problem))
+    return _if_certified(found.policy, found.welfare, relative_gap(found, certificate))
 
 
 def gradient_welfare(problem: Problem) -> Scalar:
@@ -124,18 +120,24 @@ def _objective(problem: Problem, tolerance: Any = None) -> Objective:
 
 
 def _if_certified(answer: Array, welfare: Scalar, gap: Scalar) -> Array:
-    # Under jax.grad the gap is still concrete, although the answer is not.
-    if not check.is_traced(welfare):
-        _require_finite(welfare)
-    certified = gap < jnp.inf
-    if not check.is_traced(certified) and gap == jnp.inf:
-        raise ValueError(_NOT_CONCAVE)
+    _require_concave(welfare, gap)
+    if not check.is_traced(certified := gap <= _WIDEST_GAP) and gap > _WIDEST_GAP:
+        raise ValueError(
+            f"the gradient oracle's answer could be {float(check.shown(gap)):.1%} short of the "
+            f"best, as on kinked welfare above n = {kink_ascent.MOST_INDIVIDUALS}. "
+            "projected_gradient returns that answer with its gap."
+        )
     return check.nan_unless(certified, answer)
 
 
-def _require_finite(welfare: Scalar) -> None:
-    if jnp.isnan(welfare):
+def _require_concave(welfare: Scalar, gap: Scalar) -> None:
+    if not check.is_traced(welfare) and jnp.isnan(welfare):
         raise ValueError("swf must be finite, even where a utility is 0, but gave NaN or -inf")
+    # Under jax.grad a comparison is still concrete, although the gap is not.
+    if not check.is_traced(is_unbounded := gap == jnp.inf) and is_unbounded:
+        raise ValueError(
+            "swf must be concave, with a true gradient, but it rises above its own tangent planes"
+        )
 
 
 # The two stages: relative ascent, and where that stalls, the ascent on kinks.
@@ -237,8 +239,8 @@ def _optimum_and_gap(problem: Problem) -> tuple[Scalar, Scalar]:
 
 @jax.custom_jvp
 def _optimum(problem: Problem) -> tuple[Scalar, Scalar]:
-    found, _ = _maximise(_objective(problem))
-    return found.welfare, found.gap
+    found, certificate = _maximise(_objective(problem))
+    return found.welfare, relative_gap(found, certificate)
 
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
@@ -256,7 +258,8 @@ def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
         if path[0].name not in ("k", "limits") and _moves(d_leaves[place])
     }
     objective = _objective(problem)._replace(parameters=moving)
-    found, (_, plane) = _maximise(objective)
+    found, certificate = _maximise(objective)
+    plane = certificate.plane
 
     price = _price(plane.slope, problem)
     rates_and_moves = [(plane.rates[place], d_leaves[place]) for place in moving]
@@ -268,7 +271,7 @@ def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
         rates_and_moves.append((jnp.maximum(excess, 0), d_problem.limits.cap))
     zero = jnp.zeros_like(found.welfare)
     changes = (jnp.sum(rate * d, dtype=zero.dtype) for rate, d in rates_and_moves if _moves(d))
-    return (found.welfare, found.gap), (sum(changes, zero), zero)
+    return (found.welfare, relative_gap(found, certificate)), (sum(changes, zero), zero)
 
 
 def _moves(tangent: Any) -> bool:

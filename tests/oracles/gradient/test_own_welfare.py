@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import swfjax as sj
+from swfjax.oracles.gradient import kink_ascent
 
 WEIGHTS, MEANS = np.array([0.4, 0.3, 0.2, 0.1]), np.array([0.3, 0.5, 0.9, 0.7])
 BASELINE = np.array([0.05, 0.1, 0.02, 0.8])
@@ -131,3 +132,10 @@ def test_a_poor_oracle_cannot_lower_the_upper_bound():
     cs, swf = sj.confidence.Stitched(0.1, (0, 1)), sj.WPM(WEIGHTS, 1)
     poor = sj.inference.optimal_bounds(swf, cs, cs.init(4), 1, oracle=lambda *_: np.full(4, 0.25))
     assert poor.optimistic.tolist() == [0.25] * 4 and poor.upper == pytest.approx(0.4)
+
+
+@pytest.mark.slow
+def test_an_answer_that_is_not_proved_close_to_the_best_is_refused(monkeypatch):
+    monkeypatch.setattr(kink_ascent, "MOST_INDIVIDUALS", 3)
+    with pytest.raises(ValueError, match="short of the best, as on kinked welfare above n = 3"):
+        sj.allocate(jnp.min, np.linspace(0.1, 1, 100), 10)
