@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from swfjax.tables import DataWarning, Layout, next_round, report
+from swfjax.tables import ChoiceNeeded, Layout, next_round, report
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::swfjax.tables.DataWarning")]
 
@@ -21,12 +21,14 @@ def test_rows_that_are_no_servings_lower_no_mean():
 def test_a_log_pasted_twice_meets_no_target():
     def reported(repeats):
         options = {"target": 0.2, "confidence": "betting", "layout": Layout(repeats=repeats)}
-        found = report(LOGS / "duplicate_rows.csv", 1, **options)
-        return found.verdict.status, round(found.lower, 3)
+        return report(LOGS / "duplicate_rows.csv", 1, **options)
 
-    assert reported(None) == ("undecided", 0)
-    assert reported("drop") == ("undecided", 0.177)
-    assert reported("keep") == ("met", 0.229)
+    with pytest.raises(ChoiceNeeded, match="`repeats"):
+        reported(None)
+    once, twice = reported("drop"), reported("keep")
+    assert (once.verdict.status, round(once.lower, 3)) == ("undecided", 0.177)
+    assert twice.verdict.status == "undecided"
+    assert "strongly correlated" in str(twice.withheld)
 
 
 def test_a_verdict_is_dated_in_the_right_month():
@@ -35,22 +37,22 @@ def test_a_verdict_is_dated_in_the_right_month():
 
 
 def test_those_pasted_as_unserved_are_not_pending():
-    table, _ = next_round(LOGS / "pasted_next_output.csv", 1)
+    table, _ = next_round(LOGS / "pasted_next_output.csv", 1, serving="lottery")
     assert table["probability"].tolist() == [0, 0.5, 0.5]
     assert not report(LOGS / "pasted_next_output.csv", 1, confidence="betting").to_dict()["pending"]
 
 
-@pytest.mark.parametrize(("name", "named"), [("never_answers", "'Ada'"), ("zero_mean", "'Cy'")])
-def test_nobody_takes_every_place(name, named):
-    with pytest.warns(DataWarning, match=named):
-        table, _ = next_round(LOGS / f"{name}.csv", 1, learner="greedy")
+@pytest.mark.parametrize("name", ["never_answers", "zero_mean"])
+def test_nobody_takes_every_place(name):
+    table, _ = next_round(LOGS / f"{name}.csv", 1, learner="greedy")
     np.testing.assert_allclose(table["probability"], 1 / 3, atol=0.03)
 
 
 def test_only_those_who_were_sent_something_count_as_served():
     columns = {"individual_column": "user_id", "utility_column": "score", "round_column": "day"}
     layout = Layout(served_column="sent", **columns)
-    found = report(LOGS / "served_named_sent.csv", 1, q=1, confidence="betting", layout=layout)
+    options = {"q": 1, "confidence": "betting", "baseline": False, "layout": layout}
+    found = report(LOGS / "served_named_sent.csv", 1, **options)
     assert found.individuals.set_index("individual")["safe_probability"].idxmax() == "Bo"
 
 

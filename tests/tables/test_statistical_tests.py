@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from benchmarks.advice import KINDS, N, draw
 from benchmarks.assumptions import simulated_log
 from swfjax.tables.statistical_tests import (
     find_change,
@@ -99,16 +98,22 @@ def test_honest_logs_rarely_look_sorted():
 # Outcomes that follow on from the last are noticed, and independent ones are left in peace.
 
 
-def correlation(seed, kind, weeks, repeat):
-    _, outcomes = draw(np.random.default_rng(seed), kind, weeks, repeat)
-    return find_correlation(np.arange(len(outcomes)) % N, outcomes)
+def correlation(seed, binary, weeks, repeat):
+    """Each of 24 individuals repeats their last outcome with the probability `repeat`."""
+    rng = np.random.default_rng(seed)
+    means = np.broadcast_to(rng.uniform(0.2, 0.8, 24), (weeks, 24))
+    outcomes = rng.binomial(1, means) if binary else rng.beta(5 * means, 5 - 5 * means)
+    is_fresh = rng.random((weeks, 24)) >= repeat
+    latest = np.maximum.accumulate(is_fresh * np.arange(weeks)[:, None])
+    outcomes = np.take_along_axis(outcomes, latest, axis=0).ravel()
+    return find_correlation(np.arange(len(outcomes)) % 24, 1.0 * outcomes)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_only_correlated_outcomes_are_called_so(kind):
-    assert sum(bool(correlation(seed, kind, 156, 0)) for seed in range(200)) <= 2
-    assert all(correlation(seed, kind, 52, 0.9) for seed in range(10))
-    assert correlation(0, kind, 2000, 0.7) == (pytest.approx(0.7, abs=0.02), None)
+@pytest.mark.parametrize("binary", [False, True])
+def test_only_correlated_outcomes_are_called_so(binary):
+    assert sum(bool(correlation(seed, binary, 156, 0)) for seed in range(200)) <= 2
+    assert all(correlation(seed, binary, 52, 0.9) for seed in range(10))
+    assert correlation(0, binary, 2000, 0.7) == (pytest.approx(0.7, abs=0.02), None)
 
 
 def test_favouring_the_lucky_is_no_correlation():

@@ -179,9 +179,9 @@ jax.config.update("jax_default_device", jax.devices()[1])  # stands in for an ac
 
 import swfjax as sj
 used, Stitched = set(), sj.confidence.Stitched
-def noting(*arguments):
+def noting(*arguments, **options):
     used.add((jax.numpy.zeros(1).device.id, jax.numpy.zeros(1).dtype.name))
-    return Stitched(*arguments)
+    return Stitched(*arguments, **options)
 sj.confidence.Stitched = noting
 log = pd.DataFrame({"individual": ["a", "b"], "utility": 0.5})
 tables.next_round(log, 1, learner="ucb")
