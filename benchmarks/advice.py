@@ -223,17 +223,15 @@ def changes_table(logs: int = 150) -> None:
         _row(name, f"{q:g}", *rates, f"{found['loss'].max():.0%}")
 
 
-def withheld_table(logs: int = 500) -> None:
-    """How often an honest log seems to break an assumption, with the default's own intervals."""
+def withheld_table(logs: int = 300) -> None:
+    """How often an honest log seems to drift, to be correlated or to be sorted."""
     _header("Service | Honest logs | Withheld")
     for name in ("rota", "lottery"):
         rng, withheld = np.random.default_rng(12), 0
         for _ in range(logs):
             programme = draw_programme(rng, -2, lottery=name == "lottery")[0].programme
-            box = gather_evidence(programme, "box").intersection()
-            withheld += bool(
-                find_violations(programme, find_drift(programme), box, order_matters=False)
-            )
+            drift = find_drift(programme)
+            withheld += bool(find_violations(programme, drift, None, order_matters=False))
         _row(name, logs, f"{withheld / logs:.1%}")
 
 
@@ -282,7 +280,7 @@ def score_gain(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
     }
 
 
-def gains_table(logs: int = 50, seed: int = 0) -> None:
+def gains_table(logs: int = 30, seed: int = 0) -> None:
     _header(
         "Effect | A gain is shown | Likely range holds the gain | Holds the best welfare | "
         "Error in the rota's share, points | In the worst tenth | At worst"

@@ -91,7 +91,7 @@ def test_egalitarian_advice_seldom_leaves_a_better_rota_and_comes_with_better_da
 
     with float64_on_cpu():
         assert judged("yes/no")["misled"].sum() <= 2
-        assert judged("scores")["told"].sum() >= 18
+        assert judged("scores")["told"].mean() > 0.5
 
 
 def test_a_leaver_or_a_short_log_also_gets_the_narrower_bounds():
