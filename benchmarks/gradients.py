@@ -50,6 +50,7 @@ KINDS = {
     "baseline": Kind(3, "WPM", 6, 200, has_baseline=True),
     "limits": Kind(4, "WPM", 8, 150, has_limits=True),
     "even": Kind(5, "WPM", 8, 150, has_limits=True, serving="even", changes=True),
+    "kolm-even": Kind(6, "Kolm", 6, 150, has_limits=True, serving="even", changes=True),
     "tiring": Kind(8, "WPM", 6, 150, tires=True),
     "long": Kind(9, "WPM", 50, 2000, problems=4),
 }

@@ -35,9 +35,9 @@ class UCB(Pytree):
         if type(self.cs) is Stitched:
             return {
                 "q": (BASELINE,),
-                "the weights": (BASELINE,),
+                "the weights": (),
                 "its own parameters": (RESPONSE,),
-                "the population": (BASELINE,),
+                "the population": (),
             }
         return SequenceExtras.get(self.cs, "differentiable")
 
