@@ -72,7 +72,7 @@ class State:
     n: int = dataclasses.field(metadata={"static": True})
 
 
-class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_may_respond")):
+class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds")):
     """The paper's Algorithm 1, as pure functions to call from a loop or `lax.scan` of your own.
 
     Args:
@@ -107,7 +107,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_may_respo
     serving: Any
     has_baseline: bool
     limits: Any
-    _may_respond: bool = True  # whether outcomes may depend on who was served before
+    _responds: bool | None = None  # whether the population does, which only `simulate` knows
 
     def __init__(
         self,
@@ -170,9 +170,9 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_may_respo
             state: from `choose`.
             served: shape (n,), a mask of those who were in fact served, even if expected absent.
             utilities: shape (n,). Those of the others are ignored, even NaN, unless there is a
-                baseline: then they are what each had without the resource. A derivative does read
-                the others, as what they would have had if served. With a baseline it needs a
-                pair: everyone's utilities with the resource, and everyone's without.
+                baseline: then they are what each had without the resource. It may then be a pair too:
+                everyone's utilities with the resource, and everyone's without. A derivative does
+                read those of the others, as what they would have had if served.
         """
         learned, record = sampled_update(
             Allocator._updated,

@@ -14,6 +14,11 @@ def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
     """Refuse the tangents that `dual` gives to an allocator and to `outcomes`, unless allowed."""
     if reason := why_never_allowed(allocator):
         raise check.NoDerivative(reason)
+    if allocator.has_baseline and allocator._responds is None:
+        raise check.NoDerivative(
+            "a loop of your own has no derivative with a baseline: a share can jump from 0 to 1, "
+            f"and only simulate knows what that does to the result. {check.USE_DIFFERENCES}"
+        )
     swf, claim = allocator.swf, claimed_derivatives(allocator.learner)
     if claim is True:
         return
@@ -24,7 +29,7 @@ def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
         "the population": outcomes,
         "the limits": allocator.limits,
     }
-    responds = allocator._may_respond and dual.has_tangent(outcomes)
+    responds = allocator._responds is not False and dual.has_tangent(outcomes)
     if responds and allocator.serving == SERVINGS["even"]:
         raise check.NoDerivative(
             f"a run with even service has no derivative with {RESPONSE}: the estimate takes the "

@@ -25,7 +25,7 @@ from swfjax._base.derivative_rules import (
     tangent_only,
     with_derivative,
 )
-from swfjax._base.observations import is_pair, sampled_means
+from swfjax._base.observations import sampled_means
 from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Key, Mask, Vector
 from swfjax._derivatives.allowed import require_allowed
@@ -208,11 +208,6 @@ def sampled_update(
         # If nothing else moves the state, then earlier outcomes have.
         outcomes = utilities if dual.has_tangent(allocator) else (learned, utilities)
         require_allowed(dual, allocator, outcomes)
-        if allocator.has_baseline and not is_pair(utilities):
-            raise check.NoDerivative(
-                "with a baseline, a derivative needs what each individual would have had either "
-                "way: give observe the pair (utilities with the resource, utilities without)"
-            )
         return dual.jvp(functools.partial(_updated_with_chance, update))
 
     learned, after = with_derivative(plain, derivative, record, allocator, learned, *round_)
@@ -245,7 +240,7 @@ def _updated_with_chance(
         raise check.NoDerivative(
             "a sampled run can be differentiated only if all that a learner keeps of a round is "
             f"numbers, in one row for each individual, but {faults[0]}. Keep counts "
-            "in place of flags, and pool only in policy."
+            f"in place of flags, and pool only in policy. {check.USE_DIFFERENCES}"
         )
 
     takes_part = held.for_rows(present, present)
@@ -287,7 +282,7 @@ def sampled_effect(after: Callable[[Mask], Result], policy: Vector, served: Mask
     if faults := chords.faults("the population"):
         reason = (
             "what responds to being served can be differentiated only if it is floats, in one row "
-            f"for each individual, but {faults[0]}. Take differences instead."
+            f"for each individual, but {faults[0]}. {check.USE_DIFFERENCES}"
         )
         check.forbid_derivative(policy, reason)
     weight = _weight_of_end(lax.stop_gradient(policy), served, served, share_of_served=0.5)

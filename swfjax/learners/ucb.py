@@ -32,7 +32,7 @@ class UCB(Pytree):
     @property
     def differentiable(self) -> bool | Measured:
         """Where `jax.grad` of a run is right. A sequence of your own may say so for itself."""
-        if type(self.cs) is Stitched:
+        if not self.needs_probes:
             return {
                 "q": (BASELINE,),
                 "the weights": (),
@@ -44,7 +44,7 @@ class UCB(Pytree):
     @property
     def needs_probes(self) -> bool:
         """The paper's bounds are so wide that a derivative cannot run away."""
-        return type(self.cs) is not Stitched
+        return type(self.cs) is not Stitched or self.cs.support is not None
 
     @property
     def is_as_measured(self) -> Any:

@@ -69,7 +69,7 @@ def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
 
 def sampled_run(inputs: Inputs, **shape: Any) -> Run:
     """A plain `lax.scan`, unless it is differentiated."""
-    allocator = copy.copy(inputs.allocator)._set(_may_respond=inputs.world.responds)
+    allocator = copy.copy(inputs.allocator)._set(_responds=inputs.world.responds)
     inputs = inputs._replace(allocator=allocator)
     derivative = functools.partial(_with_tangents, **shape)
     return with_derivative(functools.partial(_run, **shape), derivative, inputs)

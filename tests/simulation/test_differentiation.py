@@ -242,7 +242,7 @@ def baseline_of_ones_own(q):
             jax.grad(lambda x: regret(KEY, -2, Coins(x * MEANS))),
             "the population Coins has no slope",
         ),
-        (jax.jacfwd(baseline_of_ones_own), "give observe the pair"),
+        (jax.jacfwd(baseline_of_ones_own), "loop of your own has no derivative with a baseline"),
         (with_options(oracle="gradient"), "only with the exact oracles"),
         (with_options(oracle=sj.allocate), "only with the exact oracles"),
         pytest.param(jax.grad(with_options()), "no second derivative", marks=pytest.mark.slow),
@@ -300,7 +300,7 @@ REFUSED = {
     "Bisecting has no derivative": lambda x: (SWF, STEADY, Bisecting(x), {}),
     "Bayes has no .* weights": lambda x: (sj.WPM([x, 1, 1, 1], -2), STEADY, EmpiricalBayes(), {}),
     "Tracking has no .* population": lambda x: (SWF, Gaussian(MEANS, x), Tracking(), {}),
-    "in q with a baseline": lambda x: (
+    "no derivative.* with a baseline": lambda x: (
         sj.WPM(WEIGHTS, x),
         STEADY,
         EmpiricalBayes(),
