@@ -170,8 +170,8 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
             state: from `choose`.
             served: shape (n,), a mask of those who were in fact served, even if expected absent.
             utilities: shape (n,). Those of the others are ignored, even NaN, unless there is a
-                baseline: then they are what each had without the resource. It may then be a pair too:
-                everyone's utilities with the resource, and everyone's without. A derivative does
+                baseline: then they are what each had without the resource. They may then be a
+                pair too: everyone's with the resource, and everyone's without. A derivative does
                 read those of the others, as what they would have had if served.
         """
         learned, record = sampled_update(
