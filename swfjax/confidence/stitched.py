@@ -68,7 +68,7 @@ class Stitched(Pytree):
     def bounds(self, state: Tally) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""
         low, high = self.support or (0, jnp.inf)
-        scale = 1 if self.scale is None else self.scale
+        scale: Any = 1 if self.scale is None else self.scale
         scale = scale if self.support is None else (high - low) / 2
         count = at_least_one(state.count).astype(state.total.value.dtype)
         # The boundary covers both sides only from n/δ = 1.2 up.
