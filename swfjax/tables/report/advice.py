@@ -99,14 +99,18 @@ def shares_of_gain(
 ) -> list[float]:
     """What each policy adds to serving nobody, over what the best adds.
 
-    Shrunk effects understate the best policy's gain, but not that of a fixed one, which picks
-    nobody for their luck. So this is then the median over plausible means.
+    Shrunk means scatter too little, and so understate the best policy's gain; plausible ones
+    overstate it. With effects, where that matters, this lies halfway between what the two give.
     """
-    shares = []
-    for means in estimates.plausible_means if estimates.knows_effects else [estimates.means]:
+
+    def at(means: np.ndarray) -> list[float]:
         best = problem.best_gain(means)
-        shares.append([_share(problem.gain(policy, means), best) for policy in policies])
-    return np.median(shares, axis=0).tolist()
+        return [_share(problem.gain(policy, means), best) for policy in policies]
+
+    if not estimates.knows_effects:
+        return at(estimates.means)
+    plausible = np.median([*map(at, estimates.plausible_means)], axis=0)
+    return ((at(estimates.means) + plausible) / 2).tolist()
 
 
 def attendance(programme: Programme) -> Answers:
