@@ -4,10 +4,18 @@ from typing import Any
 
 from swfjax._base import checks as check
 from swfjax._base.derivative_rules import DualArguments
-from swfjax.learners.protocol import BASELINE, RESPONSE, LearnerExtras, claimed_derivatives
+from swfjax.learners.protocol import (
+    BASELINE,
+    EVEN,
+    KOLM,
+    LIMITS,
+    RESPONSE,
+    LearnerExtras,
+    claimed_derivatives,
+)
 from swfjax.oracles.optimum import Oracle
 from swfjax.serving import SERVINGS
-from swfjax.welfare import Gini, family_of
+from swfjax.welfare import Gini, Kolm, family_of
 
 
 def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
@@ -29,13 +37,18 @@ def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
         "the population": outcomes,
         "the limits": allocator.limits,
     }
-    responds = allocator._responds is not False and dual.has_tangent(outcomes)
-    if responds and allocator.serving == SERVINGS["even"]:
+    settings = {
+        BASELINE: allocator.has_baseline,
+        RESPONSE: allocator._responds is not False and dual.has_tangent(outcomes),
+        KOLM: family_of(swf) == Kolm.exact_family,
+        LIMITS: allocator.limits is not None,
+        EVEN: allocator.serving == SERVINGS["even"],
+    }
+    if settings[EVEN] and settings[RESPONSE]:
         raise check.NoDerivative(
             f"a run with even service has no derivative with {RESPONSE}: the estimate takes the "
             f"service for a lottery. {check.USE_DIFFERENCES}"
         )
-    settings = {BASELINE: allocator.has_baseline, RESPONSE: responds}
     for name, parameter in parameters.items():
         unsuitable = [f" with {setting}" for setting in claim.get(name, ()) if settings[setting]]
         if dual.has_tangent(parameter) and (name not in claim or unsuitable):
