@@ -182,10 +182,14 @@ def sampled_policy(
 
     def derivative(dual: DualArguments) -> Any:
         record, allocator, *_ = dual.arguments()
-        if not dual.has_tangent(record.policy):
-            return dual.jvp(plain)  # nothing has changed who was served, so this is exact
-        require_allowed(dual, allocator, outcomes=None)
-        return dual.jvp(with_jumps)
+        if dual.has_tangent(record.policy):
+            require_allowed(dual, allocator, outcomes=None)
+            return dual.jvp(with_jumps)
+        # Nothing has changed who was served, so this is exact. But a policy that only jumps has a
+        # slope of 0, which jax.grad would drop, and later rounds must see that something moves.
+        found, (moved, probed) = dual.jvp(plain)
+        anything = sum(tangent.sum().astype(moved.dtype) for tangent in dual.tangents.values())
+        return found, (jnp.where(False, anything, moved), probed)
 
     return with_derivative(plain, derivative, record, allocator, learned, key, problem)
 

@@ -346,6 +346,21 @@ def test_a_pair_that_is_not_known_to_be_right_is_refused_and_sent_to_differences
         jax.eval_shape(jax.grad(result), 0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised(False)
+def test_reverse_mode_follows_the_jumps_of_gini_in_a_loop_of_ones_own():
+    def first_share(ratio):
+        allocator = sj.Allocator(sj.Gini(ratio ** jnp.arange(4.0)))
+
+        def one_round(state, key):
+            state, choice = allocator.choose(key, state, 1)
+            return allocator.observe(state, choice.served, MEANS), choice.policy[0]
+
+        return jax.lax.scan(one_round, allocator.init(4), jax.random.split(KEY, 200))[1].sum()
+
+    assert jax.jit(jax.grad(first_share))(0.95) < 0  # a flatter Gini cares less for the worst off
+
+
 def test_a_fixed_policy_has_its_exact_slope_even_at_0_and_1_with_a_baseline():
     def moved(x):
         baseline, learner = Gaussian(MEANS / 2, 0.1), Fixed(jnp.array([x, 0, 0, 1 - x]))
