@@ -29,9 +29,20 @@ def with_differences(
     for place, axis in enumerate(steps):
         below, above = 2 * place + 1, 2 * place + 2
         width = points[axis][above] - points[axis][below]  # as it was rounded
-        for name, each in runs.items():
+        for name, each in _as_floats(runs).items():
             if f"{name}_by_{axis}" in results:
                 raise ValueError(f"a result cannot be called {name}_by_{axis}, as a difference is")
-            change = each[above].astype(float) - each[below].astype(float)
-            results[f"{name}_by_{axis}"] = change / width
+            results[f"{name}_by_{axis}"] = (each[above] - each[below]) / width
     return results
+
+
+def _as_floats(runs: dict[str, Array]) -> dict[str, Array]:
+    """With NaN for all of a simulation that failed, and for a stopping time that never came."""
+    floats = {name: each.astype(float) for name, each in runs.items()}
+    if "round" not in runs:
+        return floats
+    for name in {"above_at", "below_at"} & set(runs):
+        floats[name] = jnp.where(floats[name] < 0, jnp.nan, floats[name])
+    failed = jnp.isnan(runs["regret"][:, -1])
+    unless_failed = jax.vmap(lambda failed, values: jnp.where(failed, jnp.nan, values))
+    return {name: unless_failed(failed, each) for name, each in floats.items()}

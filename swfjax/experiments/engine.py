@@ -6,6 +6,7 @@ import functools
 import json
 import os
 import platform
+import textwrap
 from collections.abc import Iterator, Mapping
 from concurrent import futures
 from pathlib import Path
@@ -25,7 +26,6 @@ from swfjax.experiments.table import Table
 from swfjax.experiments.workers import Workers, default_count
 
 _COMPUTED_BY = ("platform", "device", "swfjax_version", "jax_version", "jaxlib_version")
-_MOST_LABELS_NAMED = 8
 
 
 @dataclasses.dataclass
@@ -55,61 +55,57 @@ class Engine:
             if self.out is None:
                 return self._completed(table, [], None)
             folder = Folder(self.out, study)
-            is_locked = not folder.is_complete or self.stale == "recompute"
+            is_locked = not folder.is_complete
             if is_locked:
                 self._stack.enter_context(locked(Path(self.out)))
                 folder = Folder(self.out, study)  # a rival may just have finished
-            folder, stored = self._without_stale_runs(folder)
+            lock = contextlib.nullcontext if is_locked else functools.partial(locked, folder.path)
+            stored = self._stored = folder.stored()
+            if refusal := self._refusal(folder, stored):
+                if self.stale != "recompute":
+                    raise ValueError(refusal)
+                self._stack.enter_context(lock())
+                folder.set_aside()
+                folder, stored = Folder(self.out, study), []
             if folder.is_complete:
-                return self._reopened(table, stored, folder, is_locked)
-            if unasked := folder.unasked():
-                raise ValueError(
-                    f"{folder.path} also holds {unasked}, and its table would have holes: to add "
-                    "to it, list all that it has too; or choose another folder"
-                )
+                return self._reopened(table, stored, folder, lock)
             results = self._completed(table, stored, folder)
             folder.write_results(results)
             return results
 
-    def _without_stale_runs(self, folder: Folder) -> tuple[Folder, list[Stored]]:
-        stored = self._stored = folder.stored()
-        if self.stale == "keep":
-            changed = [
-                self._study.described(each.variant) for each in stored if each.arrays is None
-            ]
-        else:
-            changed = staleness.changed_labels(self._study, stored, self._computed)
-        if changed and self.stale == "recompute":
-            folder.set_aside()
-            self._stored = []
-            return Folder(folder.path, self._study), []
-        if not changed:
-            return folder, stored
-        named = "; ".join([*dict.fromkeys(changed), "..."][:_MOST_LABELS_NAMED]).removesuffix(
-            "; ..."
-        )
-        if any(each.arrays is None for each in stored):
-            cause, keep = "they have other axes, results, rounds or individuals", ""
-        else:
-            cause = "the code, its data, the precision or a version has changed"
+    def _refusal(self, folder: Folder, stored: list[Stored]) -> str | None:
+        """Why the study cannot use or add to what is stored, if it cannot."""
+        study = self._study
+        changed = [study.described(each.variant) for each in stored if each.arrays is None]
+        cause, keep = "they have other axes, results, rounds, individuals or precision", ""
+        if not changed and self.stale != "keep":
+            changed = staleness.changed_labels(study, stored, self._computed)
+            cause = "the code, its data or a version has changed"
+            if any(program.calls_python for program in study.programs.values()):
+                cause = "run calls back to Python, where a change cannot be seen"
             keep = '`stale="keep"` if nothing that matters has changed, '
-        whole = "" if folder.results is None else f" xarray.load_dataset opens {RESULTS} as it is."
-        raise ValueError(
-            f"the runs in {folder.path} are not what this call computes ({named}): {cause}. Give "
-            f'`stale="recompute"` to set them aside and compute afresh, {keep}or another '
-            f"`out`.{whole}"
-        )
+        if changed:
+            labels = textwrap.shorten("; ".join(dict.fromkeys(changed)), 300)
+            return (
+                f"the runs in {folder.path} are not what this call computes ({labels}): "
+                f'{cause}. Give `stale="recompute"` to set them aside and compute afresh, {keep}or '
+                f"another `out`. xarray.load_dataset opens any {RESULTS} as it is."
+            )
+        if not folder.is_complete and (unasked := folder.unasked()):
+            return (
+                f"{folder.path} also holds {unasked}, and its table would have holes: to add to "
+                "it, list all that it has too; or choose another folder"
+            )
+        return None
 
     def _reopened(
-        self, table: Table, stored: list[Stored], folder: Folder, is_locked: bool
+        self, table: Table, stored: list[Stored], folder: Folder, lock: Any
     ) -> xr.Dataset:
         """A finished study. Once all its cells have passed, their new digests are recorded."""
         study, results, unasked = self._study, folder.results, folder.unasked()
         assert results is not None
-        has_passed = not all(each.has_digests_of(study) for each in stored)
-        if has_passed and set(unasked) <= {"seed"}:
+        if set(unasked) <= {"seed"} and not all(each.has_digests_of(study) for each in stored):
             results = results.assign_attrs(_as_attributes(self._identity()))
-            lock = contextlib.nullcontext if is_locked else functools.partial(locked, folder.path)
             with contextlib.suppress(OSError), lock():  # it may be read-only, or in use
                 folder.write_results(results)
         if not unasked and all(results.indexes[n].equals(a.labels) for n, a in study.axes.items()):

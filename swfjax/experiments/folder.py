@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import filelock
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -44,6 +45,15 @@ class Stored(NamedTuple):
         return (
             study.digests(self.variant, self.runs).items() <= self.origin.get("digests", {}).items()
         )
+
+    def has_types_of(self, study: Study) -> bool:
+        """Whether the study's precision and types would hold these values as they are."""
+        types = study.outputs(self.variant)
+        with np.errstate(invalid="ignore"):
+            return self.origin["precision"] == jnp.result_type(float).name and all(
+                np.array_equal(values.astype(types[name].dtype), values, equal_nan=True)
+                for name, values in (self.arrays or {}).items()
+            )
 
 
 class Folder:
@@ -87,7 +97,9 @@ class Folder:
         paths = sorted(self._blocks.glob("*.npz"))
         for path in [] if self.is_complete else paths:
             found += self._runs_of_block(path)
-        return found
+        return [
+            each if each.has_types_of(self._study) else each._replace(arrays=None) for each in found
+        ]
 
     def write_block(self, runs: np.ndarray, arrays: Arrays, origin: dict[str, Any]) -> None:
         places, rounds = (

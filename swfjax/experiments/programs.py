@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from swfjax._base.jax_names import open_jaxpr
-from swfjax.experiments.axes import LARGEST_INT, Axis
+from swfjax.experiments.axes import Axis
 
 Types = dict[str, jax.ShapeDtypeStruct]
 
@@ -35,7 +35,7 @@ class Program(NamedTuple):
     inputs: Types
     outputs: Types
     digest: str
-    calls_python: bool  # then the digest cannot tell what it computes
+    calls_python: bool  # then nothing tells what it computes, and its digest equals no other
 
     def __call__(self, arrays: list[Any], cell: dict[str, Any]) -> dict[str, jax.Array]:
         flat = jax.tree.leaves((arrays, cell))
@@ -53,13 +53,13 @@ def trace(
         return staged, staged.lower(lowering_platforms=("cpu",))
 
     with _generation(uuid.uuid4() if may_have_changed else None):
-        inputs, (staged, lowered) = _staged(stage, traced)
-    _require_exact_whole_numbers(open_jaxpr(staged.jaxpr), inputs, traced)
+        inputs, staged, lowered = _staged(stage, traced)
     text = lowered.as_text()
     # Newer JAX leaves large constants out of the text, and has no public way to them.
     constants = lowered._lowering.const_args if "jax.const" in text else []
     calls_python = bool(re.search(r"custom_call @\w*callback", text))
-    digest = digest_of([_without_names(text), sorted(inputs), *constants])
+    unseen = uuid.uuid4() if calls_python else None
+    digest = digest_of([_without_names(text), sorted(inputs), *constants, unseen])
     return Program(staged.jaxpr, inputs, staged.out_info, digest, calls_python)
 
 
@@ -87,78 +87,87 @@ def _without_names(text: str) -> str:
     return digest("@main")
 
 
-# Whole numbers. They are traced as floats, so that an axis keeps its type when 0.5 joins it, and
-# T**2 does not overflow. Only where `run` cannot take a float, as for an index, are they integers.
+# Whole numbers are traced as floats, so that an axis keeps its type when 0.5 joins it, and T**2
+# does not overflow. They are integers only where `run` needs that, as for an index or a key.
+
+# What gives the same on an int32 as on a Python int. Anything else could overflow.
+_EXACT_ON_INTEGERS = {
+    *("add", "sub", "remainder", "floor_divide", "lt", "le", "gt", "ge", "eq", "ne", "select_n"),
+    *("convert_element_type", "broadcast_in_dim", "dynamic_slice", "gather", "true_divide"),
+    *("random_seed", "random_fold_in"),
+}
 
 
-def _staged(stage: Callable[[Types], Any], traced: Mapping[str, Axis]) -> tuple[Types, Any]:
-    """The types under which `run` can be traced, with the fewest integers, and that trace."""
-    whole = [name for name, axis in traced.items() if _is_whole(axis) and name != "seed"]
-    needed = [name for name in whole if _largest(traced[name]) > _exact_up_to(float)]
-    optional = [name for name in whole if name not in needed]
-    failures = []
-    for count in range(len(optional) + 1):
-        for chosen in itertools.combinations(optional, count):
-            integers = {"seed", *needed, *chosen}
-            types = {name: _type(axis, name in integers) for name, axis in traced.items()}
+class CannotBeTraced(Exception):
+    """An axis of whole numbers on which only Python's own integers give the right results."""
+
+
+def _staged(stage: Callable[[Types], Any], traced: Mapping[str, Axis]) -> tuple[Types, Any, Any]:
+    """The types that suit `run`, with the fewest integers, and what `stage` makes of them."""
+    whole = [name for name, axis in traced.items() if _kind(axis) in "iu" and name != "seed"]
+    failure: Exception | None = None
+    for count in range(len(whole) + 1):
+        for integers in itertools.combinations(whole, count):
+            types = {
+                name: _type(axis, name in (*integers, "seed")) for name, axis in traced.items()
+            }
             try:
-                return types, stage(types)
+                staged, lowered = stage(types)
             except (TypeError, ValueError, IndexError) as error:
-                failures.append(error)
-    raise failures[-1]
+                failure = error
+                continue
+            uses = _uses(open_jaxpr(staged.jaxpr), types)
+            for name in integers:
+                if (
+                    uses[name] - _EXACT_ON_INTEGERS
+                    or abs(np.array(traced[name].values)).max() >= 2**30
+                ):
+                    raise CannotBeTraced(name)
+            for name in (
+                name for name in traced if types[name].dtype == bool and "or" in uses[name]
+            ):
+                raise ValueError(
+                    f"the axis {name!r} is traced, so + would mean 'or' for it. Give that axis as "
+                    "labels: {False: False, True: True}"
+                )
+            rounded = (name for name in whole if name not in integers)
+            if not any(
+                uses[name] & {"remainder", "floor_divide", "to integer"} for name in rounded
+            ):
+                return types, staged, lowered
+    assert failure is not None
+    raise failure
+
+
+def _kind(axis: Axis) -> str:
+    return np.asarray(axis.values[0]).dtype.kind
 
 
 def _type(axis: Axis, is_integer: bool) -> jax.ShapeDtypeStruct:
-    first = np.asarray(axis.values[0])
-    dtype = bool if first.dtype == bool else np.int32 if is_integer else jnp.result_type(float)
-    # Weak, as the Python number would be.
-    return jax.ShapeDtypeStruct(first.shape, dtype, weak_type=not first.shape and dtype is not bool)
+    if _kind(axis) == "b":
+        return jax.ShapeDtypeStruct((), bool)
+    dtype, shape = np.int32 if is_integer else jnp.result_type(float), np.shape(axis.values[0])
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=not shape)  # as a Python number is
 
 
-def _is_whole(axis: Axis) -> bool:
-    is_array = isinstance(axis.values, np.ndarray) and axis.values.dtype.kind in "iu"
-    return is_array and _largest(axis) <= LARGEST_INT
-
-
-def _largest(axis: Axis) -> float:
-    return float(abs(np.asarray(axis.values, float)).max())
-
-
-def _exact_up_to(dtype: Any) -> float:
-    dtype = jnp.result_type(dtype)
-    return jnp.iinfo(dtype).max if dtype.kind == "i" else 2.0 / float(jnp.finfo(dtype).eps)
-
-
-def _require_exact_whole_numbers(jaxpr: Any, inputs: Types, traced: Mapping[str, Axis]) -> None:
-    """Refuse arithmetic on a whole number that Python would do exactly, and a tracer would not.
-
-    It follows a bound on the size of each plain scalar that comes from the axes alone.
-    """
-    variables = dict(zip(sorted(inputs), jaxpr.invars[-len(inputs) :], strict=True))
-    known = {
-        variables[name]: (name, _largest(axis))
-        for name, axis in traced.items()
-        if isinstance(axis.values, np.ndarray) and axis.values.dtype.kind in "iu" and name != "seed"
-    }
+def _uses(jaxpr: Any, inputs: Types) -> dict[str, set[str]]:
+    """What is done to each axis, and to what comes of it while that would be a Python number."""
+    variables = jaxpr.invars[-len(inputs) :]
+    sources = {variable: {name} for variable, name in zip(variables, sorted(inputs), strict=True)}
+    uses: dict[str, set[str]] = {name: set() for name in inputs}
     for step in jaxpr.eqns:
         given = [x for x in step.invars if not isinstance(x, Literal)]
-        if not given or not all(x in known for x in given) or step.outvars[0].aval.shape:
+        names = {name for x in given for name in sources.get(x, ())}
+        use = step.params.get("name", step.primitive.name)
+        if use == "or" and not all(x in sources for x in given):
             continue
-        name, kind = known[given[0]][0], step.params.get("name", step.primitive.name)
-        sizes = [abs(float(x.val)) if isinstance(x, Literal) else known[x][1] for x in step.invars]
-        grown = {"add": sum(sizes), "sub": sum(sizes), "mul": np.prod(sizes)}
-        size = grown.get(kind, max(sizes)) ** np.float64(step.params.get("y", 1))
-        result, operand = step.outvars[0].aval, given[0].aval.dtype
-        is_integer = result.weak_type and result.dtype.kind == "i"
-        # An integer power is found by shifts, and gives 0 for a negative exponent.
-        is_a_power = kind in ("shift_left", "shift_right_logical")
-        overflows = is_a_power or (is_integer and size > LARGEST_INT)
-        needs_every_digit = kind in ("remainder", "floor_divide") and operand.kind == "f"
-        if overflows or (needs_every_digit and size > _exact_up_to(operand)):
-            example = {each: each for each in traced[name].labels[:2].tolist()}
-            raise ValueError(
-                f"the axis {name!r} is traced, and run does arithmetic on it that could overflow "
-                f"in {operand}. Give that axis as labels, such as {example}"
-            )
-        if result.weak_type:
-            known[step.outvars[0]] = name, size
+        for name in names:
+            uses[name].add(use)
+        for result in step.outvars if names else ():
+            kinds = [jnp.issubdtype(x.aval.dtype, jnp.integer) for x in (given[0], result)]
+            if use == "convert_element_type" and kinds == [False, True]:
+                for name in names:
+                    uses[name].add("to integer")
+            elif result.aval.weak_type and kinds[0] == kinds[1]:
+                sources[result] = names
+    return uses

@@ -14,6 +14,7 @@ from swfjax._base import checks as check
 from swfjax.experiments.axes import Axis, axis_of, seed_axis
 from swfjax.experiments.differences import Step
 from swfjax.experiments.engine import Engine
+from swfjax.experiments.programs import CannotBeTraced
 from swfjax.experiments.study import RESERVED_NAMES, Experiment, Study, require_free_name
 from swfjax.simulation import Run
 
@@ -81,11 +82,20 @@ def grid(
     for name, step in (differences or {}).items():
         checked[name] = _axis_to_step_along(name, checked.get(name), step)
 
-    study = Study(experiment, checked | {"seed": seed_axis(seeds)}, differences or {})
+    study = _study(experiment, checked | {"seed": seed_axis(seeds)}, differences or {})
     results = engine.results_of(study)
     if failure := _failed_runs(study, results):
         warnings.warn(failure, RuntimeWarning, stacklevel=2)
     return results
+
+
+def _study(experiment: Experiment, axes: dict[str, Axis], steps: Mapping[str, Step]) -> Study:
+    try:
+        return Study(experiment, axes, steps)
+    except CannotBeTraced as refusal:
+        (name,) = refusal.args
+        static = Axis(axes[name].labels, axes[name].labels.tolist(), is_static=True)
+        return _study(experiment, axes | {name: static}, steps)
 
 
 def _axis_to_step_along(name: str, axis: Axis | None, step: Step) -> Axis:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import swfjax as sj
@@ -19,8 +18,7 @@ from swfjax.experiments.study import Arrays, Study, Variant
 Compute = Callable[[Mapping[Variant, np.ndarray]], Iterable[tuple[Variant, np.ndarray, Arrays]]]
 
 _TOLERANCE = 0.01
-_MOST_CELLS = 32
-_SEEDS = (2, 16)  # of a cell: at first, and then if those differ
+_MOST_CELLS, _MOST_SEEDS = 32, 16
 _FEWEST_FOR_NOISE, _STANDARD_ERRORS, _COUPLING = 4, 4.0, 0.5
 
 
@@ -41,11 +39,9 @@ def changed_labels(study: Study, stored: list[Stored], compute: Compute) -> list
         then = each.origin.get("digests", {})
         digests = study.digests(each.variant, each.runs)
         differing = [name for name, digest in digests.items() if then.get(name) != digest]
-        if each.arrays is None or each.origin["precision"] != jnp.result_type(float).name:
-            changed.append(study.described(each.variant))
-        elif differing and each.origin.get("traced_with") == now:
+        if differing and each.origin.get("traced_with") == now:
             changed += differing
-        elif differing or study.programs[each.variant].calls_python:
+        elif differing:
             unknown.append(each)
     return list(dict.fromkeys(changed or _changed_on_replay(study, unknown, compute)))
 
@@ -53,20 +49,19 @@ def changed_labels(study: Study, stored: list[Stored], compute: Compute) -> list
 def _changed_on_replay(study: Study, stored: list[Stored], compute: Compute) -> list[str]:
     cells = _some_cells(study, stored)
     then = _by_run(((each.runs, each.arrays or {}) for each in stored), cells)
-    for seeds in _SEEDS if cells else ():
-        wanted: dict[Variant, list[int]] = {}
-        for cell in cells:
-            wanted.setdefault(study.variant_of(cell[0]), []).extend(cell[:seeds])
-        blocks = compute({variant: np.array(runs) for variant, runs in wanted.items()})
-        now = _by_run(((runs, arrays) for _, runs, arrays in blocks), cells)
-        cells = [cell for cell in cells if not _all_agree(study, cell[:seeds], then, now)]
-    return [study.described(study.variant_of(cell[0])) for cell in cells]
+    wanted: dict[Variant, list[int]] = {}
+    for cell in cells:
+        wanted.setdefault(study.variant_of(cell[0]), []).extend(cell)
+    blocks = compute({variant: np.array(runs) for variant, runs in wanted.items()})
+    now = _by_run(((runs, arrays) for _, runs, arrays in blocks), cells)
+    changed = (cell for cell in cells if not _all_agree(study, cell, then, now))
+    return [study.described(study.variant_of(cell[0])) for cell in changed]
 
 
 def _by_run(
     blocks: Iterable[tuple[np.ndarray, Arrays]], cells: list[list[int]]
 ) -> dict[int, Arrays]:
-    wanted = [run for cell in cells for run in cell[: _SEEDS[-1]]]
+    wanted = [run for cell in cells for run in cell]
     return {
         int(runs[row]): {name: values[row] for name, values in arrays.items()}
         for runs, arrays in blocks
@@ -101,7 +96,7 @@ def _some_cells(study: Study, stored: list[Stored]) -> list[list[int]]:
             labels = {each for each in study.places(cells[place][0]).items() if each[0] != "seed"}
             if len(taken) < _MOST_CELLS and (not taken or labels - seen):
                 seen |= labels
-                taken.append(cells[place].tolist())
+                taken.append(cells[place][:_MOST_SEEDS].tolist())
         chosen += taken
     return chosen
 
@@ -120,8 +115,8 @@ def agree(then: np.ndarray, now: np.ndarray, *, zero: float = 0) -> bool:
         return True
     if count < _FEWEST_FOR_NOISE:
         return False
-    between_seeds = np.median(_norm(then - np.roll(then, 1, axis=0)))
-    are_coupled = np.median(_norm(change)) <= _COUPLING * between_seeds + size.mean()
+    between_seeds = np.mean(_norm(then - np.roll(then, 1, axis=0)))
+    are_coupled = np.mean(_norm(change)) <= _COUPLING * between_seeds + size.mean()
     noise = _STANDARD_ERRORS * _norm(change.std(axis=0, ddof=1)) / np.sqrt(count)
     return bool(are_coupled and _norm(change.mean(axis=0)) <= max(size.mean(), noise))
 

@@ -56,7 +56,7 @@ def summarise(results: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     columns = {}
     if "regret" in final:
         columns["regret"], columns["standard_error"] = over_seeds(main, made)
-    if "covered" in final and "truth" in final:
+    if {"covered", "truth", "lower", "upper", "contradicted"} <= set(final):
         columns |= {name: mean(final[name]) for name in ("lower", "upper", "truth")}
         columns |= {"coverage": mean(final["covered"]), "contradicted": mean(final["contradicted"])}
         if "threshold" in final:
@@ -67,6 +67,8 @@ def summarise(results: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     if "optimal_slope" in final:
         columns["optimal_slope"] = mean(final["optimal_slope"])
     for name, values in per_run.items():
+        if f"{name}_error" in per_run:
+            raise ValueError(f"{name}_error is the standard error of {name}: rename that result")
         if name not in columns and set(values.dims) <= set(main.dims):
             columns[name], columns[f"{name}_error"] = over_seeds(values, made)
 
@@ -113,14 +115,15 @@ def with_each_seed_once(results: xr.Dataset) -> xr.Dataset:
 def runs_made(results: xr.Dataset) -> xr.DataArray:
     """Which runs exist. Joining unlike studies leaves holes, which are not runs that failed."""
     per_run = [each for each in results.values() if "seed" in each.dims and each.name != "all_nan"]
-    if not per_run or list(results) == ["regret"]:  # then a NaN may be either
+    if "counts" in results and {"individual", "seed"} <= set(results["counts"].dims):
+        return results["counts"].notnull().any("individual")
+    if not per_run or "round" in results.coords:  # without a run's counts, a NaN may be either
         return _every_run(results)
-    own = {"round", "individual", "step"}
-    own |= {str(dim) for dim in results.dims if str(dim).rpartition("_")[0] in results}
+    own = {str(dim) for dim in results.dims if str(dim).rpartition("_")[0] in results}
     made = [each.notnull().any(own & set(each.dims)) for each in per_run]
     if "all_nan" in results:
         made.append(results["all_nan"] == 1)
-    return functools.reduce(operator.or_, made).drop_vars("round", errors="ignore")
+    return functools.reduce(operator.or_, made)
 
 
 def _every_run(results: xr.Dataset) -> xr.DataArray:

@@ -284,8 +284,8 @@ def _check_delta(setting: Setting, axes: dict[str, Axis]) -> None:
     learners = zip(axes["learner"].labels, axes["learner"].values, strict=True)
     objects = [label for label, each in learners if not isinstance(each, str)]
     deltas = axes["delta"].labels.tolist()
-    is_the_monitors = len(deltas) == 1 and isinstance(setting.monitor, str)
-    if objects and deltas != [DEFAULT_DELTA] and not is_the_monitors:
+    reaches_a_part = len(objects) < len(axes["learner"].labels) or isinstance(setting.monitor, str)
+    if objects and (len(deltas) > 1 or not (reaches_a_part or deltas == [DEFAULT_DELTA])):
         raise ValueError(
             f"`delta` cannot reach the learner {objects[0]!r}, which stays as it was made. Give a "
             "name, or one labelled object for each delta."

@@ -5,7 +5,6 @@ import itertools
 import math
 import os
 import threading
-import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
@@ -120,7 +119,7 @@ class Workers:
                 raise ValueError("a run that calls back to Python cannot go to another process")
             export = jax.export.export(function, platforms=[self.environment["target"]])
             function = bytes(export(self._study.arrays, cells).serialize())
-        identity = uuid.uuid4() if program.calls_python else program.digest, len(cells["seed"])
+        identity = program.digest, len(cells["seed"])
         return Batched(function, identity, jax.config.jax_enable_x64, self.environment)  # type: ignore[attr-defined]
 
     def _sent_once(self, value: Any) -> Any:

@@ -11,6 +11,10 @@ from swfjax.experiments import grid
 TABLE = jnp.arange(10.0) ** 2
 
 
+def draw(seed):
+    return jax.random.uniform(jax.random.key(seed))
+
+
 @pytest.mark.parametrize(
     ("formula", "values"),
     [
@@ -23,6 +27,11 @@ TABLE = jnp.arange(10.0) ** 2
             lambda x: jax.random.uniform(jax.random.fold_in(jax.random.key(0), x)),
             [2**24, 2**24 + 1],
         ),
+        (lambda x: TABLE[x // 10**5] + x**2 / 1e10, [100_000]),
+        (lambda x: TABLE[x] + 2**x, [-3, 2]),
+        (lambda x: (x * 1_000_003 + 1) % 5, [101]),
+        (lambda x: x % 10, [10**12 + 1]),
+        (lambda x: jax.lax.fori_loop(x - 2, x, lambda _, y: y + 1 / x**2, 0.0), [50_000]),
         (lambda x: x / 7, [10**10, 10**12]),
         (lambda x: jnp.where(~x, 1, 2) + 10 * x, np.array([False, True])),
     ],
@@ -33,18 +42,15 @@ def test_a_cell_gives_what_run_gives_by_hand(formula, values, dtype):
         np.testing.assert_allclose(results.y.sel(x=value), formula(value), rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("formula", "values"),
-    [
-        (lambda x: TABLE[x // 10**5] + x**2, [100_000]),
-        (lambda x: TABLE[x] + 2**x, [-3]),
-        (lambda x: TABLE[x] + (x << 31), [3]),
-        (lambda x: (x * 1_000_003 + 1) % 5, [101]),
-    ],
-)
-def test_arithmetic_that_a_tracer_would_get_wrong_is_refused(formula, values):
-    with pytest.raises(ValueError, match=r"the axis 'x' .* overflow .* as labels"):
-        grid(lambda key, x: {"y": formula(x)}, {"x": values})
+@pytest.mark.parametrize("formula", [lambda x: TABLE[x + 1] + x // 2, lambda x: 2**x, draw])
+def test_an_index_or_a_key_takes_one_program(formula):
+    results = grid(lambda key, x: {"y": formula(x)}, {"x": [1, 2]}, seeds=1)
+    assert results.attrs["block_sizes"] == '{"": 1}'
+
+
+def test_booleans_that_would_add_as_or_are_refused():
+    with pytest.raises(ValueError, match=r"the axis 'a' is traced, so \+ would mean"):
+        grid(lambda key, a, b: {"y": a + b}, {"a": [False, True], "b": [False, True]})
 
 
 def test_an_axis_keeps_its_type_as_it_grows(tmp_path):
@@ -53,6 +59,7 @@ def test_an_axis_keeps_its_type_as_it_grows(tmp_path):
 
     study([-1, 2])
     assert study([-1, 0.5, 2]).y.values.ravel() == pytest.approx([0.5, 2**0.5, 4])
+    assert study([-(10**8), -1, 0.5, 2]).y.sel(x=-(10**8)) == 0
     assert study([2]).y.sel(x=2) == 4
 
 

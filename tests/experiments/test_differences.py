@@ -66,6 +66,8 @@ def test_they_are_those_of_runs_by_hand_where_jax_grad_is_refused(options):
 
     results = grid(run, {"q": [-2]}, seeds=2, differences={"q": 0.5}).sel(q=-2, drop=True)
     ends = grid(run, {"q": [-2.5, -1.5]}, seeds=2).astype(float).diff("q").squeeze(drop=True)
+    for name in {"above_at", "below_at"} & set(ends):  # there is no threshold to pass
+        ends[name] *= np.nan
     assert len(results) == 2 * len(ends)
     for name in ends:
         xr.testing.assert_allclose(results[f"{name}_by_q"], ends[name], atol=1e-4)

@@ -194,14 +194,18 @@ def test_recomputing_sets_the_old_results_aside(tmp_path, finished):
     assert contents(tmp_path / "stale-1") == old
     assert xr.load_dataset(tmp_path / "stale-2/results.nc").y.min() // 1 == 100
     assert not (tmp_path / "stale-3").exists()
+    assert scaled(tmp_path, {"b": 5}, stale="recompute").factor.values.tolist() == ["b"]
 
 
 def test_the_users_word_is_taken_and_remembered(tmp_path):
     first = scaled(tmp_path, {"a": 1})
     xr.testing.assert_equal(scaled(tmp_path, {"a": 100}, stale="keep"), first)
     xr.testing.assert_equal(scaled(tmp_path, {"a": 100}), first)
-    with pytest.raises(ValueError, match="other axes, results, rounds or individuals"):
+    with pytest.raises(ValueError, match="other axes, results"):
         scaled(tmp_path, {"a": np.ones(2)}, stale="keep")
+    with pytest.raises(ValueError, match="other axes, results"):
+        axes = {"factor": {"a": 1}, "x": [1.0, 2.0, 3.0]}
+        grid(lambda key, factor, x: {"y": x.astype(int)}, axes, seeds=2, out=tmp_path, stale="keep")
     with pytest.raises(ValueError, match="`stale` must be one of"):
         scaled(tmp_path, {"a": 1}, stale=True)
 
@@ -245,11 +249,12 @@ def test_runs_agree_within_the_noise_of_pairs_only_while_they_stay_coupled():
     assert not staleness.agree(then, 1.02 * then)
     assert not staleness.agree(then, 1.1 * then + noise / 4)
     assert not staleness.agree(then, 10 + unrelated)
+    assert not staleness.agree(0 * then, 1.0 * (noise > 3))
     assert not staleness.agree(then[:2], (then + noise / 4)[:2])
     assert not staleness.agree(then, np.where(noise > 3, np.nan, then))
 
 
-def test_what_a_callback_reads_is_checked_by_replaying(tmp_path):
+def test_what_a_callback_reads_cannot_be_vouched_for(tmp_path):
     def run(key):
         like = jax.ShapeDtypeStruct((), np.float32)
         return {"y": jax.pure_callback(read, like, key.size, vmap_method="sequential")}
@@ -260,7 +265,7 @@ def test_what_a_callback_reads_is_checked_by_replaying(tmp_path):
     value = 1
     assert grid(run, {}, seeds=1, out=tmp_path).y == 1
     value = 2
-    with pytest.raises(ValueError, match="not what this call computes"):
+    with pytest.raises(ValueError, match="calls back to Python"):
         grid(run, {}, seeds=1, out=tmp_path)
     assert grid(run, {}, seeds=1).y == 2
 

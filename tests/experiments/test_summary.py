@@ -87,3 +87,15 @@ def test_the_holes_of_joined_dicts_are_told_from_runs_that_gave_nan():
 
 def test_one_variable_is_summarised_alone(results):
     pd.testing.assert_frame_equal(summarise(results.regret), summarise(results))
+
+
+def test_sweeps_joined_along_their_seeds_keep_their_holes(results):
+    one = results.isel(weights=[0], delta=[0], k=[0])
+    parts = [one.isel(q=[0], seed=[0]), one.isel(q=[0, 1], seed=[1, 2])]
+    table = summarise(xr.concat(parts, "seed", join="outer", data_vars="all"))
+    assert table.seeds.tolist() == [3, 2] and table.regret.notna().all()
+
+
+def test_a_result_is_not_replaced_by_the_standard_error_of_another():
+    with pytest.raises(ValueError, match="fit_error is the standard error of fit"):
+        summarise(grid(lambda key: {"fit": 1.0, "fit_error": 6.0}, {}, seeds=2))

@@ -17,7 +17,6 @@ from swfjax.experiments import migrations, plot_regret, summarise
 FOLDERS = {
     "0.1.0/sweep": (studies.first_sweep, None),
     "0.1.0/finished": (studies.sweep_of_two_budgets, "0.1.0/unfinished"),
-    "0.1.0/monitored": (studies.monitored_sweep, None),
     "0.2.0/sweep": (studies.even_sweep, "0.2.0/unfinished"),
     "0.3.0/sweep": (studies.tracking_sweep, "0.3.0/unfinished"),
     "0.4.0/sweep": (studies.named_sweep, "0.4.0/unfinished"),
@@ -40,7 +39,7 @@ def copy(name, tmp_path):
     return shutil.copytree(studies.HERE / name, tmp_path / "study")
 
 
-@pytest.mark.parametrize("name", [*FOLDERS, "0.3.0/long_tracking"])
+@pytest.mark.parametrize("name", [*FOLDERS, "0.1.0/monitored", "0.3.0/long_tracking"])
 def test_the_results_open_whole_without_their_call(name):
     results = stored(name)
     assert results.attrs["format_version"] == 1
@@ -55,7 +54,7 @@ def test_a_finished_study_is_replayed_once_keeps_its_bits_and_grows(name, tmp_pa
         with Counting() as executor:
             results = call(out=folder, executor=executor)
         assert bool(executor.blocks) == is_first
-        assert list(results) == list(then)
+        assert set(results) == set(then)
         for variable in then:
             np.testing.assert_array_equal(results[variable], then[variable])
     grown = call(out=folder, seeds=4)
@@ -101,8 +100,19 @@ def test_an_old_folder_that_cannot_be_written_opens(tmp_path):
 @pytest.mark.slow
 @pytest.mark.optimised(True)
 def test_the_runs_of_a_learner_that_has_changed_are_refused(tmp_path):
-    with pytest.raises(ValueError, match=r"\(learner tracking\).*load_dataset opens results.nc"):
+    with pytest.raises(
+        ValueError, match=r"\(learner tracking\).*load_dataset opens any results.nc"
+    ):
         studies.long_tracking_sweep(out=copy("0.3.0/long_tracking", tmp_path))
+
+
+@pytest.mark.slow
+def test_runs_from_before_the_first_releases_draws_open_on_the_users_word(tmp_path):
+    folder = copy("0.1.0/monitored", tmp_path)
+    with pytest.raises(ValueError, match="not what this call computes"):
+        studies.monitored_sweep(out=folder)
+    kept = studies.monitored_sweep(out=folder, stale="keep")
+    xr.testing.assert_equal(kept, stored("0.1.0/monitored"))
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def test_it_writes_true_slopes(table, tmp_path, capsys):
     assert f"most at 0.5: there the best welfare {rise}" in printed
     assert (out / "sensitivity.png").read_bytes().startswith(b"\x89PNG")
 
-    np.testing.assert_allclose(found.difference, found.slope, atol=0.002)
+    assert (abs(found.difference - found.slope) < 3 * found.difference_error).all()
 
     results["regret_slope"] *= np.nan  # as for a learner whose derivative is refused
     sensitivity_files.show(results, None, None, out, "a table")
