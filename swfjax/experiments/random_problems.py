@@ -68,7 +68,7 @@ def draw(
     is_linear = q == (1 if family == "wpm" else 0)  # then a tie decides who is served
     has_ties, has_zeros = turns(False, False, True) | is_linear, turns(False, True)
     means = np.where(has_ties, np.ceil(8 * means) / 8, means)
-    weights[has_zeros & (place % 4 == 3)] = 0
+    weights[(has_zeros | (q == -np.inf)) & (place % 4 >= 2)] = 0
     # Under these, one mean of 0 would make every policy worthless.
     is_fragile = (q == -np.inf) | ((family == "wpm") & (q < 0.5) & (weights > 0))
     means[has_zeros & (place % 5 == 2) & ~is_fragile] = 0

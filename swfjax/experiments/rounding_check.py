@@ -21,7 +21,7 @@ def check_rounding(seed: int) -> pd.DataFrame:
         chances = random.random(n)
         whole = chances * np.floor(chances.sum()) / chances.sum()
         # Sums that are whole but for rounding error, nearly whole, and fractional; then ties.
-        policies = whole * (1 - 5e-7), whole * 0.999, chances**4, np.round(4 * chances) / 4
+        policies = whole * (1 - 5e-7), whole * 0.9999, chances**4, np.round(4 * chances) / 4
         draw = jax.jit(in_batches(lambda given: sj.dependent_round(*given), at_once))
         errors, tails = [], []
         for policy in np.array(policies, jnp.result_type(float)):

@@ -362,3 +362,16 @@ def test_compare_refuses_bad_arguments_in_one_line(flags, capsys):
     assert run(["compare", *flags.split()]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert flags.split()[0].lstrip("-") in line
+
+
+@pytest.mark.slow
+def test_a_rounding_that_drops_a_small_share_is_caught(monkeypatch, fresh_kernels):
+    monkeypatch.setattr(rounding_check, "CASES", rounding_check.CASES[2:3])
+    monkeypatch.setattr("swfjax.rounding.sum_tolerance", lambda k: 1e-3 * k)
+    assert not rounding_check.check_rounding(seed=0).passes.any()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_minimum_is_always_drawn_with_someone_of_no_weight(seed):
+    drawn = random_problems.draw(np.random.default_rng(seed), "wpm", (16, 12), (), float)
+    assert (drawn.weights[drawn.q == -np.inf] == 0).any()
