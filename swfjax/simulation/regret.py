@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from swfjax._base import checks as check
 from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Scalar, Vector
 from swfjax._numerics import elementary
@@ -97,9 +98,10 @@ class Optimum(NamedTuple):
             change = self._kolm_mean(problem.gain * moved, problem.swf.q)
         # A sum that misses k by rounding error still serves k. One that misses it by more pays.
         is_rounding = abs(overspent) <= sum_tolerance(self.policy.sum())
-        shortfall = self.price * overspent * is_rounding.astype(moved.dtype) - change
+        shortfall = jnp.where(is_rounding, self.price * overspent, 0) - change
         # Between two policies that are equally good, only rounding error is left.
-        return jnp.where(shortfall < 16 * eps * self.price * distance, 0, shortfall)
+        shortfall = jnp.where(shortfall < 16 * eps * self.price * distance, 0, shortfall)
+        return check.nan_unless(~jnp.isnan(distance + self.welfare), shortfall)
 
     def _kolm_mean(self, changes: Vector, q: Scalar) -> Scalar:
         """log(Σ importance·exp(q·changes)) / q, which keeps its digits where they are small."""

@@ -62,11 +62,13 @@ def test_a_policy_far_from_the_best_or_short_of_k_pays_in_full(family):
     def shortfalls(q):
         swf = FAMILIES[family](WEIGHTS, q)
         problem, best = Problem.checked(swf, MEANS, 2), sj.allocate(swf, MEANS, 2)
-        tried = jnp.concatenate([policies, 0.9999 * best[None]])
+        tried = jnp.concatenate([policies, 0.9999 * best[None], best.at[0].set(np.nan)[None]])
         return jax.vmap(lambda p: Optimum.at(problem, best).shortfall(problem, p))(tried), tried
 
     for q in dict.fromkeys([*POWERS[family], -1e-3]):
         found, tried = shortfalls(np.float32(q))
+        assert np.isnan(found[-1]), "a bad policy must not get a plausible regret"
+        found, tried = found[:-1], tried[:-1]
         best = float(sj.optimal_welfare(FAMILIES[family](WEIGHTS, q), MEANS, 2))
         true = [best - float(ref.welfare(family, WEIGHTS, q, MEANS * np.array(p))) for p in tried]
         np.testing.assert_allclose(found, true, 1e-5, 1e-6 * best, err_msg=f"q = {q}")
