@@ -6,9 +6,7 @@ from swfjax._base import checks as check
 from swfjax._base.derivative_rules import DualArguments
 from swfjax.learners.protocol import (
     BASELINE,
-    EVEN,
-    KOLM,
-    LIMITS,
+    KOLM_AND_MORE,
     RESPONSE,
     LearnerExtras,
     claimed_derivatives,
@@ -37,14 +35,13 @@ def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
         "the population": outcomes,
         "the limits": allocator.limits,
     }
+    is_kolm, is_even = family_of(swf) == Kolm.exact_family, allocator.serving == SERVINGS["even"]
     settings = {
         BASELINE: allocator.has_baseline,
         RESPONSE: allocator._responds is not False and dual.has_tangent(outcomes),
-        KOLM: family_of(swf) == Kolm.exact_family,
-        LIMITS: allocator.limits is not None,
-        EVEN: allocator.serving == SERVINGS["even"],
+        KOLM_AND_MORE: is_kolm and (is_even or allocator.limits is not None),
     }
-    if settings[EVEN] and settings[RESPONSE]:
+    if is_even and settings[RESPONSE]:
         raise check.NoDerivative(
             f"a run with even service has no derivative with {RESPONSE}: the estimate takes the "
             f"service for a lottery. {check.USE_DIFFERENCES}"

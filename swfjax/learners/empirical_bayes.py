@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
 from swfjax._numerics.running_sums import Moments
-from swfjax.learners.protocol import BASELINE, RESPONSE, Measured, Oracle, OracleExtras
+from swfjax.learners.protocol import (
+    BASELINE,
+    KOLM_AND_MORE,
+    RESPONSE,
+    Measured,
+    Oracle,
+    OracleExtras,
+)
 
 
 class EmpiricalBayes(Pytree):
@@ -32,7 +39,7 @@ class EmpiricalBayes(Pytree):
     """
 
     warm_up = False
-    differentiable: ClassVar[Measured] = {"q": (BASELINE, RESPONSE)}
+    differentiable: ClassVar[Measured] = {"q": (BASELINE, RESPONSE, KOLM_AND_MORE)}
 
     def init(self, n: int) -> Moments:
         """The state before any observation of n means."""

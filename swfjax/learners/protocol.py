@@ -10,7 +10,7 @@ Oracle = Callable[[Vector], Vector]
 # The parameters in which a derivative is right, each with the settings in which it is not.
 Measured = dict[str, tuple[str, ...]]
 BASELINE, RESPONSE = "a baseline", "a population that may respond"
-KOLM, LIMITS, EVEN = "Kolm welfare", "limits", "even service"
+KOLM_AND_MORE = "Kolm welfare and either limits or even service"
 
 
 class Learner(Protocol):

@@ -32,19 +32,21 @@ class UCB(Pytree):
     @property
     def differentiable(self) -> bool | Measured:
         """Where `jax.grad` of a run is right. A sequence of your own may say so for itself."""
-        if not self.needs_probes:
-            return {
-                "q": (BASELINE,),
-                "the weights": (),
-                "its own parameters": (RESPONSE,),
-                "the population": (),
-            }
-        return SequenceExtras.get(self.cs, "differentiable")
+        if type(self.cs) is not Stitched:
+            return SequenceExtras.get(self.cs, "differentiable")
+        if self.cs.support is not None:
+            return {"q": (BASELINE, RESPONSE)}
+        return {
+            "q": (BASELINE,),
+            "the weights": (),
+            "its own parameters": (RESPONSE,),
+            "the population": (),
+        }
 
     @property
     def needs_probes(self) -> bool:
         """The paper's bounds are so wide that a derivative cannot run away."""
-        return type(self.cs) is not Stitched or self.cs.support is not None
+        return type(self.cs) is not Stitched
 
     @property
     def is_as_measured(self) -> Any:

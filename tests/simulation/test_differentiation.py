@@ -318,7 +318,7 @@ REFUSED = {
         UCB(),
         {"limits": (0.1, 1)},
     ),
-    "in q with Kolm": lambda x: (sj.Kolm(WEIGHTS, -x), STEADY, Tracking(), {}),
+    "in q with Kolm": lambda x: (sj.Kolm(WEIGHTS, -x), STEADY, Tracking(), {"serving": "even"}),
     "in the limits": lambda x: (SWF, STEADY, UCB(), {"limits": (x / 4, 1)}),
     "even service has no": lambda x: (
         sj.WPM(WEIGHTS, x),
