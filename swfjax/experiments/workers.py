@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import export
 
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
@@ -117,8 +118,8 @@ class Workers:
         if not isinstance(self._executor, futures.ThreadPoolExecutor):
             if program.calls_python:
                 raise ValueError("a run that calls back to Python cannot go to another process")
-            export = jax.export.export(function, platforms=[self.environment["target"]])
-            function = bytes(export(self._study.arrays, cells).serialize())
+            for_workers = export.export(function, platforms=[self.environment["target"]])
+            function = bytes(for_workers(self._study.arrays, cells).serialize())
         identity = program.digest, len(cells["seed"])
         return Batched(function, identity, jax.config.jax_enable_x64, self.environment)  # type: ignore[attr-defined]
 
@@ -164,7 +165,7 @@ def environment() -> dict[str, str]:
     device = jax.local_devices()[0]
     return {
         "platform": device.platform,
-        "target": jax.export.default_export_platform(),
+        "target": export.default_export_platform(),
         "device": device.device_kind,
         "swfjax_version": sj.__version__,
         "jax_version": jax.__version__,
@@ -219,7 +220,7 @@ def _compiled(batched: Batched, arrays: list[Any], cells: Arrays) -> Iterator[tu
             if (program := _programs.get(key)) is None:
                 function = batched.function
                 if isinstance(function, bytes):
-                    function = jax.jit(jax.export.deserialize(bytearray(function)).call)
+                    function = jax.jit(export.deserialize(bytearray(function)).call)
                 options = _REPEATABLE_ON_A_GPU if device.platform == "gpu" else None
                 program = _programs[key] = function.lower(*arguments).compile(options)
                 for oldest in list(_programs)[:-_PROGRAMS_KEPT]:
