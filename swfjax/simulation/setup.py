@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from swfjax._base import checks as check
 from swfjax._base import loops
+from swfjax._base.derivative_rules import scaled_tangent
 from swfjax._base.types import Flag, Key, Numbers
 from swfjax._numerics.random import as_threefry
 from swfjax.allocator import Allocator
@@ -116,7 +117,9 @@ def simulate(
             checked_limits(limits, world.n, extreme, baseline is not None, present)
     scale = noise_scale(*world.parts.values())
     if learner is None:
-        learner = UCB(Stitched(scale=scale if check.is_traced(scale) or scale > 1 else None))
+        # With a response, a run has no derivative in the scale: see the end of this function.
+        held = jax.lax.stop_gradient(scale) if world.responds and check.is_traced(scale) else scale
+        learner = UCB(Stitched(scale=held if check.is_traced(scale) or scale > 1 else None))
     fixed = LearnerExtras.get(learner, "fixed_policy")
     learner = _if_it_spends_k("the Fixed policy", learner, fixed, budgets, world)
     allocator = make_allocator(
@@ -137,6 +140,10 @@ def simulate(
         run = relaxed_run(inputs, **shape)
     else:
         run = sampled_run(inputs, **shape)
+        if world.responds and check.is_traced(scale):  # a scale of 1 does not move
+            unknown = scaled_tangent(scale, jnp.where(scale > 1, jnp.nan, jnp.zeros_like(scale)))
+            moved = jax.tree.map(lambda x: x + unknown, (run.regret, run.policies))
+            run = run._replace(regret=moved[0], policies=moved[1])
 
     results = (run.regret, None if run.evidence is None else run.evidence.lower)
     if not check.is_traced(results) and not check.has_no_nan(results):
