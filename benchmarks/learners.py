@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 import swfjax as sj
 from benchmarks.common import geometric_mean, keys, print_header, print_row
 from swfjax import catalogue
-from swfjax._base import plot_style, weights
+from swfjax._base import plot_style
+from swfjax.tables import weights
 
 SEEDS, HORIZON, BUDGETS = 16, 10_000, (5, 20)
 POWERS = {"wpm": [-np.inf, -2, 0.5, 1], "kolm": [-2], "gini": [np.nan]}

@@ -153,7 +153,7 @@ def _call(name: str, function: Callable, width: int = _WIDTH) -> str:
         for each in inspect.signature(function).parameters.values()
         if each.name != "self"
     ]
-    arguments = str(inspect.Signature(parameters))[1:-1]
+    arguments = str(inspect.Signature(parameters))[1:-1].replace("<factory>", "...")
     if len(name) + len(arguments) + 2 <= width:
         return f"{name}({arguments})"
     # Only a space that no bracket encloses may become a line break.
