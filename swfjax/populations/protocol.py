@@ -66,7 +66,7 @@ def noise_scale(*populations: Any) -> Any:
     scale: Any = 1.0
     for population in populations:
         support = PopulationExtras.get(population, "support")
-        variances = PopulationExtras.get(in_round(population, 0), "variances")
+        variances = PopulationExtras.get(in_round(population, np.int32(0)), "variances")
         xp = jnp if check.is_traced((scale, support, variances)) else np
         stated: Any = 1.0
         if variances is not None:  # those of the absent may be NaN

@@ -169,10 +169,12 @@ class Budget(NamedTuple):
         if not has_exact_oracle(world.swf):
             return Optimum(self.oracle.optimum(problem))
 
+        oracle = self.oracle  # a derivative's rule outlives the trace, so it must not hold `self`
+
         def solved(problem: Problem) -> Optimum:
-            return Optimum.at(problem, exact_policy(problem, self.oracle.method))
+            return Optimum.at(problem, exact_policy(problem, oracle.method))
 
         def with_slope(problem: Problem) -> Optimum:
-            return solved(lax.stop_gradient(problem))._replace(welfare=self.oracle.optimum(problem))
+            return solved(lax.stop_gradient(problem))._replace(welfare=oracle.optimum(problem))
 
         return with_stand_in(solved, with_slope, problem)

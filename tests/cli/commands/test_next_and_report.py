@@ -220,8 +220,8 @@ def test_a_terminal_is_told_what_is_happening_and_then_wiped(swfjax, monkeypatch
 def test_a_name_outside_the_code_page_of_a_redirected_stream_is_spelt_out(errors, monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252", errors)
     monkeypatch.setattr(sys, "stdout", stream)
-    for setting in ("compile_cache", "gc"):  # which would outlast this test
-        monkeypatch.setattr(f"swfjax.cli.main.{setting}", mock.Mock())
+    monkeypatch.setattr("os.environ", {})  # these would outlast the test
+    monkeypatch.setattr("swfjax.cli.main.gc", mock.Mock())
     monkeypatch.setattr("swfjax.cli.main.run", lambda _: typer.echo("Łukasz, José") or 0)
     with pytest.raises(SystemExit, match="0"):
         main()
