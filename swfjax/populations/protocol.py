@@ -57,7 +57,7 @@ def responds(population: Any) -> bool:
     return callable(PopulationExtras.get(population, "after"))
 
 
-def in_round(population: Any, t: Count | int) -> Any:
+def in_round(population: Any, t: Count | int | np.integer) -> Any:
     return population.at(t) if changes(population) else population
 
 
