@@ -36,22 +36,23 @@ class Probes(NamedTuple):
         policy: those of the last policy.
     """
 
-    leaves: list[Array | None]
+    leaves: list[Array | None] | None
     counts: Array
     policy: Array
 
     @classmethod
     def start(cls, fractional: Any, n: int, rows: int, is_needed: bool) -> Self:
-        """Where they are not needed there are none, and nothing is held back."""
-        number = _PROBES if is_needed else 0
+        """Where they are not needed they have no leaves, and nothing is held back."""
+        if not is_needed:  # empty arrays would keep a CPU from compiling a run as one function
+            return cls(None, jnp.zeros((1, rows)), jnp.zeros((1, n)))
 
         def zeros(leaf: Any) -> Array | None:
             dtype, shape = jnp.result_type(leaf), jnp.shape(leaf)
             has_tangent = rows in shape and jnp.issubdtype(dtype, jnp.floating)
-            return jnp.zeros((number, *shape), dtype) if has_tangent else None
+            return jnp.zeros((_PROBES, *shape), dtype) if has_tangent else None
 
         leaves = [zeros(leaf) for leaf in jax.tree.leaves(fractional)]
-        return cls(leaves, jnp.zeros((number, rows)), jnp.zeros((number, n)))
+        return cls(leaves, jnp.zeros((_PROBES, rows)), jnp.zeros((_PROBES, n)))
 
     def through_policy(
         self, policy_of: Callable[[Any], Vector], state: Any, counts: Vector
@@ -61,7 +62,7 @@ class Probes(NamedTuple):
         One observation moves a probability by at most 1. A probe stands for about as many
         observations as there have been, which for each individual are `counts`.
         """
-        if not len(self.counts):
+        if self.leaves is None:
             return self.policy, jnp.ones(())
         moved = self._through(policy_of, state)
         moved = jnp.where(jnp.isfinite(moved), moved, 0)
@@ -81,7 +82,7 @@ class Probes(NamedTuple):
         `update(state, step)` is the next state, if each row gains `step` more observations. The
         policy's probes give the rows these `steps`. Their `chances` of one set the probes going.
         """
-        if not len(self.counts):
+        if self.leaves is None:
             return self, jnp.ones_like(counts)
         halves = [
             np.random.RandomState(seed).permutation(len(counts)) % 2 for seed in range(_PROBES)
@@ -97,7 +98,7 @@ class Probes(NamedTuple):
         return self._replace(leaves=leaves, counts=kept[None] * moved), kept
 
     def _probed(self, state: Any) -> list[Array | None]:
-        pairs = zip(jax.tree.leaves(state), self.leaves, strict=True)
+        pairs = zip(jax.tree.leaves(state), self.leaves or [], strict=True)
         return [None if probe is None else leaf for leaf, probe in pairs]
 
     def _through(self, function: Callable[..., Any], state: Any, *more: Array) -> Any:
