@@ -62,10 +62,13 @@ FIELDS = {
 }
 
 
-def added(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
+def added(
+    *, without: Collection[str] = (), first: Callable[..., None] | None = None
+) -> Callable[[Command], Command]:
     """Give a command these flags, and hand it their values as one argument, `layout`.
 
-    `without` names the fields that mean nothing to the command.
+    `without` names the fields that mean nothing to the command. `first` is called with its
+    arguments before the layout is made, as that loads JAX.
     """
     flags = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag)
@@ -75,6 +78,8 @@ def added(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         def with_flags(**arguments: Any) -> None:
+            if first is not None:
+                first(**arguments)
             # Not before now, so that help is instant.
             from swfjax.tables.reading.layout import Layout
 

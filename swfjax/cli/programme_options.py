@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from swfjax.cli import compiler_effort
 from swfjax.cli.flag_names import as_flags
 
 Log = Annotated[
@@ -50,8 +51,9 @@ Since = Annotated[
 ]
 
 
-def keep_to_the_cpu() -> None:
-    """Before JAX loads, so that it neither claims an accelerator's memory nor fails to find one."""
+def before_jax_loads(log: Path, roster: Path | None, **_: object) -> None:
+    """Set the compiler's effort, and keep JAX from claiming or missing an accelerator."""
+    compiler_effort.suit([log, roster])
     if "jax" not in sys.modules:
         os.environ["JAX_PLATFORMS"] = "cpu"
 

@@ -29,7 +29,9 @@ def traced_with() -> str:
     )
     tricks = os.environ.get("SWFJAX_CPU_TRICKS", "")
     ours = f"swfjax {sj.__version__} {tricks}".strip()
-    return ", ".join([ours, f"jax {jax.__version__}", *versions, jax.default_backend()])
+    # The compiler's effort changes the last bits of what was computed beforehand, such as a table.
+    effort = " unoptimised" * jax.config.read("jax_disable_most_optimizations")
+    return ", ".join([ours, f"jax {jax.__version__}", *versions, jax.default_backend() + effort])
 
 
 def changed_labels(study: Study, stored: list[Stored], compute: Compute) -> list[str]:

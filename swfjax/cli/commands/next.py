@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from swfjax import catalogue
-from swfjax.cli import compiler_effort, layout_flags, options, programme_options
+from swfjax.cli import layout_flags, options, programme_options
 from swfjax.cli.progress_line import progress_line
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout
 
 
-@layout_flags.added(without=["probability_column"])
+@layout_flags.added(without=["probability_column"], first=programme_options.before_jax_loads)
 def command(
     log: programme_options.Log,
     k: programme_options.K,
@@ -53,11 +53,9 @@ def command(
     pasted into the log. Those never served come first. The seed goes to standard error. q is -2
     unless given.
     """
-    programme_options.keep_to_the_cpu()
     programme_options.protect([log, roster, weights], [out] if out else [])
     if out:
         _refuse_to_lose_work(out)
-    compiler_effort.suit([log, roster])
     with programme_options.held_warnings(), progress_line() as say:
         say("Reading the log and choosing whom to serve")
         from swfjax import tables

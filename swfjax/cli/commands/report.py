@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from swfjax.cli import compiler_effort, layout_flags, options, programme_options
+from swfjax.cli import layout_flags, options, programme_options
 from swfjax.cli.flag_names import as_flags
 from swfjax.cli.progress_line import progress_line
 
@@ -22,7 +22,7 @@ OUTPUTS = ("safe_policy.csv", "report.html", *PLOTS)
 DIGESTS = ".swfjax-report"  # of what was last written, so that a file with edits is told apart
 
 
-@layout_flags.added()
+@layout_flags.added(first=programme_options.before_jax_loads)
 def command(
     log: programme_options.Log,
     k: programme_options.K,
@@ -68,11 +68,9 @@ def command(
     how an even rota and what was done compare, who waited longest, and how welfare and the
     allocation shift with q, which is -2 unless given.
     """
-    programme_options.keep_to_the_cpu()
     policies = policy or []
     if out:
         programme_options.protect([log, roster, weights, *policies], [out / f for f in OUTPUTS])
-    compiler_effort.suit([log, roster])
     with programme_options.held_warnings() as messages, progress_line() as say:
         say("Reading the log and working out what it shows")
         from swfjax import tables

@@ -37,4 +37,4 @@ def test_paper_writes_six_figures_and_its_verdicts(tmp_path, monkeypatch, capsys
     assert (gini.weight.diff("individual") < 0).all()
 
     assert run(["paper", "--out", str(tmp_path)]) == 1
-    assert "different experiment (horizon: 100 there, 10000 here" in capsys.readouterr().err
+    assert "wpm-grid are not what this call computes" in capsys.readouterr().err

@@ -29,12 +29,17 @@ def numbers(found):
 
 @pytest.mark.parametrize(
     "options",
-    [{"weights": [0, 0, 0, 1, 2]}, {"welfare": "kolm", "baseline": True, "confidence": "box"}],
+    [
+        {"weights": [0, 0, 0, 1, 2], "baseline": False},
+        {"welfare": "kolm", "baseline": True, "confidence": "box"},
+    ],
     ids=["ties for spare places", "baseline"],
 )
 def test_padding_changes_no_number(options, monkeypatch):
     padded = report(log_of(5), 2, **options)
-    np.testing.assert_allclose(report(log_of(5), 4, weights=[0, 0, 0, 1, 2]).allocations.sum(), 4)
+    np.testing.assert_allclose(
+        report(log_of(5), 4, weights=[0, 0, 0, 1, 2], baseline=False).allocations.sum(), 4
+    )
     monkeypatch.setattr(programme, "padded_width", lambda n: n)
     np.testing.assert_allclose(
         numbers(padded), numbers(report(log_of(5), 2, **options)), 1e-5, 1e-9
@@ -42,7 +47,7 @@ def test_padding_changes_no_number(options, monkeypatch):
 
 
 def test_one_more_name_compiles_nothing(caplog):
-    report(log_of(13), 2, target=0.06)
+    report(log_of(13), 2, target=0.06, baseline=False)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        report(log_of(14), 2, target=0.06)
+        report(log_of(14), 2, target=0.06, baseline=False)
     assert not [message for message in caplog.messages if "Compiling" in message]
