@@ -30,6 +30,15 @@ Roster = Annotated[
         "most_share. [default: everyone in the log]",
     ),
 ]
+Features = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--feature",
+        metavar="COLUMN",
+        help="A column of the roster that may predict outcomes, once for each. Words become "
+        "indicators, and an empty cell counts as typical.",
+    ),
+]
 Floor = Annotated[
     float | None,
     typer.Option(

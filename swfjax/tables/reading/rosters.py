@@ -7,14 +7,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from swfjax.tables.reading.columns import Column
+from swfjax.tables.reading.columns import Column, folded, is_missing
 from swfjax.tables.reading.layout import Layout
-from swfjax.tables.reading.messages import some, warn
+from swfjax.tables.reading.messages import quoted, some, warn
 from swfjax.tables.reading.names import as_name, read_names
 from swfjax.tables.reading.tables import Source, read_table
-from swfjax.tables.reading.values import read_available, read_numbers
+from swfjax.tables.reading.values import is_number, read_available, read_numbers, spelling
 
 ByName: TypeAlias = pd.Series | Mapping[Any, float]
+
+MOST_WORDS = 200  # of one feature; with more it is a name or a note
 
 
 class Roster(NamedTuple):
@@ -73,6 +75,47 @@ def read_weights(
     if unused := list(weights.index.difference(names)):
         warn(f"{place}: left out the weights of {some(unused)}, not among the individuals.")
     return weights[names].to_numpy()
+
+
+def read_features(
+    roster: Source, names: Sequence[str], columns: Sequence[str], layout: Layout
+) -> np.ndarray:
+    """(n, d) what some of a roster's columns say of these individuals.
+
+    A column of words becomes one indicator for each word. An empty cell counts as the average.
+
+    >>> roster = pd.DataFrame({"individual": [*"abc"], "size": [1, None, 5], "kind": [*"xyx"]})
+    >>> read_features(roster, [*"abc"], ["size", "kind"], Layout()).tolist()
+    [[1.0, 1.0, 0.0], [3.0, 0.0, 1.0], [5.0, 1.0, 0.0]]
+    """
+    table = read_table(roster, layout, ["individual"])
+    source, listed = table["individual"].source, pd.Index(_distinct_names(table["individual"]))
+    if missing := [name for name in names if name not in listed]:
+        raise ValueError(f"{source} has no row, and so no features, for {some(missing)}")
+    parts = []
+    for header in [columns] if isinstance(columns, str) else columns:
+        found = [each for each in table.unread if folded(each.header) == folded(header)]
+        if len(found) != 1:
+            raise ValueError(
+                f"{source} must have one column {quoted(header)} for `features`; found "
+                f"{some([each.header for each in table.unread], 8) or 'only the names'}"
+            )
+        parts.append(_feature(found[0], layout))
+    matrix = pd.concat(parts, axis=1, ignore_index=True).set_axis(listed).loc[[*names]]
+    return matrix.fillna(matrix.mean()).fillna(0).to_numpy(float)
+
+
+def _feature(column: Column, layout: Layout) -> pd.DataFrame:
+    """Its numbers or its indicators, with NaN for an empty cell."""
+    # One "n/a" among sizes must not make a word of every size.
+    if any(is_number(cell) and not isinstance(cell, bool) for cell in column.cells):
+        advice = ". A feature is all numbers or all words: leave empty what is not known"
+        return pd.DataFrame(read_numbers(column, layout.decimal, advice=lambda: advice))
+    words = pd.Series([None if is_missing(c) else spelling(c) for c in column.cells])[column.codes]
+    if words.nunique() > MOST_WORDS:
+        raise column.error(0, f"a feature may have at most {MOST_WORDS} different words")
+    words = words.reset_index(drop=True)
+    return pd.get_dummies(words, dtype=float).where(words.notna(), axis=0)
 
 
 def read_policy(source: Source | ByName, names: Sequence[str], layout: Layout) -> np.ndarray:

@@ -61,7 +61,7 @@ def read_table(
     table = Table({name: column(at, name) for name, at in positions.items()})
     if header.wide:
         table |= wide.stacked(grid, header.depth, header.wide, indices, codes)
-    elif wanted.is_log:
+    else:
         table.says_who_was_served = has_served
         table.unread = [column(at) for at in range(len(header.cells)) if at not in header.read]
     for each in table.values():

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from swfjax.tables import DataWarning, Layout, read_outcomes, read_weights
-from swfjax.tables.reading.rosters import Roster, read_policy
+from swfjax.tables.reading.rosters import Roster, read_features, read_policy
 
 
 def table(**columns):
@@ -90,3 +90,23 @@ def test_a_row_with_words_that_are_also_headers_is_no_header(tmp_path):
     path = tmp_path / "roster.csv"
     path.write_text("individual,kind,status\nAda,individual,available\nBo,group,available\n")
     assert Roster.read(path, Layout()).names == ("Ada", "Bo")
+
+
+def test_features_are_numbers_or_indicators_and_an_empty_cell_is_typical(tmp_path):
+    path = tmp_path / "roster.csv"
+    path.write_text("individual;Size;kind;unknown\na;1,5;Town;\nb;;town ;\nc;4,5;Farm;\nd;6;NA;\n")
+    found = read_features(path, [*"dcba"], ["size", "kind", "unknown"], Layout())
+    assert found.tolist() == [[6, 1 / 3, 2 / 3], [4.5, 1, 0], [4, 0, 1], [1.5, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("names", "column", "message"),
+    [
+        ("abc", "size", "no features, for 'c'"),
+        ("ab", "age", "one column 'age' for `features`; found 'size'"),
+        ("ab", "size", "row 1.*'n/a' is not a number.*leave empty"),
+    ],
+)
+def test_bad_features_are_refused(names, column, message):
+    with pytest.raises(ValueError, match=message):
+        read_features(table(individual=[*"ab"], size=[30, "n/a"]), [*names], [column], Layout())
