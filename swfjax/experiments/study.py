@@ -212,6 +212,7 @@ def _kept(result: Any, taken: list[str]) -> dict[str, Array]:
             raise ValueError("run must return one Run, not a batch: make the batch an axis")
         fields = result._asdict() | {"round": result.rounds, "rounds": None, "state": None}
         del fields["evidence"]
+        fields.pop("welfare", None)
         fields |= {} if result.evidence is None else result.evidence._asdict()
         result = RunResults({name: each for name, each in fields.items() if each is not None})
     if not isinstance(result, Mapping) or not result:
