@@ -1,6 +1,7 @@
 """The calls that made the folders here, each under the release that its folder is named for.
 
-0.1.0 is commit 0787bea, 0.2.0 is a3543dd, 0.3.0 is 2170036, and 0.4.0 is 66cf25c.
+0.1.0 is commit 0787bea, 0.2.0 is a3543dd, 0.3.0 is 2170036, 0.4.0 is 66cf25c, and 0.5.0, which
+is in format 2, is 6063011.
 """
 
 from pathlib import Path
@@ -67,6 +68,17 @@ def grid_of_runs(**changes):
         return sj.simulate(key, sj.WPM(np.ones(n), q), population, 1, 10 * n, rounds=[n])
 
     return sj.experiments.grid(run, {"q": [-2, 0.5], "n": {3: 3, 4: 4}}, **{"seeds": 2} | changes)
+
+
+def grid_of_differences(**changes):
+    """Its axis `welfare` has the name that a result of a run took later."""
+
+    def run(key, welfare, q):
+        population = sj.populations.Bernoulli([0.3, 0.5, 0.8])
+        return sj.simulate(key, welfare(np.ones(3), q), population, 1, 20, rounds=[5])
+
+    axes = {"welfare": {"wpm": sj.WPM}, "q": [-2, -1]}
+    return sj.experiments.grid(run, axes, **{"seeds": 2, "differences": {"q": 0.5}} | changes)
 
 
 def grid_of_arrays(**changes):
