@@ -1,6 +1,7 @@
 """Populations: the distribution of each individual's utility, which the learner does not know."""
 
 from swfjax.populations.changing import Changing, Replay, Tiring
+from swfjax.populations.markov import Markov
 from swfjax.populations.protocol import Population
 from swfjax.populations.steady import Bernoulli, Beta, Empirical, Gaussian, standard
 
@@ -10,6 +11,7 @@ __all__ = [
     "Changing",
     "Empirical",
     "Gaussian",
+    "Markov",
     "Population",
     "Replay",
     "Tiring",

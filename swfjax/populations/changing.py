@@ -11,7 +11,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from swfjax._base import checks as check
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Count, Key, Mask, Numbers, Scalar, Vector
-from swfjax.populations.protocol import Population, PopulationExtras, changes, in_round, responds
+from swfjax.populations.protocol import (
+    Population,
+    PopulationExtras,
+    changes,
+    evolves,
+    in_round,
+    responds,
+)
 from swfjax.populations.steady import Empirical, Gaussian
 
 
@@ -152,8 +159,8 @@ class Tiring(Pytree):
 
     def __init__(self, rested: Population, depth: Numbers, pace: Numbers) -> None:
         check.fits("rested", rested, Population, "populations.Bernoulli(probs)")
-        if responds(rested):
-            raise ValueError("rested must not respond to service itself, but it has `after`")
+        if responds(rested) or evolves(rested):
+            raise ValueError("rested must have neither `after` nor `evolve`; it may have `at`")
         depth = check.scalar("depth", depth, check.PROBABILITY)
         pace = check.scalar("pace", pace, check.PROBABILITY)
         self._set(rested=rested, depth=depth, pace=pace, fatigue=jnp.zeros(len(rested.means)))

@@ -24,8 +24,12 @@ class Population(Protocol):
     differ from round to round.
 
     One that responds has `after(served)`, which returns the population of the next round as a
-    pytree of the same shape. Regret is then measured from the optimum of the population as it
-    would be without `after`, so it may be negative.
+    pytree of the same shape. Compare runs by their `.welfare` then. Regret is measured from the
+    optimum of the population as it began, so it may be negative. Whoever a response takes out of
+    `present` still counts in both, as someone who is not served.
+
+    One that changes by chance has `evolve(key)`, which returns it after one round of that change,
+    and is called after `after`. A population and its baseline are given the same key.
     """
 
     @property
@@ -43,6 +47,7 @@ class PopulationExtras(check.OptionalMembers):
 
     at: Callable[[Count], Population] | None = None
     after: Callable[[Mask], Population] | None = None
+    evolve: Callable[[Key], Population] | None = None
     present: Mask | None = None
     variances: Vector | None = None
     kurtosis: Vector | None = None
@@ -57,8 +62,16 @@ def responds(population: Any) -> bool:
     return callable(PopulationExtras.get(population, "after"))
 
 
-def in_round(population: Any, t: Count | int | np.integer) -> Any:
-    return population.at(t) if changes(population) else population
+def evolves(population: Any) -> bool:
+    return callable(PopulationExtras.get(population, "evolve"))
+
+
+def in_round(population: Any, t: Count | int) -> Any:
+    return (
+        population.at(np.int32(t) if isinstance(t, int) else t)
+        if changes(population)
+        else population
+    )
 
 
 def noise_scale(*populations: Any) -> Any:
@@ -66,7 +79,7 @@ def noise_scale(*populations: Any) -> Any:
     scale: Any = 1.0
     for population in populations:
         support = PopulationExtras.get(population, "support")
-        variances = PopulationExtras.get(in_round(population, np.int32(0)), "variances")
+        variances = PopulationExtras.get(in_round(population, 0), "variances")
         xp = jnp if check.is_traced((scale, support, variances)) else np
         stated: Any = 1.0
         if variances is not None:  # those of the absent may be NaN

@@ -83,7 +83,8 @@ def _run(inputs: Inputs, share: Scalar) -> Run:
     )
     valid = check.has_no_nan((inputs.allocator.learner, last.state.learner, share))
     regret = check.nan_unless(valid & jnp.isfinite(last.regret.value), last.recorded_regret)
-    return Run(inputs.recorded, regret, last.counts[:n], last.state.learner, None, None, None)
+    learned, welfare = last.state.learner, simulation.welfare_from(regret)
+    return Run(inputs.recorded, regret, last.counts[:n], learned, None, None, None, welfare)
 
 
 def _one_leap(
@@ -149,8 +150,9 @@ def _refuse_what_cannot_be_held(inputs: Inputs, trajectory: bool) -> None:
     allocator, world = inputs.allocator, inputs.world
     learner = check.named("learner", allocator.learner)
     reasons = {
-        "a population that changes: a leap holds its means": world.changes,
-        "a population that responds: a leap holds its means": world.responds,
+        "a population that changes, evolves or responds: a leap holds its means": (
+            not world.is_steady
+        ),
         "a schedule of k: a leap holds one k": inputs.budgets.ndim > 0,
         "even service: a leap stands for lotteries": allocator.serving == SERVINGS["even"],
         "a monitor: it would miss errors between leaps": inputs.monitor is not None,

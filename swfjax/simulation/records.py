@@ -1,6 +1,5 @@
-"""What is written down of a run: its regret and counts, and on request its bounds and path."""
+"""What is recorded of a run: its regret and welfare, and on request its bounds."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -16,14 +15,12 @@ from swfjax._base import checks as check
 from swfjax._base import loops
 from swfjax._base.derivative_rules import scaled_tangent, tangent_only, with_stand_in
 from swfjax._base.observations import realised, tracked_observations
-from swfjax._base.types import Count, Flag, Scalar, Vector
+from swfjax._base.types import Count, Flag, Mask, Scalar, Vector
 from swfjax._numerics.running_sums import Sum
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.inference import Evidence, Monitor, Stop
-from swfjax.oracles.optimum import Oracle
-from swfjax.oracles.problem import LimitsLike
+from swfjax.inference import Evidence, Monitor
 from swfjax.simulation.regret import Optimum
-from swfjax.simulation.world import World
+from swfjax.simulation.world import Budget, World
 
 _DEFAULT_POINTS = 64
 
@@ -39,6 +36,8 @@ class Run(NamedTuple):
         evidence: what the `monitor` saw, if there was one.
         policies: shape (horizon, n), each round's policy, if `trajectory` was asked for.
         served: shape (horizon, n), who was served, likewise. If relaxed, it is the policy.
+        welfare: the true welfare of each round's policy, summed to each recorded round. Where a
+            population responds to service, compare this and not regret.
     """
 
     rounds: Int[Array, " recorded"]
@@ -48,6 +47,7 @@ class Run(NamedTuple):
     evidence: Evidence | None
     policies: Float[Array, "horizon n"] | None
     served: Bool[Array, "horizon n"] | None
+    welfare: Float[Array, " recorded"]
 
     def __repr__(self) -> str:
         def told(value: Any) -> str:
@@ -55,7 +55,8 @@ class Run(NamedTuple):
                 return type(value).__name__
             kind = f"{value.dtype}{list(value.shape)}"
             is_known = isinstance(value, np.ndarray | jax.Array) and not check.is_traced(value)
-            if value is not self.regret or not is_known or not (value.ndim and value.size):
+            is_sum = value is self.regret or value is self.welfare
+            if not (is_sum and is_known and value.ndim and value.size):
                 return kind
             average = " on average" if value.ndim > 1 else ""
             return f"{kind}, ending at {np.mean(np.asarray(value)[..., -1]):.4g}{average}"
@@ -111,81 +112,60 @@ class Clock(NamedTuple):
         return lax.dynamic_update_index_in_dim(column, value, self.slot, 0)
 
 
-class Round(NamedTuple):
-    """What happened in one round, for those who write it down."""
+class Series(NamedTuple):
+    """A sum over rounds, and its values at the recorded ones."""
 
-    clock: Clock
-    is_recorded: Flag
-    world: World
-    k: Scalar
-    optimum: Optimum
-    policy: Vector
-    served: Array
-    draws: Any
+    total: Sum
+    recorded: Array
 
+    @classmethod
+    def zeros(cls, slots: int) -> Self:
+        return cls(Sum.zeros(), jnp.zeros(slots))
 
-class Records(NamedTuple):
-    """Recorders by the field of `Run` that each fills, and the fields kept of every round."""
-
-    recorders: dict[str, Any]
-    path: tuple[str, ...]
-
-    def init(self) -> dict[str, Any]:
-        return {field: recorder.init() for field, recorder in self.recorders.items()}
-
-    def update(self, written: dict[str, Any], now: Round) -> tuple[dict[str, Any], list[Array]]:
-        written = {name: each.update(written[name], now) for name, each in self.recorders.items()}
-        return written, [getattr(now, name) for name in self.path]
-
-    def read(self, written: dict[str, Any], paths: list[Array], rounds: Array, state: Any) -> Run:
-        found = {name: each.read(written[name]) for name, each in self.recorders.items()}
-        policies, served = paths or (None, None)
-        fields = {"evidence": None, **found, "policies": policies, "served": served}
-        return Run(rounds=rounds, state=state, **fields)
+    def add(self, term: Scalar, clock: Clock) -> "Series":
+        total = self.total.add(term)
+        return Series(total, clock.write(self.recorded, total.value))
 
 
-class RegretRecorder(NamedTuple):
-    """The optimal welfare less the true welfare of each round's policy, summed."""
+def round_regret(optimum: Optimum, world: World, policy: Vector, has_wide_jumps: bool) -> Scalar:
+    """The optimal welfare less the true welfare of a round's policy."""
 
-    slots: int
-    has_wide_jumps: bool
-    may_be_negative: bool
+    def with_slope(optimum: Optimum, world: World, policy: Vector) -> Scalar:
+        """Rounding error does not add up in a slope, so it is that of the plain difference."""
+        welfare = _welfare_across_jumps if has_wide_jumps else World.welfare
+        held = jax.tree.map(
+            lambda leaf: lax.stop_gradient(leaf) if check.is_traced(leaf) else leaf,
+            (optimum, world, policy),
+        )
+        value = lax.stop_gradient(_shortfall(*held))
+        return value + tangent_only(optimum.welfare - welfare(world, policy))
 
-    def init(self) -> tuple[Sum, Array]:
-        return Sum.zeros(), jnp.zeros(self.slots)
+    return with_stand_in(_shortfall, with_slope, optimum, world, policy)
 
-    def update(self, state: tuple[Sum, Array], now: Round) -> tuple[Sum, Array]:
-        def with_slope(optimum: Optimum, world: World, policy: Vector) -> Scalar:
-            """Rounding error does not add up in a slope, so it is that of the plain difference."""
-            welfare = _welfare_across_jumps if self.has_wide_jumps else World.welfare
-            held = jax.tree.map(
-                lambda leaf: lax.stop_gradient(leaf) if check.is_traced(leaf) else leaf,
-                (optimum, world, policy),
-            )
-            value = lax.stop_gradient(self._shortfall(*held))
-            return value + tangent_only(optimum.welfare - welfare(world, policy))
 
-        shortfall = with_stand_in(self._shortfall, with_slope, now.optimum, now.world, now.policy)
-        total = state[0].add(shortfall)
-        return total, now.clock.write(state[1], total.value)
+def round_welfare(optimum: Optimum, world: World, policy: Vector, regret: Scalar) -> Scalar:
+    """The true welfare of a round's policy, which follows from its regret."""
+    welfare = optimum.welfare - regret
+    if optimum.policy is not None:
+        return welfare
+    # Regret stops at 0, and a policy may beat an optimum that is not exact.
+    return lax.stop_gradient(world.welfare(policy)) + tangent_only(welfare)
 
-    def _shortfall(self, optimum: Optimum, world: World, policy: Vector) -> Scalar:
-        problem = world.spending(policy)
-        if not check.is_traced(problem) and not jnp.isfinite(welfare := problem.welfare(policy)):
-            raise ValueError(
-                f"{check.named('welfare function', world.swf)} must be finite, even where a "
-                f"utility is 0, but gave {welfare}"
-            )
-        if not self.may_be_negative:
-            return optimum.shortfall(problem, policy)
-        difference = optimum.welfare - problem.welfare(policy)
-        if optimum.means is None:
-            return difference
-        has_responded = jnp.any(problem.tracked_means != optimum.means)
-        return jnp.where(has_responded, difference, optimum.shortfall(problem, policy))
 
-    def read(self, state: tuple[Sum, Array]) -> Array:
-        return state[1]
+def _shortfall(optimum: Optimum, world: World, policy: Vector) -> Scalar:
+    problem = world.spending(policy)
+    if not check.is_traced(problem) and not jnp.isfinite(welfare := problem.welfare(policy)):
+        raise ValueError(
+            f"{check.named('welfare function', world.swf)} must be finite, even where a "
+            f"utility is 0, but gave {welfare}"
+        )
+    if not world.responds:
+        return optimum.shortfall(problem, policy)
+    difference = optimum.welfare - problem.welfare(policy)
+    if optimum.means is None:
+        return difference
+    has_responded = jnp.any(problem.tracked_means != optimum.means)
+    return jnp.where(has_responded, difference, optimum.shortfall(problem, policy))
 
 
 def _welfare_across_jumps(world: World, policy: Vector) -> Scalar:
@@ -199,79 +179,57 @@ def _welfare_across_jumps(world: World, policy: Vector) -> Scalar:
     )
 
 
-class CountRecorder(NamedTuple):
-    """How often each individual was served."""
-
-    world: World
-
-    def init(self) -> Array:
-        return jnp.zeros(self.world.n, self.world.count_dtype)
-
-    def update(self, counts: Array, now: Round) -> Array:
-        return counts + now.served.astype(counts.dtype)
-
-    def read(self, counts: Array) -> Array:
-        return counts
-
-
 class EvidenceRecorder(NamedTuple):
     """Records `Evidence`. Its state is that of the monitor's sequence, and what it has seen."""
 
     monitor: Monitor
-    world: World
-    oracle: Oracle
-    slots: int
-    limits: LimitsLike | None
+    budget: Budget
+    recorded: Array
 
     def init(self) -> tuple[Any, Evidence]:
-        column, zero, never = jnp.zeros(self.slots), jnp.zeros(()), jnp.int32(-1)
-        flags, nobody = (jnp.array(True), jnp.array(False)), jnp.zeros(self.world.n)
+        world = self.budget.world
+        column, zero, never = jnp.zeros(len(self.recorded)), jnp.zeros(()), jnp.int32(-1)
+        flags, nobody = (jnp.array(True), jnp.array(False)), jnp.zeros(world.n)
         seen = Evidence(column, column, zero, *flags, never, never, nobody, zero)
-        return self.monitor.cs.init(self.world.n * len(self.world.parts)), seen
+        return self.monitor.cs.init(world.n * len(world.parts)), seen
 
-    def update(self, state: tuple[Any, Evidence], now: Round) -> tuple[Any, Evidence]:
-        (before, seen), cs, both = state, self.monitor.cs, self.world.baseline is not None
-        utilities = realised(now.served, now.draws, self.world.n) if both else now.draws
+    def update(self, state: Any, clock: Clock, served: Mask, draws: Any) -> tuple[Any, Evidence]:
+        (before, seen), cs = state, self.monitor.cs
+        both = self.budget.world.baseline is not None
+        utilities = realised(served, draws, len(served)) if both else draws
         with check.blaming("monitor's sequence", cs):
-            after = cs.update(before, *tracked_observations(now.served, utilities, both))
+            after = cs.update(before, *tracked_observations(served, utilities, both))
             if SequenceExtras.get(cs, "region") is None:
-                seen_now = self._look(seen, after, now)
+                now = self._look(seen, after, clock)
             else:  # a region is too costly to look at in every round
-                look = functools.partial(self._look, seen, after, now)
-                seen_now = loops.cond(now.is_recorded, look, lambda: seen)
-        return check.checked_state("monitor's sequence", cs, before, after), seen_now
+                is_due = clock.is_recorded(self.recorded)
+                now = loops.cond(is_due, lambda: self._look(seen, after, clock), lambda: seen)
+        return check.checked_state("monitor's sequence", cs, before, after), now
 
-    def read(self, state: tuple[Any, Evidence]) -> Evidence:
-        return state[1]._replace(deployed_welfare=self.world.welfare(state[1].deployed))
-
-    def _look(self, seen: Evidence, state: Any, now: Round) -> Evidence:
-        swf, cs, both = self.world.swf, self.monitor.cs, self.world.baseline is not None
+    def _look(self, seen: Evidence, state: Any, clock: Clock) -> Evidence:
+        budget, world, cs = self.budget, self.budget.world, self.monitor.cs
+        swf, both = world.swf, world.baseline is not None
         if (policy := self.monitor.policy) is None:
-            truth = now.optimum.welfare
+            k, optimum = budget.at(clock.t)
+            truth = optimum.welfare
             bounds = inference.optimal_bounds(
-                swf, cs, state, now.k, has_baseline=both, oracle=self.oracle, limits=self.limits
+                swf, cs, state, k, has_baseline=both, oracle=budget.oracle, limits=budget.limits
             )
         else:
-            truth = self.world.welfare(policy)
+            truth = world.welfare(policy)
             bounds = inference.policy_bounds(swf, cs, state, policy, has_baseline=both)
 
-        stop, below_at = Stop(seen.above_at, bounds.pessimistic, bounds.lower), seen.below_at
-        if (threshold := self.monitor.threshold) is not None:
-            number = now.clock.t + 1
-            stop = inference.stop_when_certain(
-                bounds, threshold, number, stop._replace(policy=seen.deployed)
-            )
-            below = inference.threshold_test(bounds, threshold) < 0
-            below_at = jnp.where(below & (below_at < 0), number, below_at)
+        threshold = self.monitor.threshold
+        verdict = 0 if threshold is None else inference.threshold_test(bounds, threshold)
         rounding = 16 * jnp.finfo(truth.dtype).eps * jnp.abs(truth)
         is_inside = (bounds.lower <= truth + rounding) & (truth - rounding <= bounds.upper)
         return seen._replace(
-            lower=now.clock.write(seen.lower, bounds.lower),
-            upper=now.clock.write(seen.upper, bounds.upper),
+            lower=clock.write(seen.lower, bounds.lower),
+            upper=clock.write(seen.upper, bounds.upper),
             truth=truth,
             covered=seen.covered & is_inside,
             contradicted=seen.contradicted | bounds.contradicted,
-            above_at=stop.round,
-            below_at=below_at,
-            deployed=stop.policy,
+            above_at=jnp.where((verdict > 0) & (seen.above_at < 0), clock.t + 1, seen.above_at),
+            below_at=jnp.where((verdict < 0) & (seen.below_at < 0), clock.t + 1, seen.below_at),
+            deployed=jnp.where(seen.above_at < 0, bounds.pessimistic, seen.deployed),
         )

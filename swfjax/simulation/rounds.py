@@ -1,4 +1,4 @@
-"""The rounds themselves: choose, draw, observe, and write it down."""
+"""The rounds themselves: choose, draw, observe and record."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,17 +13,16 @@ from swfjax._numerics.random import fold_in
 from swfjax.allocator import Allocator, State
 from swfjax.inference import Monitor
 from swfjax.learners.protocol import LearnerExtras
-from swfjax.populations import Population
+from swfjax.oracles.exact import has_exact_oracle
 from swfjax.simulation.records import (
     Clock,
-    CountRecorder,
     EvidenceRecorder,
-    Records,
-    RegretRecorder,
-    Round,
     Run,
+    Series,
+    round_regret,
+    round_welfare,
 )
-from swfjax.simulation.world import Budget, World, after_service
+from swfjax.simulation.world import Budget, World, WorldState
 from swfjax.welfare import Welfare
 
 
@@ -44,8 +43,11 @@ class Carry(NamedTuple):
 
     clock: Clock
     state: State
-    responding: dict[str, Population]
-    written: Any
+    world: WorldState
+    counts: Array
+    regret: Series
+    welfare: Series | None  # None if it follows from the regret
+    evidence: Any
 
 
 def run_rounds(
@@ -62,47 +64,71 @@ class Simulation(NamedTuple):
     allocator: Allocator
     world: World
     budget: Budget
-    records: Records
-    streams: list[Key]  # for choosing, rounding and drawing
+    monitoring: EvidenceRecorder | None
+    streams: list[Key]  # for choosing, rounding, drawing and, if a population does, evolving
     recorded: Array
+    trajectory: bool
 
     @classmethod
     def of(cls, inputs: Inputs, trajectory: bool = False) -> "Simulation":
         key, _, allocator, world, monitor, budgets, recorded = inputs
-        oracle, limits, slots = allocator.oracle, allocator.limits, len(recorded)
-        is_fixed = LearnerExtras.get(allocator.learner, "fixed_policy") is not None
-        has_wide_jumps = world.has_wide_jumps and limits is None and not is_fixed
-        recorders: dict[str, Any] = {
-            "regret": RegretRecorder(slots, has_wide_jumps, world.responds),
-            "counts": CountRecorder(world),
-        }
-        if monitor is not None:
-            recorders["evidence"] = EvidenceRecorder(monitor, world, oracle, slots, limits)
-        records = Records(recorders, ("policy", "served") if trajectory else ())
-        budget = Budget(budgets, world, oracle, limits).solved()
-        streams = [fold_in(key, use) for use in range(3)]
-        return cls(allocator, world, budget, records, streams, recorded)
+        budget = Budget(budgets, world, allocator.oracle, allocator.limits).solved()
+        monitoring = None if monitor is None else EvidenceRecorder(monitor, budget, recorded)
+        streams = [fold_in(key, use) for use in range(4 if world.evolves else 3)]
+        return cls(allocator, world, budget, monitoring, streams, recorded, trajectory)
 
     def start(self) -> Carry:
-        state = self.allocator._first_state(self.world.n)
-        return Carry(Clock.start(), state, self.world.responding, self.records.init())
+        world, zeros = self.world, Series.zeros(len(self.recorded))
+        is_constant = self.budget.k.ndim == 0 and world.is_steady
+        return Carry(
+            Clock.start(),
+            self.allocator._first_state(world.n),
+            world.start(),
+            counts=jnp.zeros(world.n, world.count_dtype),
+            regret=zeros,
+            welfare=None if is_constant and has_exact_oracle(world.swf) else zeros,
+            evidence=None if self.monitoring is None else self.monitoring.init(),
+        )
 
     def one_round(self, carry: Carry, _: None = None) -> tuple[Carry, Any]:
-        clock, state, responding, written = carry
-        choosing, rounding, drawing = (fold_in(stream, clock.t) for stream in self.streams)
-        world, (k, optimum) = self.world.at(clock.t, responding), self.budget.at(clock.t)
+        clock, state, world_state, counts, regret, welfare, evidence = carry
+        choosing, rounding, drawing, *evolving = (fold_in(each, clock.t) for each in self.streams)
+        world = self.world.at(clock.t, world_state)
+        k, optimum = self.budget.at(clock.t, world_state)
 
         state, choice = self.allocator.choose((choosing, rounding), state, k, present=world.present)
         utilities = world.draw(drawing, choice.served)
         state = self.allocator.observe(state, choice.served, utilities)
-        responding = after_service(responding, choice)
+        world_state = world_state.after(world, choice, *evolving)
 
-        now = Round(clock, clock.is_recorded(self.recorded), world, k, optimum, *choice, utilities)
-        written, path = self.records.update(written, now)
-        return Carry(clock.tick(self.recorded), state, responding, written), path
+        counts += choice.served.astype(counts.dtype)
+        shortfall = round_regret(optimum, world, choice.policy, self._has_wide_jumps())
+        regret = regret.add(shortfall, clock)
+        if welfare is not None:
+            welfare = welfare.add(round_welfare(optimum, world, choice.policy, shortfall), clock)
+        if self.monitoring is not None:
+            evidence = self.monitoring.update(evidence, clock, choice.served, utilities)
+        clock = clock.tick(self.recorded)
+        path = tuple(choice) if self.trajectory else (None, None)
+        return Carry(clock, state, world_state, counts, regret, welfare, evidence), path
 
-    def result(self, last: Carry, paths: list[Array]) -> Run:
-        run = self.records.read(last.written, paths, self.recorded, last.state.learner)
+    def result(self, last: Carry, paths: tuple[Any, Any]) -> Run:
+        regret, learned, evidence = last.regret.recorded, last.state.learner, None
+        if last.evidence is not None:
+            seen = last.evidence[1]
+            evidence = seen._replace(deployed_welfare=self.world.welfare(seen.deployed))
+        welfare = self.welfare_from(regret) if last.welfare is None else last.welfare.recorded
         # Warm-up consults no learner, so its bad values need not have reached the regret.
-        valid = check.has_no_nan((self.allocator.learner, run.state)) & jnp.isfinite(run.regret[-1])
-        return run._replace(regret=check.nan_unless(valid, run.regret))
+        valid = check.has_no_nan((self.allocator.learner, learned)) & jnp.isfinite(regret[-1])
+        regret, welfare = check.nan_unless(valid, (regret, welfare))
+        policies, served = paths
+        return Run(self.recorded, regret, last.counts, learned, evidence, policies, served, welfare)
+
+    def welfare_from(self, regret: Array) -> Array:
+        """The welfare attained, if the optimum is the same in every round."""
+        _, optimum = self.budget.at(jnp.int32(0))
+        return self.recorded.astype(regret.dtype) * optimum.welfare - regret
+
+    def _has_wide_jumps(self) -> bool:
+        is_fixed = LearnerExtras.get(self.allocator.learner, "fixed_policy") is not None
+        return self.world.has_wide_jumps and self.allocator.limits is None and not is_fixed

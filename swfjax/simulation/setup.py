@@ -57,7 +57,7 @@ def simulate(
     limits: LimitsLike | None = None,
     leap: Numbers | None = None,
 ) -> Run:
-    """Let a learner allocate for `horizon` rounds, and record its regret.
+    """Let a learner allocate for `horizon` rounds, and record its regret and welfare.
 
     `UCB` and `Greedy` begin with a warm-up that serves everyone in turn.
     Regret sums, over all rounds, the optimal welfare less the true welfare of that round's policy.
@@ -142,8 +142,8 @@ def simulate(
         run = sampled_run(inputs, **shape)
         if world.responds and check.is_traced(scale):  # a scale of 1 does not move
             unknown = scaled_tangent(scale, jnp.where(scale > 1, jnp.nan, jnp.zeros_like(scale)))
-            moved = jax.tree.map(lambda x: x + unknown, (run.regret, run.policies))
-            run = run._replace(regret=moved[0], policies=moved[1])
+            moved = jax.tree.map(lambda x: x + unknown, (run.regret, run.policies, run.welfare))
+            run = run._replace(regret=moved[0], policies=moved[1], welfare=moved[2])
 
     results = (run.regret, None if run.evidence is None else run.evidence.lower)
     if not check.is_traced(results) and not check.has_no_nan(results):
@@ -169,10 +169,10 @@ def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) 
         raise ValueError(f"monitor must be an inference.Monitor(cs), got {monitor!r}")
     if relaxed:
         raise ValueError("monitor needs real observations, so it cannot be used with relaxed=True")
-    if world.changes or world.responds:
+    if not world.is_steady:
         raise ValueError(
             "monitor needs means that stay constant, as its bounds assume, so it cannot be used "
-            "with a population that changes, or that responds to service"
+            "with a population that changes, evolves or responds to service"
         )
     if world.present is not None:
         raise ValueError(

@@ -16,17 +16,41 @@ from swfjax.oracles.exact import exact_policy, has_exact_oracle
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.populations import Population
-from swfjax.populations.protocol import PopulationExtras, changes, in_round, responds
+from swfjax.populations.protocol import PopulationExtras, changes, evolves, in_round, responds
 from swfjax.simulation.regret import Optimum
 from swfjax.welfare import Welfare
 
 
+class WorldState(NamedTuple):
+    """The parts that respond or evolve, as they now are, and whom a response has brought in."""
+
+    parts: dict[str, Any]
+    joined: Mask | None = None
+
+    def after(self, world: "World", choice: Choice, key: Key | None = None) -> "WorldState":
+        """That of the next round. Both parts evolve by one key, so they can share their states."""
+        parts = {}
+        for role, part in self.parts.items():
+            if responds(part):
+                part = check.checked_state(role, part, part, choice.effect(part.after), "after")
+            if evolves(part):
+                part = check.checked_state(role, part, part, part.evolve(key), "evolve")
+            parts[role] = part
+        return WorldState(parts, world.joined)
+
+
 class World(Pytree):
-    """Utilities with the resource and, if there is a baseline, without it."""
+    """Utilities with the resource and, if there is a baseline, without it.
+
+    If the population responds and has `present`, welfare is that of the `counted`: those who would
+    be there without the response, and those who ever `joined` by it. So to leave is to go unserved.
+    """
 
     swf: Welfare
     population: Population
     baseline: Population | None
+    counted: Mask | None = None
+    joined: Mask | None = None
     count_dtype = jnp.int32
 
     def __init__(self, swf: Welfare, population: Population, baseline: Population | None) -> None:
@@ -34,9 +58,9 @@ class World(Pytree):
         for role, part in self.parts.items():
             check.fits(role, part, Population, "populations.Bernoulli(probs)")
             check.shaped(f"the means of {check.named(role, part)}", part.means, (None,))
-            if responds(part) and not holds_only_arrays(part):
+            if (responds(part) or evolves(part)) and not holds_only_arrays(part):
                 raise ValueError(
-                    f"{check.named(role, part)} responds to service, so it must be a pytree of "
+                    f"{check.named(role, part)} responds or evolves, so it must be a pytree of "
                     "arrays and numbers alone, as a run carries it from round to round"
                 )
         Problem.checked(swf, population.means, 0, self.baseline_means, present=self.present)
@@ -47,31 +71,42 @@ class World(Pytree):
         return {"population": self.population, **without}
 
     @property
-    def changes(self) -> bool:
-        return any(changes(part) for part in self.parts.values())
-
-    @property
     def responds(self) -> bool:
-        return bool(self.responding)
+        return any(map(responds, self.parts.values()))
 
     @property
-    def responding(self) -> dict[str, Population]:
-        """The parts that respond to service, which a run must carry from round to round."""
-        return {role: part for role, part in self.parts.items() if responds(part)}
+    def evolves(self) -> bool:
+        return any(map(evolves, self.parts.values()))
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.responds or self.evolves or any(map(changes, self.parts.values())))
 
     @property
     def has_wide_jumps(self) -> bool:
         """Whether a share can jump between 0 and 1, however curved welfare is between them."""
         return self.baseline is not None
 
-    def at(self, t: Count | int, responding: dict[str, Population] | None = None) -> Self:
-        """The world of round t: with the `responding` parts as given, or else as they began."""
-        if not self.changes and not responding:
+    def start(self) -> WorldState:
+        parts = {role: part for role, part in self.parts.items() if responds(part) or evolves(part)}
+        can_leave = responds(self.population) and self.at(0).present is not None
+        return WorldState(parts, jnp.zeros(self.n, bool) if can_leave else None)
+
+    def at(self, t: Count | int, state: WorldState | None = None) -> Self:
+        """The world of round t: with the parts of `state`, and the others as they began."""
+        if self.is_steady:
             return self
-        parts = self.parts | (responding or {})
-        return type(self)(
-            self.swf, in_round(parts["population"], t), in_round(parts.get("baseline"), t)
-        )
+        parts = self.parts | ({} if state is None else state.parts)
+        population, baseline = in_round(parts["population"], t), in_round(parts.get("baseline"), t)
+        world = type(self)(self.swf, population, baseline)
+        if state is None or state.joined is None:
+            return world
+        expected = jnp.asarray(in_round(self.population, t).present, bool)
+        joined = state.joined | (jnp.asarray(world.present, bool) & ~expected)
+        if baseline is not None:
+            name = "the baseline's means, which count for those who have left too,"
+            check.require(name, jnp.where(expected | joined, baseline.means, 0), check.NON_NEGATIVE)
+        return world._set(counted=expected | joined, joined=joined)
 
     @property
     def n(self) -> int:
@@ -96,8 +131,10 @@ class World(Pytree):
     def spending(self, policy: Vector) -> Problem:
         """The problem in which to score a policy. The means are not checked again."""
         means = jnp.asarray(self.population.means, float)
-        present = None if self.present is None else jnp.asarray(self.present, bool)
-        return Problem(self.swf, means, policy.sum(), self.baseline_means).among(present)
+        counted = None if self.present is None else jnp.asarray(self.present, bool)
+        if self.counted is not None:
+            means, counted = jnp.where(self.present, means, 0), self.counted
+        return Problem(self.swf, means, policy.sum(), self.baseline_means).among(counted)
 
     def welfare(self, policy: Vector) -> Scalar:
         return self.spending(policy).welfare(policy)
@@ -124,14 +161,6 @@ class World(Pytree):
         )
 
 
-def after_service(responding: dict[str, Any], choice: Choice) -> dict[str, Any]:
-    """The responding parts of the next round."""
-    after = {role: choice.effect(part.after) for role, part in responding.items()}
-    for role, part in responding.items():
-        check.checked_state(role, part, part, after[role], method="after")
-    return after
-
-
 class Budget(NamedTuple):
     """A constant k or a schedule, and the best welfare that it allows.
 
@@ -146,7 +175,8 @@ class Budget(NamedTuple):
     optima: Optimum | None = None
 
     def solved(self) -> "Budget":
-        if self.world.changes or (self.k.ndim and has_exact_oracle(self.world.swf)):
+        is_moving = any(changes(part) or _only_evolves(part) for part in self.world.parts.values())
+        if is_moving or (self.k.ndim and has_exact_oracle(self.world.swf)):
             return self
         if self.k.ndim == 0:
             return self._replace(optima=self._optimum(self.world, self.k))
@@ -154,11 +184,13 @@ class Budget(NamedTuple):
         budgets = self.k if len(self.k) <= self.world.n else every_k
         return self._replace(optima=lax.map(lambda k: self._optimum(self.world, k), budgets))
 
-    def at(self, t: Count) -> tuple[Scalar, Optimum]:
-        """Round t's k and optimum."""
+    def at(self, t: Count, state: WorldState | None = None) -> tuple[Scalar, Optimum]:
+        """Round t's k and optimum. No policy can move it: a part that responds is as it began."""
         k = self.k[t] if self.k.ndim else self.k
         if self.optima is None:
-            return k, self._optimum(self.world.at(t), k)
+            parts = {} if state is None else state.parts
+            by_chance = {role: part for role, part in parts.items() if _only_evolves(part)}
+            return k, self._optimum(self.world.at(t, WorldState(by_chance)), k)
         if self.k.ndim == 0:
             return k, self.optima
         place = t if len(self.k) <= self.world.n else k.astype(jnp.int32)
@@ -178,3 +210,7 @@ class Budget(NamedTuple):
             return solved(lax.stop_gradient(problem))._replace(welfare=oracle.optimum(problem))
 
         return with_stand_in(solved, with_slope, problem)
+
+
+def _only_evolves(part: Population) -> bool:
+    return evolves(part) and not responds(part)

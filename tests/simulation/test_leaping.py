@@ -112,7 +112,7 @@ class KnownNoise(Coins):
         ({"learner": Ticking()}, "the learner Ticking: its state changes even with no outcomes"),
         ({"learner": UCB(sj.confidence.Betting())}, "Betting has no update_relaxed"),
         ({"population": Changing([MEANS], 0.1)}, "a population that changes"),
-        ({"population": Tiring(POPULATION, 0.5, 0.5)}, "a population that responds"),
+        ({"population": Tiring(POPULATION, 0.5, 0.5)}, "evolves or responds"),
         ({"population": Coins(MEANS)}, "Coins must have .variances"),
         ({"population": KnownNoise(MEANS)}, "KnownNoise must have .kurtosis"),
         ({"k": np.ones(100)}, "a schedule of k"),

@@ -31,6 +31,42 @@ def test_regret_is_from_the_optimum_without_the_response_and_may_be_negative():
     everyone = sj.learners.Fixed([1, 1])
     run = sj.simulate(KEY, sj.WPM([1, 1], 1), Practising(np.ones(2)), 2, 5, learner=everyone)
     assert run.regret[-1] == pytest.approx(-0.125 * (0 + 1 + 2 + 3 + 4))
+    assert run.welfare[-1] == pytest.approx(5 + 0.125 * (0 + 1 + 2 + 3 + 4))
+
+
+class Leaving(NamedTuple):
+    """Whoever goes unserved leaves. The third arrives in round 2, and the last never comes."""
+
+    present: jax.Array = np.array([True, True, False, False])
+    rounds: jax.Array = np.int32(0)
+
+    @property
+    def means(self):
+        return jnp.where(self.present, MEANS, jnp.nan)
+
+    def sample(self, key):
+        return self.means
+
+    def after(self, served):
+        return Leaving(served.at[2].set(self.rounds == 0), self.rounds + 1)
+
+
+@pytest.mark.parametrize("without", [None, np.array([0.1, 0.2, 0.3, np.nan])])
+def test_whoever_is_driven_away_still_counts_as_unserved(without):
+    baseline = None if without is None else Constant(without)
+    options = {"learner": sj.learners.Fixed([0, 1, 0, 0]), "baseline": baseline}
+    run = sj.simulate(KEY, sj.WPM(np.ones(4), 1), Leaving(), 1, 4, **options)
+    first, _, third, _ = np.zeros(4) if without is None else without
+    attained = [(first + 0.5) / 2] + [(first + 0.5 + third) / 3] * 3
+    np.testing.assert_allclose(run.welfare, np.cumsum(attained), rtol=1e-6)
+    np.testing.assert_allclose(run.regret, np.cumsum(attained[0] - np.array(attained)), atol=1e-6)
+
+
+class Constant(NamedTuple):
+    means: jax.Array
+
+    def sample(self, key):
+        return self.means
 
 
 def test_tiring_on_top_of_change_matches_a_plain_loop(dtype):
@@ -39,7 +75,9 @@ def test_tiring_on_top_of_change_matches_a_plain_loop(dtype):
     run = sj.simulate(KEY, sj.WPM(WEIGHTS, 1), population, 2, 30, trajectory=True)
 
     fatigue, regret, weights = np.zeros(4), 0, WEIGHTS / WEIGHTS.sum()
-    for t, (policy, served) in enumerate(zip(*map(np.asarray, run[-2:]), strict=True)):
+    for t, (policy, served) in enumerate(
+        zip(*map(np.asarray, (run.policies, run.served)), strict=True)
+    ):
         worth = weights * table[t // 7 % 2]
         regret += np.sort(worth)[-2:].sum() - np.sum(worth * (1 - depth * fatigue) * policy)
         fatigue = np.where(served, 1, (1 - pace) * fatigue)
@@ -73,7 +111,7 @@ TIRING = Tiring(Bernoulli(MEANS), 0.5, 0.5)
     [
         (TIRING, {"monitor": sj.inference.Monitor(sj.confidence.Stitched())}, "responds"),
         (TIRING, {"relaxed": True}, "responds"),
-        (Tiring(Plain(), 0.5, 0.5), {}, "Tiring responds to service, so it must be a pytree of"),
+        (Tiring(Plain(), 0.5, 0.5), {}, "Tiring responds or evolves, so it must be a pytree of"),
         (Growing(MEANS), {}, "must keep the structure and shapes of its state in after"),
     ],
 )

@@ -107,6 +107,24 @@ def test_a_scheduled_trajectory_explains_its_regret_and_counts():
     ]
     assert run.rounds.tolist() == [3, 9, 40]
     np.testing.assert_allclose(run.regret, np.cumsum(shortfalls)[[2, 8, 39]], rtol=1e-4)
+    attained = [float(ref.welfare("kolm", weights, -3, means * p)) for p in np.array(run.policies)]
+    np.testing.assert_allclose(run.welfare, np.cumsum(attained)[[2, 8, 39]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"relaxed": True}, {"leap": 0.1}], ids=str)
+def test_the_welfare_of_a_fixed_policy_adds_up_in_every_kind_of_run(options):
+    rota, population = sj.learners.Fixed([0.25, 0.75]), sj.populations.Bernoulli([0.8, 0.4])
+    run = sj.simulate(KEY, sj.WPM([1, 1], -1), population, 1, 500, learner=rota, **options)
+    np.testing.assert_allclose(run.welfare, 0.24 * np.array(run.rounds), rtol=1e-5)
+
+
+def test_welfare_is_what_was_attained_even_above_an_inexact_optimum():
+    def evenly(swf, means, k, baseline):
+        return jnp.full(2, 0.5)
+
+    options = {"learner": sj.learners.Fixed([0.25, 0.75]), "oracle": evenly}
+    run = sj.simulate(KEY, Roots(1.0), Constant(jnp.array([1.0, 3])), 1, 10, **options)
+    assert run.regret[-1] == 0 and run.welfare[-1] == pytest.approx(10 * (0.5 + 1.5))
 
 
 def test_no_result_grows_with_the_horizon_and_no_value_retraces():
