@@ -10,7 +10,7 @@ from swfjax._base import checks as check
 from swfjax._base import loops
 from swfjax._base.types import Key
 from swfjax._numerics.random import fold_in
-from swfjax.allocator import Allocator, State
+from swfjax.allocator import Allocator, Choice, State
 from swfjax.inference import Monitor
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.oracles.exact import has_exact_oracle
@@ -22,6 +22,7 @@ from swfjax.simulation.records import (
     round_regret,
     round_welfare,
 )
+from swfjax.simulation.regret import Optimum
 from swfjax.simulation.world import Budget, World, WorldState
 from swfjax.welfare import Welfare
 
@@ -38,16 +39,20 @@ class Inputs(NamedTuple):
     recorded: Array
 
 
+class Records(NamedTuple):
+    counts: Array
+    regret: Series
+    welfare: Series | None  # None if it follows from the regret
+    evidence: Any
+
+
 class Carry(NamedTuple):
     """All that changes from round to round."""
 
     clock: Clock
     state: State
     world: WorldState
-    counts: Array
-    regret: Series
-    welfare: Series | None  # None if it follows from the regret
-    evidence: Any
+    records: Records
 
 
 def run_rounds(
@@ -80,18 +85,16 @@ class Simulation(NamedTuple):
     def start(self) -> Carry:
         world, zeros = self.world, Series.zeros(len(self.recorded))
         is_constant = self.budget.k.ndim == 0 and world.is_steady
-        return Carry(
-            Clock.start(),
-            self.allocator._first_state(world.n),
-            world.start(),
+        records = Records(
             counts=jnp.zeros(world.n, world.count_dtype),
             regret=zeros,
             welfare=None if is_constant and has_exact_oracle(world.swf) else zeros,
             evidence=None if self.monitoring is None else self.monitoring.init(),
         )
+        return Carry(Clock.start(), self.allocator._first_state(world.n), world.start(), records)
 
     def one_round(self, carry: Carry, _: None = None) -> tuple[Carry, Any]:
-        clock, state, world_state, counts, regret, welfare, evidence = carry
+        clock, state, world_state, records = carry
         choosing, rounding, drawing, *evolving = (fold_in(each, clock.t) for each in self.streams)
         world = self.world.at(clock.t, world_state)
         k, optimum = self.budget.at(clock.t, world_state)
@@ -101,34 +104,43 @@ class Simulation(NamedTuple):
         state = self.allocator.observe(state, choice.served, utilities)
         world_state = world_state.after(world, choice, *evolving)
 
-        counts += choice.served.astype(counts.dtype)
-        shortfall = round_regret(optimum, world, choice.policy, self._has_wide_jumps())
-        regret = regret.add(shortfall, clock)
-        if welfare is not None:
-            welfare = welfare.add(round_welfare(optimum, world, choice.policy, shortfall), clock)
-        if self.monitoring is not None:
-            evidence = self.monitoring.update(evidence, clock, choice.served, utilities)
-        clock = clock.tick(self.recorded)
+        records = self._record(records, clock, world, optimum, choice, utilities)
         path = tuple(choice) if self.trajectory else (None, None)
-        return Carry(clock, state, world_state, counts, regret, welfare, evidence), path
+        return Carry(clock.tick(self.recorded), state, world_state, records), path
+
+    def _record(
+        self,
+        records: Records,
+        clock: Clock,
+        world: World,
+        optimum: Optimum,
+        choice: Choice,
+        utilities: Any,
+    ) -> Records:
+        (counts, regret, welfare, evidence), (policy, served) = records, choice
+        is_fixed = LearnerExtras.get(self.allocator.learner, "fixed_policy") is not None
+        has_wide_jumps = world.has_wide_jumps and self.allocator.limits is None and not is_fixed
+        shortfall = round_regret(optimum, world, policy, has_wide_jumps)
+        if welfare is not None:
+            welfare = welfare.add(round_welfare(optimum, world, policy, shortfall), clock)
+        if self.monitoring is not None:
+            evidence = self.monitoring.update(evidence, clock, served, utilities)
+        counts += served.astype(counts.dtype)
+        return Records(counts, regret.add(shortfall, clock), welfare, evidence)
 
     def result(self, last: Carry, paths: tuple[Any, Any]) -> Run:
-        regret, learned, evidence = last.regret.recorded, last.state.learner, None
-        if last.evidence is not None:
-            seen = last.evidence[1]
+        (counts, (_, regret), summed, evidence), learned = last.records, last.state.learner
+        if evidence is not None:
+            _, seen = evidence
             evidence = seen._replace(deployed_welfare=self.world.welfare(seen.deployed))
-        welfare = self.welfare_from(regret) if last.welfare is None else last.welfare.recorded
+        welfare = self.welfare_from(regret) if summed is None else summed.recorded
         # Warm-up consults no learner, so its bad values need not have reached the regret.
         valid = check.has_no_nan((self.allocator.learner, learned)) & jnp.isfinite(regret[-1])
         regret, welfare = check.nan_unless(valid, (regret, welfare))
         policies, served = paths
-        return Run(self.recorded, regret, last.counts, learned, evidence, policies, served, welfare)
+        return Run(self.recorded, regret, counts, learned, evidence, policies, served, welfare)
 
     def welfare_from(self, regret: Array) -> Array:
         """The welfare attained, if the optimum is the same in every round."""
         _, optimum = self.budget.at(jnp.int32(0))
         return self.recorded.astype(regret.dtype) * optimum.welfare - regret
-
-    def _has_wide_jumps(self) -> bool:
-        is_fixed = LearnerExtras.get(self.allocator.learner, "fixed_policy") is not None
-        return self.world.has_wide_jumps and self.allocator.limits is None and not is_fixed
