@@ -10,6 +10,7 @@ __all__ = [
     "Allocator",
     "Gini",
     "Kolm",
+    "Quotas",
     "allocate",
     "confidence",
     "dependent_round",
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from swfjax.allocator import Allocator
     from swfjax.experiments import sweep
     from swfjax.oracles import allocate, optimal_welfare, projected_gradient
+    from swfjax.quotas import Quotas
     from swfjax.rounding import dependent_round
     from swfjax.simulation import simulate
     from swfjax.welfare import WPM, Gini, Kolm
@@ -41,6 +43,7 @@ _HOMES = {
     "allocate": "oracles",
     "optimal_welfare": "oracles",
     "projected_gradient": "oracles",
+    "Quotas": "quotas",
     "dependent_round": "rounding",
     "Allocator": "allocator",
     "simulate": "simulation",

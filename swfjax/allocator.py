@@ -15,7 +15,7 @@ from swfjax._base import varying
 from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.observations import checked_observations, is_pair, realised, tracked_observations
 from swfjax._base.pytree import Pytree
-from swfjax._base.types import Key, Mask, Numbers, Vector
+from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
 from swfjax._derivatives.sampling import (
     SamplingRecord,
     sampled_effect,
@@ -27,7 +27,8 @@ from swfjax.learners import UCB, Learner
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.oracles.optimum import Oracle, OracleChoice, resolve_oracle
 from swfjax.oracles.problem import LimitsLike, Problem
-from swfjax.serving import SERVINGS
+from swfjax.quotas import has_groups
+from swfjax.serving import SERVINGS, Lottery
 from swfjax.warm_up import WarmUp
 from swfjax.welfare import Welfare
 
@@ -87,7 +88,8 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
         has_baseline: whether those who are not served have utilities too. The learner then
             tracks 2n means: first with the resource, then without it.
         limits: `(floor, cap)`, each a scalar or of shape (n,): the least and the most probability
-            that each individual has in every round, in the warm-up too.
+            that each individual has in every round, in the warm-up too. Or `Quotas`, which limit
+            groups as well, and need the lottery.
 
     A loop of `choose` and `observe` can be differentiated wherever `simulate` can. The mean over
     seeds of the derivative of a smooth function of the policies estimates that of its expectation.
@@ -123,9 +125,16 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
         check.fits("learner", learner, Learner, "learners.Thompson()")
         if serving not in tuple(SERVINGS):
             raise ValueError(f'serving must be "lottery" or "even", got {serving!r}')
-        self._set(swf=swf, learner=learner, oracle=resolve_oracle(oracle, swf))
+        self._set(swf=swf, learner=learner, oracle=resolve_oracle(oracle, swf, limits))
         self._set(serving=SERVINGS[serving], has_baseline=bool(has_baseline))
         self._set(limits=_as_arrays(limits))
+        if has_groups(limits):
+            if serving == "even":
+                raise ValueError(
+                    'serving="even" cannot go with quotas, which it would break in some rounds; '
+                    'use serving="lottery"'
+                )
+            self._set(serving=Lottery(self.limits.groups))
 
     def init(self, n: int) -> State:
         """The state of n individuals before the first round. Its `.learner` is the learner's."""
@@ -263,6 +272,10 @@ class _LearnersOracle:
         estimates = check.shaped("the means given to the oracle", estimates, (tracked,))
         self.answers.append(self._solve(self._problem.with_means(estimates)))
         return self.answers[-1]
+
+    def welfare(self, estimates: Vector, policy: Vector) -> Scalar:
+        """The welfare that a policy would have in this round, if these were the means."""
+        return self._problem.with_means(estimates).welfare(policy)
 
 
 def _next_present(state: State, present: Mask | None) -> Mask:

@@ -11,6 +11,7 @@ from swfjax import _cpu
 from swfjax._base.types import Key, Mask, Scalar, Vector
 from swfjax._numerics import elementary
 from swfjax._numerics.random import as_threefry, uniform
+from swfjax.quotas import Groups
 from swfjax.rounding import round_checked, sum_tolerance
 
 # Credits this close count as tied, as rounding error may be all that parts them.
@@ -19,7 +20,9 @@ _TIE = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Lottery:
-    """A fresh draw in every round, which is fair on average."""
+    """A fresh draw in every round, which is fair on average. It keeps to whole quotas."""
+
+    groups: Groups | None = None
 
     def init(self, n: int) -> None:
         return None
@@ -27,7 +30,7 @@ class Lottery:
     def serve(
         self, key: Key, state: None, policy: Vector, present: Mask | None = None
     ) -> tuple[None, Mask]:
-        return state, round_checked(key, policy)
+        return state, round_checked(key, policy, self.groups)
 
 
 class _Account(NamedTuple):

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from swfjax._base.types import Count, Flag, Mask, Vector
+from swfjax._base.types import Count, Flag, Mask, Scalar, Vector
 from swfjax.oracles.problem import Problem
+from swfjax.rounding import sum_tolerance
 
 
 class WarmUp(NamedTuple):
@@ -28,6 +29,8 @@ class WarmUp(NamedTuple):
     def goes_on(self, problem: Problem) -> Flag:
         if _turns_are_sure(problem):
             return self.done < problem.n
+        if problem.quotas is not None:  # they may leave nothing for some, whatever their caps
+            return jnp.any(self.waiting & (self.policy(problem) > sum_tolerance(problem.k)))
         return jnp.any(self.waiting & (problem.shares.cap > 0))
 
     def policy(self, problem: Problem) -> Vector:
@@ -37,12 +40,10 @@ class WarmUp(NamedTuple):
             in_turn = jnp.where(place < 0, place + n, place).astype(k.dtype) < k
             return in_turn.astype(k.dtype) + 0 * k  # a bad k is NaN
         floor, cap = problem.shares
-        room, spare = cap - floor, k - floor.sum()
-        of_waiting, of_others = jnp.where(self.waiting, room, 0), jnp.where(self.waiting, 0, room)
-        ahead = jnp.where(
-            self.waiting, self._ahead(of_waiting), of_waiting.sum() + self._ahead(of_others)
-        )
-        return jnp.clip(floor + spare - ahead, floor, cap)
+        queue = self.waiting, jnp.arange(n, dtype=jnp.int32) < self.first
+        if problem.quotas is not None:
+            floor, cap = problem.quotas.as_limits(_in_turn, floor, cap, *queue)
+        return _in_turn(k, floor, cap, *queue)
 
     def after(self, problem: Problem, served: Mask) -> "WarmUp":
         k, waiting = problem.k.astype(jnp.int32), self.waiting & ~served.astype(bool)
@@ -51,11 +52,18 @@ class WarmUp(NamedTuple):
         first = self.first if problem.limits is None else (self.first + k) % problem.n
         return WarmUp(jnp.where(waiting.any(), self.done, problem.n), first, waiting)
 
-    def _ahead(self, room: Vector) -> Vector:
-        """The room of all whose turn comes before one's own."""
-        is_last = jnp.arange(len(room), dtype=jnp.int32) < self.first
+
+def _in_turn(k: Scalar, floor: Vector, cap: Vector, waiting: Mask, is_last: Mask) -> Vector:
+    """Fill the `waiting` and then the others, each in order, but those who are last after all."""
+
+    def ahead(room: Vector) -> Vector:
         from_first = jnp.cumsum(room) - room - jnp.where(is_last, room, 0).sum()
         return jnp.where(is_last, from_first + room.sum(), from_first)
+
+    room, spare = cap - floor, k - floor.sum()
+    of_waiting, of_others = jnp.where(waiting, room, 0), jnp.where(waiting, 0, room)
+    taken = jnp.where(waiting, ahead(of_waiting), of_waiting.sum() + ahead(of_others))
+    return jnp.clip(floor + spare - taken, floor, cap)
 
 
 def _turns_are_sure(problem: Problem) -> bool:

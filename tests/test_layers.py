@@ -20,7 +20,7 @@ LAYERS = [
     {"_base"},
     {"_cpu"},
     {"_numerics"},
-    {"welfare", "oracles", "rounding", "confidence", "populations"},
+    {"welfare", "oracles", "quotas", "rounding", "confidence", "populations"},
     {"learners", "allocator", "serving", "warm_up", "inference", "_derivatives"},
     {"simulation"},
     {"catalogue"},

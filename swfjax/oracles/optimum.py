@@ -35,8 +35,9 @@ def allocate(
     """The policy p that maximises swf(means·p + baseline·(1 − p)), with 0 ≤ p ≤ 1 and Σp = k.
 
     For `WPM`, `Kolm` and `Gini` it is exact, and differentiable in q, the weights, the means, k,
-    the baseline and the limits. For any other welfare function it is the policy of
-    `projected_gradient`, which has no derivative, and is refused unless proved within 0.1%.
+    the baseline and the limits. For any other welfare function, and for Gini with quotas, it is the
+    policy of `projected_gradient`, which has no derivative, and is refused unless proved within
+    0.1%.
 
     WPM and Kolm have p = clip((level − start) / width, 0, 1), at the level where Σp = k. Gini buys
     layers of utility, the cheapest first. Both follow Pardeshi, Foubert and Singh (2026).
@@ -52,7 +53,7 @@ def allocate(
             sorts elsewhere. Above n = 256 Gini searches, even with "sort".
         limits: a pair (floor, cap), each a scalar or of shape (n,), that holds p between them.
             The floors may not sum to more than k, nor, without a baseline, the caps to less.
-            With a baseline, those who do not gain get their floor.
+            With a baseline, those who do not gain get their floor. `Quotas` limit groups too.
         present: shape (n,), a mask of who takes part. The answer is that of the smaller problem,
             with 0 for the absent, whose means and limits are ignored. If those present cannot
             take all k resources, each gets their cap.
@@ -67,7 +68,8 @@ def allocate(
     [0.125, 0.375, 0.5]
     """
     problem = Problem.checked(swf, means, k, baseline, limits, present)
-    return exact_policy(problem, method) if _is_exact(swf, method) else gradient_policy(problem)
+    is_exact = _is_exact(swf, method, limits)
+    return exact_policy(problem, method) if is_exact else gradient_policy(problem)
 
 
 @automatic_inside
@@ -84,8 +86,8 @@ def optimal_welfare(
     """The welfare, a scalar, of the policy from `allocate`, which explains the arguments.
 
     It is differentiable for any welfare function, in the function's own parameters too. Its
-    derivative in k is the shadow price of one more resource. Those in the floors and caps say what
-    each limit costs.
+    derivative in k is the shadow price of one more resource. Those in the floors, caps and quotas
+    say what each limit costs.
 
     >>> import jax
     >>> from swfjax import WPM
@@ -112,7 +114,7 @@ class Oracle:
 
     def optimum(self, problem: Problem) -> Scalar:
         """The best welfare. It is exact wherever it can be, so a poor oracle shows as regret."""
-        if _is_exact(problem.swf, self.method):
+        if _is_exact(problem.swf, self.method, problem.quotas):
             return exact_welfare(problem, self.method)
         return gradient_welfare(problem)
 
@@ -144,17 +146,17 @@ class _Given(Oracle):
 
     def certified(self, problem: Problem) -> tuple[Vector, Scalar | float]:
         policy = self.policy(problem)
-        if not has_exact_oracle(problem.swf):
+        if not has_exact_oracle(problem.swf, problem.quotas):
             return policy, 0.0
         return policy, jnp.maximum(self.optimum(problem) - problem.welfare(policy), 0)
 
     def optimum(self, problem: Problem) -> Scalar:
-        if has_exact_oracle(problem.swf):
+        if has_exact_oracle(problem.swf, problem.quotas):
             return super().optimum(problem)
         return problem.welfare(self.policy(problem))
 
 
-def resolve_oracle(choice: Any, swf: Welfare) -> Oracle:
+def resolve_oracle(choice: Any, swf: Welfare, limits: Any = None) -> Oracle:
     """The oracle for None, one of `ORACLES`, or a function `(swf, means, k, baseline)`."""
     if isinstance(choice, Oracle):
         return choice
@@ -165,16 +167,18 @@ def resolve_oracle(choice: Any, swf: Welfare) -> Oracle:
             f"oracle must be one of {', '.join(ORACLES)} or a function, got {choice!r}"
         )
     method: Method = choice if choice in ("sort", "search") else "auto"
-    return Oracle(method) if choice != "gradient" and _is_exact(swf, method) else _Gradient()
+    is_exact = choice != "gradient" and _is_exact(swf, method, limits)
+    return Oracle(method) if is_exact else _Gradient()
 
 
-def _is_exact(swf: Welfare, method: str) -> bool:
+def _is_exact(swf: Welfare, method: str, limits: Any) -> bool:
     """Whether `method` solves `swf` exactly. Only "auto" may fall back on gradients."""
     if method not in get_args(Method):
         raise ValueError(f'method must be "auto", "sort" or "search", got {method!r}')
-    if method != "auto" and not has_exact_oracle(swf):
+    if method != "auto" and not has_exact_oracle(swf, limits):
         raise ValueError(
             f'"{method}" needs a WPM, Kolm or Gini, and {check.named("welfare function", swf)} '
-            'has no exact oracle; "auto" uses gradients for it'
+            f'has no exact oracle{" with quotas" * has_exact_oracle(swf)}; "auto" uses gradients '
+            "for it"
         )
-    return has_exact_oracle(swf)
+    return has_exact_oracle(swf, limits)

@@ -1,5 +1,6 @@
 """The problem that an oracle solves: whose utility is what, and who may get how much."""
 
+import copy
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -9,15 +10,14 @@ import numpy as np
 from swfjax._base import checks as check
 from swfjax._base.safe_arithmetic import clip_rounding_error
 from swfjax._base.types import Flag, Mask, Numbers, Scalar, Vector
+from swfjax.quotas import GroupLimits, Quotas
 from swfjax.rounding import sum_tolerance
 from swfjax.welfare import Welfare, WelfareExtras, family_of
 
-LimitsLike: TypeAlias = tuple[Numbers, Numbers]
+LimitsLike: TypeAlias = tuple[Numbers, Numbers] | Quotas
 
 # Floors of k / n each must pass, though their sum may round to just over k.
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)
-
-
 _FORGIVEN = 1e-4  # the rounding error that a user's policy may have
 
 
@@ -41,7 +41,8 @@ class Problem(NamedTuple):
     """Maximise swf(means·p + baseline·(1 − p)) over the policies p that spend k within the limits.
 
     `checked` builds it once, where a user's arguments come in, and it is then passed whole. An
-    option that is not in use is None, so that it adds nothing to a compiled program.
+    option that is not in use is None, so that it adds nothing to a compiled program. With
+    `quotas` there are always `limits` too.
     """
 
     swf: Any  # a `Welfare`
@@ -50,6 +51,7 @@ class Problem(NamedTuple):
     baseline: Vector | None = None
     limits: Limits | None = None
     present: Mask | None = None
+    quotas: GroupLimits | None = None
 
     @classmethod
     def checked(
@@ -78,7 +80,16 @@ class Problem(NamedTuple):
             budget = check.nan_unless(is_valid.all(), budget)
         # The k that was given is still concrete under jit, so it can raise an error.
         limits = checked_limits(limits, n, k, baseline is not None, mask)
-        return cls(swf, means, budget, baseline, limits).among(mask)
+        if not isinstance(limits, Quotas):
+            return cls(swf, means, budget, baseline, limits).among(mask)
+        individual = Limits(jnp.asarray(limits.floor), jnp.asarray(limits.cap))
+        problem = cls(swf, means, budget, baseline, individual).among(mask)
+        owed, room = map(limits.groups.sums, problem.shares)
+        least, most = (_held_between(each, owed, room) for each in (limits.least, limits.most))
+        quotas = GroupLimits(limits.groups, jnp.asarray(least), jnp.asarray(most))
+        return problem._replace(
+            k=jnp.where(problem.k > most.sum(), most.sum(), problem.k), quotas=quotas
+        )
 
     def among(self, present: Mask | None) -> "Problem":
         """The smaller problem of those who are present, in arrays that keep their length.
@@ -183,9 +194,16 @@ class Problem(NamedTuple):
         # Only what lies above the floors can be taken off.
         owed = limits.floor.sum()
         kept = _share_kept(over, jnp.maximum(k - owed, 0), spent - owed)
-        return check.nan_unless(
-            affordable, jnp.where(over, floor + (policy - floor) * kept, policy)
-        )
+        policy = jnp.where(over, floor + (policy - floor) * kept, policy)
+        if self.quotas is not None:
+            groups, least, most = self.quotas
+            totals = groups.sums(policy)
+            affordable &= groups.require(
+                (totals >= least - sum_tolerance(least)) & (totals <= most + sum_tolerance(most)),
+                name + " must keep to the quotas, but gives {} a total of {}, outside [{}, {}]",
+                *(totals, least, most),
+            )
+        return check.nan_unless(affordable, policy)
 
 
 def expected_utilities(policy: Vector, means: Vector, baseline: Vector | None) -> Vector:
@@ -204,20 +222,24 @@ def split_means(means: Vector, has_baseline: bool) -> tuple[Vector, Vector | Non
 
 def checked_limits(
     limits: LimitsLike | None, n: int, k: Numbers, has_baseline: bool, present: Any = None
-) -> Limits | None:
+) -> Any:
     """The limits for each of n individuals, if some policy for k resources can meet them.
 
     The floors of those `present` may not sum to more than k. Nor may the caps sum to less, except
     with a baseline or a mask, where resources may go unused. If traced limits are at fault, every
-    entry is NaN.
+    entry is NaN. A pair comes back as `Limits`, and `Quotas` as themselves.
 
     >>> checked_limits((0.25, [1, 0.5]), n=2, k=1, has_baseline=False).floor.tolist()
     [0.25, 0.25]
     """
     if limits is None:
         return None
+    if isinstance(limits, Quotas):
+        return _checked_quotas(limits, n, k, has_baseline, present)
     if not isinstance(limits, tuple | list) or len(limits) != 2:
-        raise ValueError(f"limits must be a pair (floor, cap), such as (0.1, 1), got {limits!r}")
+        raise ValueError(
+            f"limits must be a pair (floor, cap), such as (0.1, 1), or Quotas, got {limits!r}"
+        )
     floor, cap = _for_everyone("floor", limits[0], n), _for_everyone("cap", limits[1], n)
     budget = check.as_floats("k", k)
 
@@ -244,6 +266,46 @@ def checked_limits(
     checked = Limits(jnp.asarray(floor), jnp.asarray(cap))
     can_be_met = in_order.all() & affordable & roomy
     return check.nan_unless(can_be_met, checked) if check.is_traced(can_be_met) else checked
+
+
+def _checked_quotas(quotas: Quotas, n: int, k: Numbers, has_baseline: bool, present: Any) -> Quotas:
+    groups, least, most, budget = quotas.groups, quotas.least, quotas.most, check.as_floats("k", k)
+    if len(groups.of) != n:
+        raise ValueError(f"groups must have a label for each of n = {n}, got {len(groups.of)}")
+    limits = checked_limits((quotas.floor, quotas.cap), n, k, has_baseline, present)
+    floor, cap = _for_everyone("floor", quotas.floor, n), _for_everyone("cap", quotas.cap, n)
+    capacity = groups.sums(cap)
+    if present is not None:
+        floor, cap = _zero_if_absent(floor, present), _zero_if_absent(cap, present)
+    owed, room, slack = groups.sums(floor), groups.sums(cap), 1 + _ROUNDING
+    can_be_met = True
+    for holds, fault, *numbers in (
+        ((least >= 0) & (least <= most), "needs 0 ≤ least ≤ most, got {} and {}", least, most),
+        (least <= capacity * slack, "is owed {}, and its members can take {}", least, capacity),
+        (owed <= most * slack, "may have at most {}, and its floors sum to {}", most, owed),
+    ):
+        can_be_met &= groups.require(holds, "quotas cannot be met: {} " + fault, *numbers)
+
+    least, most = _held_between(least, owed, room), _held_between(most, owed, room)
+    affordable = least.sum() <= budget * slack
+    roomy = has_baseline or present is not None or most.sum() * slack >= budget
+    for holds, totals, words in ((affordable, least, "are owed"), (roomy, most, "can take only")):
+        if _is_known_false(holds):
+            each = zip(groups.labels, check.shown(totals), strict=True)
+            raise ValueError(
+                f"quotas cannot be met: there are k = {check.shown(budget):g} resources a round, "
+                f"and the groups {words} {check.shown(totals).sum():.7g}: "
+                + ", ".join(f"{label!r} {total:.7g}" for label, total in each if total)
+            )
+    if check.is_traced(can_be_met := can_be_met & affordable & roomy):
+        limits = check.nan_unless(can_be_met, limits)
+    return copy.copy(quotas)._set(floor=limits.floor, cap=limits.cap)
+
+
+def _held_between(values: Any, low: Any, high: Any) -> Any:
+    """`clip`. At an end the whole slope is that of `values`, and a NaN in `high` is kept."""
+    where = jnp.where if check.is_traced((values, low, high)) else np.where
+    return where(values <= high, where(values < low, low, values), high)
 
 
 def _for_everyone(name: str, limit: Numbers, n: int) -> Any:

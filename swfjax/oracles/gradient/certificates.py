@@ -1,107 +1,22 @@
-"""What both stages of the gradient oracle share: the policies to try, and the proof of the gap.
+"""What both stages of the gradient oracle share: the objective, and the proof of the gap.
 
 Concave welfare lies under each of its tangent planes, and so under any mean of them. The peak of
 such a plane over the feasible policies therefore bounds the optimum.
-
-This oracle is the check on the exact ones, so it uses none of their code.
 """
 
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from swfjax._base import loops, varying
+from swfjax._base import varying
 from swfjax._base.types import Count, Flag, Mask, Scalar, Vector
+from swfjax.oracles.gradient.feasible import Feasible
 from swfjax.oracles.problem import Problem
 
 # Leaves of a problem in which a derivative is wanted, by their place. Usually there are none.
 Parameters: TypeAlias = dict[int, Array]
-
-
-class Feasible(NamedTuple):
-    """The policies p with floor ≤ p ≤ cap and Σp = k."""
-
-    floor: Vector
-    cap: Vector
-    k: Scalar
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Feasible":
-        """Welfare is monotone, so it pays to serve all that one can of those who gain."""
-        floor, cap = problem.shares
-        cap = jnp.where(problem.eligible, cap, floor)
-        return cls(floor, cap, jnp.minimum(problem.k, cap.sum()))
-
-    @property
-    def room(self) -> Vector:
-        return self.cap - self.floor
-
-    @property
-    def spare(self) -> Scalar:
-        """What the floors leave of k."""
-        return jnp.maximum(self.k - self.floor.sum(), 0)
-
-    @property
-    def centre(self) -> Vector:
-        """The policy that takes everyone the same share of the way from floor to cap."""
-        return jnp.minimum(self.floor + _shared_out(self.spare, self.room), self.cap)
-
-    def rooms(self, policy: Vector) -> tuple[Vector, Vector]:
-        """How far each probability is above its floor, and below its cap."""
-        return jnp.maximum(policy - self.floor, 0), jnp.maximum(self.cap - policy, 0)
-
-    def price(self, slope: Vector) -> Scalar:
-        """Fill the rooms, the steepest first. This is the slope at which k runs out."""
-        rising, room = lax.sort((slope, self.room), is_stable=False)
-        is_unfilled = lax.cumsum(room, reverse=True) > self.spare
-        return jnp.where(is_unfilled, rising, rising[0]).max()
-
-    def highest(self, slope: Vector) -> Scalar:
-        """The most that slope·p can be: all that is spare earns the price, and some earns more.
-
-        At any other price this sum is larger, so a wrong price could not falsify a gap.
-        """
-        price = self.price(slope)
-        beyond_price = self.room * jnp.maximum(slope - price, 0)
-        return jnp.sum(slope * self.floor + beyond_price) + price * self.spare
-
-    def corner(self, slope: Vector) -> Vector:
-        """The policy at which slope·p is highest."""
-        price = self.price(slope)
-        filled, tied = (jnp.where(who, self.room, 0) for who in (slope > price, slope == price))
-        return self.floor + filled + _shared_out(self.spare - filled.sum(), tied)
-
-    def nearest(self, point: Vector, change: Vector) -> Vector:
-        """The policy nearest to point·(1 + change), with distances relative to `point`.
-
-        Scale all who are free until the sum is k, and clip. If that spends too much, those under
-        their floor would only fall further, so hold them there; and likewise with too little and
-        the caps. Then repeat.
-        """
-        floats = jnp.finfo(point.dtype)
-
-        def rebalance(state: tuple[Vector, Vector, Flag]) -> tuple[Vector, Vector, Flag]:
-            wanted, weight, _ = state
-            missing = self.k - wanted.sum()
-            wanted += weight / jnp.maximum(weight.sum(), floats.tiny) * missing
-            policy = jnp.clip(wanted, self.floor, self.cap)
-            is_held = jnp.where(policy.sum() > self.k, wanted < policy, wanted > policy)
-            # A long move leaves a rounding error, which one more pass mends.
-            goes_on = is_held.any() | (abs(missing) > self.k)
-            return jnp.where(is_held, policy, wanted), jnp.where(is_held, 0, weight), goes_on
-
-        weight = jnp.where(self.room > 0, jnp.maximum(point, floats.eps**3), 0)
-        first = jnp.where(self.room > 0, point * (1 + change), self.floor), weight, jnp.array(True)
-        wanted, _, _ = loops.while_loop(lambda state: state[2], rebalance, first)
-        return jnp.clip(wanted, self.floor, self.cap)
-
-
-def _shared_out(amount: Scalar, room: Vector) -> Vector:
-    """As much of `amount` as fits, in proportion to `room`."""
-    return room * jnp.clip(amount / jnp.where(room.sum() > 0, room.sum(), 1), 0, 1)
 
 
 class Plane(NamedTuple):
@@ -129,7 +44,7 @@ class Objective(NamedTuple):
     @property
     def movable(self) -> Mask:
         """Whose utility a policy can move."""
-        return (self.feasible.centre > self.feasible.floor) & (self.problem.means > 0)
+        return (self.feasible.centre > self.feasible.floor) & (self.problem.gain != 0)
 
     def welfare(self, policy: Vector, parameters: Parameters | None = None) -> Scalar:
         leaves, structure = jax.tree.flatten(self.problem)

@@ -14,10 +14,10 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from swfjax._base import loops, varying
+from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Count, Flag, Scalar, Vector
 from swfjax.oracles.gradient.certificates import (
     Certificate,
-    Feasible,
     Objective,
     Parameters,
     Plane,
@@ -28,6 +28,7 @@ from swfjax.oracles.gradient.certificates import (
     with_history_to_end,
     with_policy,
 )
+from swfjax.oracles.gradient.feasible import Feasible
 
 # Above this many individuals, the n × n basis and the 6n tangents are too dear.
 MOST_INDIVIDUALS = 500
@@ -87,6 +88,14 @@ def ascend_kinks(
                 point < inner_floor, jnp.maximum(tangent.slope, penalty), tangent.slope
             )
             slope = jnp.where(is_free & (point <= feasible.cap), slope, 0)
+            if feasible.quotas is not None:
+                # So is straying from a quota, or past a cap in order to meet one.
+                totals, (_, least, most) = feasible.by_group(point).sum(1), feasible.quotas
+                way = jnp.where(totals > most, -1, jnp.where(totals < least, 1, 0 * totals))
+                slope += jnp.sum(
+                    way[:, None] * feasible.by_group(jnp.where(is_free, penalty, 0)), 0
+                )
+                slope -= jnp.where(is_free & (point > feasible.cap), penalty, 0)
             change, optimizer_state = descent.update(-slope, walker.optimizer_state)
             return _Walker(point + change, optimizer_state), _Tangents(inside, value, tangent.slope)
 
@@ -102,8 +111,14 @@ def ascend_kinks(
         # At the optimum, what is spent above the floors earns at least its price on average.
         spent = climb.best.policy - feasible.floor
         penalty = 2 * (jnp.sum(climb.certificate.plane.slope * spent) / spent.sum())
+        if feasible.quotas is not None:  # a group's own price may be that of anyone in it
+            penalty = 2 * jnp.max(jnp.where(is_free, abs(climb.certificate.plane.slope), 0))
         walker, fresh = walk(climb.walker, penalty)
         overspent = jnp.maximum(fresh.points.sum(1) - feasible.k, 0)
+        if feasible.quotas is not None:
+            totals = jax.vmap(feasible.by_group)(fresh.points).sum(2)
+            _, least, most = feasible.quotas
+            overspent += abs(totals - jnp.clip(totals, least[None], most[None])).sum(1)
         promising = _chosen(fresh, jnp.nanargmax(fresh.values - penalty * overspent))
         best = with_nearest_policy(climb.best, promising.points)
         tangents = _pooled(climb.useful, fresh, stand_in=promising)
@@ -326,6 +341,8 @@ def lowest_mixture(
 
     halfway_to_centre = (feasible.centre - origin) / jnp.where(scale > 0, 2 * scale, jnp.inf)
     start = _interior_start(programme, halfway_to_centre)
+    if feasible.quotas is not None:
+        programme, start = _with_quotas(programme, start, origin, scale, feasible)
     nothing = Mixture(jnp.zeros(count), jnp.full((), jnp.inf, origin.dtype), origin)
     return loops.while_loop(goes_on, improve, _Progress(jnp.int32(0), start, nothing)).lowest
 
@@ -369,6 +386,25 @@ def _interior_start(programme: _LinearProgramme, move: Vector) -> _Iterate:
     tilt = multipliers[:count] @ tilts
     taken_up = jnp.concatenate([jnp.zeros(count), jnp.maximum(-tilt, 0), jnp.maximum(tilt, 0)])
     return _Iterate(unknowns, slacks, multipliers + taken_up)
+
+
+def _with_quotas(
+    programme: _LinearProgramme, start: _Iterate, origin: Vector, scale: Vector, feasible: Feasible
+) -> tuple[_LinearProgramme, _Iterate]:
+    """Two more rows for each group. Its least may be its most, so they need not start feasible."""
+    totals, (_, least, most) = feasible.by_group(origin).sum(1), feasible.quotas
+    rows = jnp.pad(feasible.by_group(scale), ((0, 0), (0, 1)))
+    rows, room = jnp.concatenate([rows, -rows]), jnp.concatenate([most - totals, totals - least])
+    lengths = jnp.linalg.norm(rows, axis=1)
+    rows *= inverse(lengths)[:, None]
+    bounds = jnp.where(lengths > 0, jnp.maximum(room, 0) * inverse(lengths), 1)
+    slacks = jnp.maximum(bounds - rows @ start.unknowns, 0.1)
+    multipliers = jnp.mean(start.slacks * start.multipliers) / slacks
+    return programme._replace(
+        rows=jnp.concatenate([programme.rows, rows]), bounds=jnp.append(programme.bounds, bounds)
+    ), _Iterate(
+        start.unknowns, jnp.append(start.slacks, slacks), jnp.append(start.multipliers, multipliers)
+    )
 
 
 def _predict_and_correct(programme: _LinearProgramme, now: _Iterate) -> _Iterate:

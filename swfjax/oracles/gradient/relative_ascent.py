@@ -12,7 +12,6 @@ from swfjax._base import loops
 from swfjax._base.types import Count, Flag, Scalar, Vector
 from swfjax.oracles.gradient.certificates import (
     Certificate,
-    Feasible,
     History,
     Objective,
     Plane,
@@ -22,6 +21,7 @@ from swfjax.oracles.gradient.certificates import (
     with_history_to_end,
     with_policy,
 )
+from swfjax.oracles.gradient.feasible import Feasible
 
 
 class Handover(NamedTuple):

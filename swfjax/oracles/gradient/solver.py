@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
@@ -23,11 +24,11 @@ from swfjax._base.types import Flag, Numbers, Scalar, Vector
 from swfjax.oracles.gradient import kink_ascent, relative_ascent
 from swfjax.oracles.gradient.certificates import (
     Certificate,
-    Feasible,
     Objective,
     Solution,
     relative_gap,
 )
+from swfjax.oracles.gradient.feasible import Feasible
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.welfare import Welfare, is_known_smooth
 
@@ -68,7 +69,7 @@ def projected_gradient(
         means: shape (n,), mean utilities with the resource, at least 0.
         k: the number of resources, from 0 to n.
         baseline: shape (n,), mean utilities without the resource.
-        limits: (floor, cap) on each probability, each a scalar or of shape (n,).
+        limits: (floor, cap) on each probability, each a scalar or of shape (n,); or `Quotas`.
         present: shape (n,), a mask of who takes part, as in `allocate`.
         optimizer: an optax optimiser to take every step. It works in relative units: it is given
             gradients of order 1, and an update of 0.1 raises a probability by a tenth. One with a
@@ -82,6 +83,8 @@ def projected_gradient(
     0.25 True
     """
     problem = Problem.checked(swf, means, k, baseline, limits, present)
+    if optimizer is not None and problem.quotas is not None:
+        raise ValueError("optimizer cannot go with quotas, as its steps assume a single price")
     if tolerance is not None:
         tolerance = check.scalar("tolerance", tolerance, check.NON_NEGATIVE)
     max_steps = check.whole("max_steps", max_steps)
@@ -157,7 +160,8 @@ def _maximise(
     options = {"max_steps": max_steps, "optimizer": optimizer, "history": history}
     has_time = handover.patience < handover.latest
     # While tracing, the second stage would be compiled whether or not the first then stalls.
-    is_needless = is_known_smooth(objective.problem.swf) and check.is_traced(objective)
+    is_easy = is_known_smooth(objective.problem.swf) and objective.problem.quotas is None
+    is_needless = is_easy and check.is_traced(objective)
     if optimizer is not None or n > kink_ascent.MOST_INDIVIDUALS or not has_time or is_needless:
         return _first_stage(objective, **options)
     best, certificate = _first_stage(objective, handover=handover, **options)
@@ -255,7 +259,7 @@ def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
     moving = {
         place: leaf
         for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(problem))
-        if path[0].name not in ("k", "limits") and _moves(d_leaves[place])
+        if path[0].name not in ("k", "limits", "quotas") and _moves(d_leaves[place])
     }
     objective = _objective(problem)._replace(parameters=moving)
     found, certificate = _maximise(objective)
@@ -264,6 +268,11 @@ def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
     price = _price(plane.slope, problem)
     rates_and_moves = [(plane.rates[place], d_leaves[place]) for place in moving]
     rates_and_moves.append((price, d_problem.k))
+    if problem.quotas is not None and d_problem.quotas is not None:
+        of_groups = _prices_in_groups(plane.slope, price, problem)
+        rates_and_moves.append((jnp.minimum(of_groups - price, 0), d_problem.quotas.least))
+        rates_and_moves.append((jnp.maximum(of_groups - price, 0), d_problem.quotas.most))
+        price = of_groups[np.array(problem.quotas.groups.of)]
     if d_problem.limits is not None:
         # A floor costs those who are worth less than the price, and a cap those worth more.
         excess = plane.slope - price
@@ -280,7 +289,7 @@ def _moves(tangent: Any) -> bool:
 
 def _price(slope: Vector, problem: Problem) -> Scalar:
     """The slope of whoever would get the next resource, or if k can rise no more, the last."""
-    feasible = Feasible.of(problem)
+    feasible = Feasible.of(problem).narrowed(lambda group: group.corner(slope))
     rounding = 16 * jnp.finfo(slope.dtype).eps * jnp.maximum(feasible.k, 1)
     of_next = jnp.maximum(feasible._replace(k=feasible.k + rounding).price(slope), 0)
     of_last = jnp.min(slope, where=feasible.room > 0, initial=jnp.abs(slope).max())
@@ -288,3 +297,15 @@ def _price(slope: Vector, problem: Problem) -> Scalar:
     may_go_unused = problem.has_baseline and feasible.k < problem.n
     has_room = feasible.spare + rounding < feasible.room.sum()
     return jnp.where(has_room, of_next, jnp.where(may_go_unused, 0, of_last))
+
+
+def _prices_in_groups(slope: Vector, price: Scalar, problem: Problem) -> Vector:
+    """The common price, held between those that each group has at its most and at its least."""
+
+    def of_next(group: Feasible) -> Scalar:
+        rounding = 16 * jnp.finfo(slope.dtype).eps * jnp.maximum(group.k, 1)
+        of_members = jnp.where(group.room > 0, slope, slope.max())
+        return group._replace(k=group.k + rounding).price(of_members)
+
+    at_least, at_most = Feasible(*problem.shares, problem.k, problem.quotas).in_groups(of_next)
+    return jnp.clip(price, at_most, at_least)

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import brentq, linprog
 
 from swfjax.oracles import gradient
-from swfjax.oracles.gradient.certificates import Feasible
+from swfjax.oracles.gradient.feasible import Feasible
 
 N, SETS = 9, 60
 
@@ -40,7 +40,7 @@ def test_the_highest_policy_is_that_of_a_linear_programme(dtype):
     sets, slopes = random_sets(rng, dtype), dtype(rng.integers(-2, 6, (SETS, N)))
     both = jax.jit(jax.vmap(lambda each, slope: (each.highest(slope), each.corner(slope))))
     for floor, cap, k, slope, highest, corner in zip(
-        *sets, slopes, *map(np.asarray, both(sets, slopes)), strict=True
+        *sets[:3], slopes, *map(np.asarray, both(sets, slopes)), strict=True
     ):
         best = -linprog(-slope, A_eq=np.ones((1, N)), b_eq=[k], bounds=np.c_[floor, cap]).fun
         assert [highest, slope @ corner, corner.sum()] == pytest.approx(
@@ -57,7 +57,7 @@ def test_the_nearest_policy_is_scaled_by_one_number_and_spends_k_after_any_step(
     found = np.asarray(jax.jit(jax.vmap(Feasible.nearest))(sets, points, changes))
     assert (sets.floor <= found).all() and (found <= sets.cap).all()
     np.testing.assert_allclose(found.sum(1, float), sets.k, rtol=4 * eps)
-    for *problem, policy in zip(*sets, points, changes, found, strict=True):
+    for *problem, policy in zip(*sets[:3], points, changes, found, strict=True):
         floor, cap, k, point, change = map(np.float64, problem)
 
         def scaled(shift, floor=floor, cap=cap, point=point, change=change):

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import swfjax as sj
 from benchmarks.gradient_oracle import kinked_problems, solved
-from swfjax.oracles.gradient.certificates import Feasible
+from swfjax.oracles.gradient.feasible import Feasible
 from swfjax.oracles.gradient.kink_ascent import dilate_space, lowest_mixture
 
 
