@@ -127,7 +127,7 @@ def test_the_price_of_a_quota_is_its_finite_difference(family, q, float64):
         slopes = np.asarray(best(x, *given)[1])
         for way in *np.eye(len(x))[:9], rng.uniform(-1, 1, len(x)):
             rise = best(x + 2e-4 * way, *given)[0] - best(x - 2e-4 * way, *given)[0]
-            assert slopes @ way == pytest.approx(rise / 4e-4, rel=2e-3, abs=2e-4)
+            assert slopes @ way == pytest.approx(float(rise) / 4e-4, rel=2e-3, abs=2e-4)
         priced += np.array([(slopes[1:5] < -1e-3).sum(), (slopes[5:9] > 1e-3).sum()])
     assert (priced >= 3).all()
 
