@@ -93,9 +93,7 @@ def ascend_kinks(
                 # So is straying from a quota, or past a cap in order to meet one.
                 totals, (_, least, most) = feasible.by_group(point).sum(1), feasible.quotas
                 way = jnp.where(totals > most, -1, jnp.where(totals < least, 1, 0 * totals))
-                slope += jnp.sum(
-                    way[:, None] * feasible.by_group(jnp.where(is_free, penalty, 0)), 0
-                )
+                slope += jnp.where(is_free, penalty * way[np.array(feasible.quotas.groups.of)], 0)
                 slope -= jnp.where(is_free & (point > feasible.cap), penalty, 0)
             change, optimizer_state = descent.update(-slope, walker.optimizer_state)
             return _Walker(point + change, optimizer_state), _Tangents(inside, value, tangent.slope)
