@@ -19,21 +19,23 @@ FAMILIES = {"wpm": "WPM", "kolm": "Kolm", "gini": "Gini"}
 
 
 class Given(NamedTuple):
-    """What a part is built from. `delta` and `k` may be traced. Only learners get `n` and `k`."""
+    """What a part is built from. `delta` and `k` may be traced. Only learners get `n` onwards."""
 
     delta: Any
     support: Any
     scale: Any = None
     n: int = 0
     k: Any = None
+    features: Any = None
 
 
 class Entry(NamedTuple):
-    """A part: a few words for the help, how to build it, and whether that takes a support."""
+    """A part: a few words for the help, how to build it, and what that takes."""
 
     summary: str
     build: Callable[[Given], Any]
     needs_support: bool = False
+    takes_features: bool = False
 
 
 def _stitched(given: Given) -> Any:
@@ -72,12 +74,23 @@ def _optimist(sequence: str) -> Callable[[Given], Any]:
     return lambda given: sj.learners.UCB(confidence(sequence, *given[:3]))
 
 
+def _bayes(given: Given) -> Any:
+    return sj.learners.EmpiricalBayes(features=given.features)
+
+
+def _guarded(given: Given) -> Any:
+    """Only the paper's sequence is valid for utilities that have no known range."""
+    sequence = "stitched" if given.support is None else "bernstein"
+    return sj.learners.Guarded(_bayes(given), confidence(sequence, *given[:3]))
+
+
 LEARNERS = {
+    "guarded": Entry("empirical Bayes, with a regret bound", _guarded, takes_features=True),
     "ucb": Entry("the paper's", _optimist("stitched")),
     "ucb-range": Entry("the paper's, scaled to the range", _optimist("range")),
     "ucb-bernstein": Entry("optimism that adapts to the variance", _optimist("bernstein")),
     "ucb-betting": Entry("optimism with the narrowest bounds", _optimist("betting")),
-    "bayes": Entry("empirical Bayes", lambda _: sj.learners.EmpiricalBayes()),
+    "bayes": Entry("empirical Bayes", _bayes, takes_features=True),
     "tracking": Entry("follows means that change", lambda _: sj.learners.Tracking()),
     "thompson": Entry("Thompson sampling", lambda _: sj.learners.Thompson()),
     "greedy": Entry("trusts the observed means", lambda _: sj.learners.Greedy()),
@@ -120,8 +133,15 @@ def confidence(name: str, delta: Any, support: Support, scale: float | None = No
 
 
 def learner(
-    name: str, *, n: int, k: Any, delta: Any, support: Support, scale: float | None = None
+    name: str,
+    *,
+    n: int,
+    k: Any,
+    delta: Any,
+    support: Support,
+    scale: float | None = None,
+    features: Any = None,
 ) -> Any:
-    """A learner for `n` individuals, of whom `k` are served a round."""
+    """A learner for `n` individuals, of whom `k` are served a round. Most ignore `features`."""
     require_name("learner", name, LEARNERS)
-    return LEARNERS[name].build(Given(delta, support, scale, n, k))
+    return LEARNERS[name].build(Given(delta, support, scale, n, k, features))

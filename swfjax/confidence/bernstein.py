@@ -51,29 +51,52 @@ class EmpiricalBernstein(Pytree):
     ) -> _BernsteinState:
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
         served, scaled, risk = scaled_observations(self, state.bets, served, utilities)
-        bet = jnp.minimum(state.bets.size(risk), 0.5)
-        # The difference loses digits for a small bet, so it is rounded up.
-        price = -jnp.log1p(-bet) - bet + 4 * float(jnp.finfo(bet.dtype).eps) * bet
         # Before any data, each side guesses its own end of the range.
         guess = state.bets.tally.mean()
         guesses = guess, jnp.where(state.bets.tally.count > 0, guess, 1)
-        below, above = (
-            penalty.add(price * (scaled - guess) ** 2)
-            for penalty, guess in zip(state.penalties, guesses, strict=True)
-        )
-        bets = state.bets.add(served, scaled)
-        staked, weighted = state.staked.add(bet), state.weighted.add(bet * scaled)
-
-        def end(penalty: Sum, outwards: int) -> Vector:
-            radius = risk + penalty.value
-            radius += rounding(bets.number) * (weighted.value + radius)
-            return (weighted.value + outwards * radius) / staked.value
-
-        lower = jnp.maximum(state.lower, end(below, -1))
-        upper = jnp.minimum(state.upper, end(above, 1))
-        new = _BernsteinState(bets, staked, weighted, (below, above), lower, upper)
+        errors = [(scaled - guess) ** 2 for guess in guesses]
+        new = _after_bets(state, state.bets.add(served, scaled), risk, 1, scaled, errors)
         return jax.tree.map(lambda new, old: jnp.where(served, new, old), new, state)
+
+    def update_relaxed(
+        self, state: _BernsteinState, counts: Vector, totals: Vector, squares: Vector
+    ) -> _BernsteinState:
+        """Add fractional observations, as `Learner` describes, with one size of bet for all."""
+        low, high = self.support
+        totals, squares = (totals - low * counts) / (high - low), squares / (high - low) ** 2
+        bets = Bets(state.bets.tally.add_sums(counts, totals), state.bets.squares.add(squares))
+        risk = jnp.log(2 * len(counts) / self.delta)
+        new = _after_bets(state, bets, risk, counts, totals, [squares, squares])
+        return jax.tree.map(lambda new, old: jnp.where(counts > 0, new, old), new, state)
 
     def bounds(self, state: _BernsteinState) -> tuple[Vector, Vector]:
         """Lower and upper bounds on the means, each of shape (n,)."""
         return unscaled(self, state.bets, state.lower, state.upper)
+
+
+def _after_bets(
+    state: _BernsteinState,
+    bets: Bets,
+    risk: Scalar,
+    counts: Vector | int,
+    totals: Vector,
+    squared_errors: list[Vector],
+) -> _BernsteinState:
+    """The state after betting on `counts` of scaled utilities, which bring it to `bets`."""
+    bet = jnp.minimum(state.bets.size(risk), 0.5)
+    # The difference loses digits for a small bet, so it is rounded up.
+    price = -jnp.log1p(-bet) - bet + 4 * float(jnp.finfo(bet.dtype).eps) * bet
+    below, above = (
+        penalty.add(price * errors)
+        for penalty, errors in zip(state.penalties, squared_errors, strict=True)
+    )
+    staked, weighted = state.staked.add(bet * counts), state.weighted.add(bet * totals)
+
+    def end(penalty: Sum, outwards: int) -> Vector:
+        radius = risk + penalty.value
+        radius += rounding(bets.number) * (weighted.value + radius)
+        return (weighted.value + outwards * radius) / staked.value
+
+    lower = jnp.maximum(state.lower, end(below, -1))
+    upper = jnp.minimum(state.upper, end(above, 1))
+    return _BernsteinState(bets, staked, weighted, (below, above), lower, upper)

@@ -34,6 +34,7 @@ class SequenceExtras(check.OptionalMembers):
     region: Callable[[Any], Any] | None = None
     update_relaxed: Callable[..., Any] | None = None  # as a learner's, for `UCB`
     differentiable: bool = False  # likewise
+    support: Support | None = None  # a range that holds its bounds from the start
     is_unscaled: bool = False  # if so, it takes utilities to be 1-sub-Gaussian
 
 

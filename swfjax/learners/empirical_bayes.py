@@ -1,13 +1,14 @@
 """Empirical Bayes: shrink towards the population, and explore only those who would be starved."""
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
+from swfjax._numerics import elementary
 from swfjax._numerics.running_sums import Moments
 from swfjax.learners.protocol import (
     BASELINE,
@@ -17,6 +18,7 @@ from swfjax.learners.protocol import (
     Oracle,
     OracleExtras,
 )
+from swfjax.learners.regression import Features, fitted, standardised
 
 
 class EmpiricalBayes(Pytree):
@@ -29,7 +31,11 @@ class EmpiricalBayes(Pytree):
     "Parametric Empirical Bayes Inference"; the rule for exploring is swfjax's own.
 
     It needs no warm-up, has nothing to tune, draws no random numbers and is blind to the unit of
-    utility. No bound on its regret is proved.
+    utility. No bound on its regret is proved; `Guarded` adds one.
+
+    Args:
+        features: shape (n, d), what is known of each individual beforehand, in any units. Each
+            mean is then shrunk towards what its features predict. NaN counts as typical.
 
     >>> import swfjax as sj
     >>> learner, swf = EmpiricalBayes(), sj.WPM([1, 1, 1], q=1)
@@ -38,8 +44,16 @@ class EmpiricalBayes(Pytree):
     [1. 0. 1.]
     """
 
+    _features: Features | None = None
     warm_up = False
-    differentiable: ClassVar[Measured] = {"q": (BASELINE, RESPONSE, KOLM_AND_MORE)}
+
+    def __init__(self, *, features: Numbers | None = None) -> None:
+        self._set(_features=None if features is None else standardised(features))
+
+    @property
+    def differentiable(self) -> bool | Measured:
+        """Where `jax.grad` of a run is right."""
+        return {"q": (BASELINE, RESPONSE, KOLM_AND_MORE)} if self._features is None else False
 
     def init(self, n: int) -> Moments:
         """The state before any observation of n means."""
@@ -49,7 +63,9 @@ class EmpiricalBayes(Pytree):
         """The next policy. `oracle` maps means of shape (n,) to the best policy."""
         total = state.tally.total.value
         count = state.tally.count.astype(total.dtype)
-        return shrink_and_explore(oracle, count, total, state.squared_deviations)
+        return shrink_and_explore(
+            oracle, count, total, state.squared_deviations, None, self._features
+        )
 
     def update(self, state: Moments, served: Numbers, utilities: Numbers) -> Moments:
         """Learn from `utilities` where `served`, both of shape (n,)."""
@@ -63,31 +79,25 @@ class EmpiricalBayes(Pytree):
 
 
 def shrink_and_explore(
-    oracle: Oracle, count: Vector, total: Vector, squares: Vector, repeats: Vector | None = None
-) -> Vector:
-    """The policy of `EmpiricalBayes`, from the arguments of `shrunk_means`."""
-    has_baseline = bool(OracleExtras.get(oracle, "has_baseline"))
-    present = OracleExtras.get(oracle, "present")
-    likely, hopeful = _likely_and_hopeful(count, total, squares, repeats, present, has_baseline)
-    return _feed_the_starved(oracle(likely), oracle(hopeful), has_baseline)
-
-
-@functools.partial(jax.jit, static_argnames="has_baseline")
-def _likely_and_hopeful(
+    oracle: Oracle,
     count: Vector,
     total: Vector,
     squares: Vector,
-    repeats: Vector | None,
-    present: Mask | None,
-    has_baseline: bool,
-) -> tuple[Vector, Vector]:
-    shrunk = shrunk_means(count, total, squares, has_baseline, repeats)
-    if present is None:
-        usual_count = count.mean()
-    else:
-        counted = jnp.resize(present, count.shape).astype(count.dtype)
-        usual_count = jnp.sum(counted * count) / jnp.maximum(counted.sum(), 1)
-    return shrunk.likely, _hopeful_means(shrunk, count, total, usual_count)
+    repeats: Vector | None = None,
+    features: Features | None = None,
+) -> Vector:
+    """The policy of `EmpiricalBayes`, from the arguments of `shrunk_means`."""
+    has_baseline = bool(OracleExtras.get(oracle, "has_baseline"))
+    n = len(count) // (1 + has_baseline)
+    if features is not None and len(features) != n:
+        raise ValueError(
+            f"features must have a row for each of {n} individuals, got {len(features)}"
+        )
+    present = OracleExtras.get(oracle, "present")
+    likely, hopeful = _likely_and_hopeful(
+        count, total, squares, has_baseline, repeats, features, present
+    )
+    return _feed_the_starved(oracle(likely), oracle(hopeful), has_baseline)
 
 
 # Sample means shrunk towards their population's, by as much as noise explains their scatter.
@@ -113,7 +123,12 @@ class Shrunk(NamedTuple):
 
 
 def shrunk_means(
-    count: Vector, total: Vector, squares: Vector, has_baseline: bool, repeats: Vector | None = None
+    count: Vector,
+    total: Vector,
+    squares: Vector,
+    has_baseline: bool,
+    repeats: Vector | None = None,
+    features: Features | None = None,
 ) -> Shrunk:
     """The posterior of each mean: (total + centre·r) / (count + r), for r = noise / true scatter.
 
@@ -123,56 +138,78 @@ def shrunk_means(
         squares: the sums of their squared deviations from each sample mean.
         has_baseline: whether the second half are means without the resource, to pool apart.
         repeats: the degrees of freedom in `squares`; by default all outcomes but the first.
+        features: standardised, to give each individual a centre of their own.
     """
     xp = total.__array_namespace__()
     repeats = count - xp.minimum(count, 1) if repeats is None else repeats
     # Everything is measured in the typical size of a mean, so no constant has a unit.
-    size, weight = xp.sum(abs(total) / (count + _POOLED)), xp.sum(count / (count + _POOLED))
+    each = 1 / (count + _POOLED)
+    size, weight = _sums(abs(total) * each, count * each)
     unit = xp.where(size > 0, size, 1) / xp.where(size > 0, weight, 1)
+    scaled = count, total * (1 / unit), squares * (1 / unit) * (1 / unit), repeats
 
     # Until it is seen otherwise, the resource is taken to help.
-    guesses = xp.asarray([[1], [0]] if has_baseline else 1, dtype=total.dtype)
-    scaled = count, total / unit, squares / unit / unit, repeats
-    populations = (2, -1) if has_baseline else (-1,)
-    count, total, squares, repeats = (values.reshape(populations) for values in scaled)
-    mean, spread = _posterior(count, total, squares, repeats, guesses)
-    return Shrunk(unit * mean.ravel(), unit * spread.ravel(), unit)
+    half = len(count) // 2
+    guesses = [(slice(half), 1), (slice(half, None), 0)] if has_baseline else [(slice(None), 1)]
+    found = [
+        _posterior([each[rows] for each in scaled], guess, features) for rows, guess in guesses
+    ]
+    mean, spread = (unit * xp.concatenate(halves) for halves in zip(*found, strict=True))
+    return Shrunk(mean, spread, unit)
 
 
 def _posterior(
-    count: Vector, total: Vector, squares: Vector, repeats: Vector, guess: Vector
+    moments: list[Vector], guess: float, features: Features | None
 ) -> tuple[Vector, Vector]:
-    """Means and standard deviations, with a population along the last axis, and a `guess` at it."""
+    """The means and standard deviations of one population, with a `guess` at its centre."""
+    count, total, squares, repeats = moments
     xp = total.__array_namespace__()
-
-    def pooled(values: Vector) -> Vector:
-        return values.sum(axis=-1, keepdims=True)
-
-    seen = xp.minimum(count, 1)
-    people = xp.maximum(pooled(seen), 1)
-    least_variance = 2 / people**2  # a few individuals who agree prove little about the rest
+    seen, tries = xp.minimum(count, 1), xp.maximum(count, 1)
 
     # A sample mean has the weight count·each: more data count for more, but only up to a point.
-    each = 1 / (count + _POOLED)
-    weight = pooled(count * each) + 1e-3
-    centre = (pooled(total * each) + 1e-3 * guess) / weight
-    excess = (total - count * centre) / xp.maximum(count, 1)
-    scatter = pooled(xp.maximum(count, 1) * each * excess**2) / weight
+    each, each_repeat = 1 / (count + _POOLED), 1 / (repeats + _POOLED)
+    people, weight, centre, evidence, within = _sums(
+        seen, count * each, total * each, repeats * each_repeat, squares * each_repeat
+    )
+    people, weight = xp.maximum(people, 1), weight + 1e-3
+    least_variance = 2 / people**2  # a few individuals who agree prove little about the rest
+    centre = (centre + 1e-3 * guess) / weight
+    excess = (total - count * centre) / tries
+    scatter = xp.sum(tries * each * excess**2) / weight
 
     # Until a few have been seen twice, half of the scatter is put down to noise.
-    each_repeat = 1 / (repeats + _POOLED)
-    evidence = pooled(repeats * each_repeat) + 0.1
-    within = (pooled(squares * each_repeat) + 0.1 * scatter / 2) / evidence
+    within = (within + 0.1 * scatter / 2) / (evidence + 0.1)
     variance = (squares + _POOLED * (within + least_variance)) * each_repeat
+    noise = xp.sum(seen * variance * each) / weight
 
-    # The scatter that noise does not explain, and half a standard error more.
-    noise = pooled(seen * variance * each) / weight
-    between = xp.maximum(scatter - noise, 0) + noise / xp.sqrt(2 * people) + least_variance
+    def unexplained(scatter: Scalar) -> Scalar:
+        """The scatter that noise does not explain, and half a standard error more."""
+        return xp.maximum(scatter - noise, 0) + noise / xp.sqrt(2 * people) + least_variance
 
-    mean = (total + centre * variance / between) / (count + variance / between)
     # Whoever falls far short does not fit the prior, which must not make us sure of them.
-    widened = between + xp.minimum(excess, 0) ** 2
-    return mean, xp.sqrt(variance / (count + variance / widened))
+    between, shortfall = unexplained(scatter), xp.minimum(excess, 0) ** 2
+    if features is not None:
+        precision = count / (count * between + variance)
+        predicted, uncertainty = fitted(features, excess, precision, between, people)
+        centre = centre + predicted
+        excess = (total - count * centre) / tries
+        between = unexplained(xp.sum(tries * each * excess**2) / weight)
+        # Here only what chance cannot explain counts, or one bad outcome would outweigh the fit.
+        by_chance = 2 * (between + variance / tries)
+        shortfall = xp.maximum(xp.minimum(excess, 0) ** 2 - by_chance, 0)
+
+    mean = (total * between + centre * variance) / (count * between + variance)
+    widened = between + shortfall
+    squared_spread = variance * widened / (count * widened + variance)
+    if features is not None:
+        squared_spread += uncertainty * (variance / (count * between + variance)) ** 2
+    return mean, xp.sqrt(squared_spread)
+
+
+def _sums(*terms: Vector) -> Any:
+    if isinstance(terms[0], jax.Array):
+        return elementary.sums(*terms) if len(terms) == 2 else [each.sum() for each in terms]
+    return [each.sum() for each in terms]
 
 
 # Exploring only those who would be starved: hopeful means, and how far to act on them.
@@ -182,9 +219,26 @@ _NEAR_ZERO = 0.1  # a sample mean under this share of the typical mean may be a 
 _UNSEEN_SUCCESS = 6  # the size, in typical means, of a success that such a run may have missed
 
 
-def _hopeful_means(shrunk: Shrunk, count: Vector, total: Vector, usual_count: Scalar) -> Vector:
-    """What each mean might be. Hope grows with neglect: ln(the average count / one's own)."""
-    neglect = jnp.log(jnp.maximum((usual_count + 1) / (count + 1), 1))
+@functools.partial(jax.jit, static_argnames="has_baseline")
+def _likely_and_hopeful(
+    count: Vector,
+    total: Vector,
+    squares: Vector,
+    has_baseline: bool,
+    repeats: Vector | None,
+    features: Features | None,
+    present: Mask | None,
+) -> tuple[Vector, Vector]:
+    """What each mean is likely to be, and what it might be."""
+    shrunk = shrunk_means(count, total, squares, has_baseline, repeats, features)
+    if present is None:
+        usual_count = count.mean()
+    else:
+        counted = jnp.resize(present, count.shape).astype(count.dtype)
+        usual_count = jnp.sum(counted * count) / jnp.maximum(counted.sum(), 1)
+
+    # Hope grows with neglect: ln(the average count / one's own).
+    neglect = elementary.log(jnp.maximum((usual_count + 1) / (count + 1), 1))
     deviations = 1.5 + neglect / 3  # a tangent of √(2·neglect), the classical bonus, so never below
     within_the_noise = shrunk.likely + deviations * shrunk.spread
 
@@ -193,7 +247,8 @@ def _hopeful_means(shrunk: Shrunk, count: Vector, total: Vector, usual_count: Sc
     tries = jnp.maximum(count, 1)
     near_zero = jnp.maximum(1 - abs(total / tries) / (_NEAR_ZERO * shrunk.unit), 0)
     chance_of_success = near_zero * jnp.minimum(count, 1) * neglect / tries
-    return jnp.maximum(within_the_noise, chance_of_success * _UNSEEN_SUCCESS * shrunk.unit)
+    unseen_success = chance_of_success * _UNSEEN_SUCCESS * shrunk.unit
+    return shrunk.likely, jnp.maximum(within_the_noise, unseen_success)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -204,5 +259,6 @@ def _feed_the_starved(likely: Vector, hopeful: Vector, has_baseline: bool) -> Ve
     if has_baseline:  # someone who is always served starves their baseline of data
         starved += jnp.maximum((1 - hopeful) - _STARVED * (1 - likely), 0)
         moved = abs(hopeful - likely)
-    share = starved.sum() / jnp.maximum(moved.sum(), jnp.finfo(moved.dtype).eps)
+    starved, moved = elementary.sums(starved, moved)
+    share = starved / jnp.maximum(moved, jnp.finfo(moved.dtype).eps)
     return likely + jnp.minimum(share, 1) * (hopeful - likely)

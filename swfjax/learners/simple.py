@@ -55,6 +55,8 @@ class Fixed(Pytree):
 class Greedy(Pytree):
     """The best policy if every mean were its sample mean. It never explores on purpose."""
 
+    warm_up = True
+
     def init(self, n: int) -> Tally:
         """The state before any observation of n means."""
         return Tally.empty(check.whole("n", n))

@@ -8,7 +8,7 @@ from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Vector
 from swfjax.confidence import ConfidenceSequence, Stitched
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.learners.protocol import BASELINE, RESPONSE, Measured, Oracle
+from swfjax.learners.protocol import BASELINE, RESPONSE, Measured, Oracle, relaxed_update
 
 
 class UCB(Pytree):
@@ -23,6 +23,7 @@ class UCB(Pytree):
     """
 
     cs: ConfidenceSequence
+    warm_up = True
 
     def __init__(self, cs: ConfidenceSequence | None = None) -> None:
         cs = Stitched() if cs is None else cs
@@ -67,9 +68,4 @@ class UCB(Pytree):
 
     def update_relaxed(self, state: Any, counts: Vector, totals: Vector, squares: Vector) -> Any:
         """Learn from fractional observations, if `cs` has an `update_relaxed` of its own."""
-        if (update := SequenceExtras.get(self.cs, "update_relaxed")) is None:
-            raise ValueError(
-                "learner must be UCB(Stitched(...)), EmpiricalBayes, Greedy or Fixed with "
-                f"relaxed=True or `leap`: {type(self.cs).__name__} has no update_relaxed"
-            )
-        return update(state, counts, totals, squares)
+        return relaxed_update(self.cs)(state, counts, totals, squares)
