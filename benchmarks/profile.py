@@ -17,7 +17,7 @@ from benchmarks.common import (
     seconds,
     welfare,
 )
-from swfjax._cpu.seam import store
+from swfjax._cpu.primitives import store
 from swfjax._numerics.random import fold_in
 
 RUNS, REPEATS = 128, 3000

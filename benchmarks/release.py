@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import duel
 from benchmarks.common import FAMILIES, print_header, print_machine, print_row
 
-RELEASE = "2170036"
+RELEASE = "66cf25c"
 
 
 def unpack(commit: str, folder: Path) -> None:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from swfjax._base.jax_names import enable_x64
-from swfjax._cpu.seam import TRICKS_ARE_ON
+from swfjax._cpu.primitives import TRICKS_ARE_ON
 from swfjax.cli.compiler_effort import quicker_flags
 
 # The tests of the mathematics and the simulator, which `-m core` selects.

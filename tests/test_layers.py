@@ -83,7 +83,7 @@ def test_no_modules_load_each_other_in_a_circle():
     assert set(TopologicalSorter(IMPORTS).static_order()) == set(FILES)
 
 
-def test_the_cpu_is_reached_only_through_its_seam():
+def test_the_cpu_is_reached_only_through_its_decorators():
     assert {b for a, b in EDGES if part(b) == "_cpu" and part(a) != "_cpu"} == {"_cpu"}
     tuning = re.compile(
         r"\bstore\(|\bfence|optimization_barrier|platform_dependent|xla_metadata"

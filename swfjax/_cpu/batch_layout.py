@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu import jaxprs, seam
+from swfjax._cpu import jaxprs, primitives
 from swfjax._cpu.jaxprs import Flags, varying_results
 from swfjax._cpu.lanes import Lanes
-from swfjax._cpu.seam import attempt, is_on, on_a_batch
+from swfjax._cpu.primitives import attempt, is_on, on_a_batch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,7 +36,7 @@ def runs_last(function: Function, gpu_unroll: Callable[..., int] = lambda *_: 1)
         trace = jax.make_jaxpr(functools.partial(function, **static), return_shape=True)
         program, shapes = trace(*args)
         if attempt("runs_last", lambda: _can_be_batched(program)):
-            options = {"x64": seam.has_x64(), "unroll": gpu_unroll(*args)}
+            options = {"x64": primitives.has_x64(), "unroll": gpu_unroll(*args)}
             results = _bind(*leaves, program=program, mapped=(), sizes=(), **options)
         else:
             results = _as_function(program)(*leaves)
@@ -181,10 +181,10 @@ def _let_checkify_inside(primitive: Any) -> None:
     checkify.error_checks[primitive] = check
 
 
-def _set_up() -> seam.Primitive:
+def _set_up() -> primitives.Primitive:
     from jax.extend.core import jaxpr_as_fun  # noqa: F401 (even the plain form needs it)
 
-    primitive = seam.define(
+    primitive = primitives.define(
         "runs_last",
         eagerly=_runs_first,
         result_types=_result_types,
@@ -199,7 +199,7 @@ def _set_up() -> seam.Primitive:
 
 # It runs a `program` under nested vmaps, the outermost first. For each of them, `mapped` flags the
 # inputs that it maps, and `sizes` has its length. Their axes are in front of inputs and results.
-_runs_last: seam.Primitive | None = attempt("runs_last", _set_up)
+_runs_last: primitives.Primitive | None = attempt("runs_last", _set_up)
 
 
 # A small run compiled as one function, where XLA would launch each of its steps by itself.

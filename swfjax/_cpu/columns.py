@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._cpu.seam import is_on, store
+from swfjax._cpu.primitives import is_on, store
 
 # Small steps on a whole batch of runs, which the searches and a CPU's kernels share.
 
@@ -116,12 +116,17 @@ def fold(*parts: tuple[str, Array], axis: int = 0) -> list[Array]:
         padding = [(0, -n % size, 0), (0, 0, 0)]
         rows = [lax.pad(x, zero, padding) for x, zero in zip(rows, neutral, strict=True)]
         rows = [x.reshape(-1, size, x.shape[1]) for x in rows]
-        rows = store(lax.reduce(rows, neutral, combine, (1,)))
+        rows = lax.reduce(rows, neutral, combine, (1,))
     return lax.reduce(rows, neutral, combine, (0,))
 
 
-def sums_in_one_loop(like: Array, first: Array, second: Array, axis: int) -> list[Array]:
-    return fold(("sum", first), ("sum", second), axis=axis)
+def in_one_loop(kinds: tuple[str, ...]) -> Callable[..., list[Array]]:
+    """The kernel that takes one of these `kinds` of reduction of each array after the first."""
+
+    def reductions(like: Array, *terms: Array, axis: int) -> list[Array]:
+        return fold(*zip(kinds, terms, strict=True), axis=axis)
+
+    return reductions
 
 
 def _fold_one(kind: str, terms: Array, axis: int) -> Array:

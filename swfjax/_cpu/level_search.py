@@ -7,8 +7,16 @@ from jaxtyping import Array
 
 from swfjax._base import loops
 from swfjax._base.safe_arithmetic import sized
-from swfjax._cpu.columns import as_ordered_integers, fold, from_ordered_integers, inline, pack
-from swfjax._cpu.seam import store
+from swfjax._cpu.columns import (
+    as_ordered_integers,
+    fold,
+    from_ordered_integers,
+    inline,
+    larger,
+    pack,
+    smaller,
+)
+from swfjax._cpu.primitives import store
 
 # Water-filling by Newton's method, which costs a CPU a few O(n) passes and no sort.
 
@@ -40,8 +48,9 @@ def newton_fill(
     floats = jnp.finfo(k.dtype)
     start, k, sizes = store((start, k, sizes))
     opens = start < jnp.inf
-    full = store(jnp.where(opens, start + width, floats.min))
-    rate = store(jnp.where(full > start, 1 / (full - start), 0))
+    full = jnp.where(opens, start + width, floats.min)
+    # A trace too fast, so that each is surely full in the end. It is infinite for a width of 0.
+    rate = store((1 + 2 * floats.eps) / abs(full - start))
 
     def for_all(values: Array) -> Array:
         return jnp.expand_dims(values, axis)
@@ -50,9 +59,13 @@ def newton_fill(
         return "sum", sized(fractions, sizes)
 
     @inline
+    def uncapped(level: Array) -> Array:
+        return (for_all(level) - start) * rate
+
+    @inline
     def shares(level: Array) -> Array:
-        level = for_all(level)
-        return jnp.where(level <= start, 0, jnp.where(level >= full, 1, (level - start) * rate))
+        """0 × inf is NaN, which counts as empty."""
+        return smaller(larger(uncapped(level), jnp.zeros_like(start)), jnp.ones_like(start))
 
     @inline
     def is_wide(known: Array) -> Array:
@@ -69,7 +82,7 @@ def newton_fill(
         is_inside = (low < guess) & (guess < high) & (passes < _NEWTON_PASSES)
         level = store(jnp.where(is_inside, guess, _middle(low, high, passes)))
 
-        filling = jnp.where((start <= for_all(level)) & (for_all(level) < full), rate, 0)
+        filling = jnp.where((uncapped(level) >= 0) & (uncapped(level) < 1), rate, 0)
         mass, slope = fold(total(shares(level)), total(filling), axis=axis)
         # Any level is optimal for the mass that it holds, so one this close to k ends the search.
         slack, is_open = jnp.minimum(4 * floats.eps * k, 1e-3), is_wide(search.known)
@@ -88,12 +101,13 @@ def newton_fill(
         return (is_wide(search.known) & (search.passes < _NEWTON_PASSES + floats.bits)).any()
 
     # The first step is from level 0, as if shares were not held between 0 and 1.
+    is_gradual = opens & (rate < jnp.inf)
     low, high, capacity, mass, slope = fold(
         ("min", start),
         ("max", full),
         total(opens.astype(k.dtype)),
-        total(jnp.where(opens, -start * rate, 0)),
-        total(rate),
+        total(jnp.where(is_gradual, -start * rate, 0)),
+        total(jnp.where(is_gradual, rate, 0)),
         axis=axis,
     )
     high += 2 * floats.eps * jnp.abs(high) + floats.tiny
@@ -120,7 +134,32 @@ def _middle(low: Array, high: Array, passes: Array) -> Array:
     return jnp.where(passes < _NEWTON_PASSES, low / 2 + high / 2, in_list)
 
 
-# WPM's pivot by bisection, which most often takes no pass at all.
+def scale_and_cap(k: Array, rates: Array, *, axis: int) -> Array:
+    """The level for vessels that all start at 0: share out k, cap those that overflow, and repeat.
+
+    That is Newton's method from below. Every pass but the last caps at least one more vessel.
+    """
+    rates = store(rates)
+
+    @inline
+    def share_out(known: Array) -> Array:
+        level = known[0]
+        is_full = jnp.expand_dims(level, axis) * rates > 1
+        filling = jnp.where(is_full, 0, rates)
+        full, others, total, fastest = fold(
+            ("sum", is_full.astype(k.dtype)),
+            ("sum", (filling > 0).astype(k.dtype)),
+            ("sum", filling),
+            ("max", filling),
+            axis=axis,
+        )
+        level = jnp.where(total > 0, larger((k - full) / total, level), level)
+        level = jnp.where(k >= full + others, jnp.finfo(k.dtype).max, level)
+        return pack(level, level * fastest)
+
+    first = pack(jnp.zeros_like(k), jnp.full_like(k, jnp.inf))
+    return loops.while_loop(lambda known: (known[1] > 1).any(), share_out, first)[0]
+
 
 _REACH = 16
 
@@ -128,30 +167,29 @@ _REACH = 16
 def bisect_pivot(k: Array, values: Array, sizes: Array | None = None, *, axis: int) -> Array:
     """A number at most `_REACH` below the ⌈k⌉-th smallest finite value of each row.
 
-    With `sizes`, each value counts as that much.
+    With `sizes`, each value counts as that much. Most often the bisection takes no pass at all.
     """
 
-    @inline
-    def is_wide(ends: Array) -> Array:
-        low, high = ends
-        middle = low / 2 + high / 2
-        return (high - low > _REACH) & (low < middle) & (middle < high)
+    values = store(values)
 
     @inline
     def halve(ends: Array) -> Array:
+        """Both ends are always among the values."""
         low, high = ends
         middle = low / 2 + high / 2
-        is_below = values <= jnp.expand_dims(middle, axis)
-        enough = store(sized(is_below.astype(k.dtype), sizes)).sum(axis) >= k
+        is_below = values <= jnp.expand_dims(jnp.where(middle < high, middle, low), axis)
+        count, below, above = fold(
+            ("sum", sized(is_below.astype(k.dtype), sizes)),
+            ("max", jnp.where(is_below, values, -jnp.inf)),
+            ("min", jnp.where(is_below, jnp.inf, values)),
+            axis=axis,
+        )
+        is_wide = high - low > _REACH
         return pack(
-            jnp.where(is_wide(ends) & ~enough, middle, low),
-            jnp.where(is_wide(ends) & enough, middle, high),
+            jnp.where(is_wide & (count < k), above, low),
+            jnp.where(is_wide & ~(count < k), below, high),
         )
 
     finite = jnp.where(values < jnp.inf, values, -jnp.inf)
-    least, most = fold(("min", values), ("max", finite), axis=axis)
-    # The lower end must lie below every value.
-    first = pack(least - 2 * jnp.finfo(k.dtype).eps * jnp.abs(least) - 1, most)
-    low, high = loops.while_loop(lambda ends: is_wide(ends).any(), halve, first)
-    # Large floats lie further apart than the reach. The upper end is then the value itself.
-    return jnp.where(high - low > _REACH, high, low)
+    first = pack(*fold(("min", values), ("max", finite), axis=axis))
+    return loops.while_loop(lambda ends: (ends[1] - ends[0] > _REACH).any(), halve, first)[0]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from swfjax._base import loops
@@ -20,7 +21,7 @@ from swfjax._cpu.columns import (
     smaller,
     sums_by_row,
 )
-from swfjax._cpu.seam import is_on, store
+from swfjax._cpu.primitives import is_on, store
 from swfjax._cpu.sorting import argsort_columns, rows_of, sort_columns
 
 # The search for a price that Gini's oracles share. Every array has the runs on its last axis.
@@ -98,13 +99,14 @@ def search_price(means: Array, weights: Array, k: Array, budget: Array) -> tuple
     unit_costs = store(jnp.where(heights > 0, 1 / heights, 0))
     # Splitting equal means never gains anything, so no suffix may start among them.
     gains = store(jnp.where(heights > shift(heights, 1), accumulate(jnp.add, weights, -1), -1))
-    costs = accumulate(jnp.add, unit_costs, -1)
+    costs, bits = accumulate(jnp.add, unit_costs, -1), heights.view(f"int{8 * k.dtype.itemsize}")
 
     def best_plan(price: Array) -> Array:
-        profit = store(larger(gains - price[None] * costs, jnp.zeros_like(gains)))
+        # Floats of at least 0 are in the order of their bits, whose maximum is quicker.
+        profit = store(jnp.maximum((gains - price[None] * costs).view(bits.dtype), 0))
         # A suffix that beats 0 and all shorter ones is lifted to the mean of its first member.
-        is_lifted = profit > shift(accumulate(larger, profit, -1), -1)
-        return accumulate(larger, jnp.where(is_lifted, heights, 0), 1)
+        is_lifted = profit > shift(accumulate(lax.max, profit, -1), -1)
+        return accumulate(lax.max, jnp.where(is_lifted, bits, 0), 1).view(k.dtype)
 
     def cost_and_welfare(plan: Array) -> list[Array]:
         return fold(("sum", plan * unit_costs), ("sum", plan * weights))

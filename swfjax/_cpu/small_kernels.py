@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from swfjax._base import loops
 from swfjax._cpu.columns import inline, on_columns, pack, take
-from swfjax._cpu.seam import store, subroutine
+from swfjax._cpu.primitives import store, subroutine
 
 # A logarithm for positive numbers. XLA's own runs one number at a time.
 
@@ -22,11 +22,8 @@ _MANTISSAS = np.sqrt([0.5, 2])
 
 @inline
 def polynomial_log(x: Array, axis: int) -> Array:
-    """With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f).
-
-    It is one flat loop between fences, and so the same code for every call.
-    """
-    shape, x, info = x.shape, store(x).ravel(), jnp.finfo(x.dtype)
+    """With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f)."""
+    info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = x.view(integer)
     exponent = (bits - _MANTISSAS.astype(x.dtype).view(integer)[0]) >> info.nmant
@@ -35,7 +32,7 @@ def polynomial_log(x: Array, axis: int) -> Array:
     coefficients = _coefficients(degree=8 if info.bits == 32 else 20)
     rest = _horner([_horner(coefficients[j::3], f * f * f) for j in range(3)], f)
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (f + f * f * rest)
-    return store(jnp.where(x < jnp.inf, value, x)).reshape(shape)
+    return jnp.where(x < jnp.inf, value, x)
 
 
 def _horner(coefficients: Sequence[Any], x: Array) -> Array:
@@ -77,7 +74,8 @@ def _cipher(keys: Array, counters: Array) -> Array:
 
 
 # The rounding's tournament with the runs on the last axis, so that its last steps stay wide.
-# A match is one number: the pair's joint mass, negated if the left one comes first.
+# A match is one number: twice the pair's joint mass, negated if the left one comes first. So its
+# highest bit says who comes first, and the next whether the pair is sure of a resource.
 
 # Steps with fewer matches repeat them to fill this many rows, and so share one compiled loop.
 _FEWEST_ROWS = 8
@@ -101,11 +99,11 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
 
     is_whole = jnp.minimum(masses, 1 - masses) <= slack[None]
     wins_the_final = jnp.where(is_whole, 0.5, coins[:1]) < masses
-    served = jnp.where(wins_the_final, 1, jnp.zeros_like(masses))
+    served = -wins_the_final.astype(f"int{8 * policy.dtype.itemsize}")
     for step in range(0, len(matches), _STEPS_AT_ONCE):
         won = store(served) if step else served
         served = _hand_down(won, matches[step : step + _STEPS_AT_ONCE], step)
-    return jnp.where(jnp.isnan(masses[:1]), 0, served[:n])
+    return jnp.where((served[:n] < 0) & ~jnp.isnan(masses[:1]), 1, jnp.zeros_like(policy))
 
 
 @inline
@@ -113,12 +111,12 @@ def _play(left: Array, right: Array, coin: Array) -> Array:
     sure = left + right >= 1
     for_left, for_right = jnp.where(sure, 1 - right, left), jnp.where(sure, 1 - left, right)
     left_first = coin * (for_left + for_right) < for_left
-    return jnp.where(left_first, -(left + right), left + right)
+    return jnp.where(left_first, -2 * (left + right), 2 * (left + right))
 
 
 @inline
 def _carried(match: Array) -> Array:
-    joint = jnp.abs(match)
+    joint = jnp.abs(match) / 2
     return jnp.where(joint >= 1, joint - 1, joint)
 
 
@@ -135,16 +133,16 @@ def _play_late(before: Array, coins: Array, size: Array) -> Array:
 def _hand_down(won: Array, matches: list[Array], first_step: int) -> Array:
     """Who is served some steps further from the final. Each follows its own path there.
 
-    Marks stay floats of 0 and 1: loops that mix floats and booleans run slowly.
+    They are marked by the highest bit of an integer: loops of booleans run slowly.
     """
     size = max(len(won), 2 ** (first_step + len(matches)))
     row = (np if size <= 64 else jnp).arange(size, dtype=np.int32)[:, None]
     served = jnp.tile(won, (size // len(won), 1))
     for step, match in enumerate(matches, first_step):
-        is_right = (row & 2**step > 0).astype(won.dtype)
-        match = jnp.tile(match, (size // len(match), 1))
-        first = jnp.where(match < 0, 1 - is_right, is_right)
-        served = jnp.where(jnp.abs(match) >= 1, served + first - served * first, served * first)
+        is_right = (row & 2**step > 0).astype(won.dtype) << (8 * won.dtype.itemsize - 1)
+        match = jnp.tile(match.view(won.dtype), (size // len(match), 1))
+        first, sure = match ^ is_right, match << 1
+        served = (served & first) | (sure & (served | first))
     return served
 
 

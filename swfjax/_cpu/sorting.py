@@ -18,7 +18,7 @@ from swfjax._cpu.columns import (
     take,
     take_rows,
 )
-from swfjax._cpu.seam import store, subroutine
+from swfjax._cpu.primitives import store, subroutine
 
 _FEWEST_RUNS = 8
 _COUNTED_UP_TO = 128

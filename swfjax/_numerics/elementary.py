@@ -1,6 +1,8 @@
 """Logarithms, sums, sorts and two ratios that are 0/0 at zero, each with its derivative."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +19,12 @@ SERIES_RADIUS = 0.25
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """`jnp.log` of numbers above 0, to two units in the last place. It keeps inf and NaN."""
-    return _log(x)
+    return _cpu.stage(fused_log)(x)
 
 
 log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
-_log = _cpu.replaced_by(_cpu.polynomial_log, flattens=True)(jnp.log)
+# With no derivative, and in one loop with whatever reads it.
+fused_log = _cpu.replaced_by(_cpu.polynomial_log)(jnp.log)
 
 
 def finite_log(x: Array) -> Array:
@@ -51,9 +54,9 @@ def horner(coefficients: list[float], x: Array) -> Array:
 
 
 @jax.custom_jvp
-def sums(first: Array, second: Array) -> tuple[Array, Array]:
+def sums(first: Array, second: Array) -> tuple[Array, ...]:
     """The sum of each of two vectors."""
-    return _sums(jnp.zeros((), first.dtype), first, second)
+    return reductions(("sum", first), ("sum", second))
 
 
 @sums.defjvp
@@ -61,10 +64,20 @@ def _sums_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return sums(*primals), (tangents[0].sum(), tangents[1].sum())
 
 
-@_cpu.replaced_by(_cpu.sums_in_one_loop, results=2)
-def _sums(like: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """`like` gives the results their shape."""
-    return first.sum(), second.sum()
+def reductions(*parts: tuple[str, Array]) -> tuple[Array, ...]:
+    """The "sum" or "max" of each of two or more vectors, with no derivative."""
+    kinds, vectors = zip(*parts, strict=True)
+    return _reducer(kinds)(jnp.zeros((), vectors[0].dtype), *vectors)
+
+
+@functools.cache
+def _reducer(kinds: tuple[str, ...]) -> Callable[..., tuple[Array, ...]]:
+    @_cpu.replaced_by(_cpu.in_one_loop(kinds), results=len(kinds))
+    def reduce(like: Array, *vectors: Array) -> list[Array]:
+        """`like` gives the results their shape."""
+        return [getattr(vector, kind)() for kind, vector in zip(kinds, vectors, strict=True)]
+
+    return reduce
 
 
 @jax.custom_jvp

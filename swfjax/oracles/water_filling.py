@@ -1,6 +1,5 @@
 """Water-filling: p = clip((level − start) / width, floor, cap), at the level where Σp = k."""
 
-import functools
 from typing import TypeAlias
 
 import jax
@@ -39,14 +38,26 @@ def water_fill(
     return limits.policy(_fractions(start, width, left, limits.room, method))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def fill_in_proportion(rates: Vector, k: Scalar, method: str) -> Vector:
+    """`water_fill` where all start at 0, and widths are 1 / rates. It has no derivative."""
+    shares = _level_from_zero(k, rates, method=method) * lax.stop_gradient(rates)
+    return jnp.where(shares > 1 - 4 * jnp.finfo(k.dtype).eps, 1, shares)
+
+
+@_cpu.replaced_by(_cpu.scale_and_cap)
+def _level_from_zero(k: Scalar, rates: Vector) -> Scalar:
+    """If the j fastest are full, the others share k − j. The highest such level is right."""
+    totals, full = jnp.cumsum(jnp.sort(rates)), jnp.arange(len(rates), dtype=k.dtype)[::-1]
+    level = jnp.where(totals > 0, (k - full) / totals, 0).max()
+    return jnp.where(k >= jnp.sum(rates > 0, dtype=k.dtype), jnp.finfo(k.dtype).max, level)
+
+
 def _fractions(
     start: Vector, width: Vector, k: Scalar, sizes: Vector | None, method: str
 ) -> Vector:
     """How full each vessel is, from 0 to 1. When full it holds its size, or 1 if None."""
-    if sizes is None:
-        return _fill(start, width, k, method=method)
-    return _fill(start, width, k, sizes, method=method)
+    vessels = (start, width, k) if sizes is None else (start, width, k, sizes)
+    return with_slopes(_fill(*vessels, method=method), start, width, k, sizes)
 
 
 @_cpu.replaced_by(_cpu.newton_fill)
@@ -128,11 +139,19 @@ def _mix(fractions: Array, k: Scalar, sizes: Vector | None) -> Vector:
     return jnp.minimum(reached.max(0), 1)
 
 
-@_fractions.defjvp
-def _fractions_jvp(method: str, primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+@jax.custom_jvp
+def with_slopes(
+    fractions: Vector, start: Vector, width: Vector, k: Scalar, sizes: Vector | None
+) -> Vector:
+    """The `fractions` to which k fills these vessels, given their derivative."""
+    return fractions
+
+
+@with_slopes.defjvp
+def _with_slopes_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     """Vessels that are partly full share one level and a fixed sum; the others do not move."""
-    (start, width, k, sizes), (d_start, d_width, d_k, d_sizes) = primals, tangents
-    fractions = _fractions(start, width, k, sizes, method)
+    (_, start, width, k, sizes), (_, d_start, d_width, d_k, d_sizes) = primals, tangents
+    fractions = with_slopes(*primals)
     partial = (fractions > 0) & (fractions < 1)
     if sizes is not None:
         # A vessel of no size can absorb nothing. It holds the same whatever its fraction, which

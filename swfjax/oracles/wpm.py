@@ -14,7 +14,7 @@ from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Flag, Mask, Scalar, Vector
 from swfjax._numerics.elementary import finite_log
 from swfjax.oracles.problem import Problem
-from swfjax.oracles.water_filling import water_fill
+from swfjax.oracles.water_filling import fill_in_proportion, water_fill, with_slopes
 from swfjax.welfare import WPM
 
 
@@ -27,23 +27,34 @@ def policy(problem: Problem, useful: Mask, method: str) -> Vector:
     log_priority = finite_log(swf.weights) + finite_log(gain)
     log_full = finite_log(top) - inverse(1 - swf.q) * log_priority
 
+    # With no baseline or limits, shares are in proportion to rates until they are full. Then q = 1
+    # is just so steep a case that each in the queue is full before the next has anything.
+    floats, is_proportional = jnp.finfo(k.dtype), base is None and limits is None
+    queue = jnp.where(linear & is_proportional, -log_priority * floats.eps**-2, log_full)
+    queue = jnp.where(useful, queue, jnp.inf)
+
     # The levels at which vessels are full overflow as q nears 1. Only those near the k-th matter,
     # so measure from there.
-    queue = jnp.where(useful, log_full, jnp.inf)
     if limits is None:
         pivot = _kth_smallest(k, queue, method=method)
     else:
         # With nothing left to pour, what matters is the first vessel that has room.
-        left = jnp.maximum(k - limits.floor.sum(), jnp.finfo(k.dtype).tiny)
+        left = jnp.maximum(k - limits.floor.sum(), floats.tiny)
         pivot = _kth_smallest(left, queue, jnp.where(useful, limits.room, 0), method=method)
-    reach = math.log(jnp.finfo(k.dtype).max) / 2
-    full = jnp.exp(jnp.clip(log_full - jnp.where(jnp.isfinite(pivot), pivot, 0), -reach, reach))
+    pivot, reach = jnp.where(jnp.isfinite(pivot), pivot, 0), math.log(floats.max) / 2
+    full = jnp.exp(jnp.clip(log_full - pivot, -reach, reach))
     if base is None:
         start, width = jnp.zeros_like(full), full
     else:
         start, width = full * (base / top), full * (gain / top)
     start, width = jnp.where(linear, -log_priority, start), jnp.where(linear, 0, width)
-    return water_fill(jnp.where(useful, start, jnp.inf), width, k, method, limits=limits)
+    start = jnp.where(useful, start, jnp.inf)
+    if not is_proportional:
+        return water_fill(start, width, k, method, limits=limits)
+
+    rates = jnp.exp(jnp.clip(pivot - queue, -reach, reach))
+    rates = jnp.where(queue - pivot < jnp.where(linear, reach, jnp.inf), rates, 0)
+    return with_slopes(fill_in_proportion(rates, k, method), start, width, k, None)
 
 
 @_cpu.replaced_by(_cpu.bisect_pivot)

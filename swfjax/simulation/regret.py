@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Scalar, Vector
@@ -83,19 +84,23 @@ class Optimum(NamedTuple):
         if self.policy is None:
             return jnp.maximum(self.welfare - problem.welfare(policy), 0)
         moved, eps = policy - self.policy, jnp.finfo(policy.dtype).eps
-        overspent, distance = elementary.sums(moved, abs(moved))
         if family_of(problem.swf) == Gini.exact_family:
             changes = problem.gain * moved
             utilities = self.origin + changes
             by_rank = problem.swf.weights * (elementary.sort(utilities) - self.ranked)
             lost_digits = changes - (utilities - self.origin)
-            change = jnp.sum(by_rank + self.importance * lost_digits)
+            change, overspent, distance = elementary.reductions(
+                ("sum", by_rank + self.importance * lost_digits),
+                ("sum", moved),
+                ("sum", abs(moved)),
+            )
         elif family_of(problem.swf) == WPM.exact_family:
-            logs = _log_ratios(problem, policy, self)
-            change = self.welfare * jnp.expm1(self._kolm_mean(logs, problem.swf.q))
-            change = jnp.where(self.welfare == 0, 0, change)
+            logs = self._log_ratios(problem, policy)
+            change, overspent, distance = self._kolm_mean(logs, problem.swf.q, moved)
+            change = jnp.where(self.welfare == 0, 0, self.welfare * jnp.expm1(change))
         else:
-            change = self._kolm_mean(problem.gain * moved, problem.swf.q)
+            changes = problem.gain * moved
+            change, overspent, distance = self._kolm_mean(changes, problem.swf.q, moved)
         # A sum that misses k by rounding error still serves k. One that misses it by more pays.
         is_rounding = abs(overspent) <= sum_tolerance(self.policy.sum())
         shortfall = jnp.where(is_rounding, self.price * overspent, 0) - change
@@ -103,29 +108,34 @@ class Optimum(NamedTuple):
         shortfall = jnp.where(shortfall < 16 * eps * self.price * distance, 0, shortfall)
         return check.nan_unless(~jnp.isnan(distance + self.welfare), shortfall)
 
-    def _kolm_mean(self, changes: Vector, q: Scalar) -> Scalar:
-        """log(Σ importance·exp(q·changes)) / q, which keeps its digits where they are small."""
+    def _kolm_mean(self, changes: Vector, q: Scalar, moved: Vector) -> tuple[Scalar, ...]:
+        """log(Σ importance·exp(q·changes)) / q, which keeps its digits where they are small.
+
+        The sums of `moved` and of its sizes follow, as they cost nothing in the same two passes.
+        """
         q, floats = _finite(q), jnp.finfo(changes.dtype)
         over_q = 1 / jnp.where(q == 0, 1, q)
         # Beyond this ceiling the largest terms drown the importances, so all may be scaled down.
         exponents, ceiling = self.log_importance + q * changes, np.log(floats.max) / 3
-        shift = jnp.maximum(exponents.max() - ceiling, 0)
+        largest, overspent = elementary.reductions(("max", exponents), ("sum", moved))
+        shift = jnp.maximum(largest - ceiling, 0)
         terms = jnp.exp(jnp.minimum(exponents - shift, ceiling))
         is_small = (abs(q * changes) < elementary.SERIES_RADIUS) & (self.importance > 0)
-        series = changes * elementary.exprel_near_zero(jnp.where(is_small, q * changes, 0))
+        series = changes * elementary.exprel_near_zero(q * changes)
         rises = jnp.where(is_small, self.importance * series, (terms - self.importance) * over_q)
-        rise = rises.sum()
-        return shift * over_q + rise * elementary.logrel(jnp.maximum(q * rise, floats.eps - 1))
+        rise, distance = elementary.reductions(("sum", rises), ("sum", abs(moved)))
+        mean = shift * over_q + rise * elementary.logrel(jnp.maximum(q * rise, floats.eps - 1))
+        return mean, overspent, distance
 
-
-def _log_ratios(problem: Problem, policy: Vector, optimum: Optimum) -> Vector:
-    """The logarithm of each utility over its origin."""
-    per_origin = 1 / optimum.origin
-    changes = problem.gain * (policy - optimum.policy) * per_origin
-    is_near = (abs(changes) < 0.25) & (optimum.importance > 0)
-    ratios = jnp.where(is_near, 1 + changes, problem.utilities(policy) * per_origin)
-    lost_digits = jnp.where(is_near, changes - (ratios - 1), 0)
-    return jnp.where(ratios > 0, elementary.log(ratios) + lost_digits, -_HUGE)
+    @_cpu.stage
+    def _log_ratios(self, problem: Problem, policy: Vector) -> Vector:
+        """The logarithm of each utility over its origin."""
+        per_origin = 1 / self.origin
+        changes = problem.gain * (policy - self.policy) * per_origin
+        is_near = (abs(changes) < 0.25) & (self.importance > 0)
+        ratios = jnp.where(is_near, 1 + changes, problem.utilities(policy) * per_origin)
+        lost_digits = jnp.where(is_near, changes - (ratios - 1), 0)
+        return jnp.where(ratios > 0, elementary.fused_log(ratios) + lost_digits, -_HUGE)
 
 
 def _finite(q: Scalar) -> Scalar:

@@ -1,4 +1,4 @@
-"""The seam, and each kernel against NumPy or against the plain function that it stands in for."""
+"""The primitives, and each kernel against NumPy or the plain function that it stands in for."""
 
 from functools import partial
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from swfjax._cpu import seam
+from swfjax._cpu import primitives
 
 # What is taken away, and whether a trick is lost with it.
 REMOVALS = {
@@ -28,7 +28,7 @@ REMOVALS = {
 @pytest.fixture(scope="module")
 def outcomes():
     script = Path(__file__).with_name("without_a_name.py")
-    environment = {**os.environ, seam.SWITCH: "on"}
+    environment = {**os.environ, primitives.SWITCH: "on"}
     printed = subprocess.check_output([sys.executable, script, *REMOVALS], env=environment)
     return json.loads(printed)
 
@@ -38,7 +38,7 @@ def outcomes():
 def test_a_missing_name_costs_at_most_one_warning(name, outcomes):
     assert outcomes[name]["error"] < 1e-5
     assert len(outcomes[name]["warnings"]) == REMOVALS[name]
-    assert all(seam.SWITCH in message for message in outcomes[name]["warnings"])
+    assert all(primitives.SWITCH in message for message in outcomes[name]["warnings"])
 
 
 @pytest.mark.slow
@@ -48,13 +48,13 @@ def test_the_switch_leaves_only_the_primitives_of_jax():
         "print(jax.make_jaxpr(lambda key: sj.simulate(key, sj.WPM([1, 1], -2), everyone, 1, 5))"
         "(jax.random.key(0)))"
     )
-    environment = {**os.environ, seam.SWITCH: "off"}
+    environment = {**os.environ, primitives.SWITCH: "off"}
     text = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
     assert "sort" in text
     assert not any(name in text for name in ("fence", "subroutine", "_or_kernel", "runs_last"))
 
 
 def test_a_misspelt_switch_is_refused(monkeypatch):
-    monkeypatch.setenv(seam.SWITCH, "of")
+    monkeypatch.setenv(primitives.SWITCH, "of")
     with pytest.raises(ValueError, match='SWFJAX_CPU_TRICKS must be "on" or "off"'):
-        seam._read_switch()
+        primitives._read_switch()

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from swfjax._cpu import seam
+from swfjax._cpu import primitives
 from swfjax.confidence import Betting, EmpiricalBernstein, Joint, Stitched
 from swfjax.populations import Bernoulli, Beta
 
@@ -113,7 +113,7 @@ def plain_betting(values, n, grid):
 @pytest.mark.parametrize("kernel", ["on", "off"])
 def test_settling_bets_in_batches_changes_no_bound(kernel, float64, monkeypatch):
     monkeypatch.setattr(
-        seam, "SWITCHED_OFF", {"due_rows", "due_values"} if kernel == "off" else set()
+        primitives, "SWITCHED_OFF", {"due_rows", "due_values"} if kernel == "off" else set()
     )
     rng, cs, shape = np.random.default_rng(0), Betting(grid=200), (2, 250, 9)
     served = rng.random(shape) < np.linspace(0.1, 1, 9)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import swfjax as sj
-from swfjax._cpu.seam import TRICKS_ARE_ON
+from swfjax._cpu.primitives import TRICKS_ARE_ON
 from swfjax.oracles.exact import has_exact_oracle
 from swfjax.oracles.water_filling import _suffix_sums, water_fill
 

@@ -1,4 +1,4 @@
-"""How a trick enters JAX: its switch, the primitive behind it, and the decorators."""
+"""Custom JAX primitives that lower differently for a CPU, with their decorators and switch."""
 
 import dataclasses
 import functools
