@@ -4,23 +4,35 @@ The table holds the quantile function at knots that crowd quadratically towards 
 draw interpolates between two of them.
 """
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from swfjax import _cpu
+from swfjax._base.checks import is_traced
 from swfjax._base.types import Scalar, Vector
 
 CELLS = 512
 _GRID = 2048
+_NUMPY_UP_TO = 2048  # for so few individuals, NumPy is done before XLA would have compiled
 
 Table = Float[Array, "n knots"]
 
 
-@jax.jit
 def tabulate(a: Vector, b: Vector) -> Table:
-    return lax.map(lambda ab: _quantiles(*ab), lax.stop_gradient((a, b)))
+    if is_traced((a, b)) or len(a) > _NUMPY_UP_TO:
+        return _tabulate_compiled(a, b)
+    shapes = np.array([a, b], float).T
+    return jnp.asarray(np.array([_quantiles(np, *pair) for pair in shapes], a.dtype))
+
+
+@jax.jit
+def _tabulate_compiled(a: Vector, b: Vector) -> Table:
+    return lax.map(lambda ab: _quantiles(jnp, *ab), lax.stop_gradient((a, b)))
 
 
 @_cpu.stage
@@ -45,50 +57,51 @@ def _cell(position: Vector) -> tuple[Array, Vector]:
     return index.astype(jnp.uint32), position - cell.astype(position.dtype)
 
 
-def _quantiles(a: Scalar, b: Scalar) -> Float[Array, " knots"]:
+def _quantiles(xp: ModuleType, a: Scalar, b: Scalar) -> Float[Array, " knots"]:
     """Integrate the density of the logit, which is smooth and log-concave whatever a and b."""
-    mode, deviation = jnp.log(a / b), jnp.sqrt(1 / a + 1 / b)
-    offsets, stretch = _grid(a, b, deviation)
-    density = _density(a, b, offsets, stretch)
-    cdf = jnp.cumsum(jnp.pad(density[1:] + density[:-1], (1, 0)))
+    mode, deviation = xp.log(a / b), xp.sqrt(1 / a + 1 / b)
+    offsets, stretch = _grid(xp, a, b, deviation)
+    density = _density(xp, a, b, offsets, stretch)
+    cdf = xp.cumsum(xp.pad(density[1:] + density[:-1], (1, 0)))
 
-    half = 2 * (jnp.arange(CELLS // 2 + 1, dtype=a.dtype) / CELLS) ** 2
-    levels = jnp.concatenate([half, 1 - half[-2::-1]])
-    knots = jax.nn.sigmoid(mode + jnp.interp(levels.clip(1e-6, 1 - 1e-6), cdf / cdf[-1], offsets))
+    half = 2 * (xp.arange(CELLS // 2 + 1, dtype=a.dtype) / CELLS) ** 2
+    levels = xp.concatenate([half, 1 - half[-2::-1]])
+    logits = mode + xp.interp(levels.clip(1e-6, 1 - 1e-6), cdf / cdf[-1], offsets)
+    knots = xp.exp(-xp.logaddexp(0, -logits))
 
     # A cell's draws lean to its inner end, where knots are sparser: Simpson's rule is exact.
-    inner = jnp.abs(jnp.arange(CELLS + 1, dtype=a.dtype) - CELLS / 2)
+    inner = xp.abs(xp.arange(CELLS + 1, dtype=a.dtype) - CELLS / 2)
     pull = 4 * (CELLS / 2 - inner) / CELLS**2
-    mass = jnp.pad(2 * pull[:-1] + pull[1:], (0, 1)) + jnp.pad(pull[:-1] + 2 * pull[1:], (1, 0))
+    mass = xp.pad(2 * pull[:-1] + pull[1:], (0, 1)) + xp.pad(pull[:-1] + 2 * pull[1:], (1, 0))
     # Nudge the table, ends aside, so that its mean is the Beta's own.
     bend = knots * (1 - knots)
-    error = jnp.sum(mass / 6 * (a / (a + b) - knots))
-    return knots + bend * jnp.clip(error / jnp.maximum(jnp.sum(mass / 6 * bend), 1e-30), -1, 1)
+    error = xp.sum(mass / 6 * (a / (a + b) - knots))
+    return knots + bend * xp.clip(error / xp.maximum(xp.sum(mass / 6 * bend), 1e-30), -1, 1)
 
 
 @_cpu.stage
-def _grid(a: Scalar, b: Scalar, deviation: Scalar) -> tuple[Array, Array]:
+def _grid(xp: ModuleType, a: Scalar, b: Scalar, deviation: Scalar) -> tuple[Array, Array]:
     """Offsets from the mode, which spread out towards the tails, and their relative spacing."""
-    unit = jnp.minimum(deviation, 1)
-    grid = _even_grid(*(jnp.arcsinh((8 * deviation + 16 / shape) / unit) for shape in (a, b)))
-    return unit * jnp.sinh(grid), jnp.cosh(grid)
+    unit = xp.minimum(deviation, 1)
+    grid = _even_grid(xp, *(xp.arcsinh((8 * deviation + 16 / shape) / unit) for shape in (a, b)))
+    return unit * xp.sinh(grid), xp.cosh(grid)
 
 
 @_cpu.stage
-def _even_grid(below: Scalar, above: Scalar) -> Array:
-    return jnp.linspace(-below, above, _GRID)
+def _even_grid(xp: ModuleType, below: Scalar, above: Scalar) -> Array:
+    return xp.linspace(-below, above, _GRID)
 
 
 @_cpu.stage
-def _density(a: Scalar, b: Scalar, offsets: Array, stretch: Array) -> Array:
+def _density(xp: ModuleType, a: Scalar, b: Scalar, offsets: Array, stretch: Array) -> Array:
     # By symmetry, work from the rarer side, whose share keeps its digits.
-    rare, side = jnp.minimum(a, b), jnp.where(a < b, offsets, -offsets)
-    return jnp.exp(rare * side - (a + b) * _log_growth(rare / (a + b), side)) * stretch
+    rare, side = xp.minimum(a, b), xp.where(a < b, offsets, -offsets)
+    return xp.exp(rare * side - (a + b) * _log_growth(xp, rare / (a + b), side)) * stretch
 
 
 @_cpu.stage
-def _log_growth(share: Scalar, offset: Array) -> Array:
+def _log_growth(xp: ModuleType, share: Scalar, offset: Array) -> Array:
     """ln(1 − share + share·exp(offset)), without cancellation near the mode."""
-    near = jnp.log1p(share * jnp.expm1(jnp.minimum(offset, 1)))
-    far = jnp.logaddexp(jnp.log1p(-share), jnp.log(share) + offset)
-    return jnp.where(abs(offset) < 1, near, far)
+    near = xp.log1p(share * xp.expm1(xp.minimum(offset, 1)))
+    far = xp.logaddexp(xp.log1p(-share), xp.log(share) + offset)
+    return xp.where(abs(offset) < 1, near, far)

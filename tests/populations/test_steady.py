@@ -34,10 +34,12 @@ def test_beta_passes_kolmogorov_smirnov(dtype):
 
 
 @pytest.mark.slow
-def test_the_beta_table_has_the_documented_accuracy(dtype):
+@pytest.mark.parametrize("traced", [False, True])
+def test_the_beta_table_has_the_documented_accuracy(dtype, traced):
     shapes = [0.05, 0.3, 1, 5, 100, 10_000]
     a, b = (x.ravel() for x in np.meshgrid(shapes, shapes))
-    table = beta_table.tabulate(a.astype(dtype), b.astype(dtype))
+    tabulate = jax.jit(beta_table.tabulate) if traced else beta_table.tabulate
+    table = tabulate(a.astype(dtype), b.astype(dtype))
     levels = (np.arange(2**17) + 0.5) / 2**17
     look_up = jax.vmap(beta_table.look_up, (None, 0))
     values = np.asarray(look_up(table, np.tile(levels[:, None].astype(dtype), len(a))), float).T
