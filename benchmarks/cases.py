@@ -28,6 +28,7 @@ OPTIONS: dict[str, dict[str, Callable[[int], Any]]] = {
         "greedy": lambda n: sj.learners.Greedy(),
         "thompson": lambda n: sj.learners.Thompson(),
         "bayes": lambda n: sj.learners.EmpiricalBayes(),
+        "guarded": lambda n: sj.learners.Guarded(),
         "tracking": lambda n: sj.learners.Tracking(),
     },
     "serving": {"even": lambda n: "even"},

@@ -54,14 +54,14 @@ def horner(coefficients: list[float], x: Array) -> Array:
 
 
 @jax.custom_jvp
-def sums(first: Array, second: Array) -> tuple[Array, ...]:
-    """The sum of each of two vectors."""
-    return reductions(("sum", first), ("sum", second))
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each of two or more vectors."""
+    return reductions(*(("sum", vector) for vector in vectors))
 
 
 @sums.defjvp
-def _sums_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    return sums(*primals), (tangents[0].sum(), tangents[1].sum())
+def _sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
+    return sums(*primals), tuple(tangent.sum() for tangent in tangents)
 
 
 def reductions(*parts: tuple[str, Array]) -> tuple[Array, ...]:

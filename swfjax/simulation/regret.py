@@ -89,11 +89,8 @@ class Optimum(NamedTuple):
             utilities = self.origin + changes
             by_rank = problem.swf.weights * (elementary.sort(utilities) - self.ranked)
             lost_digits = changes - (utilities - self.origin)
-            change, overspent, distance = elementary.reductions(
-                ("sum", by_rank + self.importance * lost_digits),
-                ("sum", moved),
-                ("sum", abs(moved)),
-            )
+            terms = by_rank + self.importance * lost_digits
+            change, overspent, distance = elementary.sums(terms, moved, abs(moved))
         elif family_of(problem.swf) == WPM.exact_family:
             logs = self._log_ratios(problem, policy)
             change, overspent, distance = self._kolm_mean(logs, problem.swf.q, moved)
