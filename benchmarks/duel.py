@@ -20,6 +20,7 @@ import jax
 import swfjax as sj
 from benchmarks import cases
 from benchmarks.common import compile_runs
+from swfjax._cpu import SWITCHED_OFF
 
 CHECKOUT = Path(__file__).parents[1]
 Side = ProcessPoolExecutor
@@ -72,14 +73,11 @@ def prepare(
     runs: int = 128,
     horizon: int = 400,
     x64: bool = False,
-    without: Sequence[str] | None = None,
+    without: Sequence[str] = (),
 ) -> float:
     """On a side: compile a batch, `without` some CPU tricks. Returns the CPU seconds it took."""
-    if without is not None:
-        from swfjax._cpu import SWITCHED_OFF  # which release 0.1.0 lacks
-
-        SWITCHED_OFF.clear()
-        SWITCHED_OFF.update(without)
+    SWITCHED_OFF.clear()
+    SWITCHED_OFF.update(without)
     jax.config.update("jax_enable_x64", x64)
     family, options = cases.parse(case, n)
     population, options = jax.block_until_ready((sj.populations.standard(n), options))
@@ -93,11 +91,15 @@ def prepare(
 
 def microseconds(k: int, seconds: float = 1.0) -> float:
     """On a side: the CPU time of a round of one run, over as many calls as fit the `seconds`."""
-    calls, start, end = 0, time.process_time(), time.perf_counter() + seconds
+    calls, start, end = 0, _cpu_time(), time.perf_counter() + seconds
     while not calls or time.perf_counter() < end:
         jax.block_until_ready(_contestant.run(k))
         calls += 1
-    return 1e6 * (time.process_time() - start) / (calls * _contestant.rounds)
+    return 1e6 * (_cpu_time() - start) / (calls * _contestant.rounds)
+
+
+def _cpu_time() -> float:
+    return time.process_time() + os.times().children_user + os.times().children_system
 
 
 def _process_for(package: Path) -> Side:

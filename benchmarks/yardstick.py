@@ -1,8 +1,12 @@
-"""swfjax against what one would write without it: a Numba loop, plain JAX and cvxpy."""
+"""swfjax against its peers: a Numba loop, vectorised C, plain JAX and cvxpy."""
 
 import argparse
+import subprocess
+import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +38,14 @@ def prepare_loop(family: str, tabulated: bool = False, horizon: int = 10_000) ->
         return scalar_loop.regret(rng, FAMILIES.index(family), a, b, weights, Q, k, horizon, DELTA)
 
     _enter_once_compiled(run, horizon)
+
+
+def prepare_c(folder: Path, rounds: int = 32 * 50_000) -> None:
+    """It needs a C compiler. The program plays these `rounds` of WPM at q = −2."""
+    source, program = Path(__file__).with_name("vector_loop.c"), folder / "vector_loop"
+    flags = "-O3", "-march=native", "-ffast-math"
+    subprocess.run(["cc", *flags, source, "-o", program, "-lm"], check=True)
+    duel.enter(lambda k: subprocess.check_output([program, str(k)]), rounds)
 
 
 def prepare_plain_jax(exact_draws: bool, runs: int = 128, horizon: int = 50) -> None:
@@ -68,13 +80,13 @@ def race(
     sides: Sequence[duel.Side],
     ours: Preparation | None,
     theirs: Preparation | None,
-    budgets: Sequence[int] = (),
+    **options: Any,
 ) -> str:
     """A side whose preparation is None keeps its contestant."""
     pairs = zip(sides, (ours, theirs), strict=True)
     for task in [side.submit(prepare) for side, prepare in pairs if prepare]:
         task.result()
-    mine, other = duel.costs(sides, budgets=budgets)
+    mine, other = duel.costs(sides, **options)
     return f"{rounded(other / mine)}× ({rounded(mine)} / {rounded(other)} µs)"
 
 
@@ -88,6 +100,9 @@ def races(sides: Sequence[duel.Side], family: str) -> dict[str, str]:
         "The loop, at k = 1": race(sides, None, None, budgets=[1]),
         "The loop, drawing from our table": race(sides, None, partial(loop, tabulated=True)),
     }
+    with tempfile.TemporaryDirectory() as folder:
+        in_c = partial(prepare_c, Path(folder))
+        found["Vectorised C"] = race(sides, None, in_c, seconds=4) if family == "WPM" else ""
     for source, exact in (("our table", False), ("`jax.random.beta`", True)):
         plain = partial(prepare_plain_jax, exact)
         row = f"Plain JAX, drawing from {source}"
