@@ -2,12 +2,12 @@
 
 The problems are a seeded random family. A pair of a learner and a parameter passes if nine problems
 in ten are within 10% plus noise, and none is off by 25% beyond noise. Noise is two standard errors.
+A pair is dropped at its first failure, unless the library keeps it and refuses only that setting.
 """
 
 import argparse
 import collections
 import functools
-import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,12 +20,14 @@ from jax.flatten_util import ravel_pytree
 import swfjax as sj
 from benchmarks.common import print_header, print_row
 
-LEARNERS = ("ucb", "ucb-range", "ucb-bernstein", "bayes", "tracking", "greedy")
+LEARNERS = ("ucb", "ucb-range", "ucb-bernstein", "bayes", "tracking", "greedy", "thompson")
 PARAMETERS = ("q", "weights", "own", "population", "limits")
+KEPT = {"ucb": ("q", "weights", "own"), "ucb-range": ("q",), "bayes": ("q",), "tracking": ("q",)}
 
 # Batches of seeds are added until a standard error is this share of the slope, or the most are run.
-BATCH, WANTED, MOST_SLOPES, MOST_DIFFERENCES = 128, 0.04, 16, 64
-SETTLED = 0.07  # a standard error over this share of the slope leaves a problem unsettled
+BATCH, WANTED, MOST_SLOPES, MOST_DIFFERENCES = 128, 0.05, 16, 64
+# A standard error over these shares of the slope leaves a problem unsettled, or not worth going on.
+SETTLED, HOPELESS = 0.07, 0.2
 
 
 class Kind(NamedTuple):
@@ -44,14 +46,19 @@ class Kind(NamedTuple):
 
 
 KINDS = {
+    "limits": Kind(4, "WPM", 8, 150, has_limits=True),
     "wpm": Kind(0, "WPM", 10, 200, problems=10),
     "kolm": Kind(1, "Kolm", 6, 300),
     "gini": Kind(2, "Gini", 8, 200),
     "baseline": Kind(3, "WPM", 6, 200, has_baseline=True),
-    "limits": Kind(4, "WPM", 8, 150, has_limits=True),
     "even": Kind(5, "WPM", 8, 150, has_limits=True, serving="even", changes=True),
     "kolm-even": Kind(6, "Kolm", 6, 150, has_limits=True, serving="even", changes=True),
+    "kolm-limits": Kind(10, "Kolm", 6, 150, has_limits=True),
+    "kolm-even-only": Kind(11, "Kolm", 6, 150, serving="even"),
+    "gini-limits": Kind(12, "Gini", 6, 150, has_limits=True),
+    "gini-baseline": Kind(13, "Gini", 6, 150, has_baseline=True),
     "tiring": Kind(8, "WPM", 6, 150, tires=True),
+    "tiring-even": Kind(14, "WPM", 6, 150, serving="even", tires=True),
     "long": Kind(9, "WPM", 50, 2000, problems=4),
 }
 
@@ -90,14 +97,12 @@ def random_problem(name: str, place: int) -> tuple[dict[str, Any], dict[str, flo
     """The parameters, and the step of a difference in each.
 
     Aversion, which is 1 − q for WPM, is spread evenly in its logarithm over a kind's problems.
-    The first has none, so its welfare is a weighted mean and its policy jumps.
+    The first has next to none, so its welfare is a weighted mean and its policy jumps.
     """
     kind = KINDS[name]
     rng, n = np.random.default_rng([2027, kind.seed, place]), kind.n
     k = max(1, round(n * rng.uniform(0.1, 0.5)))
-    aversion = 0.06 * 150 ** ((place - rng.uniform()) / (kind.problems - 1)) if place else 0
-    if name != "wpm":  # as good as none, and q's tangent of 0 can share a program with the others
-        aversion = max(aversion, 1e-6)
+    aversion = 0.06 * 150 ** ((place - rng.uniform()) / (kind.problems - 1)) if place else 1e-6
     means, noise = rng.uniform(rng.uniform(0.1, 0.4), 0.9, n), rng.uniform(0.05, 0.4)
     is_yes_no = rng.uniform() < 0.4
     reach = 0 if is_yes_no else 2.5 * (noise + 0.02)
@@ -145,6 +150,7 @@ def learner_of(name: str, at: dict[str, Any]) -> Any:
         "bayes": let_through(sj.learners.EmpiricalBayes),
         "tracking": let_through(sj.learners.Tracking),
         "greedy": let_through(sj.learners.Greedy),
+        "thompson": let_through(sj.learners.Thompson),
     }[name]()
 
 
@@ -192,8 +198,8 @@ def programs(kind: Kind, learner: str) -> tuple[Callable, Callable]:
 class Mean:
     """A mean over seeds, to which batches can be added."""
 
-    def __init__(self, of_batch: Callable[[int], Any], most: int) -> None:
-        self.of_batch, self.most, self.batches = of_batch, most, []
+    def __init__(self, of_batch: Callable[[int], Any]) -> None:
+        self.of_batch, self.batches = of_batch, []
         self.add()
 
     def add(self) -> None:
@@ -201,8 +207,8 @@ class Mean:
         self.value = np.mean(self.batches)
         self.error = np.std(self.batches) / np.sqrt(np.size(self.batches))
 
-    def refine(self, wanted: float) -> bool:
-        if goes_on := self.error > wanted and len(self.batches) < self.most:
+    def refine(self, wanted: float, most: int) -> bool:
+        if goes_on := self.error > wanted and len(self.batches) < most:
             self.add()
         return goes_on
 
@@ -232,15 +238,11 @@ def best_order(kind: Kind, at: dict[str, Any]) -> list:
     return (ranks if kind.has_limits else ranks < at["k"]).tolist()
 
 
-def compared(name: str, learner: str, place: int, parameter: str) -> Result:
+def compared(name: str, learner: str, place: int, parameter: str, others: list[str]) -> Result:
+    """One program gives the slope in this `parameter` and in the `others`."""
     values, slopes = programs(KINDS[name], learner)
     at, steps = random_problem(name, place)
     (start, unravel), step = ravel_pytree(at[parameter]), steps[parameter]
-    # Parameters share a program where they can. At q = 1 even a tangent of 0 in q would give NaN.
-    if parameter == "q" and (name == "wpm" or learner != "ucb"):
-        others = ()
-    else:
-        others = PARAMETERS[1:] if name == "wpm" else PARAMETERS
     still = jax.tree.map(np.zeros_like, {each: at[each] for each in others})
 
     def slope_along(way: np.ndarray, batch: int) -> jax.Array:
@@ -268,12 +270,18 @@ def compared(name: str, learner: str, place: int, parameter: str) -> Result:
         start += step * way
         at[parameter] = unravel(start)
 
-    slope = Mean(functools.partial(slope_along, way), MOST_SLOPES)
-    difference = Mean(functools.partial(difference_along, way, 0), MOST_DIFFERENCES)
-    while slope.refine(wanted := WANTED * abs(difference.value)) | difference.refine(wanted):
-        excess = abs(slope.value - difference.value) - abs(difference.value) / 2
-        if excess > 5 * np.hypot(slope.error, difference.error):
-            break  # it has clearly failed
+    slope = Mean(functools.partial(slope_along, way))
+    difference = Mean(functools.partial(difference_along, way, 0))
+    while True:
+        size, error = abs(difference.value), np.hypot(slope.error, difference.error)
+        excess = abs(slope.value - difference.value) - size / 4
+        at_best = difference.error * np.sqrt(len(difference.batches) / MOST_DIFFERENCES)
+        if excess > 4 * error or at_best > HOPELESS * max(size, abs(slope.value)):
+            break  # it has clearly failed, or the seeds allowed could never settle it
+        effort = 4 if excess > error / 2 else 1  # what looks like a failure gets more seeds
+        grew = slope.refine(WANTED * size, effort * MOST_SLOPES)
+        if not difference.refine(WANTED * size, effort * MOST_DIFFERENCES) and not grew:
+            break
     error = np.hypot(slope.error, difference.error)
     found = Result(slope.value, difference.value, abs(difference.value) + 1e-9, error)
     if found.is_within(0.1) and found.noise <= SETTLED:
@@ -286,20 +294,20 @@ def compared(name: str, learner: str, place: int, parameter: str) -> Result:
     return found._replace(size=max(found.size, abs(below), abs(above))) if passes_zero else found
 
 
-def applies(name: str, learner: str, place: int, parameter: str) -> bool:
+def applies(name: str, learner: str, parameter: str) -> bool:
     return {
-        "q": KINDS[name].family != "Gini" and place > 0,
+        "q": KINDS[name].family != "Gini",
         "own": learner.startswith("ucb"),
         "limits": KINDS[name].has_limits,
     }.get(parameter, True)
 
 
-def measured(learner: str, parameter: str, name: str) -> list[Result]:
+def measured(learner: str, parameter: str, name: str, others: list[str]) -> list[Result]:
     """The problems of one kind, up to the first that fails."""
     results = []
     for place in range(KINDS[name].problems):
-        if applies(name, learner, place, parameter):
-            results.append(found := compared(name, learner, place, parameter))
+        if place > 0 or parameter != "q":  # the first problem is at the end of q's range
+            results.append(found := compared(name, learner, place, parameter, others))
             verdict = "" if found.is_within(0.1) else "off" if found.is_within(0.25) else "fails"
             q, slopes = random_problem(name, place)[0]["q"], (f"{x:.3g}" for x in found[:2])
             error = f"{found.error:.1%} ± {found.noise:.1%}"
@@ -331,12 +339,15 @@ def main() -> None:
 
     results = collections.defaultdict(dict)
     print_header("Learner", "In", "Problem", "q", "Slope", "Difference", "Error", "Verdict")
-    for learner, parameter in itertools.product(chosen.learners, chosen.parameters):
+    for learner in chosen.learners:
+        left = list(chosen.parameters)
         for name in chosen.kinds:
-            if found := measured(learner, parameter, name):
-                results[learner, parameter][name] = found
-                if name == "wpm" and not found[-1].is_within(0.25):
-                    break  # it fails with no option in use
+            shared = [parameter for parameter in left if applies(name, learner, parameter)]
+            for parameter in shared:
+                results[learner, parameter][name] = measured(learner, parameter, name, shared)
+                has_failed = not results[learner, parameter][name][-1].is_within(0.25)
+                if has_failed and parameter not in KEPT.get(learner, ()):
+                    left.remove(parameter)
     print_summary(results)
 
 

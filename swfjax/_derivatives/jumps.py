@@ -5,28 +5,23 @@ family, where someone's gain over their baseline crosses 0. Its own derivative m
 and is useless close to them, where one observation crosses a whole steep slope.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from swfjax._base import checks as check
+from swfjax import _cpu
 from swfjax._base.derivative_rules import scaled_tangent, tangent_only
 from swfjax._base.safe_arithmetic import inverse
-from swfjax._base.types import Scalar, Vector
+from swfjax._base.types import Mask, Scalar, Vector
 from swfjax._numerics import elementary
 from swfjax._numerics.elementary import finite_log
 from swfjax.oracles.gini import weights_by_rank
 from swfjax.oracles.optimum import Oracle
-from swfjax.oracles.problem import Problem
+from swfjax.oracles.problem import Problem, expected_utilities
 from swfjax.welfare import WPM, Gini, family_of
-
-SECOND_ORDER = (
-    "a run has no second derivative: the estimate of the first is right only to first order. "
-    "Take finite differences of the gradient."
-)
 
 
 class _UtilityRanges(NamedTuple):
@@ -45,89 +40,68 @@ class _UtilityRanges(NamedTuple):
 
 def policy_with_slopes(oracle: Oracle, problem: Problem, gain_step: Vector) -> Vector:
     """`oracle.policy`. `gain_step` is about how far one more observation moves each one's gain."""
-    swf, k, gain = problem.swf, problem.k, problem.gain
-    is_gini = family_of(swf) == Gini.exact_family
+    is_gini, gain = family_of(problem.swf) == Gini.exact_family, problem.gain
     # Gini's own derivative is right between its jumps. The others' is replaced.
     policy = oracle.policy(problem if is_gini else lax.stop_gradient(problem))
 
     floor, cap = problem.shares
-    base = jnp.zeros_like(gain) if problem.baseline is None else problem.baseline
+    base = 0 if problem.baseline is None else problem.baseline
     low, now, high = (lax.stop_gradient(base + gain * share) for share in (floor, policy, cap))
     ranges = _UtilityRanges(low, now, jnp.maximum(high, low), gain, gain_step)
-
-    if is_gini:
+    if not is_gini:
+        moved = _at_one_price(problem, policy, ranges)
+    elif problem.baseline is None and problem.limits is None:
         moved = _gini_jumps(weights_by_rank(problem), ranges)
     else:
-        is_low, is_high = policy <= floor, policy >= cap
-        with_limits = tangent_only(jnp.where(is_low, floor, jnp.where(is_high, cap, 0)))
-        spare = tangent_only(k) - with_limits.sum()
-        moved = _along_the_level(swf, ranges, base, policy, ~is_low & ~is_high, spare)
-        policy += with_limits
+        moved = _gini_jumps_by_layers(weights_by_rank(problem), ranges)
     if problem.has_baseline:
         # Whoever begins to gain takes what the others leave, up to their own cap.
         wanted = jnp.where(gain > 0, cap, floor)
-        jump = jnp.clip(k - (wanted.sum() - wanted) - floor, 0, cap - floor)
-        moved += _in_window(gain, gain_step) * lax.stop_gradient(jump) * tangent_only(gain)
-    return to_first_order(policy + moved)
+        jump = jnp.clip(problem.k - (wanted.sum() - wanted) - floor, 0, cap - floor)
+        moved += scaled_tangent(gain, _in_window(gain, gain_step) * jump)
+    return policy + moved
 
 
-@jax.custom_jvp
-def to_first_order(policy: Vector) -> Vector:
-    """The identity, which refuses a second derivative."""
-    return policy
-
-
-@to_first_order.defjvp
-def _to_first_order_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Vector, Vector]:
-    return check.forbid_derivative(primals[0], SECOND_ORDER), tangents[0]
-
-
-def _along_the_level(
-    swf: Any, ranges: _UtilityRanges, base: Vector, policy: Vector, is_free: Vector, spare: Any
-) -> Vector:
+def _at_one_price(problem: Problem, policy: Vector, ranges: _UtilityRanges) -> Vector:
     """Zero, with the derivative of the policy of WPM or Kolm, whose free shares have one price.
 
     The log of someone's price is ln(w·gain) − aversion·u(v), with u = ln for WPM and the identity
     for Kolm. If their whole range moves it less than their window, they jump at its middle.
     """
-    low, now, high, gain, gain_step = ranges
+    swf, (floor, cap), (low, now, high, gain, gain_step) = problem.swf, problem.shares, ranges
     is_power = family_of(swf) == WPM.exact_family
     aversion = 1 - swf.q if is_power else -swf.q
     # Dividing by max(1, aversion) makes the minimum an ordinary case.
-    is_mild = aversion < 1
-    on_utility, on_priority = (
-        jnp.where(is_mild, aversion, 1),
-        inverse(jnp.where(is_mild, 1, aversion)),
-    )
-    priority = on_priority * (finite_log(swf.weights) + finite_log(gain))
+    on_utility = jnp.where(aversion < 1, aversion, 1)
+    on_priority = inverse(jnp.where(aversion < 1, 1, aversion))
+    moving = on_priority * (finite_log(swf.weights) + finite_log(gain)), on_utility
+    held, on_priority, gain = lax.stop_gradient((moving, on_priority, gain))
 
-    def price_at(utilities: Vector) -> Vector:
+    def price_at(utilities: Vector, terms: tuple[Vector, Scalar] = held) -> Vector:
+        priority, on_utility = terms
         return priority - on_utility * (finite_log(utilities) if is_power else utilities)
 
-    def fall_at(utilities: Vector) -> Vector:
-        """How fast the price falls as the share grows."""
-        return on_utility * gain * (inverse(utilities) if is_power else 1)
-
-    window, room = lax.stop_gradient(
-        (on_priority * gain_step * inverse(gain), (high - low) * inverse(gain))
-    )
+    per_gain, middle = _cpu.stage(inverse)(gain), (low + high) / 2
+    window, room = on_priority * gain_step * per_gain, (high - low) * per_gain
     counts = (room > 0) & ((swf.weights > 0) | (on_priority == 0))
-    level = lax.stop_gradient(
-        _margin(price_at(now), window, (now - low) * inverse(high - low), counts)
-    )
+    margin = _margin(price_at(now), window, now - low, high - low, counts)
 
-    middle = lax.stop_gradient((low + high) / 2)
     # Windows are even in the price itself, whose log is far from even as a gain nears 0.
-    offset = -on_priority * jnp.expm1((level - price_at(middle)) * inverse(on_priority))
+    offset = -on_priority * jnp.expm1((margin - price_at(middle)) * inverse(on_priority))
     sudden_rate = room * _in_window(offset, window)
-    smooth_rate = inverse(jnp.maximum(fall_at(now), window * inverse(room)))
+    fall = on_utility * gain * (inverse(now) if is_power else 1)  # of the price, as a share grows
+    smooth_rate = inverse(jnp.maximum(fall, window * inverse(room)))
     # WPM's price is infinite at a utility of 0, so the very bottom of the range is left out.
     whole_fall = price_at(low + (high - low) / 20) - price_at(high)
-    is_sudden = (whole_fall < window) & (sudden_rate > 0)
+    is_sudden, is_free = (
+        (whole_fall < window) & (sudden_rate > 0),
+        (floor < policy) & (policy < cap),
+    )
     rate = jnp.where(is_sudden, sudden_rate, jnp.where(is_free, smooth_rate, 0))
-    share = lax.stop_gradient(jnp.where(is_sudden, (middle - base) * inverse(gain), policy))
-    moves = tangent_only(price_at(base + gain * share))
-    moved = _rebalanced(lax.stop_gradient(jnp.where(counts, rate, 0)), moves, 1, spare)
+
+    share = jnp.where(is_sudden, (floor + cap) / 2, policy)
+    moves = price_at(expected_utilities(share, problem.means, problem.baseline), moving)
+    moved = _rebalanced(jnp.where(counts, rate, 0), moves, cost=1)
     # At its end, q also turns the jumps into slopes, and no window accounts for that.
     return moved + scaled_tangent(swf.q, jnp.where(aversion == 0, jnp.nan, jnp.zeros_like(swf.q)))
 
@@ -140,50 +114,72 @@ def _along_the_level(
 _TRACE = 1e-4
 
 
-def _margin(price: Array, window: Array, bought: Array, among: Array) -> Scalar:
+def _margin(price: Vector, window: Vector, bought: Vector, size: Vector, among: Mask) -> Scalar:
     """A price between the last thing that is bought and the first that is left.
 
     It puts those two in their windows together, for just as long as makes one whole jump.
     """
-    last, last_window = _lowest(price, window, among & (bought > _TRACE))
-    negated, next_window = _lowest(-price, window, among & (bought < 1 - _TRACE))
-    return (last * next_window - negated * last_window) / (next_window + last_window)
+    of_bought = jnp.where(among & (bought > _TRACE * size), price, jnp.inf)
+    of_left = jnp.where(among & (bought < (1 - _TRACE) * size), price, -jnp.inf)
+    last, first = of_bought.min(), of_left.max()
+    last_window = jnp.where(of_bought == last, window, 0).max()
+    first_window = jnp.where(of_left == first, window, 0).max()
+    return (last * first_window + first * last_window) / (first_window + last_window)
 
 
-def _in_window(offset: Array, window: Array) -> Array:
+def _in_window(offset: Vector, window: Vector) -> Vector:
     """The density of a jump that is spread evenly over a window."""
     return lax.stop_gradient(jnp.where(abs(offset) < window / 2, inverse(window), 0))
 
 
-def _rebalanced(rate: Array, moves: Array, cost: Array | float, spare: Array | float = 0) -> Array:
-    """How shares follow their prices' `moves`, as the margin moves so that they spend `spare`."""
+def _rebalanced(rate: Vector, prices: Vector, cost: Vector | float) -> Vector:
+    """Zero, with how shares follow their prices, as the margin moves to keep their cost at k."""
+    rate, moves = _cpu.stage(lax.stop_gradient)(rate), tangent_only(prices)
     per_rate = inverse(jnp.sum(rate * cost))
-    return rate * (moves - jnp.sum(rate * cost * per_rate * moves) + spare * per_rate)
+    return rate * (moves - jnp.sum(rate * cost * per_rate * moves))
 
 
-def _lowest(price: Array, window: Array, among: Array) -> tuple[Scalar, Scalar]:
-    lowest = jnp.where(among, price, jnp.inf).min()
-    return lowest, jnp.where(among & (price == lowest), window, 0).max()
+# Gini's policy buys lifts, each of which raises a group of individuals, from the best price down
+# until k is spent. It jumps where two prices cross at the margin.
 
 
 def _gini_jumps(weights: Vector, ranges: _UtilityRanges) -> Vector:
-    """Zero, with the derivative of the jumps of Gini's policy, with no baseline or limits.
-
-    That policy buys lifts from the best price down, until k is spent. A lift raises a group of
-    neighbours in the order of means to the least of those means. It jumps where two prices cross.
-    """
+    """With no baseline or limits, a lift raises neighbours in the order of means to the least."""
     order = elementary.argsort(ranges.high)
     _, now, heights, gain, gain_step = jax.tree.map(lambda x: x[order], ranges)
     groups = _groups(weights, gain, gain_step)
     start = jnp.pad(heights, (1, 0))[groups.below]
-    rise = heights - start
-    price, window, cost = lax.stop_gradient((groups.price, groups.window, rise * groups.cost))
-    offset = price - _margin(price, window, (now - start) * inverse(rise), among=cost > 0)
-    rate = jnp.where(cost > 0, _in_window(offset, window), 0)
-    lifted = rise * _rebalanced(rate, tangent_only(groups.price), cost)
-    # Each individual rises with all the groups that they are in.
-    moved = jnp.cumsum(lifted.at[groups.end].add(-lifted, mode="drop")) * inverse(heights)
+    moved = _lifted(groups, now - start, heights - start) * inverse(heights)
     return jnp.zeros_like(moved).at[order].set(moved, unique_indices=True)
+
+
+def _gini_jumps_by_layers(weights: Vector, ranges: _UtilityRanges) -> Vector:
+    """Each layer of utility has its own lifts, among those who can reach it. That takes O(n³)."""
+    n, order = len(weights), elementary.argsort(ranges.gain)
+    low, now, high, gain, gain_step = jax.tree.map(lambda x: x[order], ranges)
+    levels = jnp.sort(jnp.concatenate([low, high]))
+    bottom, top = levels[:-1, None], levels[1:, None]
+    reaches = (low[None] <= bottom) & (high[None] >= top) & (top > bottom)
+    above = jnp.sum(low[None] >= top, axis=1, keepdims=True, dtype=jnp.int32)
+    ahead = above + lax.cumsum(reaches.astype(jnp.int32), axis=1, reverse=True)
+    worths = jnp.where(reaches, weights[(n - ahead).clip(0, n - 1)], 0)
+    groups = jax.vmap(_groups, (0, 0, None))(worths, jnp.where(reaches, gain[None], 0), gain_step)
+    rise = jnp.where(reaches & (groups.below == 0), top - bottom, 0)
+    # The layers are laid end to end, as they all have one margin.
+    groups = groups._replace(end=groups.end + n * jnp.arange(2 * n - 1, dtype=jnp.int32)[:, None])
+    lifted = _lifted(*jax.tree.map(jnp.ravel, (groups, now[None] - bottom, rise))).reshape(-1, n)
+    moved = jnp.where(reaches, lifted, 0).sum(0) * lax.stop_gradient(inverse(gain))
+    return jnp.zeros_like(moved).at[order].set(moved, unique_indices=True)
+
+
+def _lifted(groups: "_Groups", bought: Vector, rise: Vector) -> Vector:
+    """Zero, with the derivative of each utility, if so much of each group's `rise` is `bought`."""
+    price, window, cost = lax.stop_gradient((groups.price, groups.window, rise * groups.cost))
+    offset = price - _margin(price, window, bought, rise, among=cost > 0)
+    rate = jnp.where(cost > 0, _in_window(offset, window), 0)
+    lifted = rise * _rebalanced(rate, groups.price, cost)
+    # Each individual rises with all the groups that they are in.
+    return jnp.cumsum(lifted.at[groups.end].add(-lifted, mode="drop"))
 
 
 class _Groups(NamedTuple):

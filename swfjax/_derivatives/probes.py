@@ -16,8 +16,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from swfjax._base.derivative_rules import scaled_tangent
 from swfjax._base.types import Scalar, Vector
 
 # One probe may by chance have almost no part in the direction that grows. Two seldom both do.
@@ -43,8 +45,8 @@ class Probes(NamedTuple):
     @classmethod
     def start(cls, fractional: Any, n: int, rows: int, is_needed: bool) -> Self:
         """Where they are not needed they have no leaves, and nothing is held back."""
-        if not is_needed:  # empty arrays would keep a CPU from compiling a run as one function
-            return cls(None, jnp.zeros((1, rows)), jnp.zeros((1, n)))
+        if not is_needed:  # a CPU compiles a run best if it has no empty array and no matrix
+            return cls(None, jnp.zeros(()), jnp.zeros(()))
 
         def zeros(leaf: Any) -> Array | None:
             dtype, shape = jnp.result_type(leaf), jnp.shape(leaf)
@@ -60,12 +62,13 @@ class Probes(NamedTuple):
         """The policy's probes, and the share of the state's tangent that the policy may follow.
 
         One observation moves a probability by at most 1. A probe stands for about as many
-        observations as there have been, which for each individual are `counts`.
+        observations as there have been, which for each tracked mean are `counts`.
         """
         if self.leaves is None:
             return self.policy, jnp.ones(())
         moved = self._through(policy_of, state)
         moved = jnp.where(jnp.isfinite(moved), moved, 0)
+        counts = counts.reshape(-1, moved.shape[1]).min(0)
         kept = 1 / jnp.maximum(jnp.max(abs(moved) / (counts[None] + 1)), 1)
         return kept * moved, kept
 
@@ -73,26 +76,27 @@ class Probes(NamedTuple):
         self,
         update: Callable[[Any, Vector], Any],
         state: Any,
-        steps: Array,
+        steps_of: Callable[[Vector], Vector],
         chances: Vector,
         counts: Vector,
     ) -> tuple["Probes", Vector]:
         """The next probes, and the share of each row's tangent that is kept.
 
         `update(state, step)` is the next state, if each row gains `step` more observations. The
-        policy's probes give the rows these `steps`. Their `chances` of one set the probes going.
+        policy's probes give the rows their `steps_of`. Their `chances` of one set the probes going.
         """
         if self.leaves is None:
             return self, jnp.ones_like(counts)
         halves = [
             np.random.RandomState(seed).permutation(len(counts)) % 2 for seed in range(_PROBES)
         ]
+        steps = jax.vmap(steps_of)(self.policy)
         steps += jnp.asarray(2 * np.array(halves) - 1, chances.dtype) * chances[None]
         moved = self.counts + steps
         kept = 1 / jnp.maximum(abs(moved).max(0) / (_MOST_GROWTH * (counts + 1)), 1)
 
         def leaves_after(state: Any, step: Vector) -> list[Array | None]:
-            return self._probed(with_rows_damped(update(state, step), kept))
+            return self._probed(damped(update(state, step), kept))
 
         leaves = self._through(leaves_after, state, steps)
         return self._replace(leaves=leaves, counts=kept[None] * moved), kept
@@ -115,17 +119,14 @@ class Probes(NamedTuple):
         return each(self.leaves, *more)
 
 
-def damped(state: Any, kept: Scalar) -> Any:
-    """The same state, with `kept` times its tangent."""
-    return jax.tree.map(lambda leaf: _damped(leaf, kept) if is_traced_float(leaf) else leaf, state)
-
-
-def with_rows_damped(state: Any, kept: Vector) -> Any:
-    """The same state, with `kept` times the tangent of each row."""
+def damped(state: Any, kept: Scalar | Vector) -> Any:
+    """The same state, with `kept` times its tangent: one factor for all, or one for each row."""
 
     def of_leaf(leaf: Any) -> Any:
-        has_rows = is_traced_float(leaf) and len(kept) in leaf.shape
-        return _damped(leaf, by_row(kept, leaf)) if has_rows else leaf
+        if not is_traced_float(leaf) or (kept.ndim and len(kept) not in leaf.shape):
+            return leaf
+        factor = jnp.broadcast_to(by_row(kept, leaf) if kept.ndim else kept, leaf.shape)
+        return lax.stop_gradient(leaf) + scaled_tangent(leaf, factor.astype(leaf.dtype))
 
     return jax.tree.map(of_leaf, state)
 
@@ -139,11 +140,3 @@ def by_row(values: Vector, leaf: Array) -> Array:
 
 def is_traced_float(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-
-@jax.custom_jvp
-def _damped(values: Array, kept: Array) -> Array:
-    return values
-
-
-_damped.defjvps(lambda tangent, _, values, kept: kept.astype(tangent.dtype) * tangent, None)

@@ -28,11 +28,12 @@ from swfjax._base.derivative_rules import (
 from swfjax._base.observations import sampled_means
 from swfjax._base.safe_arithmetic import inverse
 from swfjax._base.types import Key, Mask, Vector
-from swfjax._derivatives.allowed import require_allowed
+from swfjax._derivatives.allowed import require_allowed, to_first_order
 from swfjax._derivatives.jumps import policy_with_slopes
-from swfjax._derivatives.probes import Probes, by_row, damped, is_traced_float, with_rows_damped
+from swfjax._derivatives.probes import Probes, by_row, damped, is_traced_float
+from swfjax._numerics import elementary
 from swfjax.learners.protocol import LearnerExtras
-from swfjax.oracles.problem import Problem
+from swfjax.oracles.problem import Problem, split_means
 
 Result = TypeVar("Result")
 
@@ -76,21 +77,19 @@ class SamplingRecord(NamedTuple):
             return jnp.zeros(jnp.shape(leaf)) if is_whole and rows in jnp.shape(leaf) else None
 
         fractions = [fraction(leaf) for leaf in jax.tree.leaves(learned)]
-        names = "counts", "summed", "totals", "last", "noise"
-        of_rows = {name: jnp.zeros(rows) for name in names}
+        of_rows = dict.fromkeys(("counts", "summed", "totals", "last", "noise"), jnp.zeros(rows))
         probes = Probes.start(_as_fractional(learned, fractions), n, rows, needs_probes)
         return cls(fractions, jnp.zeros(n), jnp.zeros(n, bool), probes=probes, **of_rows)
 
     @property
-    def n(self) -> int:
-        return len(self.policy)
+    def has_baseline(self) -> bool:
+        return len(self.counts) > len(self.policy)
 
     def chosen(
         self, policy: Vector, probed: Array, served: Mask, present: Mask | None
     ) -> "SamplingRecord":
-        served, has_baseline = served.astype(bool), len(self.counts) > self.n
-        seen = sampled_means(served, has_baseline, present)
-        counts = self.counts + seen.astype(self.counts.dtype)
+        served = served.astype(bool)
+        counts = self.counts + sampled_means(served, self.has_baseline, present).astype(float)
         probes = self.probes._replace(policy=probed)
         return self._replace(policy=policy, served=served, counts=counts, probes=probes)
 
@@ -103,9 +102,8 @@ class SamplingRecord(NamedTuple):
         )
 
     def for_rows(self, with_resource: Array, without: Array) -> Array:
-        """A value for each tracked mean, along the last axis."""
-        has_baseline = len(self.counts) > self.n
-        return jnp.concatenate([with_resource, without], -1) if has_baseline else with_resource
+        """A value for each tracked mean."""
+        return jnp.concatenate([with_resource, without]) if self.has_baseline else with_resource
 
     def share_of_served(self, draws: Vector, seen: Mask) -> Vector:
         """How much of V(1) − V(0) to take from V′(1), if serving would show `draws`.
@@ -115,24 +113,22 @@ class SamplingRecord(NamedTuple):
         mean of its two slopes with the weights x₀ and x₁. Half of each would be far too steep.
         """
         draws = jnp.maximum(draws, 0)
-        typical = (self.totals.sum() + draws.mean()) / (self.summed.sum() + 1)
+        total, count = elementary.sums(self.totals + draws / len(draws), self.summed)
+        typical = total / (count + 1)
         # `counts` has this round already, and any that were played before the derivative began.
         outcomes = jnp.where(seen, self.counts, self.counts + 1)
         before = (self.totals + typical) / (self.summed + 1) * outcomes
-        tilt = draws * inverse(2 * (2 * before + draws))
-        return 0.5 + tilt[: self.n] - (tilt[self.n :] if len(tilt) > self.n else 0)
+        tilt, against = split_means(draws * inverse(2 * (2 * before + draws)), self.has_baseline)
+        return 0.5 + tilt - (0 if against is None else against)
 
     def step_of_gain(self, problem: Problem) -> Vector:
         """About how far one more observation moves the estimate of each one's gain."""
-        estimates = jnp.concatenate(jax.tree.leaves((problem.means, problem.baseline)))
-        steps = (_OF_ESTIMATE * estimates + _OF_NOISE * self.noise) / (self.counts + 0.5)
-        return lax.stop_gradient(steps.reshape(-1, self.n).sum(0))
-
-    def as_fractional(self, learned: Any) -> Any:
-        return _as_fractional(learned, self.fractions)
+        sizes = _OF_ESTIMATE * problem.tracked_means + _OF_NOISE * self.noise
+        step, of_baseline = split_means(sizes / (self.counts + 0.5), self.has_baseline)
+        return lax.stop_gradient(step if of_baseline is None else step + of_baseline)
 
     def as_whole(self, fractional: Any, like: Any) -> tuple[Any, "SamplingRecord"]:
-        """The inverse of `as_fractional`: a state, and the record that holds its tangents."""
+        """The inverse of `_as_fractional`: a state, and the record that holds its tangents."""
         pairs = zip(jax.tree.leaves(fractional), self.fractions, strict=True)
         fractions = [None if old is None else tangent_only(leaf) for leaf, old in pairs]
         learned = jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), fractional, like)
@@ -170,20 +166,20 @@ def sampled_policy(
         def solve(problem: Problem) -> Vector:
             return policy_with_slopes(allocator.oracle, problem, record.step_of_gain(problem))
 
-        learned = record.as_fractional(learned)
+        learned = _as_fractional(learned, record.fractions)
         held, held_allocator, held_learned, held_rest = _held((record, allocator, learned, rest))
         probed, kept = held.probes.through_policy(
             lambda state: policy_of(held_allocator, state, *held_rest, solve),
             held_learned,
-            counts=held.counts.reshape(-1, held.n).min(0),
+            held.counts,
         )
         kept = check.nan_unless(LearnerExtras.get(allocator.learner, "is_as_measured"), kept)
-        return policy_of(allocator, damped(learned, kept), *rest, solve), probed
+        return to_first_order(policy_of(allocator, damped(learned, kept), *rest, solve)), probed
 
     def derivative(dual: DualArguments) -> Any:
         record, allocator, *_ = dual.arguments()
         if dual.has_tangent(record.policy):
-            require_allowed(dual, allocator, outcomes=None)
+            _require_allowed_in_own_loop(dual, allocator, outcomes=None)
             return dual.jvp(with_jumps)
         # Nothing has changed who was served, so this is exact. But a policy that only jumps has a
         # slope of 0, which jax.grad would drop, and later rounds must see that something moves.
@@ -211,12 +207,24 @@ def sampled_update(
             return dual.jvp(plain)
         # If nothing else moves the state, then earlier outcomes have.
         outcomes = utilities if dual.has_tangent(allocator) else (learned, utilities)
-        require_allowed(dual, allocator, outcomes)
+        _require_allowed_in_own_loop(dual, allocator, outcomes)
         return dual.jvp(functools.partial(_updated_with_chance, update))
 
     learned, after = with_derivative(plain, derivative, record, allocator, learned, *round_)
     # Whatever a rule returns has a tangent, and the policy must not gain one by passing through.
     return learned, after._replace(policy=record.policy)
+
+
+def _require_allowed_in_own_loop(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
+    if allocator._responds is not None:
+        return  # `simulate` has checked
+    # Outcomes that respond to service cannot be told from those that are differentiated.
+    require_allowed(dual, allocator, outcomes, responds=dual.has_tangent(outcomes))
+    if allocator.has_baseline:
+        raise check.NoDerivative(
+            "a loop of your own has no derivative with a baseline: a share can jump from 0 to 1, "
+            f"and only simulate knows what that does to the result. {check.USE_DIFFERENCES}"
+        )
 
 
 def _updated_with_chance(
@@ -229,7 +237,7 @@ def _updated_with_chance(
     present: Mask,
 ) -> tuple[Any, SamplingRecord]:
     """The learner's next state and its record, with the tangent of being served."""
-    served, before = jnp.asarray(served, bool), record.as_fractional(learned)
+    served, before = jnp.asarray(served, bool), _as_fractional(learned, record.fractions)
     held, held_allocator, held_before, held_utilities = _held(
         (record, allocator, before, utilities)
     )
@@ -260,17 +268,16 @@ def _updated_with_chance(
         return chords.along(with_slopes, jnp.where(seen, more, -more))
 
     chances = jnp.where(takes_part, held.for_rows(held.policy, 1 - held.policy), 0)
-    probed = weight[None] * held.probes.policy
     probes, kept = held.probes.through_update(
         lambda state, more: advanced(held_allocator, state, held_utilities, more),
         held_before,
-        steps=held.for_rows(probed, -probed),
+        steps_of=lambda probe: held.for_rows(weight * probe, -weight * probe),
         chances=chances,
         counts=held.counts,
     )
     more = scaled_tangent(record.policy, weight)
     after = advanced(allocator, before, utilities, held.for_rows(more, -more))
-    return held._replace(probes=probes).as_whole(with_rows_damped(after, kept), like=learned)
+    return held._replace(probes=probes).as_whole(damped(after, kept), like=learned)
 
 
 def _held(tree: Result) -> Result:

@@ -12,7 +12,9 @@ from swfjax._numerics import elementary
 from swfjax._numerics.running_sums import Moments
 from swfjax.learners.protocol import (
     BASELINE,
-    KOLM_AND_MORE,
+    EVEN,
+    KOLM,
+    LIMITS,
     RESPONSE,
     Measured,
     Oracle,
@@ -53,7 +55,11 @@ class EmpiricalBayes(Pytree):
     @property
     def differentiable(self) -> bool | Measured:
         """Where `jax.grad` of a run is right."""
-        return {"q": (BASELINE, RESPONSE, KOLM_AND_MORE)} if self._features is None else False
+        return (
+            {"q": [(BASELINE,), (LIMITS,), (RESPONSE,), (KOLM, EVEN)]}
+            if self._features is None
+            else False
+        )
 
     def init(self, n: int) -> Moments:
         """The state before any observation of n means."""

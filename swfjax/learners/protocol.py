@@ -8,10 +8,10 @@ from swfjax._base import checks as check
 from swfjax._base.types import Key, Mask, Scalar, Vector
 
 Oracle = Callable[[Vector], Vector]
-# The parameters in which a derivative is right, each with the settings in which it is not.
-Measured = dict[str, tuple[str, ...]]
-BASELINE, RESPONSE = "a baseline", "a population that may respond"
-KOLM_AND_MORE = "Kolm welfare and either limits or even service"
+# The parameters in which a derivative is right, each with the settings that together make it wrong.
+Measured = dict[str, list[tuple[str, ...]]]
+BASELINE, LIMITS, RESPONSE = "a baseline", "limits", "a population that may respond"
+EVEN, GINI, KOLM = "even service", "Gini welfare", "Kolm welfare"
 
 
 class Learner(Protocol):

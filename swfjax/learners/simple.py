@@ -21,8 +21,8 @@ class Fixed(Pytree):
     warm_up = False
     # It learns nothing, so a derivative is exact, but for the effect of its policy on a population.
     differentiable: ClassVar[Measured] = {
-        **dict.fromkeys(("q", "the weights", "the population", "the limits"), ()),
-        "its own parameters": (RESPONSE,),
+        **{name: [] for name in ("q", "the weights", "the population", "the limits")},
+        "its own parameters": [(RESPONSE,)],
     }
 
     def __init__(self, policy: Numbers) -> None:

@@ -8,7 +8,16 @@ from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Vector
 from swfjax.confidence import ConfidenceSequence, Stitched
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.learners.protocol import BASELINE, RESPONSE, Measured, Oracle, relaxed_update
+from swfjax.learners.protocol import (
+    BASELINE,
+    EVEN,
+    GINI,
+    LIMITS,
+    RESPONSE,
+    Measured,
+    Oracle,
+    relaxed_update,
+)
 
 
 class UCB(Pytree):
@@ -36,12 +45,12 @@ class UCB(Pytree):
         if type(self.cs) is not Stitched:
             return SequenceExtras.get(self.cs, "differentiable")
         if self.cs.support is not None:
-            return {"q": (BASELINE, RESPONSE)}
+            return {"q": [(BASELINE,), (RESPONSE,)]}
         return {
-            "q": (BASELINE,),
-            "the weights": (),
-            "its own parameters": (RESPONSE,),
-            "the population": (),
+            "q": [(BASELINE,), (EVEN, RESPONSE)],
+            "the weights": [(EVEN, RESPONSE), (GINI, BASELINE)],
+            "its own parameters": [(RESPONSE,), (GINI, LIMITS), (GINI, BASELINE)],
+            "the population": [(EVEN, RESPONSE), (GINI, LIMITS), (GINI, BASELINE)],
         }
 
     @property

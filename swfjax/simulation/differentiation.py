@@ -16,8 +16,12 @@ from swfjax._base import checks as check
 from swfjax._base import loops
 from swfjax._base.derivative_rules import DualArguments, scaled_tangent, with_derivative
 from swfjax._base.pytree import jit_if_possible
-from swfjax._derivatives.allowed import require_allowed, why_never_allowed
-from swfjax._derivatives.jumps import SECOND_ORDER, to_first_order
+from swfjax._derivatives.allowed import (
+    SECOND_ORDER,
+    require_allowed,
+    to_first_order,
+    why_never_allowed,
+)
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.simulation.records import Run
 from swfjax.simulation.rounds import Inputs, run_rounds
@@ -25,12 +29,12 @@ from swfjax.welfare import WPM, family_of
 
 _MONITORED = (
     "a monitored run cannot be differentiated: its stopping times are whole numbers, and a slope "
-    "of its bounds would miss who is served. Differentiate the run without the monitor. "
-    f"{check.USE_DIFFERENCES}"
+    "of its bounds would miss who is served. Differentiate the run without the monitor"
 )
+_EVOLVING = "a run has no derivative if a population evolves: a draw of its state has no slope"
 _RELAXED_JUMPS = (
     "with relaxed=True a derivative would miss the jumps of the policy, which it has under Gini "
-    f"welfare, under a weighted mean and with a baseline. {check.USE_DIFFERENCES}"
+    "welfare, under a weighted mean and with a baseline"
 )
 
 
@@ -49,14 +53,18 @@ def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
     """JAX's own derivative, which is right unless the policy jumps."""
     allocator, swf = inputs.allocator, inputs.allocator.swf
     run: Callable[..., Run] = functools.partial(_run, scan=checkpointed_scan, **shape)
-    if LearnerExtras.get(allocator.learner, "fixed_policy") is not None:
-        return run(inputs)
     highest = 1 if family_of(swf) == WPM.exact_family else 0
     jumps = allocator.has_baseline or getattr(swf, "q", highest) == highest
-    is_known_to_jump = not check.is_traced(jumps) and jumps
-    if reason := why_never_allowed(allocator) or (_RELAXED_JUMPS if is_known_to_jump else None):
+    is_fixed = LearnerExtras.get(allocator.learner, "fixed_policy") is not None
+    reason = _EVOLVING if inputs.world.evolves else why_never_allowed(allocator)
+    if not is_fixed and not check.is_traced(jumps) and jumps:
+        reason = reason or _RELAXED_JUMPS
+    if reason:
+        reason = f"{reason}. {check.USE_DIFFERENCES}"
         # The result too, as a learner may close over its parameters.
         return check.forbid_derivative(run(check.forbid_derivative(inputs, reason)), reason)
+    if is_fixed:
+        return run(inputs)
 
     def unless_it_jumps(leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -78,38 +86,42 @@ def sampled_run(inputs: Inputs, **shape: Any) -> Run:
 def _with_tangents(dual: DualArguments, **shape: Any) -> tuple[Run, Run]:
     dual = dual._replace(values=check.forbid_derivative(dual.values, SECOND_ORDER))
     (inputs,) = dual.arguments()
-    if inputs.monitor is not None:
-        raise check.NoDerivative(_MONITORED)
-    # The rounds would refuse it too, but only after much tracing.
-    require_allowed(dual, inputs.allocator, outcomes=inputs.world.parts)
+    if inputs.monitor is not None or inputs.world.evolves:
+        reason = _EVOLVING if inputs.world.evolves else _MONITORED
+        raise check.NoDerivative(f"{reason}. {check.USE_DIFFERENCES}")
+    require_allowed(dual, inputs.allocator, inputs.world.parts, inputs.world.responds)
     if dual.is_one_number():
         # Forward mode needs no replay and no memory, and reverse mode then only scales its result.
         (tangent,) = dual.tangents.values()
         run, slopes = _run_and_slopes(*dual.arguments(), places=dual.places(), **shape)
         tangents = jax.tree.map(lambda slope: slope * tangent.astype(slope.dtype), slopes)
     else:
-        run, tangents = dual.jvp(functools.partial(_run, scan=checkpointed_scan, **shape))
-        tangents = tangents.regret, tangents.policies
+        run, moved = dual.jvp(functools.partial(_run, scan=checkpointed_scan, **shape))
+        tangents = _differentiable_fields(moved)
 
     def unknown(leaf: Array) -> Any:
         """A learner's counts have no tangent to give, so what follows from its state has none."""
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return zero_from_primal(leaf, symbolic_zeros=True)
-        return jnp.broadcast_to(jnp.nan * tangents[0][-1], leaf.shape).astype(leaf.dtype)
+        return jnp.broadcast_to(jnp.nan * tangents["regret"][-1], leaf.shape).astype(leaf.dtype)
 
-    return run, jax.tree.map(unknown, run)._replace(regret=tangents[0], policies=tangents[1])
+    return run, jax.tree.map(unknown, run)._replace(**tangents)
+
+
+def _differentiable_fields(run: Run) -> dict[str, Any]:
+    return {"regret": run.regret, "welfare": run.welfare, "policies": run.policies}
 
 
 @jit_if_possible("horizon", "trajectory", "places")
 @_cpu.runs_last
 def _run_and_slopes(*arguments: Any, places: tuple[int, ...], **shape: Any) -> tuple[Run, Any]:
-    """A run, and the slopes of its regret and policies in the leaves at `places`, moved as one."""
+    """A run, and its slopes in the leaves at `places`, moved as one."""
     leaves, structure = jax.tree.flatten(arguments)
 
     def at(value: Array) -> tuple[Any, Run]:
         moved = (value if place in places else leaf for place, leaf in enumerate(leaves))
         run = run_rounds(*jax.tree.unflatten(structure, moved), **shape)
-        return (run.regret, run.policies), run
+        return _differentiable_fields(run), run
 
     value = leaves[places[0]]
     _, slopes, run = jax.jvp(at, (value,), (jnp.ones_like(value),), has_aux=True)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from swfjax._base import checks as check
-from swfjax._base.derivative_rules import require_derivative, with_stand_in
+from swfjax._base.derivative_rules import DualArguments, require_derivative, with_derivative
 from swfjax._base.pytree import Pytree, holds_only_arrays
 from swfjax._base.types import Count, Key, Mask, Scalar, Vector
 from swfjax._numerics.random import fold_in
@@ -206,10 +206,15 @@ class Budget(NamedTuple):
         def solved(problem: Problem) -> Optimum:
             return Optimum.at(problem, exact_policy(problem, oracle.method))
 
-        def with_slope(problem: Problem) -> Optimum:
-            return solved(lax.stop_gradient(problem))._replace(welfare=oracle.optimum(problem))
+        def derivative(dual: DualArguments) -> tuple[Optimum, Optimum]:
+            (given,) = dual.arguments()
+            best = solved(given)
+            if dual.has_tangent(given._replace(swf=None)):
+                return dual.jvp(lambda moved: best._replace(welfare=oracle.optimum(moved)))
+            # By the envelope theorem the policy can be held, which is far less to compile.
+            return dual.jvp(lambda moved: best._replace(welfare=moved.welfare(best.policy)))
 
-        return with_stand_in(solved, with_slope, problem)
+        return with_derivative(solved, derivative, problem)
 
 
 def _only_evolves(part: Population) -> bool:

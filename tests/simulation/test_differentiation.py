@@ -11,9 +11,12 @@ import pytest
 import swfjax as sj
 from swfjax._base.checks import NoDerivative
 from swfjax._base.jax_names import enable_x64
+from swfjax._derivatives.jumps import policy_with_slopes
 from swfjax.confidence import EmpiricalBernstein, Stitched
-from swfjax.learners import UCB, EmpiricalBayes, Fixed, Greedy, Thompson, Tracking
-from swfjax.populations import Bernoulli, Changing, Gaussian, Tiring
+from swfjax.learners import UCB, EmpiricalBayes, Fixed, Greedy, Guarded, Thompson, Tracking
+from swfjax.oracles.optimum import Oracle
+from swfjax.oracles.problem import Problem
+from swfjax.populations import Bernoulli, Changing, Gaussian, Markov, Tiring
 
 KEY = jax.random.key(0)
 MEANS, WEIGHTS = np.array([0.3, 0.5, 0.7, 0.9]), [4, 3, 2, 1]
@@ -29,16 +32,16 @@ def over_seeds(function, seeds):
     return lambda x: np.asarray(batch(jax.random.split(KEY, seeds), x), float)
 
 
-def exact_regret_of_two(q, means, horizon, n):
-    """The paper's learner's expected regret at k = 1, with no noise, summed over every history."""
+def exact_results_of_two(q, means, horizon, n):
+    """The paper's learner's expected regret and welfare at k = 1, summed over every history."""
 
     def policy(estimates):
         shares = estimates ** (q / (1 - q))
         return shares / shares.sum()
 
-    def shortfall(shares):
+    def results(shares):
         best, got = (np.mean((means * p) ** q) ** (1 / q) for p in (policy(means), shares))
-        return best - got
+        return np.array([best - got, got])
 
     chances, total = {1: 1.0}, 0.0  # by the count of the first individual
     for t in range(2, horizon):
@@ -47,7 +50,7 @@ def exact_regret_of_two(q, means, horizon, n):
             counts = np.array([first, t - first])
             radius = 1.7 * np.sqrt((math.log(5.2 * n / 0.1) + np.log(np.log(2 * counts))) / counts)
             shares = policy(means + radius)
-            total += chance * shortfall(shares)
+            total += chance * results(shares)
             after[first + 1] += chance * shares[0]
             after[first] += chance * shares[1]
         chances = after
@@ -76,13 +79,13 @@ def test_the_mean_gradient_is_that_of_the_exact_expectation(n, is_wide):
     def after_warm_up(key, q):
         population = Gaussian(means, 0) if n == 2 else WithOneAbsent(jnp.array([0.2, 5, 0.9]))
         run = sj.simulate(key, sj.WPM([1] * n, q), population, 1, 100, rounds=[2])
-        return run.regret[1] - run.regret[0]
+        return jnp.array([run.regret[1] - run.regret[0], run.welfare[1] - run.welfare[0]])
 
     with enable_x64(is_wide):
-        slope = over_seeds(jax.grad(after_warm_up, 1), 512)
+        slope = over_seeds(jax.jacrev(after_warm_up, 1), 512)
         for q in (-2.0, 0.5, 0.8):
-            above, below = (exact_regret_of_two(q + step, means, 100, n) for step in (1e-5, -1e-5))
-            assert slope(q).mean() == pytest.approx((above - below) / 2e-5, rel=0.04)
+            above, below = (exact_results_of_two(q + h, means, 100, n) for h in (1e-5, -1e-5))
+            assert slope(q).mean(0) == pytest.approx((above - below) / 2e-5, rel=0.04)
 
 
 class Counting(NamedTuple):
@@ -131,7 +134,7 @@ def test_the_mean_gradient_matches_central_differences(run, size, step, bias):
     differences = np.stack(
         [(value(x + h) - value(x - h)) / (2 * step) for h in step * np.eye(size)], 1
     )
-    slopes = over_seeds(jax.grad(run, 1), 1024)(x)
+    slopes = over_seeds(jax.jacfwd(run, 1), 1024)(x)
     error = np.hypot(*(each.std(0) / len(each) ** 0.5 for each in (differences, slopes)))
     truth = differences.mean(0)
     assert error.max() < 0.1 * abs(truth).max()
@@ -169,7 +172,7 @@ def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_bounded
     def simulated(q, bonus):
         swf, learner = sj.WPM(WEIGHTS, q), Steep(bonus)
         run = sj.simulate(KEY, swf, population, 2, 30, learner=learner, trajectory=True)
-        return run.regret[-1], run.served
+        return run.regret[-1] - run.welfare[-1] / 4, run.served
 
     def own_loop(q, bonus):
         swf = sj.WPM(WEIGHTS, q)
@@ -182,7 +185,7 @@ def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_bounded
             keys = [jax.random.fold_in(jax.random.fold_in(KEY, use), t) for use in range(3)]
             state, (policy, served) = allocator.choose((keys[0], keys[1]), state, 2)
             state = allocator.observe(state, served, population.sample(keys[2]))
-            return state, (best - swf(policy * population.means), served)
+            return state, (best - 1.25 * swf(policy * population.means), served)
 
         shortfalls, served = jax.lax.scan(one_round, allocator.init(4), jnp.arange(30))[1]
         return shortfalls.sum(), served
@@ -197,7 +200,7 @@ def test_every_mode_and_a_loop_of_ones_own_give_the_plain_values_and_one_bounded
         np.testing.assert_allclose(slopes, found[0][1], rtol=1e-9)
     in_q = jax.jacfwd(jax.jit(lambda q: simulated(q, 0.5)[0]))(0.5)
     assert in_q == pytest.approx(float(found[0][1][0]), rel=1e-9)
-    assert 0 < abs(in_q) < 100 * plain[0]
+    assert 0 < abs(in_q) < 100 * abs(plain[0])
 
 
 @pytest.mark.slow
@@ -222,6 +225,9 @@ class Coins(NamedTuple):
         return jax.random.bernoulli(key, self.means).astype(float)
 
 
+SWITCHING = Markov(np.stack([MEANS, MEANS / 2], 1), [[0.9, 0.1], [0.2, 0.8]])
+
+
 def with_options(**options):
     return jax.grad(lambda q: regret(KEY, q, **options))
 
@@ -243,6 +249,8 @@ def baseline_of_ones_own(q):
             "the population Coins has no slope",
         ),
         (jax.jacfwd(baseline_of_ones_own), "loop of your own has no derivative with a baseline"),
+        (with_options(population=SWITCHING), "if a population evolves"),
+        (with_options(population=SWITCHING, relaxed=True), "if a population evolves"),
         (with_options(oracle="gradient"), "only with the exact oracles"),
         (with_options(oracle=sj.allocate), "only with the exact oracles"),
         pytest.param(jax.grad(with_options()), "no second derivative", marks=pytest.mark.slow),
@@ -287,56 +295,41 @@ def in_own_loop(swf, population, learner, baseline=None, **options):
 
 
 SWF, STEADY = sj.WPM(WEIGHTS, -2), Gaussian(MEANS, 0.2)
+TIRING = Tiring(STEADY, 0.5, 0.5)
+
+
+def in_q(learner, population=STEADY, **options):
+    return lambda x: (sj.WPM(WEIGHTS, x), population, learner, options)
+
+
+def in_delta(swf, population=STEADY, **options):
+    return lambda x: (swf, population, UCB(Stitched(x)), options)
+
+
 REFUSED = {
-    "Thompson has no derivative": lambda x: (sj.WPM(WEIGHTS, x), STEADY, Thompson(), {}),
-    "Greedy has no derivative": lambda x: (sj.WPM(WEIGHTS, x), STEADY, Greedy(), {}),
-    "UCB has no derivative: ": lambda x: (
-        sj.WPM(WEIGHTS, x),
-        STEADY,
-        UCB(EmpiricalBernstein()),
-        {},
-    ),
-    "Tweaked has no derivative": lambda x: (sj.WPM(WEIGHTS, x), STEADY, Tweaked(), {}),
-    "Bisecting has no derivative": lambda x: (SWF, STEADY, Bisecting(x), {}),
+    "Thompson has no derivative": in_q(Thompson()),
+    "Greedy has no derivative": in_q(Greedy()),
+    "UCB has no derivative: ": in_q(UCB(EmpiricalBernstein())),
+    "Guarded has no derivative": in_q(Guarded(EmpiricalBayes())),
+    "EmpiricalBayes has no derivative: ": in_q(EmpiricalBayes(features=MEANS[:, None])),
+    "Tweaked has no derivative": in_q(Tweaked()),
+    "with quotas has no": in_q(UCB(), limits=sj.Quotas([0, 0, 1, 1], least=0.25)),
+    "in q with a baseline": in_q(UCB(), baseline=STEADY),
+    "in q with limits": in_q(EmpiricalBayes(), limits=(0.1, 1)),
     "Bayes has no .* weights": lambda x: (sj.WPM([x, 1, 1, 1], -2), STEADY, EmpiricalBayes(), {}),
     "Tracking has no .* population": lambda x: (SWF, Gaussian(MEANS, x), Tracking(), {}),
-    "no derivative.* with a baseline": lambda x: (
-        sj.WPM(WEIGHTS, x),
-        STEADY,
-        EmpiricalBayes(),
-        {"baseline": STEADY},
-    ),
-    "in q with a population that may": lambda x: (
-        sj.WPM(WEIGHTS, x),
-        Tiring(STEADY, 0.5, 0.5),
-        Tracking(),
-        {},
-    ),
-    "Gini welfare with a baseline or limits": lambda x: (
-        sj.Gini([x, 0.3, 0.2, 0.1]),
-        STEADY,
-        UCB(),
-        {"limits": (0.1, 1)},
-    ),
-    "in q with Kolm": lambda x: (sj.Kolm(WEIGHTS, -x), STEADY, Tracking(), {"serving": "even"}),
-    "in the limits": lambda x: (SWF, STEADY, UCB(), {"limits": (x / 4, 1)}),
-    "even service has no": lambda x: (
-        sj.WPM(WEIGHTS, x),
-        Tiring(STEADY, 0.5, 0.5),
-        UCB(),
-        {"serving": "even"},
-    ),
-    "own parameters with a population that may respond": lambda x: (
-        SWF,
-        Tiring(STEADY, 0.5, 0.5),
-        UCB(Stitched(x)),
-        {},
-    ),
+    "in the limits": lambda x: (SWF, STEADY, Counting(), {"limits": (x / 4, 1)}),
+    "parameters with Gini welfare and limits": in_delta(sj.Gini(WEIGHTS), limits=(0.1, 1)),
+    "Bisecting has no derivative": lambda x: (SWF, STEADY, Bisecting(x), {}),
+    "own parameters with a population that may respond": in_delta(SWF, TIRING),
 }
 
 
-@pytest.mark.parametrize("run", [in_simulate, pytest.param(in_own_loop, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("reason", REFUSED)
+@pytest.mark.parametrize(
+    ("run", "reason"),
+    [(in_simulate, reason) for reason in REFUSED]
+    + [pytest.param(in_own_loop, reason, marks=pytest.mark.slow) for reason in list(REFUSED)[-6:]],
+)
 def test_a_pair_that_is_not_known_to_be_right_is_refused_and_sent_to_differences(run, reason):
     def result(x):
         *parts, options = REFUSED[reason](x)
@@ -344,6 +337,28 @@ def test_a_pair_that_is_not_known_to_be_right_is_refused_and_sent_to_differences
 
     with pytest.raises(NoDerivative, match=f"{reason}.*differences="):
         jax.eval_shape(jax.grad(result), 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised(False)
+def test_limits_that_do_not_bind_leave_the_jumps_of_gini_as_they_are(float64):
+    @jax.jit
+    def slopes(weights, means, way):
+        def policies(weights, means):
+            problem = Problem.checked(sj.Gini(weights), means, 2)
+            both = problem, problem._replace(limits=problem.shares)
+            return [policy_with_slopes(Oracle(), each, means / 2) for each in both]
+
+        return jax.jvp(policies, (weights, means), (way, 0 * way))[1]
+
+    rng = np.random.default_rng(0)
+    problems = (
+        (np.sort(rng.uniform(0.5, 1, 5))[::-1], rng.uniform(0.3, 1, 5), rng.normal(size=5))
+        for _ in range(40)
+    )
+    found = np.array([slopes(*problem) for problem in problems])
+    assert np.mean(abs(found[:, 0]).max(1) > 0.01) > 0.5
+    np.testing.assert_allclose(found[:, 0], found[:, 1], atol=1e-9)
 
 
 @pytest.mark.slow
@@ -375,16 +390,14 @@ def test_a_fixed_policy_has_its_exact_slope_even_at_0_and_1_with_a_baseline():
 @pytest.mark.slow
 @pytest.mark.optimised(False)
 def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative():
-    def of_the_state(q):
-        return sj.simulate(KEY, sj.WPM(WEIGHTS, q), Bernoulli(MEANS), 1, 9).state.mean().sum()
+    def results(q, scale):
+        learner = UCB(Stitched(scale=scale))
+        run = sj.simulate(KEY, sj.WPM(WEIGHTS, q), STEADY, 1, 30, learner=learner)
+        return run.regret[-1], run.welfare[-1], run.state.mean().sum()
 
-    assert np.isnan(jax.grad(of_the_state)(0.5))
-
-    def of_regret(q, scale):
-        return regret(KEY, q, learner=UCB(Stitched(scale=scale)))
-
-    slope = jax.jit(jax.jacfwd(of_regret))
-    assert np.isfinite(slope(0.5, 1.0)) and np.isnan([slope(1.0, 1.0), slope(0.5, 0.1)]).all()
+    slopes = jax.jit(jax.jacfwd(results))
+    assert np.isnan(slopes(0.5, 1.0)).tolist() == [False, False, True]
+    assert np.isnan([slopes(1.0, 1.0), slopes(0.5, 0.1)]).all()
 
 
 def test_the_allowed_parameters_can_be_taken_together():
