@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from swfjax._base.checks import is_traced
 from swfjax._cpu import jaxprs, primitives
 from swfjax._cpu.jaxprs import Flags, varying_results
 from swfjax._cpu.lanes import Lanes
@@ -31,7 +32,7 @@ def runs_last(function: Function, gpu_unroll: Callable[..., int] = lambda *_: 1)
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        if _runs_last is None or not all(map(_is_traced, leaves)):
+        if _runs_last is None or not all(map(is_traced, leaves)):
             return function(*args, **static)
         trace = jax.make_jaxpr(functools.partial(function, **static), return_shape=True)
         program, shapes = trace(*args)
@@ -45,12 +46,8 @@ def runs_last(function: Function, gpu_unroll: Callable[..., int] = lambda *_: 1)
     return cast(Function, call)
 
 
-def _is_traced(x: Any) -> bool:
-    return isinstance(x, jax.core.Tracer)
-
-
 def _can_be_batched(program: Any) -> bool:
-    return jaxprs.has_only_plain_steps(program) and not any(map(_is_traced, program.consts))
+    return jaxprs.has_only_plain_steps(program) and not is_traced(program.consts)
 
 
 def _as_function(program: Any) -> Callable[..., list[Array]]:

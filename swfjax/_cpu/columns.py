@@ -12,8 +12,6 @@ from jaxtyping import Array
 
 from swfjax._cpu.primitives import is_on, store
 
-# Small steps on a whole batch of runs, which the searches and a CPU's kernels share.
-
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Trace loop-free code faster: JAX would trace each operator as a function, for each shape."""
@@ -97,14 +95,13 @@ _KINDS: dict[str, tuple[Combine, float]] = {
 }
 _ROWS_AT_ONCE = (8, 7, 6, 5)  # a pass takes whichever needs the least padding
 _LAST_ROWS = 16  # so few are finished in one pass
-_PRODUCT_UP_TO = 64  # with the runs in front, rows this short sum faster as a product
 _RADIX = 4
 
 
 def fold(*parts: tuple[str, Array], axis: int = 0) -> list[Array]:
     """The "sum", "min" or "max" of each of two or more arrays. An extreme may pass over NaN."""
     if axis == 1 or not is_on("fold"):
-        return [_fold_one(kind, terms, axis) for kind, terms in parts]
+        return [getattr(store(terms), kind)(axis) for kind, terms in parts]
     kinds, rows = [kind for kind, _ in parts], [terms for _, terms in parts]
     neutral = [np.array(_KINDS[kind][1], terms.dtype) for kind, terms in parts]
 
@@ -129,12 +126,6 @@ def in_one_loop(kinds: tuple[str, ...]) -> Callable[..., list[Array]]:
     return reductions
 
 
-def _fold_one(kind: str, terms: Array, axis: int) -> Array:
-    if kind == "sum" and axis == 1 and terms.shape[1] <= _PRODUCT_UP_TO:
-        return jnp.dot(terms, jnp.ones(terms.shape[1], terms.dtype), precision="highest")
-    return getattr(store(terms), kind)(axis)
-
-
 def accumulate(combine: Combine, values: Array, step: int) -> Array:
     """Running sums or maxima of rows, from the first if `step` is 1 and the last if it is −1.
 
@@ -154,9 +145,6 @@ def accumulate(combine: Combine, values: Array, step: int) -> Array:
         values = store(functools.reduce(combine, (shift(values, by) for by in reach), values))
         step *= _RADIX
     return values
-
-
-# Reading and tallying the columns of an array, one column a run.
 
 
 def pick(values: Array, rows: Array) -> Array:

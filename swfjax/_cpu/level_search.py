@@ -18,8 +18,6 @@ from swfjax._cpu.columns import (
 )
 from swfjax._cpu.primitives import store
 
-# Water-filling by Newton's method, which costs a CPU a few O(n) passes and no sort.
-
 _NEWTON_PASSES = 24
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from swfjax._base import loops
@@ -23,8 +22,6 @@ from swfjax._cpu.columns import (
 )
 from swfjax._cpu.primitives import is_on, store
 from swfjax._cpu.sorting import argsort_columns, rows_of, sort_columns
-
-# The search for a price that Gini's oracles share. Every array has the runs on its last axis.
 
 _MAX_PASSES = 128
 
@@ -99,14 +96,13 @@ def search_price(means: Array, weights: Array, k: Array, budget: Array) -> tuple
     unit_costs = store(jnp.where(heights > 0, 1 / heights, 0))
     # Splitting equal means never gains anything, so no suffix may start among them.
     gains = store(jnp.where(heights > shift(heights, 1), accumulate(jnp.add, weights, -1), -1))
-    costs, bits = accumulate(jnp.add, unit_costs, -1), heights.view(f"int{8 * k.dtype.itemsize}")
+    costs = accumulate(jnp.add, unit_costs, -1)
 
     def best_plan(price: Array) -> Array:
-        # Floats of at least 0 are in the order of their bits, whose maximum is quicker.
-        profit = store(jnp.maximum((gains - price[None] * costs).view(bits.dtype), 0))
+        profit = store(larger(gains - price[None] * costs, jnp.zeros_like(gains)))
         # A suffix that beats 0 and all shorter ones is lifted to the mean of its first member.
-        is_lifted = profit > shift(accumulate(lax.max, profit, -1), -1)
-        return accumulate(lax.max, jnp.where(is_lifted, bits, 0), 1).view(k.dtype)
+        is_lifted = profit > shift(accumulate(larger, profit, -1), -1)
+        return accumulate(larger, jnp.where(is_lifted, heights, 0), 1)
 
     def cost_and_welfare(plan: Array) -> list[Array]:
         return fold(("sum", plan * unit_costs), ("sum", plan * weights))

@@ -17,8 +17,6 @@ from swfjax._base import varying
 from swfjax._base.explicit_mesh import automatic_inside
 from swfjax._base.jax_names import enable_x64
 
-# Which tricks are in use. One that is switched off, or that this JAX cannot do, is left out.
-
 Result = TypeVar("Result")
 
 SWITCH = "SWFJAX_CPU_TRICKS"
@@ -64,7 +62,7 @@ def attempt(trick: str, work: Callable[[], Result]) -> Result | None:
         return None
 
 
-# How a trick enters JAX: as a primitive, which the compiler's target turns into one of two forms.
+# Each trick is a primitive, which the compiler's target turns into one of two forms.
 # JAX may move the names that this needs, so they are imported only while a trick is being set up.
 
 Rule = Callable[..., Any]

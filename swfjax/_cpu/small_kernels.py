@@ -12,17 +12,15 @@ from jax import lax
 from jaxtyping import Array
 
 from swfjax._base import loops
-from swfjax._cpu.columns import inline, on_columns, pack, take
+from swfjax._cpu.columns import inline, on_columns, pack
 from swfjax._cpu.primitives import store, subroutine
-
-# A logarithm for positive numbers. XLA's own runs one number at a time.
 
 _MANTISSAS = np.sqrt([0.5, 2])
 
 
 @inline
 def polynomial_log(x: Array, axis: int) -> Array:
-    """With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f)."""
+    """For x > 0. With x = 2^e·(1 + f) and f near 0, ln x = e·ln 2 + f + f²·P(f)."""
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = x.view(integer)
@@ -77,8 +75,6 @@ def _cipher(keys: Array, counters: Array) -> Array:
 # A match is one number: twice the pair's joint mass, negated if the left one comes first. So its
 # highest bit says who comes first, and the next whether the pair is sure of a resource.
 
-# Steps with fewer matches repeat them to fill this many rows, and so share one compiled loop.
-_FEWEST_ROWS = 8
 _STEPS_AT_ONCE = 3
 
 
@@ -90,12 +86,10 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
 
     matches: list[Array] = []
     while size := size // 2:
-        if matches and size < _FEWEST_ROWS:
-            match = _play_late(matches[0], coins, np.full(len(masses), size, np.uint32))
-        else:
-            match = store(_play(masses[:size], masses[size:], coins[size : 2 * size]))
+        match = store(_play(masses[:size], masses[size:], coins[size : 2 * size]))
         matches.insert(0, match)
-        masses = _carried(match)
+        joint = jnp.abs(match) / 2
+        masses = jnp.where(joint >= 1, joint - 1, joint)
 
     is_whole = jnp.minimum(masses, 1 - masses) <= slack[None]
     wins_the_final = jnp.where(is_whole, 0.5, coins[:1]) < masses
@@ -103,7 +97,7 @@ def tournament_across_runs(policy: Array, coins: Array, slack: Array) -> Array:
     for step in range(0, len(matches), _STEPS_AT_ONCE):
         won = store(served) if step else served
         served = _hand_down(won, matches[step : step + _STEPS_AT_ONCE], step)
-    return jnp.where((served[:n] < 0) & ~jnp.isnan(masses[:1]), 1, jnp.zeros_like(policy))
+    return jnp.where((served[:n] < 0) & ~jnp.isnan(masses), 1, jnp.zeros_like(policy))
 
 
 @inline
@@ -115,27 +109,12 @@ def _play(left: Array, right: Array, coin: Array) -> Array:
 
 
 @inline
-def _carried(match: Array) -> Array:
-    joint = jnp.abs(match) / 2
-    return jnp.where(joint >= 1, joint - 1, joint)
-
-
-@subroutine
-@jax.jit
-def _play_late(before: Array, coins: Array, size: Array) -> Array:
-    """`size` is a vector, as XLA would compile a copy of this for each scalar."""
-    rows = lax.iota(jnp.uint32, len(before)) & (size - 1)
-    left, right = _carried(take(before, rows)), _carried(take(before, rows + size))
-    return _play(left, right, take(coins, rows + size))
-
-
-@inline
 def _hand_down(won: Array, matches: list[Array], first_step: int) -> Array:
     """Who is served some steps further from the final. Each follows its own path there.
 
     They are marked by the highest bit of an integer: loops of booleans run slowly.
     """
-    size = max(len(won), 2 ** (first_step + len(matches)))
+    size = 2 ** (first_step + len(matches))
     row = (np if size <= 64 else jnp).arange(size, dtype=np.int32)[:, None]
     served = jnp.tile(won, (size // len(won), 1))
     for step, match in enumerate(matches, first_step):

@@ -12,6 +12,8 @@ from swfjax._cpu.columns import accumulate, fold, larger
 from swfjax._cpu.sorting import rows_of
 from swfjax._numerics import elementary
 from swfjax._numerics.random import _fold_in
+from swfjax.oracles.water_filling import fill_in_proportion
+from swfjax.oracles.wpm import _kth_smallest
 from swfjax.rounding import _tournament
 
 
@@ -118,3 +120,29 @@ def test_both_ciphers_give_the_same_keys():
         for method in ("sort", "search")
     )
     np.testing.assert_array_equal(kernel, plain)
+
+
+def test_the_pivot_is_just_under_the_kth_smallest_at_any_scale(dtype):
+    rng = np.random.default_rng(0)
+    values = (rng.integers(-9, 9, (300, 23)) * 10.0 ** rng.integers(-3, 25, (300, 1))).astype(dtype)
+    values = np.where(rng.random(values.shape) < 0.3, np.nextafter(values, dtype(np.inf)), values)
+    values[abs(values) < 1e-30], values[:, 20:] = 0, np.inf
+    k = rng.uniform(0.01, 20, 300).astype(dtype)
+    kth = np.sort(values)[np.arange(300), np.ceil(k).astype(int) - 1]
+    pivots = np.asarray(jax.vmap(partial(_kth_smallest, method="search"))(k, values))
+    assert (pivots <= kth).all() and (kth - pivots <= 16).all()
+
+
+def test_scaling_and_capping_ends_at_the_shares_of_the_sort(dtype):
+    """Rates that fall steeply take the most passes, as each pass caps few."""
+    rng = np.random.default_rng(0)
+    rates = (rng.uniform(0.2, 1, (300, 1)) ** rng.permutation(23)).astype(dtype)
+    rates[:, 0], k = 0, rng.integers(0, 45, 300).astype(dtype) / 2
+    by_sort, by_search = (
+        np.asarray(jax.vmap(partial(fill_in_proportion, method=method))(rates, k))
+        for method in ("sort", "search")
+    )
+    eps = np.finfo(dtype).eps
+    np.testing.assert_allclose(by_search, by_sort, 16 * eps)
+    np.testing.assert_allclose(by_search.sum(1), k, 8 * eps)
+    assert (by_search[k == 22, 1:] == 1).all() and not by_search[:, 0].any()
