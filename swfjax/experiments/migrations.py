@@ -1,7 +1,8 @@
-"""Reads folders of format 1, which versions 0.1 to 0.4 wrote. It changes nothing in them.
+"""What folders of earlier formats lack, or hold in another way. Reading changes nothing in them.
 
-They have no digests, so their runs are replayed before they are trusted. Their blocks lie beside
-one claim, which says how all were computed. Up to 0.3 a block had only its number in a plan.
+Before format 3 a simulation's welfare was not stored. Format 1, of versions 0.1 to 0.4, has no
+digests, and its blocks lie beside one claim, which says how all were computed. Up to 0.3 a block
+had only its number in a plan.
 """
 
 import hashlib
@@ -14,22 +15,26 @@ import numpy as np
 import xarray as xr
 
 from swfjax.experiments.axes import spelt
-from swfjax.experiments.study import Arrays, Study
+from swfjax.experiments.study import Arrays, Study, Variant
 
 _CLAIM = "experiment.json"
 _LABELS = "the labels"
 _SWEEP_AXES = ("learner", "weights", "delta", "q", "k", "seed")
 
 
+def always_stored(variant: Variant) -> set[str]:
+    """The results that a run of any format has. The others are NaN in runs from before them."""
+    is_simulation = variant.rounds is not None
+    return {name for name in variant.outputs if not (is_simulation and name.startswith("welfare"))}
+
+
 def relabelled(results: xr.Dataset, study: Study) -> xr.Dataset:
     """With the labels that the same axes are given now."""
-    shared = [name for name in study.axes if name in results.dims]
-    labels = {name: results[name].values.tolist() for name in shared}
-    now = {name: _as_now(labels[name], study, name) for name in shared}
-    differ = (
-        name for name in shared if list(map(repr, now[name])) != list(map(repr, labels[name]))
-    )
-    return results.assign_coords({name: now[name] for name in differ})
+    for name in set(study.axes) & set(results.dims):
+        then = results[name].values.tolist()
+        if repr(now := _as_now(then, study, name)) != repr(then):
+            results = results.assign_coords({name: now})
+    return results
 
 
 def _as_now(labels: list[Any], study: Study, axis: str) -> list[Any]:
@@ -44,8 +49,8 @@ def _as_now(labels: list[Any], study: Study, axis: str) -> list[Any]:
     return labels
 
 
-def old_block(path: Path, arrays: Arrays, study: Study) -> tuple[dict[str, Any] | None, Arrays]:
-    """The header that a block would have now, or None if it is damaged; and its results."""
+def header_of_old_block(path: Path, arrays: Arrays, study: Study) -> dict[str, Any]:
+    """The header that it would have now, taken out of `arrays`. It is empty if there is damage."""
     try:
         claim = json.loads((path.parent / _CLAIM).read_bytes())
         configuration, origin = claim["configuration"], claim["computation"]
@@ -58,16 +63,13 @@ def old_block(path: Path, arrays: Arrays, study: Study) -> tuple[dict[str, Any] 
         labels = _planned_labels(int(path.stem), configuration, origin["block_sizes"], study)
     else:
         labels = json.loads(arrays.pop(_LABELS).item()) if _LABELS in arrays else None
-    # Damage to an archive can hide some of its arrays.
-    is_partial = set(arrays) < set(study.programs[study.variants[0]].outputs) - {"round"}
-    if labels is None or is_partial:
-        return None, {}
     rounds = arrays.pop("round")[0] if "round" in arrays else configuration.get("rounds")
+    if labels is None or set(arrays) < always_stored(study.variants[0]):  # damage can hide arrays
+        return {}
     if isinstance(rounds, dict):  # too many to list
-        rounds = study.rounds[study.variants[0]]
+        rounds = study.variants[0].rounds
     labels = {name: _as_now(each, study, name) for name, each in labels.items()}
-    header = {"labels": labels, "origin": origin, "rounds": rounds}
-    return header, {name: values[: len(labels["seed"])] for name, values in arrays.items()}
+    return {"labels": labels, "origin": origin, "rounds": rounds}
 
 
 def _planned_labels(

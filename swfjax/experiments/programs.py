@@ -43,17 +43,11 @@ class Program(NamedTuple):
         return dict(zip(sorted(self.outputs), found, strict=True))
 
 
-def trace(
-    jitted: Any, arrays: list[Any], traced: Mapping[str, Axis], *, may_have_changed: bool
-) -> Program:
+def trace(jitted: Any, arrays: list[Any], traced: Mapping[str, Axis], *, afresh: bool) -> Program:
     """The program of `jitted(arrays, cell)`, where the cell has a value on each traced axis."""
-
-    def stage(types: Types) -> tuple[Any, Any]:
-        staged = jitted.trace(arrays, types)
-        return staged, staged.lower(lowering_platforms=("cpu",))
-
-    with _generation(uuid.uuid4() if may_have_changed else None):
-        inputs, staged, lowered = _staged(stage, traced)
+    with _generation(uuid.uuid4() if afresh else None):
+        inputs, staged = _with_fewest_integers(lambda cell: jitted.trace(arrays, cell), traced)
+        lowered = staged.lower(lowering_platforms=("cpu",))
     text = lowered.as_text()
     # Newer JAX leaves large constants out of the text, and has no public way to them.
     constants = lowered._lowering.const_args if "jax.const" in text else []
@@ -96,58 +90,47 @@ _EXACT_ON_INTEGERS = {
     *("convert_element_type", "broadcast_in_dim", "dynamic_slice", "gather", "true_divide"),
     *("random_seed", "random_fold_in"),
 }
+_INEXACT_ON_FLOATS = {"remainder", "floor_divide", "to integer"}
 
 
 class CannotBeTraced(Exception):
     """An axis of whole numbers on which only Python's own integers give the right results."""
 
 
-def _staged(stage: Callable[[Types], Any], traced: Mapping[str, Axis]) -> tuple[Types, Any, Any]:
-    """The types that suit `run`, with the fewest integers, and what `stage` makes of them."""
-    whole = [name for name, axis in traced.items() if _kind(axis) in "iu" and name != "seed"]
-    failure: Exception | None = None
-    for count in range(len(whole) + 1):
-        for integers in itertools.combinations(whole, count):
-            types = {
-                name: _type(axis, name in (*integers, "seed")) for name, axis in traced.items()
-            }
-            try:
-                staged, lowered = stage(types)
-            except (TypeError, ValueError, IndexError) as error:
-                failure = error
-                continue
-            uses = _uses(open_jaxpr(staged.jaxpr), types)
-            for name in integers:
-                if (
-                    uses[name] - _EXACT_ON_INTEGERS
-                    or abs(np.array(traced[name].values)).max() >= 2**30
-                ):
-                    raise CannotBeTraced(name)
-            for name in (
-                name for name in traced if types[name].dtype == bool and "or" in uses[name]
-            ):
+def _with_fewest_integers(
+    stage: Callable[[Types], Any], traced: Mapping[str, Axis]
+) -> tuple[Types, Any]:
+    """The types that suit `run`, and what `stage` makes of them."""
+    firsts = {name: np.asarray(axis.values[0]) for name, axis in traced.items()}
+    whole = [name for name, x in firsts.items() if x.dtype.kind in "iu" and name != "seed"]
+    choices = (itertools.combinations(whole, count) for count in range(len(whole) + 1))
+    for integers in itertools.chain(*choices):
+        types = {name: _type(x, name in (*integers, "seed")) for name, x in firsts.items()}
+        try:
+            staged = stage(types)
+        except (TypeError, ValueError, IndexError) as error:
+            failure = error
+            continue
+        uses = _uses(open_jaxpr(staged.jaxpr), types)
+        for name in integers:
+            if uses[name] - _EXACT_ON_INTEGERS or np.abs(traced[name].values).max() >= 2**30:
+                raise CannotBeTraced(name)
+        for name in traced:
+            if types[name].dtype == bool and "or" in uses[name]:
                 raise ValueError(
                     f"the axis {name!r} is traced, so + would mean 'or' for it. Give that axis as "
                     "labels: {False: False, True: True}"
                 )
-            rounded = (name for name in whole if name not in integers)
-            if not any(
-                uses[name] & {"remainder", "floor_divide", "to integer"} for name in rounded
-            ):
-                return types, staged, lowered
-    assert failure is not None
+        if not any(uses[name] & _INEXACT_ON_FLOATS for name in whole if name not in integers):
+            return types, staged
     raise failure
 
 
-def _kind(axis: Axis) -> str:
-    return np.asarray(axis.values[0]).dtype.kind
-
-
-def _type(axis: Axis, is_integer: bool) -> jax.ShapeDtypeStruct:
-    if _kind(axis) == "b":
+def _type(value: np.ndarray, is_integer: bool) -> jax.ShapeDtypeStruct:
+    if value.dtype == bool:
         return jax.ShapeDtypeStruct((), bool)
-    dtype, shape = np.int32 if is_integer else jnp.result_type(float), np.shape(axis.values[0])
-    return jax.ShapeDtypeStruct(shape, dtype, weak_type=not shape)  # as a Python number is
+    dtype = np.int32 if is_integer else jnp.result_type(float)
+    return jax.ShapeDtypeStruct(value.shape, dtype, weak_type=not value.shape)  # as in Python
 
 
 def _uses(jaxpr: Any, inputs: Types) -> dict[str, set[str]]:
@@ -161,13 +144,13 @@ def _uses(jaxpr: Any, inputs: Types) -> dict[str, set[str]]:
         use = step.params.get("name", step.primitive.name)
         if use == "or" and not all(x in sources for x in given):
             continue
-        for name in names:
-            uses[name].add(use)
+        done = {use}
         for result in step.outvars if names else ():
             kinds = [jnp.issubdtype(x.aval.dtype, jnp.integer) for x in (given[0], result)]
             if use == "convert_element_type" and kinds == [False, True]:
-                for name in names:
-                    uses[name].add("to integer")
+                done.add("to integer")
             elif result.aval.weak_type and kinds[0] == kinds[1]:
                 sources[result] = names
+        for name in names:
+            uses[name] |= done
     return uses

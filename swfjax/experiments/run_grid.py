@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from swfjax import catalogue
 from swfjax._base import checks as check
+from swfjax._base.compilation_cache import compilation_cache
+from swfjax.experiments import engine
 from swfjax.experiments.axes import Axis, axis_of, seed_axis
 from swfjax.experiments.differences import Step
-from swfjax.experiments.engine import Engine
 from swfjax.experiments.programs import CannotBeTraced
 from swfjax.experiments.study import RESERVED_NAMES, Experiment, Study, require_free_name
+from swfjax.experiments.workers import Workers
+from swfjax.learners.protocol import LearnerExtras
 from swfjax.simulation import Run
 
 
@@ -60,10 +64,10 @@ def grid(
         progress: whether to show a bar on standard error, or its label.
 
     Returns:
-        Each result over the axes, `seed`, and its own dimensions. A `Run` gives `regret` over
-        `round`, `counts` over `individual`, the fields of any `evidence`, and any trajectory over
-        `step`. The array `x` of a dict has the dimensions `x_0`, `x_1` and so on. Shorter results
-        are padded with NaN, and so is a round that a run did not record.
+        Each result over the axes, `seed`, and its own dimensions. A `Run` gives `regret` and
+        `welfare` over `round`, `counts` over `individual`, the fields of any `evidence`, and any
+        trajectory over `step`. The array `x` of a dict has the dimensions `x_0`, `x_1` and so on.
+        Shorter results are padded with NaN. An axis of learners adds the `warm_up` of each.
 
     >>> import swfjax as sj
     >>> def run(key, noise, n):
@@ -72,9 +76,12 @@ def grid(
     >>> grid(run, {"noise": [0.1, 0.3], "n": {"few": 3, "many": 30}}, seeds=4).worst.dims
     ('noise', 'n', 'seed')
     """
-    engine = Engine(out, stale, workers, executor, block_size, progress)
-    experiment = run if isinstance(run, Experiment) else Experiment(run)
-    if not callable(experiment.run) or not isinstance(axes, Mapping):
+    catalogue.require_name("`stale`", stale, ("refuse", "recompute", "keep"))
+    if workers is not None and executor is not None:
+        raise ValueError("workers counts local threads, so it cannot go with a cluster's executor")
+    workers = None if workers is None else check.whole("workers", workers)
+    block_size = None if block_size is None else check.whole("block_size", block_size)
+    if not (callable(run) or isinstance(run, Experiment)) or not isinstance(axes, Mapping):
         raise ValueError("grid takes a function, and a dict from its arguments to their values")
     for name in axes:
         require_free_name("an axis", name, RESERVED_NAMES)
@@ -82,10 +89,24 @@ def grid(
     for name, step in (differences or {}).items():
         checked[name] = _axis_to_step_along(name, checked.get(name), step)
 
-    study = _study(experiment, checked | {"seed": seed_axis(seeds)}, differences or {})
-    results = engine.results_of(study)
+    if not isinstance(run, Experiment):
+        run = Experiment(run, finish=lambda results: with_warm_up(results, checked))
+    with compilation_cache():
+        study = _study(run, checked | {"seed": seed_axis(seeds)}, differences or {})
+        with Workers(study, executor, workers, block_size) as pool:
+            results = engine.results_of(study, pool, out, stale, progress)
     if failure := _failed_runs(study, results):
         warnings.warn(failure, RuntimeWarning, stacklevel=2)
+    return results
+
+
+def with_warm_up(results: xr.Dataset, axes: Mapping[str, Axis]) -> xr.Dataset:
+    """Along an axis of learners, whether each begins by serving everyone in turn."""
+    for name, axis in axes.items():
+        are_learners = axis.is_static and all(hasattr(each, "policy") for each in axis.values)
+        if are_learners and "warm_up" not in results:
+            warm_up = [bool(LearnerExtras.get(each, "warm_up")) for each in axis.values]
+            results = results.assign(warm_up=(name, warm_up))
     return results
 
 
@@ -124,7 +145,7 @@ def _failed_runs(study: Study, results: xr.Dataset) -> str | None:
     labels = ", ".join(f"{dim} {cell[dim].item()}" for dim in failed.dims if cell[dim].notnull())
     cause = "the failure does not recur when it is run alone"
     try:
-        study.run_alone(first)
+        study.variant_of(first).run_alone(first)
     except ValueError as error:
         cause = str(error)
     return (

@@ -5,102 +5,101 @@ runs of each label are replayed and compared.
 """
 
 import os
-from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import swfjax as sj
-from swfjax.experiments.folder import Stored
-from swfjax.experiments.study import Arrays, Study, Variant
-
-Compute = Callable[[Mapping[Variant, np.ndarray]], Iterable[tuple[Variant, np.ndarray, Arrays]]]
+from swfjax.experiments import migrations
+from swfjax.experiments.folder import FORMAT_VERSION, Stored
+from swfjax.experiments.study import Study, Variant
+from swfjax.experiments.table import Table
+from swfjax.experiments.workers import Workers
 
 _TOLERANCE = 0.01
 _MOST_CELLS, _MOST_SEEDS = 32, 16
 _FEWEST_FOR_NOISE, _STANDARD_ERRORS, _COUPLING = 4, 4.0, 0.5
 
 
-def traced_with() -> str:
-    """All that can change a digest without a change by the user."""
-    versions = (
+def identity(study: Study) -> dict[str, Any]:
+    """What tells a later call whether stored runs are its own."""
+    versions = [
         f"{name} {metadata.version(name)}" for name in ("jaxlib", "numpy", "scipy", "optax")
-    )
-    tricks = os.environ.get("SWFJAX_CPU_TRICKS", "")
-    ours = f"swfjax {sj.__version__} {tricks}".strip()
+    ]
+    ours = f"swfjax {sj.__version__} {os.environ.get('SWFJAX_CPU_TRICKS', '')}".strip()
     # The compiler's effort changes the last bits of what was computed beforehand, such as a table.
-    effort = " unoptimised" * jax.config.read("jax_disable_most_optimizations")
-    return ", ".join([ours, f"jax {jax.__version__}", *versions, jax.default_backend() + effort])
-
-
-def changed_labels(study: Study, stored: list[Stored], compute: Compute) -> list[str]:
-    """The labels whose stored runs are not what the study gives now."""
-    changed, unknown, now = [], [], traced_with()
-    for each in stored:
-        then = each.origin.get("digests", {})
-        digests = study.digests(each.variant, each.runs)
-        differing = [name for name, digest in digests.items() if then.get(name) != digest]
-        if differing and each.origin.get("traced_with") == now:
-            changed += differing
-        elif differing:
-            unknown.append(each)
-    return list(dict.fromkeys(changed or _changed_on_replay(study, unknown, compute)))
-
-
-def _changed_on_replay(study: Study, stored: list[Stored], compute: Compute) -> list[str]:
-    cells = _some_cells(study, stored)
-    then = _by_run(((each.runs, each.arrays or {}) for each in stored), cells)
-    wanted: dict[Variant, list[int]] = {}
-    for cell in cells:
-        wanted.setdefault(study.variant_of(cell[0]), []).extend(cell)
-    blocks = compute({variant: np.array(runs) for variant, runs in wanted.items()})
-    now = _by_run(((runs, arrays) for _, runs, arrays in blocks), cells)
-    changed = (cell for cell in cells if not _all_agree(study, cell, then, now))
-    return [study.described(study.variant_of(cell[0])) for cell in changed]
-
-
-def _by_run(
-    blocks: Iterable[tuple[np.ndarray, Arrays]], cells: list[list[int]]
-) -> dict[int, Arrays]:
-    wanted = [run for cell in cells for run in cell]
+    backend = jax.default_backend()
+    backend += " unoptimised" * jax.config.read("jax_disable_most_optimizations")
     return {
-        int(runs[row]): {name: values[row] for name, values in arrays.items()}
-        for runs, arrays in blocks
-        for row in np.flatnonzero(np.isin(runs, wanted))
+        "format_version": FORMAT_VERSION,
+        "precision": jnp.result_type(float).name,
+        # All that can change a digest without a change by the user.
+        "traced_with": ", ".join([ours, f"jax {jax.__version__}", *versions, backend]),
+        "digests": {each.title: each.digest for each in study.variants} | study.vector_digests,
     }
 
 
-def _all_agree(
-    study: Study, runs: list[int], then: dict[int, Arrays], now: dict[int, Arrays]
-) -> bool:
-    rounds = study.rounds[study.variant_of(runs[0])]
-    for name, like in now[runs[0]].items():
-        pair = (np.array([each[run][name].ravel() for run in runs], float) for each in (then, now))
+def differing_digests(study: Study, stored: Stored) -> list[str]:
+    """The labels that these runs were stored under with another digest, or with none."""
+    then, variant = stored.origin.get("digests", {}), stored.variant
+    vectors = {name: each for name, each in study.vector_digests.items() if name in then}
+    now = {variant.title: variant.digest} | vectors
+    return [name for name, digest in now.items() if then.get(name) != digest]
+
+
+def changed_labels(study: Study, stored: list[Stored], workers: Workers) -> list[str]:
+    """The labels whose stored runs are not what the study gives now."""
+    changed, unknown, now = [], [], identity(study)
+    for each in stored:
+        differing = differing_digests(study, each)
+        if all(each.origin.get(name) == now[name] for name in ("format_version", "traced_with")):
+            changed += differing
+        elif differing:
+            unknown.append(each)
+    if changed or not unknown:
+        return list(dict.fromkeys(changed))
+
+    then, again = Table(study), Table(study)
+    for variant, runs, arrays, _ in unknown:
+        then.place(variant, runs, arrays)
+    variants = dict.fromkeys(each.variant for each in unknown)
+    cells = {variant: _some_cells(study, variant, then.is_done) for variant in variants}
+    for block in workers.completed({each: np.concatenate(cells[each]) for each in cells}):
+        again.place(*block)
+    return [
+        variant.title
+        for variant in variants
+        if not all(_cell_agrees(variant, runs, then, again) for runs in cells[variant])
+    ]
+
+
+def _some_cells(study: Study, variant: Variant, is_stored: np.ndarray) -> list[np.ndarray]:
+    """The stored runs of enough of a variant's cells to have every label, within a limit."""
+    cells = study.runs_at(variant.places).reshape(-1, study.shape[-1])
+    seen: set[tuple[str, int]] = set()
+    chosen = []
+    for runs in np.random.default_rng(0).permutation(cells[is_stored[cells].any(axis=1)]):
+        if not (labels := set(study.places(runs[0]).items())) <= seen:
+            seen |= labels
+            chosen.append(runs[is_stored[runs]][:_MOST_SEEDS])
+    return chosen[:_MOST_CELLS]
+
+
+def _cell_agrees(variant: Variant, runs: np.ndarray, then: Table, now: Table) -> bool:
+    for name, output in variant.outputs.items():
+        old, new = (x.values[name][runs].reshape(len(runs), -1).astype(float) for x in (then, now))
+        if name not in migrations.always_stored(variant):
+            new[np.isnan(old)] = np.nan
         # A regret that is 0 in theory is stored as rounding error, which versions change.
         zero = 0.0
-        if rounds is not None and name.startswith("regret"):
-            zero = float(np.finfo(like.dtype).eps * rounds[-1])
-        if not agree(*pair, zero=zero):
+        if variant.rounds is not None and name.startswith("regret"):
+            zero = float(np.finfo(output.dtype).eps * variant.rounds[-1])
+        if not agree(old, new, zero=zero):
             return False
     return True
-
-
-def _some_cells(study: Study, stored: list[Stored]) -> list[list[int]]:
-    """The stored runs of enough cells of each variant to have every label, within a limit."""
-    chosen: list[list[int]] = []
-    for variant in dict.fromkeys(each.variant for each in stored):
-        runs = np.unique(np.concatenate([each.runs for each in stored if each.variant == variant]))
-        cells = np.split(runs, np.flatnonzero(np.diff(runs // study.shape[-1])) + 1)
-        seen: set[tuple[str, int]] = set()
-        taken: list[list[int]] = []
-        for place in np.random.default_rng(0).permutation(len(cells)):
-            labels = {each for each in study.places(cells[place][0]).items() if each[0] != "seed"}
-            if len(taken) < _MOST_CELLS and (not taken or labels - seen):
-                seen |= labels
-                taken.append(cells[place][:_MOST_SEEDS].tolist())
-        chosen += taken
-    return chosen
 
 
 def agree(then: np.ndarray, now: np.ndarray, *, zero: float = 0) -> bool:

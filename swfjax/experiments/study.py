@@ -16,14 +16,9 @@ from swfjax.experiments.axes import Axis, spelt
 from swfjax.experiments.differences import Step, with_differences
 from swfjax.simulation import Run
 
-Variant = tuple[int, ...]  # a place on each static axis
 Arrays = dict[str, np.ndarray]  # each result of some runs, with the runs in front
 
 RESERVED_NAMES = ("seed", "seeds", "round", "individual", "step", "run", "all_nan")
-
-
-class RunResults(dict[str, Any]):
-    """Results that are those of a simulation, with its recorded rounds as "round"."""
 
 
 class Experiment(NamedTuple):
@@ -45,37 +40,22 @@ class Study:
     def __init__(
         self, experiment: Experiment, axes: dict[str, Axis], steps: Mapping[str, Step]
     ) -> None:
-        self.experiment, self.axes, self._steps = experiment, axes, tuple(steps.items())
+        self.experiment, self.axes, self.steps = experiment, axes, steps
         self.shape = tuple(len(axis.labels) for axis in axes.values())
         self.size = math.prod(self.shape)
-        self._static = {name: axis for name, axis in axes.items() if axis.is_static}
-        self._traced = {name: axis for name, axis in axes.items() if not axis.is_static}
-        self.variants = list(np.ndindex(*(len(axis.labels) for axis in self._static.values())))
+        self.traced = {name: axis for name, axis in axes.items() if not axis.is_static}
+        self.arrays = [leaf for leaf in jax.tree.leaves(experiment.shared) if _is_array(leaf)]
+        self.data_digest = programs.digest_of([*self.arrays, experiment.individuals])
 
-        leaves, structure = jax.tree.flatten(experiment.shared)
-        self.arrays = [leaf for leaf in leaves if _is_array(leaf)]
-        self._around_arrays = structure, tuple(None if _is_array(x) else x for x in leaves)
-        self._given = programs.digest_of([*self.arrays, experiment.individuals])
-        self.programs = {variant: self._trace(variant) for variant in self.variants}
-        self.rounds = {variant: self._recorded_rounds(variant) for variant in self.variants}
-
-    def name_of(self, variant: Variant) -> str:
-        chosen = zip(self._static.values(), variant, strict=True)
-        return ", ".join(str(axis.labels[place]) for axis, place in chosen)
-
-    def described(self, variant: Variant) -> str:
-        chosen = zip(self._static.items(), variant, strict=True)
-        labels = (f"{name} {spelt(axis.labels.tolist()[place])}" for (name, axis), place in chosen)
-        return ", ".join(labels) or "every cell"
-
-    def variant_of(self, run: int) -> Variant:
-        return tuple(int(self.places(run)[name]) for name in self._static)
-
-    def places_in(self, variant: Variant) -> dict[str, np.ndarray]:
-        """The places that a variant's runs take on each axis."""
-        every = {name: np.arange(len(axis.labels)) for name, axis in self.axes.items()}
-        return every | {
-            name: np.array([at]) for name, at in zip(self._static, variant, strict=True)
+        static = [name for name in axes if name not in self.traced]
+        combinations = np.ndindex(*(len(axes[name].labels) for name in static))
+        self.variants = [Variant(self, dict(zip(static, at, strict=True))) for at in combinations]
+        # A vector of weights, or a schedule, is not its own label.
+        self.vector_digests = {
+            f"{name} {label}": programs.digest_of([np.asarray(values, jnp.result_type(float))])
+            for name, axis in self.traced.items()
+            if np.ndim(axis.values[0])
+            for label, values in zip(axis.labels, axis.values, strict=True)
         }
 
     def runs_at(self, places: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -86,140 +66,144 @@ class Study:
         """Where some runs lie on each axis."""
         return dict(zip(self.axes, np.unravel_index(runs, self.shape), strict=True))
 
-    def cells(self, variant: Variant, runs: np.ndarray) -> Arrays:
+    def variant_of(self, run: int) -> "Variant":
+        places = self.places(run).items()
+        return next(each for each in self.variants if each.static.items() <= places)
+
+
+class Variant:
+    """The part of a study at one place on each static axis. Its runs share a program."""
+
+    def __init__(self, study: Study, static: dict[str, int]) -> None:
+        self._study, self.static = study, static
+        labels = {name: study.axes[name].labels.tolist()[at] for name, at in static.items()}
+        self.name = ", ".join(map(str, labels.values()))
+        self.title = ", ".join(f"{axis} {spelt(x)}" for axis, x in labels.items()) or "every cell"
+
+        experiment = study.experiment
+        values = tuple((name, study.axes[name].values[at]) for name, at in static.items())
+        leaves, structure = jax.tree.flatten(experiment.shared)
+        others = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
+        is_ours = experiment.is_built_in and all(isinstance(each, str) for _, each in values)
+        build = _remembered_run if is_ours else _jitted_run
+        self._run = build(experiment.run, structure, others, values, tuple(study.steps.items()))
+        try:
+            self.program = programs.trace(self._run, study.arrays, study.traced, afresh=not is_ours)
+        except (TypeError, ValueError, IndexError) as error:
+            if not experiment.shared:
+                self._blame_an_axis(error)
+            raise
+        self.digest = programs.digest_of([self.program.digest, study.data_digest])
+        self.outputs = {name: x for name, x in self.program.outputs.items() if name != "round"}
+
+        self.rounds = None
+        if "round" in self.program.outputs:  # they are constants, so no simulation is compiled
+            first = {name: each[0] for name, each in self.cells(np.array([0])).items()}
+            only_rounds = jax.jit(lambda *given: self.program(*given)["round"])
+            self.rounds = np.asarray(only_rounds(study.arrays, first))
+
+    @property
+    def places(self) -> dict[str, np.ndarray]:
+        """The places that its runs take on each axis."""
+        every = {name: np.arange(len(axis.labels)) for name, axis in self._study.axes.items()}
+        return every | {name: np.array([at]) for name, at in self.static.items()}
+
+    def cells(self, runs: np.ndarray) -> Arrays:
         """The values of some runs on each traced axis."""
-        places, types = self.places(runs), self.programs[variant].inputs
+        places, types = self._study.places(runs), self.program.inputs
         return {
-            name: np.array([axis.values[place] for place in places[name]], types[name].dtype)
-            for name, axis in self._traced.items()
+            name: np.array([axis.values[at] for at in places[name]], types[name].dtype)
+            for name, axis in self._study.traced.items()
         }
 
-    def outputs(self, variant: Variant) -> programs.Types:
-        return {name: x for name, x in self.programs[variant].outputs.items() if name != "round"}
-
-    def dimensions(self, name: str) -> tuple[str, ...]:
-        """A result's own. A difference has those of what it is a difference of."""
-        first = self.variants[0]
-        count = self.outputs(first)[name].ndim
-        sources = (name.removesuffix(f"_by_{axis}") for axis, _ in self._steps)
-        name = min((x for x in sources if x in self.outputs(first)), key=len, default=name)
-        if self.rounds[first] is None or count == 0:
-            return tuple(f"{name}_{place}" for place in range(count))
-        if count == 2:
-            return "step", "individual"
-        return ("individual",) if name in ("counts", "deployed") else ("round",)
-
-    def digests(self, variant: Variant, runs: np.ndarray) -> dict[str, str]:
-        """What identifies some runs: their program, and each value that is not its own label."""
-        program = self.programs[variant]
-        found = {self.described(variant): programs.digest_of([program.digest, self._given])}
-        for name, axis in self._traced.items():
-            for place in np.unique(self.places(runs)[name]) if np.ndim(axis.values[0]) else ():
-                values = np.asarray(axis.values[place], program.inputs[name].dtype)
-                found[f"{name} {axis.labels[place]}"] = programs.digest_of([values])
-        return found
+    def coords(self, name: str) -> dict[str, Any]:
+        """A result's own dimensions and their labels. A difference has those of its source."""
+        shape = self.outputs[name].shape
+        sources = (name.removesuffix(f"_by_{axis}") for axis in self._study.steps)
+        name = min((each for each in sources if each in self.outputs), key=len, default=name)
+        if self.rounds is None or not shape:
+            return {f"{name}_{axis}": range(size) for axis, size in enumerate(shape)}
+        individuals = self._study.experiment.individuals or range(shape[-1])
+        if len(shape) == 2:
+            return {"step": range(shape[0]), "individual": individuals}
+        is_by_individual = name in ("counts", "deployed")
+        return {"individual": individuals} if is_by_individual else {"round": self.rounds}
 
     def run_alone(self, run: int) -> None:
         """Call the function by hand, so that its checks see concrete values and can raise."""
-        cell = {name: self.axes[name].values[place] for name, place in self.places(run).items()}
-        self._call(self.variant_of(run))(jax.device_put(self.arrays), cell)
+        places = self._study.places(run)
+        cell = {name: axis.values[places[name]] for name, axis in self._study.traced.items()}
+        self._run.__wrapped__(jax.device_put(self._study.arrays), cell)
 
-    def _call(self, variant: Variant) -> "_Call":
-        chosen = zip(self._static.items(), variant, strict=True)
-        static = tuple((name, axis.values[place]) for (name, axis), place in chosen)
-        return _Call(self.experiment.run, *self._around_arrays, static, self._steps)
-
-    def _trace(self, variant: Variant) -> programs.Program:
-        call = self._call(variant)
-        is_ours = self.experiment.is_built_in and all(isinstance(x, str) for _, x in call.static)
-        jitted = _remembered_jit(call) if is_ours else _jit(call)
-        try:
-            return programs.trace(jitted, self.arrays, self._traced, may_have_changed=not is_ours)
-        except (TypeError, ValueError, IndexError) as error:
-            if not self.experiment.shared:
-                self._blame_an_axis(call, error)
-            raise
-
-    def _blame_an_axis(self, call: "_Call", error: Exception) -> None:
+    def _blame_an_axis(self, error: Exception) -> None:
         """If `run` fails only because some number is traced, say which."""
-        cell = {name: np.asarray(axis.values[0]).item() for name, axis in self._traced.items()}
+        axes = self._study.traced
+        cell = {name: np.asarray(axis.values[0]).item() for name, axis in axes.items()}
 
         def works(traced: str) -> bool:
             try:
-                jax.eval_shape(lambda value: call([], cell | {traced: value}), cell[traced])
+                jax.eval_shape(
+                    lambda x: self._run.__wrapped__([], cell | {traced: x}), cell[traced]
+                )
             except (TypeError, ValueError, IndexError, OverflowError):
                 return False
             return True
 
         for name in cell if works("seed") else ():
             if not works(name):
-                example = {each: each for each in self.axes[name].labels[:2].tolist()}
+                example = {each: each for each in axes[name].labels[:2].tolist()}
                 raise ValueError(
                     f"the axis {name!r} is a list of numbers, so it is traced, but run needs its "
                     f"value, as for a shape. Give that axis as labels, such as {example}"
                 ) from error
-
-    def _recorded_rounds(self, variant: Variant) -> np.ndarray | None:
-        """They are constants of the program, so the simulation itself is not compiled for this."""
-        program = self.programs[variant]
-        if "round" not in program.outputs:
-            return None
-        first = {name: each[0] for name, each in self.cells(variant, np.array([0])).items()}
-        return np.asarray(jax.jit(lambda *given: program(*given)["round"])(self.arrays, first))
 
 
 def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
-def _jit(call: "_Call") -> Any:
-    return jax.jit(lambda arrays, cell: call(arrays, cell), keep_unused=True)
+def _jitted_run(run: Callable, structure: Any, others: tuple, static: tuple, steps: tuple) -> Any:
+    """What is kept of one run. `others` are the leaves of `shared`, with None for each array."""
 
-
-_remembered_jit = functools.lru_cache(64)(_jit)
-
-
-class _Call(NamedTuple):
-    """One call of an experiment's function, and what is kept of its result."""
-
-    run: Callable[..., Any]
-    structure: Any
-    leaves: tuple[Any, ...]  # of `shared`, with None for each array
-    static: tuple[tuple[str, Any], ...]
-    steps: tuple[tuple[str, Step], ...]
-
-    def __call__(self, arrays: list[Any], cell: dict[str, Any]) -> dict[str, Array]:
+    def one_run(arrays: list[Any], cell: dict[str, Any]) -> dict[str, Array]:
         given = iter(arrays)
-        shared = self.structure.unflatten(next(given) if x is None else x for x in self.leaves)
+        shared = structure.unflatten(next(given) if leaf is None else leaf for leaf in others)
 
         def results_at(cell: dict[str, Any]) -> dict[str, Array]:
-            values = cell | dict(self.static)
-            key = jax.random.key(values.pop("seed"))
-            return _kept(self.run(*shared, key, **values), taken=[*values])
+            values = cell | dict(static)
+            result = run(*shared, jax.random.key(values.pop("seed")), **values)
+            return result if shared else _checked(result, axes=[*values])
 
-        steps = dict(self.steps)
-        results = with_differences(results_at, cell, steps) if steps else results_at(cell)
+        results = with_differences(results_at, cell, dict(steps)) if steps else results_at(cell)
         if "round" not in results:
             return results
         # A failed run's fractional counts become -1, since NaN marks a run that was never made.
         results["counts"] = jnp.nan_to_num(results["counts"], nan=-1)
         return {name: each for name, each in results.items() if not name.startswith("round_by_")}
 
+    return jax.jit(one_run, keep_unused=True)
 
-def _kept(result: Any, taken: list[str]) -> dict[str, Array]:
+
+_remembered_run = functools.lru_cache(64)(_jitted_run)
+
+
+def _checked(result: Any, axes: list[str]) -> dict[str, Array]:
+    """What a user's function returned, as arrays that can be stored."""
+    taken = [*axes, *RESERVED_NAMES]
     if isinstance(result, Run):
         if result.regret.ndim != 1:
             raise ValueError("run must return one Run, not a batch: make the batch an axis")
-        fields = result._asdict() | {"round": result.rounds, "rounds": None, "state": None}
-        del fields["evidence"]
-        fields.pop("welfare", None)
-        fields |= {} if result.evidence is None else result.evidence._asdict()
-        result = RunResults({name: each for name, each in fields.items() if each is not None})
+        fields = result._asdict() | ({} if result.evidence is None else result.evidence._asdict())
+        del fields["state"], fields["evidence"]
+        renamed = {"rounds": "round"} | (
+            {"welfare": "welfare_attained"} if "welfare" in axes else {}
+        )
+        result = {renamed.get(name, name): x for name, x in fields.items() if x is not None}
+        taken = axes
     if not isinstance(result, Mapping) or not result:
         raise ValueError(f"run must return a Run or a dict of arrays, got {type(result).__name__}")
     for name in result:
-        reserved = () if isinstance(result, RunResults) else RESERVED_NAMES
-        require_free_name("a result", name, [*taken, *reserved])
+        require_free_name("a result", name, taken)
     return {name: _storable(name, each) for name, each in result.items()}
 
 
@@ -235,9 +219,8 @@ def _storable(name: str, value: Any) -> Array:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"the result {name!r} must be an array, got {type(value).__name__}"
-        ) from None
+        kind = type(value).__name__
+        raise ValueError(f"the result {name!r} must be an array, got {kind}") from None
     if array.size == 0:
         raise ValueError(f"the result {name!r} is an empty array, which cannot be stored")
     if jnp.issubdtype(array.dtype, jnp.floating):

@@ -1,13 +1,14 @@
 """Blocks of runs: how large they are, how they reach a worker, and how they are computed there."""
 
 import contextlib
+import functools
 import itertools
 import math
 import os
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -40,87 +41,94 @@ class Batched(NamedTuple):
     environment: dict[str, str]
 
 
-class Workers:
-    """Has the runs of one study computed by an executor with at least `count` workers."""
+class Workers(contextlib.ExitStack):
+    """Has the runs of one study computed. Whatever has not started is cancelled on the way out."""
 
-    def __init__(self, study: Study, executor: futures.Executor, count: int) -> None:
-        self._study, self._executor, self._count = study, executor, count
-        self.environment = executor.submit(environment).result()
-        self._arrays = self._sent_once(jax.device_get(study.arrays))
+    def __init__(
+        self, study: Study, executor: futures.Executor | None, count: int | None, size: int | None
+    ) -> None:
+        super().__init__()
+        self._study, self._count = study, count or default_count()
+        if executor is None:
+            executor = futures.ThreadPoolExecutor(self._count, thread_name_prefix="swfjax")
+            self.callback(executor.shutdown, wait=False)  # Ctrl-C must not wait for a block
+        self._executor = executor
+        self.sizes: dict[Variant, int] = dict.fromkeys(study.variants, size) if size else {}
+        self.earlier_sizes: dict[str, int] = {}  # of stored runs, by the variant's name
         self._batched: dict[tuple[Variant, int], Any] = {}
+        self._queued: dict[futures.Future, tuple[Variant, np.ndarray]] = {}
+        self.callback(lambda: [future.cancel() for future in self._queued])
 
-    def block_sizes(self, earlier: Mapping[Variant, int | None]) -> dict[Variant, int]:
+    @functools.cached_property
+    def environment(self) -> dict[str, str]:
+        return self._executor.submit(environment).result()
+
+    @functools.cached_property
+    def _arrays(self) -> Any:
+        return self._sent_once(jax.device_get(self._study.arrays))
+
+    def completed(
+        self, runs: Mapping[Variant, np.ndarray]
+    ) -> Iterator[tuple[Variant, np.ndarray, Arrays]]:
+        """Each block of these runs, with its results."""
+        self._choose_sizes([each for each in runs if each not in self.sizes])
+        # Variants take turns, so that they compile side by side.
+        starts = ((at, each) for each in runs for at in range(0, len(runs[each]), self.sizes[each]))
+        waiting, queued = iter(sorted(starts, key=lambda start: start[0])), self._queued
+        largest = max((self.sizes[each] * _bytes_a_run(each) for each in runs), default=1)
+        room = max(min(_MOST_QUEUED_BYTES // largest, _MOST_QUEUED), 2 * self._count)
+        while True:
+            for at, variant in itertools.islice(waiting, room - len(queued)):
+                block = runs[variant][at : at + self.sizes[variant]]
+                queued[self._submit(compute, variant, block)] = variant, block
+            if not queued:
+                return
+            # Without a timeout, Ctrl-C goes unnoticed on Windows.
+            done, _ = futures.wait(queued, timeout=1, return_when=futures.FIRST_COMPLETED)
+            for future in [each for each in queued if each in done]:
+                variant, block = queued.pop(future)
+                yield variant, block, {n: x[: len(block)] for n, x in future.result().items()}
+
+    def _choose_sizes(self, variants: list[Variant]) -> None:
         """The fewest equal blocks that fit, by the compiler's plan, and as many for each device.
 
         It ignores the number of workers, because a result's last bits can depend on the size.
         """
+        if not variants:
+            return
         devices, memory = self._executor.submit(accelerators).result()
-        runs, sizes, most = self._study.size // len(self._study.variants), {}, {}
-        for variant in earlier:
-            counts = self._study.outputs(variant).get("counts")
-            n = _USUAL_N if counts is None else counts.size
+        runs, sizes, most = self._study.size // len(self._study.variants), self.sizes, {}
+        for variant in variants:
+            n = variant.outputs["counts"].size if "counts" in variant.outputs else _USUAL_N
             most[variant] = _BUSY_ACCELERATOR // n if devices else _CPU_RUNS
         while most:
-            asked = {}
-            for variant, largest in most.items():
-                size = sizes[variant] = _size(runs, max(largest, 1), devices, earlier[variant])
-                asked[variant] = self._submit(bytes_needed, variant, np.array([0]), size)
-            needed = {variant: answer.result() for variant, answer in asked.items()}
+            for each, limit in most.items():
+                sizes[each] = _size(runs, max(limit, 1), devices, self.earlier_sizes.get(each.name))
+            asked = {each: self._submit(bytes_needed, each, np.array([0])) for each in most}
+            needed = {each: answer.result() for each, answer in asked.items()}
             too_large = (each for each in needed if needed[each] > memory and sizes[each] > 1)
             most = {each: int(sizes[each] * memory / needed[each]) for each in too_large}
-        return sizes
 
-    def completed(
-        self, runs: Mapping[Variant, np.ndarray], sizes: Mapping[Variant, int]
-    ) -> Generator[tuple[Variant, np.ndarray, Arrays], None, None]:
-        """Each block and its results. Whatever has not started is cancelled on the way out."""
-        # Variants take turns, so that they compile side by side.
-        plan = sorted((at, each) for each in runs for at in range(0, len(runs[each]), sizes[each]))
-        largest = max((sizes[each] * self._bytes_a_run(each) for each in runs), default=1)
-        room = max(min(_MOST_QUEUED_BYTES // largest, _MOST_QUEUED), 2 * self._count)
-        waiting, queued = iter(plan), dict[futures.Future, tuple[Variant, np.ndarray]]()
-        try:
-            while True:
-                for at, variant in itertools.islice(waiting, room - len(queued)):
-                    block = runs[variant][at : at + sizes[variant]]
-                    queued[self._submit(compute, variant, block, sizes[variant])] = variant, block
-                if not queued:
-                    return
-                # Without a timeout, Ctrl-C goes unnoticed on Windows.
-                done, _ = futures.wait(queued, timeout=1, return_when=futures.FIRST_COMPLETED)
-                for future in [each for each in queued if each in done]:
-                    variant, block = queued.pop(future)
-                    yield variant, block, {n: x[: len(block)] for n, x in future.result().items()}
-        finally:
-            for future in queued:
-                future.cancel()
-
-    def _bytes_a_run(self, variant: Variant) -> int:
-        program = self._study.programs[variant]
-        types = (*program.inputs.values(), *program.outputs.values())
-        return sum(each.size * each.dtype.itemsize for each in types)
-
-    def _submit(self, work: Callable, variant: Variant, runs: np.ndarray, size: int) -> Any:
+    def _submit(self, work: Callable, variant: Variant, runs: np.ndarray) -> futures.Future:
         """The last run is repeated to fill the block."""
-        cells = self._study.cells(variant, np.pad(runs, (0, size - len(runs)), "edge"))
+        size = self.sizes[variant]
+        cells = variant.cells(np.pad(runs, (0, size - len(runs)), "edge"))
         if (variant, size) not in self._batched:
             self._batched[variant, size] = self._sent_once(self._program_for(variant, cells))
         return self._executor.submit(work, self._batched[variant, size], self._arrays, cells)
 
     def _program_for(self, variant: Variant, cells: Arrays) -> Batched:
-        program, names = self._study.programs[variant], list(self._study.outputs(variant))
-
         def block_of_runs(arrays: list[Any], cell: dict[str, Any]) -> dict[str, Any]:
-            results = program(arrays, cell)
-            return {name: results[name] for name in names}
+            results = variant.program(arrays, cell)
+            return {name: results[name] for name in variant.outputs}
 
         function: Any = jax.jit(jax.vmap(block_of_runs, in_axes=(None, 0)))
         if not isinstance(self._executor, futures.ThreadPoolExecutor):
-            if program.calls_python:
+            if variant.program.calls_python:
                 raise ValueError("a run that calls back to Python cannot go to another process")
             for_workers = export.export(function, platforms=[self.environment["target"]])
             function = bytes(for_workers(self._study.arrays, cells).serialize())
-        identity = program.digest, len(cells["seed"])
+        identity = variant.program.digest, len(cells["seed"])
         return Batched(function, identity, jax.config.jax_enable_x64, self.environment)  # type: ignore[attr-defined]
 
     def _sent_once(self, value: Any) -> Any:
@@ -136,6 +144,11 @@ class Workers:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return client.submit(_itself, value, **options)
+
+
+def _bytes_a_run(variant: Variant) -> int:
+    types = (*variant.program.inputs.values(), *variant.outputs.values())
+    return sum(each.size * each.dtype.itemsize for each in types)
 
 
 def _size(runs: int, most: int, devices: int, earlier: int | None) -> int:
