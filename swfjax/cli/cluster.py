@@ -8,20 +8,9 @@ from concurrent import futures
 import typer
 
 
-def leave_accelerators_to(address: str | None) -> None:
-    """With a cluster, keep this process on the CPU: JAX would take a GPU that a worker needs.
-
-    It must come before anything is computed.
-    """
-    if address is not None:
-        import jax
-
-        jax.config.update("jax_platforms", "cpu")
-
-
 @contextlib.contextmanager
 def executor_at(address: str | None) -> Iterator[futures.Executor | None]:
-    """The executor of the scheduler at `address`, or None to run on this machine."""
+    """The executor of the scheduler at `address`, or None. Enter it before computing anything."""
     if address is None:
         yield None
         return
@@ -30,7 +19,9 @@ def executor_at(address: str | None) -> Iterator[futures.Executor | None]:
     except ImportError:
         raise ValueError("--scheduler needs Dask: pip install 'swfjax[dask]'") from None
 
-    leave_accelerators_to(address)
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")  # or it would take a GPU that a worker needs
     # Dask logs a traceback for each failure that it also raises.
     for handler in logging.getLogger("distributed").handlers:
         handler.setLevel(logging.CRITICAL + 1)

@@ -11,6 +11,7 @@ from typing import Any
 
 import typer
 
+from swfjax._base.compilation_cache import cache_folder, without_cache_warnings
 from swfjax.cli.commands import compare, paper, report, sensitivity, sweep
 from swfjax.cli.commands import next as next_round
 from swfjax.cli.flag_names import as_flags
@@ -38,11 +39,7 @@ app.command("report")(report.command)
 def run(arguments: Sequence[str]) -> int:
     """Run one command line in this process, and return its exit status."""
     try:
-        with warnings.catch_warnings():
-            # JAX compiles that program again, which only costs time.
-            warnings.filterwarnings(
-                "ignore", "Error (reading|writing) persistent compilation cache"
-            )
+        with without_cache_warnings():
             warnings.showwarning = _warn
             status = app(list(arguments) or ["--help"], prog_name="swfjax", standalone_mode=False)
     except _UsageError as error:
@@ -61,8 +58,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     """Run the command line of this process, and exit with its status."""
-    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(cache, "swfjax"))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache_folder())
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # Loading and tracing make many objects and little garbage, so looking for it often is waste.
     gc.set_threshold(100_000)

@@ -13,41 +13,31 @@ from matplotlib.figure import Figure
 import swfjax as sj
 from swfjax import catalogue
 from swfjax._base import plot_style
-from swfjax.cli import text_tables
-from swfjax.experiments import regret_plots
-from swfjax.experiments.folder import RESULTS
-from swfjax.experiments.summary import standard_error
+from swfjax.cli import sweep_files
+from swfjax.experiments.summary import over_seeds
 from swfjax.oracles.problem import LimitsLike
 from swfjax.populations import Population
 from swfjax.tables.reading.messages import counted
-from swfjax.tables.writing import save_csv
 
-TABLE, PLOT = "sensitivity.csv", "sensitivity.png"
+FILES = "sensitivity.csv", "sensitivity.png"
 
 
 def show(
     results: xr.Dataset,
+    out: Path,
+    heading: str,
     baseline: Population | None,
     limits: LimitsLike | None,
-    out: Path,
-    source: str,
 ) -> None:
     """Print the table and what it shows, and write it and the figure beside the results."""
     table, final = _table(results), results.isel(weights=0, delta=0, k=0, round=-1)
-    heading = (
-        f"{catalogue.FAMILIES[results.attrs['welfare']]} welfare on {source}, "
-        f"{counted(results.sizes['individual'], 'individual')}, k = {final['k'].item():g}"
-    )
+    heading += f", k = {final['k'].item():g}"
     runs = f"{counted(results.sizes['seed'], 'seed')} of {counted(int(final['round']), 'round')}"
-    shown = table.drop(columns=["attained_error", "slope_error"]).dropna(axis=1, how="all")
     typer.echo(f"{heading}\nWelfare a round and its slope in q, over {runs}")
-    typer.echo(f"\n{text_tables.as_text(shown)}\n\n{_where_q_matters(table)}")
-
-    save_csv(table, out / TABLE)
+    sweep_files.print_table(table.drop(columns=["attained_error", "slope_error"]))
+    typer.echo(f"\n{_where_q_matters(table)}")
     figure = _figure(table, _best_policies(final, baseline, limits), final["means"])
-    figure.suptitle(plot_style.plain(f"{heading}; {runs}"), fontsize="medium")
-    regret_plots.save(figure, out / PLOT)
-    typer.echo(f"\nWrote {RESULTS}, {TABLE} and {PLOT} in {out}", err=True)
+    sweep_files.write(table, figure, f"{heading}; {runs}", out, FILES)
 
 
 def _table(results: xr.Dataset) -> pd.DataFrame:
@@ -61,7 +51,7 @@ def _table(results: xr.Dataset) -> pd.DataFrame:
     }
     columns = {"best": best, "best_slope": best_slope}
     for name, runs in of_runs.items():
-        columns |= {name: runs.mean("seed", skipna=False), f"{name}_error": standard_error(runs)}
+        columns[name], columns[f"{name}_error"] = over_seeds(runs)
     cells = xr.Dataset(columns).isel(weights=0, delta=0, k=0)
     return cells.to_dataframe(["learner", "q"])[list(columns)].reset_index()
 

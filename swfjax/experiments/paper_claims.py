@@ -1,52 +1,45 @@
 """The paper's empirical claims, each put to a stated rule on the numbers of one study."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from swfjax.catalogue import FAMILIES
-from swfjax.experiments.paper_study import LEAP_HORIZON, WEIGHTINGS, N, Study
-from swfjax.experiments.summary import standard_error
+from swfjax.experiments.paper_study import LEAP_HORIZON, WEIGHTINGS, N, Study, Sweeps
+from swfjax.experiments.summary import over_seeds
 
 LEVEL = 0.05  # the rise in R/√T over two decades that still counts as level
 ROUNDING = 1e-6  # regret a round that counts as zero in float32
 VERDICTS = {True: "holds", False: "does not hold", None: "inconclusive"}
 
-
-class Claim(NamedTuple):
-    claim: str
-    rule: str
-    measured: str
-    holds: bool | None  # None where the study cannot decide
+# A claim, its rule, what was measured, and whether it holds; None if the study cannot decide.
+Claim = tuple[str, str, str, bool | None]
 
 
 def assess(study: Study) -> pd.DataFrame:
     """A table with the columns claim, rule, measured and verdict."""
     bounded = _bounded if study.leaps is None else _levels_off
     checks = (bounded, _rise_and_fall, _no_regret, _dip, _egalitarian, _kolm_trends, _gini)
-    table = pd.DataFrame([claim for check in checks for claim in check(study)])
-    return table.assign(verdict=[VERDICTS[holds] for holds in table.pop("holds")])
+    rows = [(*claim, VERDICTS[holds]) for check in checks for *claim, holds in check(study)]
+    return pd.DataFrame(rows, columns=["claim", "rule", "measured", "verdict"])
 
 
-def growth(leaps: dict[str, xr.Dataset]) -> pd.DataFrame:
+def growth(leaps: Sweeps) -> pd.DataFrame:
     """How regret grows at the end of the leaps, as ranges over k."""
-    rows = []
-    for weighting in WEIGHTINGS:
-        for family, results in leaps.items():
-            regret = _regret(results).sel(weights=weighting).mean("seed")
-            first, middle, last = (
-                regret.sel(round=LEAP_HORIZON // 10**n, drop=True) for n in (2, 1, 0)
-            )
-            figures: dict[str, Any] = {
-                "exponent": np.log10(last / middle),
-                "last decade over the one before": (last - middle) / (middle - first),
-            }
-            ranges = {name: f"{x.min():.2f} to {x.max():.2f}" for name, x in figures.items()}
-            rows.append({"weights": weighting, "family": FAMILIES[family], **ranges})
-    return pd.DataFrame(rows)
+    regret = _by_family(leaps).mean("seed")
+    first, middle, last = (regret.sel(round=LEAP_HORIZON // n, drop=True) for n in (100, 10, 1))
+    figures = {"exponent": np.log10(last / middle)}
+    figures["last decade over the one before"] = (last - middle) / (middle - first)
+    curves = xr.Dataset(figures).to_dataframe(["weights", "family", "k"])[list(figures)]
+    groups = curves.groupby(["weights", "family"], sort=False)
+    return groups.agg(lambda over_k: f"{over_k.min():.2f} to {over_k.max():.2f}").reset_index()
+
+
+def _by_family(sweeps: Sweeps) -> xr.DataArray:
+    families = pd.Index([FAMILIES[family] for family in sweeps], name="family")
+    return xr.concat([_regret(each).squeeze("q", drop=True) for each in sweeps.values()], families)
 
 
 def _regret(results: xr.Dataset) -> xr.DataArray:
@@ -61,21 +54,16 @@ def _final(study: Study, family: str) -> xr.DataArray:
 def _bounded(study: Study) -> Iterator[Claim]:
     """A curve that still rises may level off later, so no finite run refutes this claim."""
     for weighting, sweeps in study.long_runs.items():
-        rises: dict[str, float] = {}
-        rising = []
-        for family, results in sweeps.items():
-            regret = _regret(results).mean("seed").squeeze(["weights", "q"])
-            scaled = regret / regret["round"] ** 0.5
-            rise = (scaled.isel(round=-1) / scaled.isel(round=-2) - 1).to_series()
-            rises |= {f"{FAMILIES[family]}, k = {k}": value for k, value in rise.items()}
-            if ks := [str(k) for k in rise.index[rise > ROUNDING]]:
-                rising.append(f"{FAMILIES[family]} at k = {', '.join(ks)}")
-        count = sum(rise > ROUNDING for rise in rises.values())
-        measured = f"{count} of {len(rises)} curves still rising"
-        if count:
-            steepest = max(rises, key=rises.__getitem__)
-            measured += f" ({'; '.join(rising)}), by up to {rises[steepest]:.0%} ({steepest})"
-        yield Claim(
+        regret = _by_family(sweeps).mean("seed").squeeze("weights")
+        scaled = regret / regret["round"] ** 0.5
+        rises = (scaled.isel(round=-1) / scaled.isel(round=-2) - 1).to_series()
+        rising = rises[rises > ROUNDING].index.to_frame(index=False).astype(str)
+        measured = f"{len(rising)} of {len(rises)} curves still rising"
+        if count := len(rising):
+            ks = rising.groupby("family", sort=False)["k"].agg(", ".join)
+            where, (family, k) = "; ".join(ks.index + " at k = " + ks), rises.idxmax()
+            measured += f" ({where}), by up to {rises.max():.0%} ({family}, k = {k})"
+        yield (
             f"R/√T is bounded ({weighting} weights)",
             "over the last doubling of T, no curve of R/√T rises; one that does may yet level off",
             measured,
@@ -85,26 +73,19 @@ def _bounded(study: Study) -> Iterator[Claim]:
 
 def _levels_off(study: Study) -> Iterator[Claim]:
     """Over these two decades one more factor of log T would add 20%, and T^0.01 would add 5%."""
-    assert study.leaps is not None
-    families = pd.Index([FAMILIES[family] for family in study.leaps], name="family")
-    runs = xr.concat(
-        [_regret(each).squeeze("q", drop=True) for each in study.leaps.values()], families
-    )
+    runs = _by_family(study.leaps or {})
     for weighting in WEIGHTINGS:
         scaled = runs.sel(weights=weighting) / runs["round"] ** 0.5
-        before, after = (
-            scaled.sel(round=t, drop=True) for t in (LEAP_HORIZON // 100, LEAP_HORIZON)
-        )
-        rises = (after - before) / before.mean("seed")
-        rise, margin = rises.mean("seed").to_series(), 2 * standard_error(rises).to_series()
-        level, rising = rise + margin <= LEVEL, rise - margin > LEVEL
+        before, after = (scaled.sel(round=LEAP_HORIZON // n, drop=True) for n in (100, 1))
+        rise, error = (x.to_series() for x in over_seeds((after - before) / before.mean("seed")))
+        level, rising = rise + 2 * error <= LEVEL, rise - 2 * error > LEVEL
         family, k = steepest = rise.idxmax()
-        yield Claim(
+        yield (
             f"R/√T is bounded ({weighting} weights)",
             f"from T = 1e10 to 1e12 no curve of R/√T rises by over {LEVEL:.0%}, allowing two "
             "standard errors",
             f"{level.sum()} of {len(rise)} curves level or falling; the largest change is "
-            f"{rise[steepest]:+.1%} ± {margin[steepest] / 2:.1%} ({family}, k = {k})",
+            f"{rise[steepest]:+.1%} ± {error[steepest]:.1%} ({family}, k = {k})",
             False if rising.any() else True if level.all() else None,
         )
 
@@ -117,7 +98,7 @@ def _rise_and_fall(study: Study) -> Iterator[Claim]:
             regret = regret.drop_sel(q=0) if family == "wpm" else regret
             peaks.extend(regret.mean("seed").idxmax("k").values)
         inside = sum(1 < peak < N for peak in peaks)
-        yield Claim(
+        yield (
             f"Regret rises and then falls in k ({weighting} weights)",
             "every curve but Nash's peaks between k = 1 and k = n",
             f"{inside} of {len(peaks)} curves; peaks at k = {min(peaks):g} to {max(peaks):g}",
@@ -135,7 +116,7 @@ def _no_regret(study: Study) -> Iterator[Claim]:
         ("Nash welfare has no regret after warm-up", f"regret after round {N}", later),
     ):
         rule = f"no run's {what} exceeds {limit:g}, the allowance for rounding"
-        yield Claim(claim, rule, f"largest {largest:.2g}", largest <= limit)
+        yield claim, rule, f"largest {largest:.2g}", largest <= limit
 
 
 def _dip(study: Study) -> Iterator[Claim]:
@@ -150,17 +131,17 @@ def _dip(study: Study) -> Iterator[Claim]:
         return int((mean.sel(q=0) <= mean.min("q") + allowance).sum())
 
     lowest, later = least_at_zero(regret), least_at_zero(learning)
-    yield Claim(
+    yield (
         "WPM regret dips at q = 0 (geometric weights)",
         "for every k < n, regret is least at q = 0",
         f"{lowest} of {ks} values of k; {later} if the first {N} rounds are not charged",
         lowest == ks,
     )
     steps = regret.diff("q")
-    wrong_way = xr.where(steps["q"] <= 0, steps, -steps)
-    against = (wrong_way.mean("seed") > 2 * standard_error(steps)).any("q")
+    wrong_way, error = over_seeds(xr.where(steps["q"] <= 0, steps, -steps))
+    against = (wrong_way > 2 * error).any("q")
     exceptions = ", ".join(str(k) for k in regret["k"].values[against.values])
-    yield Claim(
+    yield (
         "WPM regret falls until q = 0 and rises until q = 1 (geometric weights)",
         "for every k < n, no step in q goes the other way by two standard errors",
         f"{int((~against).sum())} of {ks} values of k" + (exceptions and f"; not {exceptions}"),
@@ -176,15 +157,15 @@ def _egalitarian(study: Study) -> Iterator[Claim]:
     remaining = float(curve.sel(k=30) / curve.max())
     means = study.grids["wpm"]["means"]
     saturation = float(means.min() * (1 / means).sum())
-    yield Claim(
+    yield (
         "Egalitarian regret has a knee at k = 20",
         "regret peaks at k = 20, and is under half of that at k = 30",
         f"peak at k = {peak}, {remaining:.1%} of it at k = 30; min μ·Σ1/μ = {saturation:.1f}",
         peak == 20 and remaining < 0.5,
     )
     spread = curves.max(["family", "weights"]) - curves.min(["family", "weights"])
-    noise = standard_error(runs).mean(["family", "weights"])
-    yield Claim(
+    noise = over_seeds(runs)[1].mean(["family", "weights"])
+    yield (
         "Egalitarian regret is the same for WPM and Kolm, and for both weightings",
         "at every k, the four means lie within three standard errors of each other",
         f"largest difference {float(spread.max() / curve.max()):.2%} of the peak",
@@ -200,7 +181,7 @@ def _kolm_trends(study: Study) -> Iterator[Claim]:
         ("rises with q at small k", "k = 1 and 5", "above", small, small > 1),
         ("falls with q at large k", "k = 20 to 45", "below", large, large < 1),
     ):
-        yield Claim(
+        yield (
             f"Kolm regret {trend} (geometric weights)",
             f"R(q = 0) / R(q = −8) is {side} 1 for {ks}",
             "ratios " + ", ".join(f"{ratio:.2f}" for ratio in chosen.values),
@@ -216,7 +197,7 @@ def _gini(study: Study) -> Iterator[Claim]:
             name: float(((gini - wpm.sel(q=q)) ** 2).mean() ** 0.5)
             for name, q in (("egalitarian", -np.inf), ("utilitarian", 1))
         }
-        yield Claim(
+        yield (
             f"Gini regret resembles {likeness} regret ({weighting} weights)",
             f"with curves over k scaled to peak at 1, the {likeness} is nearer in RMS distance",
             ", ".join(f"{value:.2f} from {name}" for name, value in distance.items()),

@@ -1,6 +1,7 @@
 """The experiments of Pardeshi, Foubert and Singh (arXiv:2602.01400), and their six figures."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ from matplotlib.figure import Figure
 
 import swfjax as sj
 from swfjax._base.jax_names import enable_x64
-from swfjax._base.plot_style import panels
 from swfjax.catalogue import FAMILIES
 from swfjax.experiments.regret_plots import plot_regret
 from swfjax.experiments.run_sweep import sweep
+
+Sweeps = dict[str, xr.Dataset]  # by family
 
 N = 50
 WEIGHTINGS = ("geometric", "linear")
@@ -51,67 +53,35 @@ def with_leaps(scale: Scale) -> Scale:
 class Study(NamedTuple):
     """The sweeps of the paper."""
 
-    long_runs: dict[str, dict[str, xr.Dataset]]  # by weighting, then family; q = -2
-    grids: dict[str, xr.Dataset]  # by family; both weightings, every q and k
-    leaps: dict[str, xr.Dataset] | None = None  # by family; both weightings, q = -2
+    long_runs: dict[str, Sweeps]  # by weighting; q = -2
+    grids: Sweeps  # both weightings, every q and k
+    leaps: Sweeps | None = None  # both weightings, q = -2
 
 
 def run_study(out: Path, scale: Scale, **how: Any) -> Study:
     """Run or resume every sweep, each in its own folder under `out`. `how` goes to `sweep`."""
 
-    def run(name: str, seeds: int = scale.seeds, **grid: Any) -> xr.Dataset:
-        return sweep(
-            sj.populations.standard(N),
-            seeds=seeds,
-            out=out / name,
-            **how,
-            block_size=scale.block_size,
-            progress=name,
-            **grid,
-        )
-
-    grids = {
-        family: run(
-            f"{family}-grid",
-            welfare=family,
-            weights=WEIGHTINGS,
-            q=GRID_QS[family],
-            k=GRID_KS,
-            horizon=scale.grid_horizon,
-            rounds=_doublings(N, scale.grid_horizon),  # warm-up is over by round N, whatever k
-        )
-        for family in FAMILIES
-    }
-    long_runs = {
-        weighting: {
-            family: run(
-                f"{family}-{weighting}-{'overlap' if scale.leap_seeds else 'long'}",
-                welfare=family,
-                weights=weighting,
-                k=HORIZON_KS,
-                horizon=horizon,
-                rounds=_doublings(scale.first_round, horizon),
-            )
-            for family in FAMILIES
+    def by_family(name: str, qs: Mapping[str, Any], rounds: list[int], **grid: Any) -> Sweeps:
+        grid = {"k": HORIZON_KS, "weights": WEIGHTINGS, "seeds": scale.seeds} | grid | how
+        grid |= {"horizon": rounds[-1], "rounds": rounds, "block_size": scale.block_size}
+        population, names = sj.populations.standard(N), {x: f"{x}-{name}" for x in FAMILIES}
+        return {
+            x: sweep(population, welfare=x, q=qs.get(x), out=out / folder, progress=folder, **grid)
+            for x, folder in names.items()
         }
-        for weighting, horizon in scale.long_horizons.items()
+
+    # Warm-up is over by round N, whatever k.
+    grids = by_family("grid", GRID_QS, _doublings(N, scale.grid_horizon), k=GRID_KS)
+    kind = "overlap" if scale.leap_seeds else "long"
+    long_runs = {
+        each: by_family(f"{each}-{kind}", {}, _doublings(scale.first_round, horizon), weights=each)
+        for each, horizon in scale.long_horizons.items()
     }
     if not scale.leap_seeds:
         return Study(long_runs, grids)
+    rounds = [first * 10**power for power in range(2, 12) for first in (1, 3)] + [LEAP_HORIZON]
     with enable_x64(True):
-        leaps = {
-            family: run(
-                f"{family}-leaps",
-                scale.leap_seeds,
-                welfare=family,
-                weights=WEIGHTINGS,
-                k=HORIZON_KS,
-                horizon=LEAP_HORIZON,
-                rounds=[first * 10**power for power in range(2, 12) for first in (1, 3)],
-                leap=LEAP,
-            )
-            for family in FAMILIES
-        }
+        leaps = by_family("leaps", {}, rounds, seeds=scale.leap_seeds, leap=LEAP)
     return Study(long_runs, grids, leaps)
 
 
@@ -120,12 +90,15 @@ def figures(study: Study) -> dict[str, Figure]:
     drawn = {}
     for weighting in WEIGHTINGS:
         long_runs = list(study.long_runs[weighting].values())
+        lines = [x.sel(weights=weighting) for x in (study.leaps or {}).values()] or long_runs
+        figure = drawn[f"horizon-{weighting}.png"] = plot_regret(lines, hue="k", normalise=True)
+        if study.leaps:
+            for axes, runs in zip(figure.axes, long_runs, strict=True):
+                scaled = runs["regret"].mean("seed").squeeze() / runs["round"] ** 0.5
+                axes.plot(runs["round"], scaled.T, "k.", markersize=3)
+                axes.set_yscale("log")
+            figure.suptitle("Lines leap, and dots play every round.")
         wpm, kolm, gini = (study.grids[family].sel(weights=weighting) for family in FAMILIES)
-        drawn[f"horizon-{weighting}.png"] = (
-            plot_regret(long_runs, hue="k", normalise=True)
-            if study.leaps is None
-            else _leaps_over_real_runs(study.leaps, study.long_runs[weighting], weighting)
-        )
         # Six budgets are enough here, as the figure against k shows every cell.
         few = [grid.sel(k=list(HORIZON_KS)) for grid in (wpm, kolm)]
         drawn[f"q-{weighting}.png"] = plot_regret(few, x="q", hue="k")
@@ -133,26 +106,6 @@ def figures(study: Study) -> dict[str, Figure]:
     return drawn
 
 
-def _leaps_over_real_runs(
-    leaps: dict[str, xr.Dataset], real: dict[str, xr.Dataset], weighting: str
-) -> Figure:
-    def scaled(results: xr.Dataset, k: int) -> tuple[xr.DataArray, xr.DataArray]:
-        regret = results["regret"].sel(weights=weighting, k=k).mean("seed").squeeze()
-        return regret["round"], regret / regret["round"] ** 0.5
-
-    figure, (row,) = panels(1, len(FAMILIES))
-    for axes, (family, title) in zip(row, FAMILIES.items(), strict=True):
-        for k in HORIZON_KS:
-            (line,) = axes.plot(*scaled(leaps[family], k), label=f"k = {k}")
-            axes.plot(*scaled(real[family], k), "o", markersize=3, color=line.get_color())
-        axes.set(title=title, xlabel="T", xscale="log", yscale="log")
-    row[0].set_ylabel("regret / √T")
-    row[0].legend(frameon=False, fontsize="small")
-    figure.suptitle(f"{weighting.capitalize()} weights. Lines leap, and dots play every round.")
-    return figure
-
-
 def _doublings(first: int, last: int) -> list[int]:
-    """first, 2·first, 4·first and so on, as far as `last`."""
-    doublings = int(math.log2(last / first))
-    return [first * 2**step for step in range(doublings + 1)]
+    """first, 2·first, 4·first and so on, and then `last`."""
+    return [first * 2**step for step in range(math.ceil(math.log2(last / first)))] + [last]

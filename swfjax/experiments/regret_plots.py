@@ -1,12 +1,11 @@
 """Plots of regret, as functions of a study's results or of runs."""
 
-import io
 import itertools
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -14,38 +13,21 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from matplotlib.typing import ColorType
 from scipy import special
 
 from swfjax import catalogue
 from swfjax._base import plot_style
-from swfjax.experiments.summary import (
-    at_last_round,
-    cell_dims,
-    over_seeds,
-    runs_made,
-    with_each_seed_once,
-)
+from swfjax.experiments import summary
 from swfjax.simulation import Run
-from swfjax.tables.writing import write_atomically
+from swfjax.tables.writing import atomically
 
-MOST_PANELS = 12
-_COLOURS = plot_style.PALETTE[:-1]  # a line in the pale yellow is hard to see
-_DASHES = ("-", "--")
-MOST_LEGEND_ENTRIES = len(_COLOURS) * len(_DASHES)
+_MOST_ROWS = _MOST_COLUMNS = 6
 _MOST_MARKERS, _MOST_TICKS = 15, 5
+# A line in the palette's last colour, a pale yellow, is hard to see.
+_LINES: list[Any] = [(colour, dash) for dash in ("-", "--") for colour in plot_style.PALETTE[:-1]]
 _BY_COLOUR = ("learner", "q", "k", "weights", "delta")
-_LONGEST_SYMBOL = 2  # a longer name of a dimension is left out beside a label of text
-_SYMBOLS = {"q": "q", "k": "k", "delta": "δ"}
 _X_LABELS = {"round": "round T", "q": "power q", "k": "resources k", "delta": "error level δ"}
-
-
-class _Look(NamedTuple):
-    """How a line is drawn. The defaults are for one with no label."""
-
-    colour: ColorType = "0.55"
-    dash: str = "-"
-    marker: str = "o"
+_LIST = "place in the list"
 
 
 def plot_regret(
@@ -53,14 +35,15 @@ def plot_regret(
     *,
     x: str = "round",
     hue: str | None = None,
+    row: str | None = None,
+    col: str | None = None,
     normalise: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
     """Mean regret over seeds, with a 95% Student-t band for that mean.
 
-    Every dimension other than `x` and `hue` is spread over panels, of which the first twelve
-    are drawn. Select from the results first to see others. Up to fourteen lines differ in colour
-    or dash; more are shaded in order.
+    Up to fourteen lines differ in colour or dash; more are shaded in order. Other dimensions make
+    a grid of panels, of which six rows and six columns are drawn.
 
     Args:
         results: What `sweep` or `grid` returned, a selection from it, or several joined with
@@ -69,120 +52,150 @@ def plot_regret(
         x: The horizontal dimension. Against any but "round", regret is at the last round.
         hue: The dimension shown by colour. By default the first that varies, among learner, q and
             k and then the others.
+        row, col: The dimensions that run down and across the panels. By default the last one that
+            varies runs across, and the others down. One alone wraps round after three panels.
         normalise: Whether to divide regret by the square root of the round.
         ax: Axes to draw on, in place of a new figure. The results must then fill one panel.
     """
     given = [results] if isinstance(results, xr.Dataset | Run) else list(results)
-    datasets = [
-        _as_dataset(each) if isinstance(each, Run) else with_each_seed_once(each) for each in given
-    ]
+    datasets = [_as_dataset(each) for each in given]
     if not datasets or not all("regret" in data and "seed" in data.dims for data in datasets):
         raise ValueError("results must have the variable regret and the dimension seed")
-    dims = list(dict.fromkeys(dim for data in datasets for dim in cell_dims(data["regret"])))
     has_rounds = all("round" in data.coords for data in datasets)
-    catalogue.require_name("x", x, ["round", *dims] if has_rounds else dims)
     if normalise and not has_rounds:
         raise ValueError("`normalise` needs results with rounds, such as those of a Run")
-    colourable = [dim for dim in dict.fromkeys((*_BY_COLOUR, *dims)) if dim in dims and dim != x]
-    varying = (dim for dim in colourable if any(d.sizes.get(dim, 1) > 1 for d in datasets))
-    if hue is not None:
-        catalogue.require_name("hue", hue, colourable)
-    hue = hue or next(varying, colourable[0] if colourable else "line")
+    dims = list(dict.fromkeys(dim for d in datasets for dim in summary.cell_dims(d["regret"])))
+    catalogue.require_name("x", x, ["round", *dims] if has_rounds else dims)
+    free = [dim for dim in dims if dim != x]
+    for role, dim in {"hue": hue, "row": row, "col": col}.items():
+        if dim is not None:
+            catalogue.require_name(role, dim, free)
+            free.remove(dim)
+    varying = [dim for dim in free if any(data.sizes.get(dim, 1) > 1 for data in datasets)]
+    by_colour = (dim for among in (varying, free) for dim in (*_BY_COLOUR, *dims) if dim in among)
+    hue = hue or next(by_colour, "line")
 
-    panels = [panel for data in datasets for panel in _panels(data, x, hue, normalise)]
-    shown = panels[:MOST_PANELS]
-    figure, places = _figure(len(panels), ax)
-    looks = _looks(hue, [value for _, curves in shown for value in curves[hue].values])
-    for axes, (title, curves) in zip(places, shown, strict=True):
-        _draw(axes, curves, x, hue, looks)
-        axes.set_title(title, fontsize="medium")
-        axes.set_xlabel(_X_LABELS.get(x, plot_style.plain(x)))
-        axes.set_ylabel(("regret / √T" if normalise else "cumulative regret") + _when(curves, x))
-    if not normalise:
-        _scale_regret(places, [curves["regret"].values for _, curves in shown], x)
-    _add_legend(figure, places, list(looks), inside=ax is not None)
-
+    curves = [_curves(data, x, hue, normalise) for data in datasets]
+    panels = _panels(curves, x, hue, [dim for dim in varying if dim != hue], row, col)
+    shown = {
+        at: each for at, each in panels.items() if at < (_MOST_ROWS,) and at[1] < _MOST_COLUMNS
+    }
     if ax is None:
-        seeds = min(int(c["seeds"].where(c["seeds"] > 0).min()) for _, c in shown)
+        rows, columns = (1 + max(places) for places in zip(*shown, strict=True))
+        figure, grid = plot_style.panels(rows, columns, size=(4.2 + 1.3 / columns, 3.4))
+        for at in set(np.ndindex(rows, columns)) - set(shown):
+            grid[at].remove()
+        places = [grid[at] for at in shown]
+        seeds = min(int(each["seeds"].where(each["seeds"] > 0).min()) for each in shown.values())
         note = f"Mean of {seeds} seeds, with 95% bands." if seeds > 1 else "One seed, so no bands."
-        if len(panels) > len(shown):
-            note += f" The first {len(shown)} of {len(panels)} panels."
+        note += f" The first {len(shown)} of {len(panels)} panels." * (len(panels) > len(shown))
         figure.supxlabel(note, fontsize="small", color="0.35")
+    elif len(panels) > 1:
+        raise ValueError(
+            f"`ax` is one panel, and these results fill {len(panels)}: select from them first, so "
+            "that only `x` and `hue` vary"
+        )
+    else:
+        figure, places = cast(Figure, ax.figure), [ax]
+
+    every = (_label(hue, value) for each in shown.values() for value in each[hue].values)
+    labels, lines = [label for label in dict.fromkeys(every) if label], _LINES
+    if len(labels) > len(lines):
+        lines = [(shade, "-") for shade in colormaps["viridis"](np.linspace(0, 0.93, len(labels)))]
+    looks = dict(zip(labels, zip(lines, itertools.cycle("os^Dv")), strict=False))
+    for axes, panel in zip(places, shown.values(), strict=True):
+        _draw(axes, panel, x, hue, looks)
+    if not normalise:
+        _scale_regret(places, [each["regret"].values for each in shown.values()], x)
+    if labels := labels[:: math.ceil(len(labels) / len(_LINES)) or 1]:
+        drawn = {line.get_label(): line for axes in places for line in axes.lines}
+        # Older matplotlib drops a label that starts with an underscore.
+        texts = [" " * label.startswith("_") + label for label in labels]
+        owner, place = (ax, "best") if ax else (figure, "outside right center")
+        owner.legend([drawn[x] for x in labels], texts, loc=place, frameon=False, handlelength=3)
     return figure
 
 
 def save(figure: Figure, path: Path) -> None:
     """Write a figure as a PNG, atomically."""
-    content = io.BytesIO()
-    figure.savefig(content, format="png")
-    write_atomically(path, content.getvalue())
+    with atomically(path) as file:
+        figure.savefig(file, format="png")
 
 
-def _as_dataset(run: Run) -> xr.Dataset:
-    regret = np.atleast_2d(run.regret)
+def _as_dataset(given: xr.Dataset | Run) -> xr.Dataset:
+    if not isinstance(given, Run):
+        return summary.with_each_seed_once(given)
+    regret = np.atleast_2d(given.regret)
     dims = (*(f"axis {axis}" for axis in range(regret.ndim - 2)), "seed", "round")
-    rounds = np.asarray(run.rounds).reshape(-1, regret.shape[-1])[0]
+    rounds = np.asarray(given.rounds).reshape(-1, regret.shape[-1])[0]
     return xr.Dataset({"regret": (dims, regret)}, {"round": rounds})
 
 
-def _figure(panels: int, ax: Axes | None) -> tuple[Figure, list[Axes]]:
-    if ax is not None:
-        if panels > 1:
-            raise ValueError(
-                f"`ax` is one panel, and these results fill {panels}: select from them first, so "
-                "that only `x` and `hue` vary"
-            )
-        return cast(Figure, ax.figure), [ax]
-    count = min(panels, MOST_PANELS)
-    columns = 2 if count == 4 else min(count, 3)
-    figure, grid = plot_style.panels(math.ceil(count / columns), columns, size=(4.2, 3.4))
-    figure.set_figwidth(figure.get_figwidth() + 1.3)  # room for the legend
-    for axes in grid.flat[count:]:
-        axes.remove()
-    return figure, list(grid.flat[:count])
-
-
-def _panels(
-    results: xr.Dataset, x: str, hue: str, normalise: bool
-) -> Iterator[tuple[str, xr.Dataset]]:
-    """Each panel's title, and over (hue, x) its mean regret, its band's margin and its seeds."""
-    dims, made = cell_dims(results["regret"]), runs_made(results)
-    regret = (results if x == "round" else at_last_round(results))["regret"]
-    mean, error = over_seeds(regret / np.sqrt(regret["round"]) if normalise else regret, made)
+def _curves(results: xr.Dataset, x: str, hue: str, normalise: bool) -> xr.Dataset:
+    """Mean regret, its band's margin and its seeds, over `x`, `hue` and every other dimension."""
+    dims, made = summary.cell_dims(results["regret"]), summary.runs_made(results)
+    regret = (results if x == "round" else summary.at_last_round(results))["regret"]
+    mean, error = summary.over_seeds(regret / regret["round"] ** 0.5 if normalise else regret, made)
     seeds = made.sum("seed")
     margin = error * special.stdtrit(np.maximum(seeds - 1, 1), 0.975)
     curves = xr.Dataset({"regret": mean, "± 95%": margin, "seeds": seeds.broadcast_like(mean)})
     curves = curves.assign_coords({dim: np.nan for dim in (x, hue) if dim not in (*dims, "round")})
     curves = curves.expand_dims([dim for dim in {x, hue, *dims} if dim not in curves.dims])
-    if curves[x].dtype.kind in "if":
-        curves = curves.sortby(curves[x])
-
-    family = results.attrs.get("welfare", "")
+    family, name = (
+        results.attrs.get("welfare", ""),
+        "regret / √T" if normalise else "cumulative regret",
+    )
+    if x != "round" and "round" in curves.coords:
+        rounds = np.unique(curves["round"])
+        name += f" at T = {int(rounds[0]):,}" if len(rounds) == 1 else " at the last round"
     family = catalogue.FAMILIES.get(family, plot_style.plain(family))
-    others = [dim for dim in dims if dim not in (x, hue)]
-    named = [dim for dim in others if curves.sizes[dim] > 1 or dim not in ("learner", "delta")]
-    for position in itertools.product(*(range(curves.sizes[dim]) for dim in others)):
-        places = dict(zip(others, position, strict=True))
-        panel = curves.isel(places).transpose(hue, x)
-        labels = (_label(dim, curves[dim][places[dim]].item()) for dim in named)
-        parts = [part for part in (family, *labels) if part]
-        lines = (", ".join(parts[:3]), ", ".join(parts[3:]))
-        if panel["seeds"].any():  # or else joining left it empty
-            yield "\n".join(filter(None, lines)), panel
+    curves = curves.assign_attrs(family=family, name=name, dims=dims)
+    return curves.sortby(curves[x]) if curves[x].dtype.kind in "if" else curves
 
 
-def _draw(axes: Axes, curves: xr.Dataset, x: str, hue: str, looks: dict[str, _Look]) -> None:
+def _panels(
+    studies: list[xr.Dataset], x: str, hue: str, spread: list[str], row: str | None, col: str | None
+) -> dict[tuple[int, int], xr.Dataset]:
+    """The curves of each panel, with its title, by its row and column."""
+    spread = [*spread, *[_LIST] * (len(studies) > 1)]
+    across = [col] if col else spread if row else spread[-1:]
+    down = [*[row] * bool(row), *(dim for dim in spread if dim not in across)]
+    rows, columns, panels = dict[Any, int](), dict[Any, int](), {}
+    for place, curves in enumerate(studies):
+        others = [dim for dim in curves.attrs["dims"] if dim not in (x, hue)]
+        named = [dim for dim in others if curves.sizes[dim] > 1 or dim not in ("learner", "delta")]
+        for at in np.ndindex(*(curves.sizes[dim] for dim in others)):
+            places = dict(zip(others, at, strict=True))
+            panel = curves.isel(places).transpose(hue, x)
+            if not panel["seeds"].any():  # joining left it empty
+                continue
+            labels = {dim: _label(dim, curves[dim][places[dim]].item()) for dim in others}
+            parts = [part for part in (curves.attrs["family"], *map(labels.get, named)) if part]
+            title = "\n".join(filter(None, (", ".join(parts[:3]), ", ".join(parts[3:]))))
+            keys = labels | {_LIST: str(place)}
+            in_row = rows.setdefault(tuple(map(keys.get, down)), len(rows))  # type: ignore[arg-type]
+            in_column = columns.setdefault(tuple(map(keys.get, across)), len(columns))
+            panels[in_row, in_column] = panel.assign_attrs(title=title)
+    if down or col:
+        return panels
+    width = 2 if len(panels) == 4 else 3
+    return {divmod(place, width): panel for place, panel in enumerate(panels.values())}
+
+
+def _draw(axes: Axes, curves: xr.Dataset, x: str, hue: str, looks: dict[str, Any]) -> None:
     positions = _place_on_axis(axes, curves[x].values, x)
     rows = zip(curves[hue].values, curves["regret"].values, curves["± 95%"].values, strict=True)
     for value, mean, margin in rows:
         label = _label(hue, value)
-        colour, dash, marker = looks.get(label, _Look())
+        (colour, dash), marker = looks.get(label, (("0.55", "-"), "o"))
         # A line passes over rounds that only other cells recorded.
         known = ~np.isnan(mean) if x == "round" else slice(None)
         at, mean, margin = positions[known], mean[known], margin[known]
         marker = marker if len(at) <= _MOST_MARKERS else ""
         axes.plot(at, mean, color=colour, ls=dash, marker=marker, ms=4, label=label)
         axes.fill_between(at, mean - margin, mean + margin, color=colour, alpha=0.25, lw=0)
+    axes.set_title(curves.attrs["title"], fontsize="medium")
+    axes.set(xlabel=_X_LABELS.get(x, plot_style.plain(x)), ylabel=curves.attrs["name"])
 
 
 def _place_on_axis(axes: Axes, values: np.ndarray, x: str) -> np.ndarray:
@@ -205,13 +218,6 @@ def _place_on_axis(axes: Axes, values: np.ndarray, x: str) -> np.ndarray:
     return np.clip(values, low - gap, high + gap)
 
 
-def _when(curves: xr.Dataset, x: str) -> str:
-    if x == "round" or "round" not in curves.coords:
-        return ""
-    rounds = np.unique(curves["round"])
-    return f" at T = {int(rounds[0]):,}" if len(rounds) == 1 else " at the last round"
-
-
 def _scale_regret(panels: list[Axes], means: list[np.ndarray], x: str) -> None:
     """All go logarithmic where that shows more: for growth over rounds, or curves far apart."""
     means = [each[np.isfinite(each).any(axis=1)] for each in means]
@@ -231,42 +237,15 @@ def _scale_regret(panels: list[Axes], means: list[np.ndarray], x: str) -> None:
             axes.set_ylim(0, 1.5 * each.max())
 
 
-def _looks(hue: str, values: list[Any]) -> dict[str, _Look]:
-    """Each label's colour, dash and marker. Too many to name are shaded in order instead."""
-    labels = [label for label in dict.fromkeys(_label(hue, value) for value in values) if label]
-    lines: list[tuple[ColorType, str]] = [(colour, dash) for dash in _DASHES for colour in _COLOURS]
-    if len(labels) > len(lines):
-        lines = [(shade, "-") for shade in colormaps["viridis"](np.linspace(0, 0.93, len(labels)))]
-    looks = zip(labels, lines, itertools.cycle("os^Dv"))
-    return {label: _Look(*line, marker) for label, line, marker in looks}
-
-
-def _add_legend(figure: Figure, panels: list[Axes], labels: list[str], inside: bool) -> None:
-    lines = {line.get_label(): line for axes in panels for line in axes.lines}
-    labels = labels[:: math.ceil(len(labels) / MOST_LEGEND_ENTRIES) or 1]
-    if labels:
-        handles = [lines[label] for label in labels]
-        # Older matplotlib drops a label that starts with an underscore, so the text is set after.
-        blanks = [" "] * len(labels)
-        style: dict[str, Any] = {"frameon": False, "handlelength": 3}
-        if inside:
-            legend = panels[0].legend(handles, blanks, **style)
-        else:
-            legend = figure.legend(handles, blanks, loc="outside right center", **style)
-        for text, label in zip(legend.texts, labels, strict=True):
-            text.set_text(label)
-
-
 def _label(dim: str, value: Any) -> str:
     """Such as "q = −2". Empty for Gini's q, which is NaN."""
     if isinstance(value, float | np.floating) and math.isnan(value):
         return ""
-    if dim in _SYMBOLS:
-        return f"{_SYMBOLS[dim]} = {_text(value)}"
     if dim == "weights":
         return f"{_text(value)} weights"
-    is_telling = isinstance(value, str) and (dim == "learner" or len(dim) > _LONGEST_SYMBOL)
-    return _text(value) if is_telling else f"{plot_style.plain(dim)} = {_text(value)}"
+    if isinstance(value, str) and len(dim) > 2:  # a word speaks for itself, except beside a symbol
+        return _text(value)
+    return f"{'δ' if dim == 'delta' else plot_style.plain(dim)} = {_text(value)}"
 
 
 def _text(value: Any) -> str:

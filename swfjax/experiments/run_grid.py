@@ -19,7 +19,7 @@ from swfjax.experiments.differences import Step
 from swfjax.experiments.programs import CannotBeTraced
 from swfjax.experiments.study import RESERVED_NAMES, Experiment, Study, require_free_name
 from swfjax.experiments.workers import Workers
-from swfjax.learners.protocol import LearnerExtras
+from swfjax.learners.protocol import LearnerExtras, warn_of_unequal_warm_up
 from swfjax.simulation import Run
 
 
@@ -90,7 +90,8 @@ def grid(
         checked[name] = _axis_to_step_along(name, checked.get(name), step)
 
     if not isinstance(run, Experiment):
-        run = Experiment(run, finish=lambda results: with_warm_up(results, checked))
+        added = warm_ups(checked)
+        run = Experiment(run, finish=lambda x: x if "warm_up" in x else x.assign(added))
     with compilation_cache():
         study = _study(run, checked | {"seed": seed_axis(seeds)}, differences or {})
         with Workers(study, executor, workers, block_size) as pool:
@@ -100,14 +101,13 @@ def grid(
     return results
 
 
-def with_warm_up(results: xr.Dataset, axes: Mapping[str, Axis]) -> xr.Dataset:
-    """Along an axis of learners, whether each begins by serving everyone in turn."""
+def warm_ups(axes: Mapping[str, Axis]) -> dict[str, Any]:
+    """If there is an axis of learners, a variable that says which begin by serving everyone."""
     for name, axis in axes.items():
-        are_learners = axis.is_static and all(hasattr(each, "policy") for each in axis.values)
-        if are_learners and "warm_up" not in results:
-            warm_up = [bool(LearnerExtras.get(each, "warm_up")) for each in axis.values]
-            results = results.assign(warm_up=(name, warm_up))
-    return results
+        if all(hasattr(each, "policy") and hasattr(each, "update") for each in axis.values):
+            warn_of_unequal_warm_up(list(axis.values))
+            return {"warm_up": (name, [LearnerExtras.get(x, "warm_up") for x in axis.values])}
+    return {}
 
 
 def _study(experiment: Experiment, axes: dict[str, Axis], steps: Mapping[str, Step]) -> Study:

@@ -2,88 +2,136 @@
 
 import functools
 import operator
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 CELL_DIMS = ("learner", "weights", "delta", "q", "k")
-_EVIDENCE = ("covered", "above_at", "below_at", "deployed_welfare")
 
 
-def standard_error(values: xr.DataArray) -> xr.DataArray:
-    """The standard error of the mean over seeds; NaN with a single seed."""
-    seeds = values.sizes["seed"]
-    if seeds < 2:
-        return values.mean("seed") * np.nan
-    return values.std("seed", ddof=1, skipna=False) / np.sqrt(seeds)
-
-
-def summarise(results: xr.Dataset | xr.DataArray) -> pd.DataFrame:
-    """One row for each cell of a study, with statistics over its seeds.
+def summarise(
+    results: xr.Dataset | xr.DataArray, *, against: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    """One row for each cell of a study, with statistics over its seeds at its last round.
 
     Args:
         results: What `sweep` or `grid` returned, a selection from it that keeps the seeds, or
             several of them joined with `xr.concat`. Cells that joining left empty get no row, and a
-            seed that was joined twice counts once. One variable alone will do too, but a NaN in
-            it then counts as a run that failed.
+            seed that was joined twice counts once. One variable alone will do too.
+        against: A label on one or more axes, such as `{"learner": "ucb"}`. Each cell is then
+            compared, seed by seed, with the cell that has those labels and is otherwise alike.
 
     Returns:
-        The cell's labels, `seeds`, `round` (its last recorded), and the mean `regret` by then
-        with its `standard_error`. A monitored sweep adds the mean final `lower` and `upper`
-        bounds, `truth`, and the shares of runs whose bounds held at every look (`coverage`)
-        and whose data `contradicted` constant means. A threshold adds the shares that ever reached
-        the wrong conclusion (`error_rate`) and that reached the right one first (`power`), and
-        `median_stop`, the median round of the first conclusion (inf if half never concluded).
-        Slopes add `optimal_slope`, and the means of `regret_slope` and `regret_difference` with
-        `regret_slope_error` and `regret_difference_error`. Likewise, each number `x` that the
-        function of a `grid` returns adds its mean `x` and its standard error `x_error`.
+        The cell's labels, `seeds` and `round`; the mean `regret`, its `standard_error`,
+        `regret_median` and `regret_p90`; for each other number `x` its mean and `x_error`; and
+        `warm_up`, if the learners differ in that. A run that failed makes a statistic NaN.
+
+        `against` adds the mean `x_difference`, its 95% interval from `x_low` to `x_high`, and
+        `x_wins`, the share of seeds in which this cell's value is lower, even for welfare.
+
+        A monitor adds the shares of runs whose bounds always held (`coverage`) and whose data
+        `contradicted` constant means. A threshold adds the shares that ever concluded wrongly
+        (`error_rate`) and that first concluded rightly (`power`), and `median_stop`.
     """
     is_alone = isinstance(results, xr.DataArray)
     if isinstance(results, xr.DataArray):
         results = results.to_dataset(name=results.name or "value")
     results = with_each_seed_once(results)
-    final, made = at_last_round(results), (_every_run if is_alone else runs_made)(results)
+    made = _every_run(results) if is_alone else runs_made(results)
+    final = at_last_round(results).drop_vars("all_nan", errors="ignore")
     per_run = {str(name): each for name, each in final.items() if "seed" in each.dims}
-    per_run.pop("all_nan", None)
     if not per_run:
         raise ValueError("results must have the dimension seed: select with a list, as seed=[0]")
     main = per_run.get("regret", min(per_run.values(), key=lambda each: each.ndim))
-
-    def mean(values: xr.DataArray) -> xr.DataArray:
-        return over_seeds(values, made)[0]
-
-    columns = {}
-    if "regret" in final:
-        columns["regret"], columns["standard_error"] = over_seeds(main, made)
-    if {"covered", "truth", "lower", "upper", "contradicted"} <= set(final):
-        columns |= {name: mean(final[name]) for name in ("lower", "upper", "truth")}
-        columns |= {"coverage": mean(final["covered"]), "contradicted": mean(final["contradicted"])}
-        if "threshold" in final:
-            columns |= {name: mean(each) for name, each in _conclusions(final).items()}
-            above, below = _stop(final["above_at"]), _stop(final["below_at"])
-            columns["median_stop"] = above.where(above < below, below).where(made).median("seed")
-        per_run = {name: each for name, each in per_run.items() if name not in _EVIDENCE}
-    if "optimal_slope" in final:
-        columns["optimal_slope"] = mean(final["optimal_slope"])
-    for name, values in per_run.items():
-        if f"{name}_error" in per_run:
-            raise ValueError(f"{name}_error is the standard error of {name}: rename that result")
-        if name not in columns and set(values.dims) <= set(main.dims):
-            columns[name], columns[f"{name}_error"] = over_seeds(values, made)
-
     dims = cell_dims(main)
-    columns = {name: each for name, each in columns.items() if name not in dims}
-    counted = {"seeds": made.sum("seed")} | ({"round": final["round"]} if "round" in final else {})
-    statistics = (counted | columns).items()
-    cells = xr.Dataset(
-        {name: each.drop_vars("round", errors="ignore") for name, each in statistics}
-    )
+
+    columns = {"seeds": made.sum("seed")} | ({"round": final["round"]} if "round" in final else {})
+    if "warm_up" in final and "warm_up" not in per_run and len(np.unique(final["warm_up"])) > 1:
+        columns["warm_up"] = final["warm_up"]
+    of_evidence = _evidence(final, made)
+    if "optimal_slope" in final:
+        of_evidence["optimal_slope"] = over_seeds(final["optimal_slope"], made)[0]
+    shown_otherwise = {*of_evidence, "covered", "above_at", "below_at", "deployed_welfare"}
+    for name in sorted(per_run, key=lambda name: name != "regret"):
+        values = per_run[name].drop_vars("round", errors="ignore").astype(float)
+        if set(values.dims) - set(main.dims) or (of_evidence and name in shown_otherwise):
+            continue
+        mean, error = over_seeds(values, made)
+        added = {f"{name}_error": error}
+        if name == "regret":
+            runs = values.where(made).where(mean.notnull(), 0)
+            median, tail = runs.quantile([0.5, 0.9], "seed").where(mean.notnull())
+            added = {"standard_error": error, "regret_median": median, "regret_p90": tail}
+        if against:
+            added |= {f"{name}_{x}": y for x, y in _compared(values, made, against).items()}
+        if taken := sorted(set(added) & set(per_run)):
+            raise ValueError(f"{taken[0]} is a statistic of {name}: rename or drop that result")
+        columns |= {name: mean} | added
+
+    columns |= of_evidence
+    cells = xr.Dataset({n: x.reset_coords(drop=True) for n, x in columns.items() if n not in dims})
+    cells = cells.assign_coords({dim: main[dim].variable for dim in dims})
     index = dims or ["the only cell"]
     cells = cells.expand_dims([dim for dim in index if dim not in cells.dims])
     table = cells.to_dataframe(dim_order=index).reset_index()
-    table = table.loc[table["seeds"] > 0, [*dims, *counted, *columns]].reset_index(drop=True)
+    table = table.loc[table["seeds"] > 0, [*dims, *cells]].reset_index(drop=True)
     return table.astype({"round": "int64"}) if "round" in table else table
+
+
+def _compared(
+    values: xr.DataArray, made: xr.DataArray, against: Mapping[str, Any]
+) -> dict[str, xr.DataArray]:
+    """Statistics of the paired differences, over the seeds that both cells have.
+
+    Student's interval misses too often on the long side of a skewed difference. So each end is
+    the farther of Student's and that of Hall's correction for skewness (JRSS B 54, 1992).
+    """
+    for dim, label in against.items():
+        labels = values.indexes[dim].tolist() if dim in values.indexes and dim != "seed" else []
+        if label not in labels:
+            raise ValueError(
+                f"`against` names no cell: the axis {dim!r} has {labels}, not {label!r}"
+            )
+    made = made.broadcast_like(values)
+    paired = made & made.sel(against, drop=True)
+    differences = values - values.sel(against, drop=True)
+    mean, error = over_seeds(differences, paired)
+    count = paired.sum("seed")
+    skew = over_seeds(((differences - mean) / error.where(error > 0)) ** 3, paired)[0].fillna(0)
+    skew /= ((count - 1) * (count - 2)).where(count > 2, np.inf)  # of the mean
+    t = special.stdtrit(count - 1, 0.975)
+
+    def corrected(skew: xr.DataArray) -> xr.DataArray:
+        root = np.cbrt(1 + skew * (t - skew / 6))
+        return np.maximum(t, 3 * (t - skew / 6) / (root**2 + root + 1))
+
+    return {
+        "difference": mean,
+        "low": mean - corrected(skew) * error,
+        "high": mean + corrected(-skew) * error,
+        "wins": over_seeds(differences < 0, paired)[0].where(mean.notnull()),
+    }
+
+
+def _evidence(runs: xr.Dataset, made: xr.DataArray) -> dict[str, xr.DataArray]:
+    """The columns that a monitor adds."""
+    if not {"covered", "truth", "lower", "upper", "contradicted"} <= set(runs):
+        return {}
+    each_run = {name: runs[name] for name in ("lower", "upper", "truth")}
+    each_run |= {"coverage": runs["covered"], "contradicted": runs["contradicted"]}
+    stop = {}
+    if "threshold" in runs:
+        above, below = (runs[x].where(runs[x] >= 0, np.inf) for x in ("above_at", "below_at"))
+        excess = runs["truth"] - runs["threshold"]
+        wrong = ((above < np.inf) & (excess <= 0)) | ((below < np.inf) & (excess >= 0))
+        right = ((above < below) & (excess > 0)) | ((below < above) & (excess < 0))
+        each_run |= {"threshold": runs["threshold"], "error_rate": wrong, "power": right}
+        stop["median_stop"] = above.where(above < below, below).where(made).median("seed")
+    return {name: over_seeds(values, made)[0] for name, values in each_run.items()} | stop
 
 
 def cell_dims(values: xr.DataArray) -> list[str]:
@@ -126,7 +174,7 @@ def runs_made(results: xr.Dataset) -> xr.DataArray:
     return functools.reduce(operator.or_, made)
 
 
-def _every_run(results: xr.Dataset) -> xr.DataArray:
+def _every_run(results: xr.Dataset | xr.DataArray) -> xr.DataArray:
     return xr.DataArray(np.ones(results.sizes.get("seed", 1), bool), dims="seed")
 
 
@@ -142,21 +190,12 @@ def at_last_round(results: xr.Dataset) -> xr.Dataset:
     return results.isel(round=last)
 
 
-def over_seeds(values: xr.DataArray, made: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+def over_seeds(
+    values: xr.DataArray, made: xr.DataArray | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean over the runs that exist, and its standard error. A failed run makes both NaN."""
+    made = _every_run(values) if made is None else made
     values, count = values.astype(float), made.sum("seed")
     mean = values.where(made, 0).sum("seed", skipna=False) / count.where(count > 0)
     squares = ((values - mean) ** 2).where(made, 0).sum("seed", skipna=False)
     return mean, (squares / (count * (count - 1)).where(count > 1)) ** 0.5
-
-
-def _stop(round_or_never: xr.DataArray) -> xr.DataArray:
-    return round_or_never.where(round_or_never >= 0, np.inf)
-
-
-def _conclusions(runs: xr.Dataset) -> dict[str, xr.DataArray]:
-    above, below = _stop(runs["above_at"]), _stop(runs["below_at"])
-    excess = runs["truth"] - runs["threshold"]
-    wrong = ((above < np.inf) & (excess <= 0)) | ((below < np.inf) & (excess >= 0))
-    right = ((above < below) & (excess > 0)) | ((below < above) & (excess < 0))
-    return {"threshold": runs["threshold"], "error_rate": wrong, "power": right}

@@ -3,13 +3,13 @@
 import contextlib
 import inspect
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
-import swfjax as sj
 from swfjax import catalogue
 from swfjax._base import checks as check
 from swfjax._base.types import Numbers
@@ -17,11 +17,10 @@ from swfjax.confidence.protocol import checked_delta
 from swfjax.confidence.stitched import if_scaled_enough
 from swfjax.experiments.axes import Axis, axis_of, numbers, require_distinct, whole_numbers
 from swfjax.experiments.sweep_cell import FamilyChoice, Setting
-from swfjax.oracles.problem import Limits, LimitsLike, checked_limits
+from swfjax.oracles.problem import LimitsLike, checked_limits
 from swfjax.populations import Population
 from swfjax.populations.protocol import PopulationExtras, in_round
 from swfjax.tables.weights import by_name, default_scheme, resolve
-from swfjax.welfare import Welfare
 
 DEFAULT_DELTA = 0.1
 _OWN_LABEL = "custom"
@@ -45,26 +44,22 @@ def individuals_of(
     return names
 
 
-def family_or_function(welfare: Any, n: int) -> tuple[FamilyChoice | None, Welfare | None]:
-    """A family, which takes each cell's weights and q, or else one function of n utilities."""
+def family_of(welfare: Any, n: int) -> FamilyChoice | None:
+    """The family, which takes each cell's weights and q; or None for one function of utilities."""
     if not callable(welfare):
         catalogue.require_name("welfare", str(welfare), catalogue.FAMILIES)
-        return str(welfare), None
-    takes_utilities, takes_two = _accepts(welfare, 1), _accepts(welfare, 2)
-    if takes_utilities == takes_two:  # then it is told by what it gives
-        try:
-            takes_utilities = jax.eval_shape(lambda: welfare(jax.numpy.ones(n))).shape == ()
-        except (TypeError, AttributeError):
-            takes_utilities = False
-    return (None, welfare) if takes_utilities else (welfare, None)
-
-
-def _accepts(function: Callable[..., Any], arguments: int) -> bool:
+        return str(welfare)
     try:
-        inspect.signature(function).bind(*range(arguments))
+        inspect.signature(welfare).bind("weights", "q")
     except (TypeError, ValueError):
-        return False
-    return True
+        return None
+    with contextlib.suppress(TypeError, AttributeError):
+        return None if _gives_one_number(welfare, n) else welfare
+    return welfare
+
+
+def _gives_one_number(swf: Any, n: int) -> bool:
+    return callable(swf) and jax.eval_shape(lambda: swf(jax.numpy.ones(n))).shape == ()
 
 
 # The axes.
@@ -117,15 +112,12 @@ def _refuse_beside_a_function(given: Any) -> None:
         )
 
 
-def k_axis(k: Numbers | Mapping[str, Numbers], n: int, horizon: int, leaps: bool) -> Axis:
+def k_axis(k: Numbers | Mapping[str, Numbers], n: int, horizon: int) -> Axis:
     """Constant budgets, labelled by themselves, or else schedules of shape (horizon,)."""
     everyone = ", the number of individuals"
     if not isinstance(k, Mapping):
-        return Axis.of(
-            {int(each): float(each) for each in whole_numbers("k", numbers("k", k), n, everyone)}
-        )
-    if leaps:
-        raise ValueError("`leap` cannot go with a schedule of k: a leap holds one k")
+        budgets = whole_numbers("k", numbers("k", k), n, everyone).tolist()
+        return Axis.of({each: float(each) for each in budgets})
     require_distinct("k", [str(label) for label in k])
     schedules = {}
     for label, schedule in k.items():
@@ -138,10 +130,9 @@ def k_axis(k: Numbers | Mapping[str, Numbers], n: int, horizon: int, leaps: bool
 
 def _labelled(name: str, choices: Any) -> dict[str, Any]:
     """Accept one built-in name, a list of them, one object, or a mapping from labels to either."""
+    choices = [choices] if isinstance(choices, str) else choices
     if isinstance(choices, Mapping):
         pairs = [(str(label), choice) for label, choice in choices.items()]
-    elif isinstance(choices, str):
-        pairs = [(choices, choices)]
     elif type(choices) in (list, tuple) and all(isinstance(each, str) for each in choices):
         pairs = [(each, each) for each in choices]
     else:
@@ -151,13 +142,6 @@ def _labelled(name: str, choices: Any) -> dict[str, Any]:
 
 
 # What all runs share.
-
-
-def optional_number(name: str, value: Any) -> np.float64 | None:
-    if value is None:
-        return None
-    check.scalar(name, value, check.FINITE)
-    return np.float64(value)
 
 
 def support_of(declared: catalogue.Support, *parts: Population | None) -> catalogue.Support:
@@ -183,17 +167,46 @@ def _range_of(population: Any) -> np.ndarray:
     return np.array([-np.inf, np.inf])
 
 
-def watched_policy(policy: Numbers | None, names: Sequence[Any]) -> np.ndarray | None:
-    if policy is None:
+def features_of(features: Any, names: Sequence[Any], learners: Axis) -> np.ndarray | None:
+    """About their means, since a learner is blind to that and float32 would lose their digits."""
+    if features is None:
         return None
-    in_order = _in_order("policy", policy, names)
-    return np.asarray(check.vector("policy", in_order, check.PROBABILITY, n=len(names)))
+    takers = [name for name, entry in catalogue.LEARNERS.items() if entry.takes_features]
+    if not any(isinstance(each, str) and each in takers for each in learners.values):
+        raise ValueError(f"`features` reach only the learners named {' and '.join(takers)}")
+    table = pd.DataFrame(_in_order("`features`", features, names), dtype=float)
+    if len(table) != len(names):
+        raise ValueError(f"`features` must have {len(names)} rows, got {len(table)}")
+    return (table - table.mean()).to_numpy()
+
+
+def test_of(
+    monitor: Any, policy: Any, threshold: Any, share: Any, names: Sequence[Any], k: Axis
+) -> dict[str, Any]:
+    """The policy that the monitor watches, and its threshold in either form."""
+    test = {"policy": policy, "threshold": threshold, "threshold_share": share}
+    given = [name for name, value in test.items() if value is not None]
+    if given and monitor is None:
+        sequences = ", ".join(catalogue.SEQUENCES)
+        raise ValueError(f"a threshold or a policy to watch needs a monitor: one of {sequences}")
+    if threshold is not None and share is not None:
+        raise ValueError("give the threshold as a welfare or as a share of the optimum, not both")
+    if given and policy is None and np.ndim(k.values[0]):
+        raise ValueError("a test of the optimum needs a constant k, not a schedule")
+    for name in given:
+        if name == "policy":
+            in_order = _in_order(name, policy, names)
+            test[name] = np.asarray(check.vector(name, in_order, check.PROBABILITY, n=len(names)))
+        else:
+            check.scalar(name, test[name], check.FINITE)
+            test[name] = np.float64(test[name])
+    return test
 
 
 def limits_of(
     limits: LimitsLike | None, names: Sequence[Any], k: Axis, population: Any, baseline: Any
-) -> Limits | None:
-    """The floors and caps, if every k of the grid can meet them."""
+) -> Any:
+    """The limits or quotas, if every k of the grid can meet them."""
     if limits is None:
         return None
     if isinstance(limits, tuple | list) and len(limits) == 2:
@@ -205,17 +218,17 @@ def limits_of(
 
 
 def _in_order(name: str, values: Any, names: Sequence[Any]) -> Any:
-    """A dict or Series of one number for each name, as a list in their order. Else `values`."""
-    if not by_name(values):
+    """A dict, Series or DataFrame with an entry for each name, in their order. Else `values`."""
+    if not (by_name(values) or isinstance(values, pd.DataFrame)):
         return values
-    labelled = {str(label): value for label, value in values.items()}
-    missing = [str(each) for each in names if str(each) not in labelled]
-    if not missing:
-        return [labelled[str(each)] for each in names]
+    table = pd.Series(values) if isinstance(values, Mapping) else values
+    labelled, wanted = table.rename(index=str), [str(each) for each in names]
+    if not (missing := [each for each in wanted if each not in labelled.index]):
+        return labelled.loc[wanted].to_numpy()
     # A Series has labels even if nobody gave it any, and individuals may have no names to match.
-    goes_by_place = isinstance(names, range) or list(values.keys()) == list(range(len(values)))
+    goes_by_place = isinstance(names, range) or list(table.index) == list(range(len(table)))
     if goes_by_place and not isinstance(values, Mapping):
-        return values.to_numpy()
+        return table.to_numpy()
     raise ValueError(f"{name} has no entry for the individual {missing[0]!r}")
 
 
@@ -237,67 +250,36 @@ def highest_q(family: FamilyChoice | None, axes: dict[str, Axis]) -> float:
     return highest
 
 
-# What the arguments must meet together.
-
-
-def check_together(setting: Setting, axes: dict[str, Axis]) -> None:
-    _check_monitor(setting, axes["k"])
-    _check_parts(setting, axes)
-    _check_delta(setting, axes)
-    if any(isinstance(each, str) and each == "fixed" for each in axes["learner"].values):
-        _check_rota(setting, axes["k"])
-
-
-def _check_monitor(setting: Setting, k: Axis) -> None:
-    thresholds = [each for each in (setting.threshold, setting.threshold_share) if each is not None]
-    if setting.monitor is None and setting.policy is None and not thresholds:
-        return
-    if setting.monitor is None:
-        names = ", ".join(catalogue.SEQUENCES)
-        raise ValueError(f"a threshold or a policy to watch needs a monitor: one of {names}")
-    if len(thresholds) > 1:
-        raise ValueError("give the threshold as a welfare or as a share of the optimum, not both")
-    if thresholds and setting.policy is None and np.ndim(k.values[0]):
-        raise ValueError("a test of the optimum needs a constant k, not a schedule")
-
-
-def _check_parts(setting: Setting, axes: dict[str, Axis]) -> None:
+def checked_learners(setting: Setting, axes: dict[str, Axis]) -> list[Any]:
     """Build each part from concrete values, since inside a run a bad one would only give NaN."""
-    n, q, delta = len(setting.population.means), axes["q"].values, axes["delta"].values
+    n, q, deltas = len(setting.population.means), axes["q"].values, axes["delta"].labels.tolist()
     extremes = itertools.product(axes["weights"].values, (np.min(q), np.max(q)))
     *_, swf = [setting.welfare_function(weights, end) for weights, end in extremes]
-    if not callable(swf) or jax.eval_shape(lambda: swf(jax.numpy.ones(n))).shape != ():
+    if not _gives_one_number(swf, n):
         raise ValueError(
             "`welfare` must be a name, a function from utilities to one number, or a function "
             "from (weights, q) to such a function"
         )
-    sj.Allocator(swf, oracle=setting.oracle, serving=setting.serving)
-    for end in (np.min(delta), np.max(delta)):
-        checked_delta(end)
-        if_scaled_enough(setting.sequence(end), setting.scale)
-        for choice in axes["learner"].values:
-            if_scaled_enough(getattr(setting.learner(choice, n, end), "cs", None), setting.scale)
+    choices = dict(zip(axes["learner"].labels, axes["learner"].values, strict=True))
+    for delta in {min(deltas), max(deltas)}:
+        checked_delta(delta)
+        learners = [setting.learner(each, n, delta) for each in choices.values()]
+        for sequence in (setting.sequence(delta), *(getattr(x, "cs", None) for x in learners)):
+            if_scaled_enough(sequence, setting.scale)
 
-
-def _check_delta(setting: Setting, axes: dict[str, Axis]) -> None:
-    """An object keeps the delta that it was made with, which no other may label."""
-    learners = zip(axes["learner"].labels, axes["learner"].values, strict=True)
-    objects = [label for label, each in learners if not isinstance(each, str)]
-    deltas = axes["delta"].labels.tolist()
-    reaches_a_part = len(objects) < len(axes["learner"].labels) or isinstance(setting.monitor, str)
+    # An object keeps the delta that it was made with, which no other may label.
+    objects = [label for label, each in choices.items() if not isinstance(each, str)]
+    reaches_a_part = len(objects) < len(choices) or isinstance(setting.monitor, str)
     if objects and (len(deltas) > 1 or not (reaches_a_part or deltas == [DEFAULT_DELTA])):
         raise ValueError(
             f"`delta` cannot reach the learner {objects[0]!r}, which stays as it was made. Give a "
             "name, or one labelled object for each delta."
         )
-
-
-def _check_rota(setting: Setting, k: Axis) -> None:
-    """The learner named "fixed" gives everyone k / n, whatever the limits."""
-    for each in k.values:
-        if each.ndim:
-            raise ValueError("the fixed learner needs a constant k, not a schedule")
-        if setting.limits is not None:
-            (floor, cap), share = setting.limits, int(each) / len(setting.population.means)
-            if floor.max() > share + 1e-6 or cap.min() < share - 1e-6:
-                raise ValueError(f"the fixed learner gives everyone {share:g}, outside the limits")
+    if any(isinstance(each, str) and each == "fixed" for each in choices.values()):
+        for k in axes["k"].values:
+            if k.ndim:
+                raise ValueError("the fixed learner needs a constant k, not a schedule")
+            if setting.options["limits"] is not None:
+                author = f"the fixed learner, which gives everyone {k / n:g},"
+                setting.problem(swf, k, 0).checked_policy(author, np.full(n, k / n))
+    return learners

@@ -1,5 +1,6 @@
 """One run of a sweep, as a pure function of its cell."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,9 +17,8 @@ from swfjax._base.types import Count, Key
 from swfjax._numerics.running_sums import Sum
 from swfjax.confidence import ConfidenceSequence
 from swfjax.experiments.differences import with_differences
-from swfjax.experiments.study import RunResults
 from swfjax.oracles.optimum import resolve_oracle
-from swfjax.oracles.problem import Limits, Problem
+from swfjax.oracles.problem import Problem
 from swfjax.populations import Population
 from swfjax.populations.protocol import PopulationExtras, changes, in_round
 from swfjax.welfare import Welfare
@@ -38,25 +38,17 @@ class Setting(NamedTuple):
     """
 
     family: FamilyChoice | None
-    rounds: tuple[int, ...]
-    oracle: Any
-    serving: Any
-    leap: float | None
-    slopes_up_to: float | None
     swf: Any
+    population: Population
+    options: dict[str, Any]  # for `simulate`
     support: catalogue.Support
     scale: float
-    population: Population
-    baseline: Population | None
+    features: Any
+    slopes_up_to: float | None
     monitor: ConfidenceSequence | str | None
     policy: Any
     threshold: Any
     threshold_share: Any
-    limits: Limits | None
-
-    @property
-    def horizon(self) -> int:
-        return self.rounds[-1]
 
     def welfare_function(self, weights: Any, q: Any) -> Welfare:
         if self.family is None:
@@ -68,120 +60,99 @@ class Setting(NamedTuple):
     def learner(self, choice: Any, k: Any, delta: Any) -> Any:
         if not isinstance(choice, str):
             return choice
-        n = len(self.population.means)
-        return catalogue.learner(
-            choice, n=n, k=k, delta=delta, support=self.support, scale=self.scale
-        )
+        known = {name: getattr(self, name) for name in ("support", "scale", "features")}
+        return catalogue.learner(choice, n=len(self.population.means), k=k, delta=delta, **known)
 
     def sequence(self, delta: Any) -> ConfidenceSequence | None:
         if not isinstance(self.monitor, str):
             return self.monitor
         return catalogue.confidence(self.monitor, delta, self.support, self.scale)
 
+    def problem(self, swf: Welfare, k: Any, t: Count | int) -> Problem:
+        """That of round t, before anyone responds to service or changes by chance."""
+        now, baseline = in_round(self.population, t), in_round(self.options["baseline"], t)
+        without = None if baseline is None else baseline.means
+        present = PopulationExtras.get(now, "present")
+        return Problem.checked(swf, now.means, k, without, self.options["limits"], present)
 
-def simulate_cell(setting: Setting, key: Key, **cell: Any) -> RunResults:
+
+def simulate_cell(setting: Setting, key: Key, **cell: Any) -> dict[str, Any]:
     """The variables that a sweep keeps of one run."""
     if setting.slopes_up_to is None:
         results = _one_run(setting, key, cell)
     else:
         results = _with_slopes(setting, key, cell, setting.slopes_up_to)
-    return RunResults(results, round=np.array(setting.rounds))
+    return results | {"round": np.array(setting.options["rounds"])}
 
 
-def _with_slopes(
-    setting: Setting, key: Key, cell: dict[str, Any], highest: float
-) -> dict[str, Any]:
+def _with_slopes(setting: Setting, key: Key, cell: dict, highest: float) -> dict[str, Array]:
     """A run with its difference in q, and its derivative where that is right."""
 
     def step(q: Array) -> Array:
         room = highest - q
         return jnp.minimum(jnp.maximum(_STEP_SHARE * room, _LEAST_STEP), room / 2)
 
-    def slope(name: str, otherwise: Array) -> Array:
-        def at(q: Array) -> Array:
-            if name == "regret":
-                return _one_run(setting, key, cell | {"q": q})["regret"]
-            swf = setting.welfare_function(cell["weights"], q)
-            return _optimal_welfare(setting, swf, jnp.max(cell["k"]))
-
+    def slope(figure: Callable[[dict], Array], otherwise: Array) -> Array:
         try:
-            return jax.jvp(at, (cell["q"],), (jnp.ones_like(cell["q"]),))[1]
+            q = cell["q"]
+            return jax.jvp(lambda q: figure(cell | {"q": q}), (q,), (jnp.ones_like(q),))[1]
         except NoDerivative:
             return otherwise
 
-    found = with_differences(lambda moved: _one_run(setting, key, moved), cell, {"q": step})
+    run = functools.partial(_one_run, setting, key)
+    found = with_differences(run, cell, {"q": step})
     return {name: each for name, each in found.items() if not name.endswith("_by_q")} | {
-        "optimal_slope": slope("optimal_welfare", found["optimal_welfare_by_q"]),
-        "regret_slope": slope("regret", jnp.full_like(found["regret"], jnp.nan)),
+        "optimal_slope": slope(lambda at: _optimum(setting, at), found["optimal_welfare_by_q"]),
+        "regret_slope": slope(lambda at: run(at)["regret"], jnp.nan * found["regret"]),
         "regret_difference": found["regret_by_q"],
     }
 
 
 def _one_run(setting: Setting, key: Key, cell: dict[str, Any]) -> dict[str, Array]:
-    swf = setting.welfare_function(cell["weights"], cell["q"])
-    optimum = _optimal_welfare(setting, swf, jnp.max(cell["k"]))
-    threshold = setting.threshold
-    if setting.threshold_share is not None:
-        threshold = setting.threshold_share * optimum
-    monitor = None
+    optimum, share = _optimum(setting, cell), setting.threshold_share
+    threshold = setting.threshold if share is None else share * optimum
+    kept, evidence, monitor = {"optimal_welfare": optimum}, [], None
     if (sequence := setting.sequence(cell["delta"])) is not None:
         monitor = sj.inference.Monitor(sequence, threshold=threshold, policy=setting.policy)
-
-    run = sj.simulate(
-        key,
-        swf,
-        setting.population,
-        cell["k"],
-        setting.horizon,
-        learner=setting.learner(cell["learner"], cell["k"], cell["delta"]),
-        baseline=setting.baseline,
-        oracle=setting.oracle,
-        serving=setting.serving,
-        monitor=monitor,
-        rounds=setting.rounds,
-        limits=setting.limits,
-        leap=setting.leap,
-    )
-    kept = {"regret": run.regret, "counts": run.counts, "optimal_welfare": optimum}
-    evidence: list[str] = []
-    if monitor is not None:
         evidence += ["lower", "upper", "truth", "covered", "contradicted"]
     if threshold is not None:
-        evidence += ["above_at", "below_at", "deployed", "deployed_welfare"]
         kept["threshold"] = threshold
+        evidence += ["above_at", "below_at", "deployed", "deployed_welfare"]
+
+    swf = setting.welfare_function(cell["weights"], cell["q"])
+    parts = {
+        "learner": setting.learner(cell["learner"], cell["k"], cell["delta"]),
+        "monitor": monitor,
+    }
+    run = sj.simulate(key, swf, setting.population, cell["k"], **parts, **setting.options)
+    kept |= {"regret": run.regret, "welfare": run.welfare, "counts": run.counts}
     return kept | {name: getattr(run.evidence, name) for name in evidence}
 
 
-def _optimal_welfare(setting: Setting, swf: Welfare, k: Array) -> Array:
-    oracle = resolve_oracle(setting.oracle, swf)
-
-    def optimum(population: Population, baseline: Population | None) -> Array:
-        without = None if baseline is None else baseline.means
-        present = PopulationExtras.get(population, "present")
-        problem = Problem.checked(swf, population.means, k, without, setting.limits, present)
-        return oracle.optimum(problem)
-
-    return _over_rounds(optimum, (setting.population, setting.baseline), setting.horizon)
+def _optimum(setting: Setting, cell: dict[str, Any]) -> Array:
+    swf, k = setting.welfare_function(cell["weights"], cell["q"]), jnp.max(cell["k"])
+    oracle = resolve_oracle(setting.options["oracle"], swf, setting.options["limits"])
+    if not (changes(setting.population) or changes(setting.options["baseline"])):
+        return oracle.optimum(setting.problem(swf, k, 0))
+    return _average(
+        lambda t: oracle.optimum(setting.problem(swf, k, t)), setting.options["horizon"]
+    )
 
 
 def mean_utilities(population: Population, horizon: int) -> np.ndarray:
     """Shape (n,): each individual's mean, averaged over the rounds."""
-    if changes(population):  # a traced round cannot index a NumPy array
-        population = jax.tree.map(lambda x: jnp.asarray(x) if np.ndim(x) else x, population)
-    return np.array(_over_rounds(lambda each: each.means, (population,), horizon))
+    if not changes(population):
+        return np.array(population.means)
+    # A traced round cannot index a NumPy array.
+    population = jax.tree.map(lambda x: jnp.asarray(x) if np.ndim(x) else x, population)
+    return np.array(_average(lambda t: in_round(population, t).means, horizon))
 
 
-def _over_rounds(
-    figure: Callable[..., Array], populations: tuple[Population | None, ...], horizon: int
-) -> Array:
-    """The average of `figure(*populations)` over the rounds, in memory that ignores the horizon."""
-    if not any(map(changes, populations)):
-        return figure(*populations)
+def _average(figure: Callable[[Count], Array], horizon: int) -> Array:
+    """Over the rounds, in memory that ignores the horizon."""
 
-    def in_one_round(t: Count) -> Array:
-        return jnp.asarray(figure(*(in_round(each, t) for each in populations)), float)
+    def add(t: Count, total: Sum) -> Sum:
+        return total.add(jnp.asarray(figure(t), float))
 
-    nothing = Sum.zeros(*jax.eval_shape(in_one_round, jnp.int32(0)).shape)
-    first, last = jnp.int32(0), jnp.int32(horizon)
-    total = loops.fori_loop(first, last, lambda t, total: total.add(in_one_round(t)), nothing)
-    return total.value / horizon
+    nothing = Sum.zeros(*jax.eval_shape(figure, jnp.int32(0)).shape)
+    return loops.fori_loop(jnp.int32(0), jnp.int32(horizon), add, nothing).value / horizon

@@ -1,7 +1,7 @@
 """`swfjax paper`: every experiment of the paper, its figures, and a check of its claims."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -36,7 +36,6 @@ def command(
 
     The paper is arXiv:2602.01400. After an interruption, the same command resumes.
     """
-    from swfjax.cli import text_tables
     from swfjax.experiments import paper_claims as claims
     from swfjax.experiments import paper_study as study
     from swfjax.experiments import regret_plots
@@ -51,15 +50,20 @@ def command(
         regret_plots.save(figure, out / name)
 
     table = claims.assess(results)
-    text = text_tables.as_markdown(table)
+    text = _as_markdown(table)
     if results.leaps is not None:
         text += (
             "\nThe growth of regret at T = 1e12, over k. Each decade adds as much as the one "
             "before if regret grows as log T, and 3.16 times as much if it grows as √T.\n\n"
-        ) + text_tables.as_markdown(claims.growth(results.leaps))
+        ) + _as_markdown(claims.growth(results.leaps))
     if quick:
         text += "\nThese verdicts are from a quick run, too short to judge the paper by.\n"
     save_csv(table, out / "claims.csv")
     write_atomically(out / "claims.md", text.encode())
     typer.echo(text, nl=False)
     typer.echo(f"\nWrote six figures, claims.md, claims.csv and the sweeps in {out}", err=True)
+
+
+def _as_markdown(table: Any) -> str:
+    rows = [table.columns.str.capitalize(), ["---"] * table.shape[1], *table.to_numpy()]
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)

@@ -1,18 +1,16 @@
 """`swfjax sensitivity`: how welfare and service depend on q."""
 
-import math
+import os
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from swfjax.cli import layout_flags, options, programme_options
-from swfjax.cli.cluster import executor_at, leave_accelerators_to
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout
 
 DEFAULT_QS = {"wpm": "-4,-3,-2,-1,-0.3,0.3,0.6,0.85", "kolm": "-16,-12,-8,-6,-4,-2,-1,-0.5"}
-HIGHEST_Q = {"wpm": 1, "kolm": 0}
 
 
 @layout_flags.added(without=["probability_column"])
@@ -58,31 +56,20 @@ def command(
     resumes.
     """
     qs = sorted(options.numbers(DEFAULT_QS[welfare] if q is None else q, "--q"))
-    if qs[0] == -math.inf or qs[-1] >= HIGHEST_Q[welfare]:
-        raise ValueError(f"a slope needs each --q finite and below {HIGHEST_Q[welfare]}, got {q}")
     if seeds < 2:
-        raise ValueError(
-            f"the standard errors of the slopes need --seeds of at least 2, got {seeds}"
-        )
-
-    leave_accelerators_to(scheduler)
-    import swfjax as sj
-    from swfjax.cli import sensitivity_files, sweep_files
-    from swfjax.cli.default_folder import default_folder
-    from swfjax.tables.reading.layout import utility_range
-
-    table = sweep_files.read_table(outcomes, support, layout)
-    names = list(table.by_individual())
+        raise ValueError(f"the slopes' standard errors need --seeds of at least 2, got {seeds}")
+    if weights and "," in weights and not os.path.isfile(weights):
+        raise ValueError(f"--weights takes one name or file here, got {weights}")
     grid: dict[str, Any] = {
-        "population": sweep_files.resampled(table, names),
-        "individuals": names,
+        "population": None,
+        "individuals": None,
         "welfare": welfare,
-        "weights": sweep_files.weights(weights, names, welfare, layout),
+        "weights": None,
         "q": qs,
-        "k": max(len(names) // 6, 1) if k is None else k,
+        "k": k,
         "learner": options.words(learner.lower()),
         "delta": delta,
-        "support": utility_range(support, layout),
+        "support": support,
         "horizon": horizon,
         "seeds": seeds,
         "serving": serving,
@@ -90,18 +77,19 @@ def command(
         "baseline": None,
         "slopes": True,
     }
-    if len(grid["weights"] or ()) > 1:
-        raise ValueError(f"--weights takes one name or file here, got {weights}")
-    if baseline is not None:
-        without = sweep_files.read_baseline(baseline, support, layout)
-        grid["baseline"] = sweep_files.resampled(without, names)
-    out = out or default_folder(grid)
-    sweep_files.require_ours(out, sensitivity_files.TABLE, sensitivity_files.PLOT)
+    from swfjax.cli import sensitivity_files, sweep_files
 
-    with executor_at(scheduler) as executor:
-        results = sj.sweep(
-            **grid, out=out, stale=stale, workers=workers, executor=executor, progress=True
-        )
-    source = outcomes.name if outcomes else "example data (an illustration)"
-    sensitivity_files.show(results, grid["baseline"], grid["limits"], out, source)
-    sweep_files.warn_of_the_table(table, results)
+    found = sweep_files.sweep_table(
+        grid,
+        sensitivity_files.FILES,
+        lambda n: max(n // 6, 1),
+        outcomes=outcomes,
+        baseline=baseline,
+        weights=weights,
+        layout=layout,
+        out=out,
+        scheduler=scheduler,
+        stale=stale,
+        workers=workers,
+    )
+    sensitivity_files.show(*found, grid["baseline"], grid["limits"])

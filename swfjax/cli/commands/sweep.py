@@ -1,12 +1,12 @@
 """`swfjax sweep`: simulate a grid of settings on a table of outcomes."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from swfjax import catalogue
 from swfjax.cli import layout_flags, options, programme_options
-from swfjax.cli.cluster import executor_at, leave_accelerators_to
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout
@@ -30,6 +30,10 @@ def command(
     ] = None,
     weights: options.Weights = None,
     learner: options.LearnerList = "ucb",
+    roster: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of individual, and each --feature.")
+    ] = None,
+    features: programme_options.Features = None,
     delta: options.DeltaList = "0.1",
     support: options.Range = None,
     replay: Annotated[
@@ -101,6 +105,10 @@ def command(
     those near each round. Writes results.nc, summary.csv and regret.png. After an interruption,
     the same command resumes. With --out, a command with more seeds or values adds to the folder.
     """
+    if window is not None and not replay:
+        raise ValueError("--window needs --replay")
+    if (roster is None) != (not features):
+        raise ValueError("--feature names a column of --roster, so each needs the other")
     q = DEFAULT_QS[welfare] if q is None else q
     grid: dict[str, Any] = {
         "welfare": welfare,
@@ -109,66 +117,35 @@ def command(
         "learner": options.words(learner.lower()),
         "delta": options.numbers(delta, "--delta"),
         "support": support,
-        "horizon": DEFAULT_HORIZON if horizon is None else horizon,
+        "horizon": DEFAULT_HORIZON if horizon is None and not replay else horizon,
         "seeds": seeds,
         "oracle": None if oracle in ("exact", "auto") else oracle,
         "monitor": monitor,
         **_threshold(threshold),
+        **({} if serving == "lottery" else {"serving": serving}),
+        **({"limits": (floor, 1.0)} if floor else {}),
+        **({} if leap is None else {"leap": leap}),
     }
-    # The folder is named after the grid, and its name must not change with options left unused.
-    if serving != "lottery":
-        grid["serving"] = serving
-    if floor:
-        grid["limits"] = floor, 1.0
-    if leap is not None:
-        grid["leap"] = leap
-    if window is not None and not replay:
-        raise ValueError("--window needs --replay")
-
-    leave_accelerators_to(scheduler)
-    import swfjax as sj
     from swfjax.cli import sweep_files
-    from swfjax.cli.default_folder import default_folder
-    from swfjax.tables.reading.layout import utility_range
 
-    table = sweep_files.read_table(outcomes, support, layout)
-    names = list(table.by_individual())
-    sources = {"population": table}
-    if baseline is not None:
-        sources["baseline"] = sweep_files.read_baseline(baseline, support, layout)
-    if replay:
-        rounds = sweep_files.rounds_of(sources.values())
-        window = DEFAULT_WINDOW if window is None else window
-        for role, source in sources.items():
-            grid[role] = sweep_files.replayed(source, names, rounds, window)
-        grid["horizon"] = len(rounds) if horizon is None else horizon
-    else:
-        for role, source in sources.items():
-            grid[role] = sweep_files.resampled(source, names)
-    grid["support"] = utility_range(support, layout)
-    grid["k"] = grid["k"] or _default_ks(len(names))
-    grid["weights"] = sweep_files.weights(weights, names, welfare, layout)
-    grid["individuals"] = names
-    out = out or default_folder(grid)
-    sweep_files.require_ours(out, sweep_files.SUMMARY, sweep_files.PLOT)
-
-    with executor_at(scheduler) as executor:
-        results = sj.sweep(
-            **grid,
-            out=out,
-            stale=stale,
-            workers=workers,
-            executor=executor,
-            block_size=block_size,
-            progress=True,
-        )
-    title = outcomes.name if outcomes else "example data (an illustration)"
-    if replay:
-        title += ", replayed in order"
-    if support and layout.lower_is_better:
-        title += f", as distances below {support[1]:g}"
-    sweep_files.show(results, out, title)
-    sweep_files.warn_of_the_table(table, results)
+    found = sweep_files.sweep_table(
+        grid,
+        sweep_files.FILES,
+        lambda n: [5, 20] if n >= 40 else sorted({max(n // 8, 1), max(n // 2, 1)}),
+        outcomes=outcomes,
+        baseline=baseline,
+        weights=weights,
+        layout=layout,
+        out=out,
+        scheduler=scheduler,
+        window=DEFAULT_WINDOW if replay and window is None else window,
+        roster=roster,
+        features=features,
+        stale=stale,
+        workers=workers,
+        block_size=block_size,
+    )
+    sweep_files.show(*found)
 
 
 def _threshold(text: str | None) -> dict[str, float]:
@@ -179,7 +156,3 @@ def _threshold(text: str | None) -> dict[str, float]:
     except ValueError:
         raise ValueError(f"--threshold takes a number or a percentage, not {text!r}") from None
     return {"threshold_share": value / 100} if "%" in text else {"threshold": value}
-
-
-def _default_ks(n: int) -> list[int]:
-    return [5, 20] if n >= 40 else sorted({max(n // 8, 1), max(n // 2, 1)})
