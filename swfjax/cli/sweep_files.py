@@ -53,7 +53,7 @@ def sweep_table(
     It returns the results, their folder, and words for the data. The default folder is named after
     `grid`, order and all, so an option that is left unused must add nothing to it.
     """
-    support = grid["support"]
+    welfare, support = grid["welfare"], grid["support"]
     if support is not None and not support[0] < support[1]:
         raise ValueError(f"--range needs LOW below HIGH, got {support[0]:g} {support[1]:g}")
     if outcomes is not None:
@@ -77,7 +77,7 @@ def sweep_table(
             grid["horizon"] = len(rounds) if grid["horizon"] is None else grid["horizon"]
         grid["support"] = utility_range(support, layout)
         grid["k"] = default_k(len(names)) if grid["k"] is None else grid["k"]
-        grid["weights"] = weights and _weights(weights, names, grid["welfare"], layout)
+        grid["weights"] = None if weights is None else _weights(weights, names, welfare, layout)
         grid["individuals"] = names
         if roster and features:
             grid["features"] = read_features(roster, names, features, layout)
@@ -99,7 +99,7 @@ def sweep_table(
     source = outcomes.name if outcomes else "example data (an illustration)"
     source += "" if window is None else ", replayed in order"
     source += f", as distances below {support[1]:g}" if layout.lower_is_better else ""
-    family = catalogue.FAMILIES[grid["welfare"]]
+    family = catalogue.FAMILIES[welfare]
     return results, out, f"{family} welfare on {source}, {counted(len(names), 'individual')}"
 
 

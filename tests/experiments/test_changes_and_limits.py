@@ -15,13 +15,15 @@ SWITCHING = sj.populations.Changing([MEANS, [0.6, 0.4, 0.2]], 0.1, period=30)
 
 
 @pytest.mark.slow
-def test_regret_is_against_each_rounds_optimum_and_the_optimum_is_their_average(dtype, tmp_path):
+def test_regret_is_against_each_rounds_optimum_and_the_optimum_is_their_average(float64, tmp_path):
     grid = {"q": 1, "k": [1, 2], "learner": "fixed", "seeds": 1, "horizon": 40, "out": tmp_path}
     results = sj.sweep(SWITCHING, **grid)
     best = (30 * np.array([0.9, 1.3]) + 10 * np.array([0.6, 1.0])) / 3
     rota = (30 * 1.5 + 10 * 1.2) / 3 * np.array([1, 2]) / 3
     np.testing.assert_allclose(results.optimal_welfare.squeeze(), best / 40, rtol=1e-6)
-    np.testing.assert_allclose(results.regret.sel(round=40).squeeze(), best - rota, rtol=1e-5)
+    np.testing.assert_allclose(results.regret.sel(round=40).squeeze(), best - rota)
+    np.testing.assert_allclose(results.welfare.sel(round=40).squeeze(), rota)
+    assert results.regret.dtype == results.attrs["precision"] == "float64"
     np.testing.assert_allclose(results.means, [0.3, 0.4, 0.725], rtol=1e-6)
     with pytest.raises(ValueError, match="not what this call computes"):
         sj.sweep(sj.populations.Changing([MEANS, MEANS], 0.1, period=30), **grid)
@@ -107,6 +109,8 @@ def test_runs_keep_to_the_limits_and_the_optimum_is_the_best_within_them():
         ({"k": {"weekdays": [1, 0]}, "horizon": 2, "limits": (0.1, 1)}, "only k = 0"),
         ({"k": 1, "limits": 0.1}, "must be a pair"),
         ({"k": 1, "limits": ([0.5, 0, 0], 1), "learner": "fixed"}, "gives everyone 0.333333"),
+        ({"k": [1, 2], "limits": sj.Quotas([*"aab"], {"a": 2})}, "only k = 1"),
+        ({"k": 1, "limits": sj.Quotas([*"aab"], {"b": 1}), "learner": "fixed"}, "fixed.*'b'"),
         ({"k": 1, "limits": ({"ann": 0.1}, 1)}, "the floor has no entry for the individual 'bo'"),
     ],
 )
@@ -121,7 +125,7 @@ def test_whatever_is_given_by_name_is_matched_by_name(recorded, kind):
     given = {"weights": shares, "limits": (shares, 1), "policy": shares, "monitor": "range"}
     setting, axes = recorded(STEADY, k=1, individuals=NAMES, **given)
     assert axes["weights"].values.tolist() == [in_order]
-    assert setting.limits.floor.tolist() == setting.policy.tolist() == in_order
+    assert setting.options["limits"].floor.tolist() == setting.policy.tolist() == in_order
     _, axes = recorded(STEADY, k=1, individuals=NAMES, weights={"need": shares, "all": "uniform"})
     assert axes["weights"].labels.tolist() == ["need", "all"]
     assert axes["weights"].values[0].tolist() == in_order
@@ -130,4 +134,32 @@ def test_whatever_is_given_by_name_is_matched_by_name(recorded, kind):
 def test_a_series_that_names_nobody_goes_by_place(recorded):
     shares = pd.Series([0.5, 0.125, 0.375])
     setting, axes = recorded(STEADY, k=1, individuals=NAMES, weights=shares, limits=(shares, 1))
-    assert axes["weights"].values[0].tolist() == setting.limits.floor.tolist() == shares.tolist()
+    assert (
+        axes["weights"].values[0].tolist()
+        == setting.options["limits"].floor.tolist()
+        == shares.tolist()
+    )
+
+
+@pytest.mark.slow
+def test_quotas_hold_in_a_sweep_and_their_bounds_are_axes_of_a_grid(tmp_path):
+    def quotas(least, most):
+        return sj.Quotas(["poor", "fair", "rich"], {"poor": least}, {"rich": most})
+
+    def run(key, least, most):
+        options = {"learner": sj.learners.Greedy(), "limits": quotas(least, most)}
+        return sj.simulate(key, sj.WPM(np.ones(3), 1), STEADY, 2, 30, **options)
+
+    runs = sj.experiments.grid(run, {"least": [0, 1], "most": [0, 1]}, seeds=2)
+    best = (runs.welfare + runs.regret).sel(round=30, seed=0) * 3 / 30
+    np.testing.assert_allclose(best, [[0.6, 1.3], [0.6, 1.1]], rtol=1e-5)
+    assert (runs.counts.sel(least=1, individual=0) == 30).all()
+    assert (runs.counts.sel(most=0, individual=2) == 0).all()
+
+    given = {"q": 1, "k": 2, "learner": "greedy", "seeds": 2, "horizon": 30, "out": tmp_path}
+    swept = sj.sweep(STEADY, **given, limits=quotas(1, 1))
+    assert swept.optimal_welfare.item() == pytest.approx(1.1 / 3)
+    np.testing.assert_array_equal(swept.counts.squeeze(), runs.counts.sel(least=1, most=1))
+    for other in (quotas(0, 1), sj.Quotas(["fair", "poor", "rich"], {"poor": 1}, {"rich": 1})):
+        with pytest.raises(ValueError, match="not what this call computes"):
+            sj.sweep(STEADY, **given, limits=other)

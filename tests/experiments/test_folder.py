@@ -38,7 +38,7 @@ def test_results_open_with_plain_xarray_and_record_their_origin(small, results, 
     assert list(contents(tmp_path)) == ["results.nc"]
     assert returned.individual.values.tolist() == names
     np.testing.assert_array_equal(returned.regret, results.regret)
-    assert returned.attrs["format_version"] == 2
+    assert returned.attrs["format_version"] == 3
     assert returned.attrs["jax_version"] == jax.__version__
     assert (returned.attrs["precision"], returned.attrs["device"]) == ("float32", "cpu")
     assert json.loads(returned.attrs["configuration"])["horizon"] == 60
@@ -157,8 +157,8 @@ def test_a_study_resumes_with_the_block_size_that_it_began_with(small, results, 
 
 
 def test_a_later_format_is_left_alone(small, results, tmp_path):
-    results.assign_attrs(format_version=3).to_netcdf(tmp_path / "results.nc", engine="scipy")
-    with pytest.raises(ValueError, match="format 3, from a later swfjax"):
+    results.assign_attrs(format_version=4).to_netcdf(tmp_path / "results.nc", engine="scipy")
+    with pytest.raises(ValueError, match="format 4, from a later swfjax"):
         sj.sweep(**small, out=tmp_path, stale="recompute")
 
 

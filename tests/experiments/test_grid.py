@@ -68,7 +68,7 @@ def test_runs_of_other_sizes_and_horizons_share_one_dataset_table_and_plot(tmp_p
 def test_a_failed_run_with_fractional_counts_is_not_taken_for_a_missing_one():
     def run(key):
         value = jnp.log(jax.random.normal(key, (1,)))
-        return sj.simulation.Run(jnp.array([1]), value, value, None, None, None, None)
+        return sj.simulation.Run(jnp.array([1]), value, value, *[None] * 5)
 
     with pytest.warns(RuntimeWarning, match="of 16 runs gave NaN"):
         (row,) = summarise(grid(run, {})).itertuples()
@@ -133,3 +133,17 @@ def test_a_global_that_has_changed_is_not_served_from_a_cache():
     for value in (1.0, 2.0):  # noqa: B007
         found.append(grid(run, {}, seeds=1).x.item())
     assert found == [1, 2]
+
+
+def test_learners_that_differ_in_their_warm_up_are_shown_to():
+    class Mine:
+        policy = update = None
+
+    def study(**learners):
+        return summarise(grid(lambda key, learner: {"x": 1}, {"learner": learners}, seeds=2))
+
+    ucb, bayes = sj.learners.UCB(), sj.learners.EmpiricalBayes()
+    assert "warm_up" not in study(ucb=ucb, mine=Mine())
+    assert study(ucb=ucb, bayes=bayes).warm_up.tolist() == [True, False]
+    with pytest.warns(UserWarning, match="Mine includes a warm-up"):
+        study(mine=Mine(), bayes=bayes)

@@ -35,10 +35,45 @@ def test_regret_against_q_has_a_place_for_minus_infinity(results):
     assert axes.get_ylabel() == "cumulative regret at T = 60"
 
 
-def test_too_many_panels_are_cut_short_and_say_so(results):
-    figure = plot_regret([results, results])
-    assert len(figure.axes) == 12
-    assert "first 12 of 16 panels" in figure.get_supxlabel()
+def layout(figure):
+    """Each panel's title, by row and column."""
+    titles = {}
+    for axes in figure.axes:
+        place = axes.get_subplotspec()
+        titles[place.rowspan.start, place.colspan.start] = axes.get_title()
+    return titles
+
+
+def made_up(**sizes):
+    regret = np.random.default_rng(0).random((*sizes.values(), 2, 2))
+    coords = {dim: range(size) for dim, size in sizes.items()} | {"seed": [0, 1], "round": [1, 2]}
+    return xr.DataArray(regret, coords).to_dataset(name="regret")
+
+
+def test_two_dimensions_make_a_true_grid_and_row_and_col_place_them():
+    results = made_up(learner=2, a=2, b=4)
+    expected = {(a, b): f"a = {a}, b = {b}" for a, b in np.ndindex(2, 4)}
+    assert layout(figure := plot_regret(results)) == expected
+    mean = results.regret.sel(learner=1, a=1, b=2).mean("seed")
+    np.testing.assert_allclose(figure.axes[6].lines[1].get_ydata(), mean)
+    turned = {(b, a): title for (a, b), title in expected.items()}
+    assert layout(plot_regret(results, row="b")) == layout(plot_regret(results, col="a")) == turned
+    # What is placed is not also the colour.
+    figure = plot_regret(results, row="learner", col="a")
+    assert len(figure.axes) == len(figure.axes[0].lines) == 4
+
+
+def test_one_dimension_wraps_unless_it_is_placed_and_too_many_panels_say_so():
+    results = made_up(learner=2, b=7)
+    assert max(layout(plot_regret(results))) == (2, 0)
+    assert list(layout(figure := plot_regret(results, col="b"))) == [(0, b) for b in range(6)]
+    assert "first 6 of 7 panels" in figure.get_supxlabel()
+
+
+def test_studies_in_a_list_stand_side_by_side_with_like_panels_in_a_row():
+    results = made_up(learner=2, b=2)
+    figure = plot_regret([results, results.sel(b=[1])])
+    assert layout(figure) == {(0, 0): "b = 0", (1, 0): "b = 1", (1, 1): "b = 1"}
 
 
 @pytest.mark.parametrize("count", [8, 11, 14])
@@ -63,12 +98,14 @@ def test_users_labels_zero_regret_and_one_seed_all_draw(results):
     figure = plot_regret(odd.assign(regret=0 * odd.regret), hue="weights")
     figure.savefig(io.BytesIO())
     labels = [text.get_text() for text in figure.legends[0].texts]
-    assert labels == [r"\$\oops{\$ weights", "_hidden weights"]
+    assert labels == [r"\$\oops{\$ weights", " _hidden weights"]
 
 
 def test_an_unknown_dimension_is_named(results):
     with pytest.raises(ValueError, match="hue must be one of"):
         plot_regret(results, x="k", hue="k")
+    with pytest.raises(ValueError, match="col must be one of"):
+        plot_regret(results, row="k", col="k")
 
 
 def test_numbers_lie_where_they_belong_and_panels_share_a_kind_of_scale(results):
@@ -94,7 +131,7 @@ def test_joined_sweeps_are_drawn_by_their_new_dimension(results):
 def test_a_run_or_a_batch_is_drawn_on_the_axes_that_are_given(results):
     regret, rounds = results.regret.values[0, 0, 0, :, 0], results["round"].values
     for values in (regret[0, 0], regret[0], regret):
-        run = Run(np.broadcast_to(rounds, values.shape), values, *[None] * 5)
+        run = Run(np.broadcast_to(rounds, values.shape), values, *[None] * 6)
         axes = Figure().subplots()
         assert plot_regret(run, ax=axes) is axes.figure
         means = np.atleast_2d(np.atleast_2d(values).mean(-2))

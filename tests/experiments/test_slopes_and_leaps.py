@@ -38,7 +38,7 @@ def test_the_slopes_of_a_fixed_policy_have_their_closed_form(tmp_path):
 
 @pytest.mark.slow
 def test_a_learner_whose_derivative_is_refused_gets_the_difference_alone():
-    grid = {"k": 1, "learner": "thompson", "seeds": 2, "horizon": 20, "monitor": "range"}
+    grid = {"k": 1, "learner": "thompson", "seeds": 2, "horizon": 20}
     results = sj.sweep(POPULATION, q=[-1, 0.999], **grid, slopes=True)
     assert results.regret_slope.isnull().all()
     assert results.regret_difference.notnull().all() and results.optimal_slope.notnull().all()

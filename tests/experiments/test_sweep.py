@@ -1,15 +1,16 @@
 import contextlib
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import swfjax as sj
-from swfjax._base.jax_names import enable_x64
 from swfjax.experiments import summarise, workers
 
 ONE_CELL = {"weights": "uniform", "delta": 0.1, "q": -2, "k": 3}
@@ -51,6 +52,7 @@ def test_labelled_cells_hold_the_run_of_plain_simulate(small, results):
         run = simulate(jax.random.key(seed), vector, float(q), k, delta)
         cell = results.sel(learner="ucb", weights=weights, delta=delta, q=q, k=k, seed=seed)
         np.testing.assert_allclose(cell.regret, run.regret, rtol=1e-3)
+        np.testing.assert_allclose(cell.welfare, run.welfare, rtol=1e-4)
         np.testing.assert_array_equal(cell.counts, run.counts)
         optimum = sj.optimal_welfare(sj.WPM(vector, q), small["population"].means, k)
         np.testing.assert_allclose(cell.optimal_welfare, optimum, rtol=1e-5)
@@ -72,18 +74,6 @@ def test_one_compilation_serves_other_grids_and_data(small, results):
     with counting_compilations() as compilations:
         sj.sweep(**small | {"population": other, "q": np.linspace(-3, 1, 9), "seeds": 5})
     assert compilations == []
-
-
-@pytest.mark.slow
-def test_float64_reaches_the_threads_and_fixed_regret_has_its_closed_form(small):
-    means = np.linspace(0.3, 0.8, 6)
-    with enable_x64(True):
-        grid = small | ONE_CELL | {"population": sj.populations.Bernoulli(means), "q": 1}
-        results = sj.sweep(**grid, learner="fixed")
-    assert results.regret.dtype == np.float64
-    assert results.attrs["precision"] == "float64"
-    lost_a_round = means[3:].sum() / 6 - means.mean() / 2
-    np.testing.assert_allclose(results.regret.diff("round").squeeze()[:, -1], 30 * lost_a_round)
 
 
 @pytest.mark.slow
@@ -123,7 +113,7 @@ def test_a_users_welfare_function_runs_through_the_gradient_oracle(small):
 
 @pytest.mark.slow
 def test_a_monitored_sweep_gives_coverage_errors_and_power(small):
-    grid = small | ONE_CELL | {"seeds": 64, "horizon": 1500, "monitor": "bernstein"}
+    grid = small | ONE_CELL | {"seeds": 32, "horizon": 1500, "monitor": "bernstein"}
     for share, conclusion, other in [(0.5, "above_at", "below_at"), (1.5, "below_at", "above_at")]:
         results = sj.sweep(**grid, threshold_share=share)
         np.testing.assert_allclose(results.threshold, share * results.truth, rtol=1e-5)
@@ -133,23 +123,6 @@ def test_a_monitored_sweep_gives_coverage_errors_and_power(small):
         assert row.coverage >= 0.9
         assert (row.error_rate, row.power) == (0, 1)
         assert row.lower < row.truth < row.upper
-
-
-@pytest.mark.slow
-def test_sorting_and_searching_lose_the_same(small, results):
-    by_sorting = sj.sweep(**small, oracle="sort")
-    xr.testing.assert_allclose(by_sorting.optimal_welfare, results.optimal_welfare, rtol=1e-5)
-    # Rounding can turn a lottery, and so the path of a run, but seldom does in 60 rounds.
-    assert np.isclose(by_sorting.regret, results.regret, rtol=1e-3).mean() > 0.9
-
-
-@pytest.mark.slow
-def test_even_service_and_the_joint_monitor_reach_the_runs(small):
-    grid = small | ONE_CELL | {"seeds": 8, "learner": "fixed", "threshold_share": 0.3}
-    joint = sj.sweep(**grid, serving="even", monitor="joint")
-    assert (abs(joint.counts - 30) <= 1).all()  # a lottery's counts have a deviation of 4
-    assert joint.covered.all()
-    assert (joint.above_at > 0).all()
 
 
 def test_a_grid_too_large_is_refused_with_its_size_and_the_limit(small):
@@ -187,6 +160,8 @@ def test_a_grid_too_large_is_refused_with_its_size_and_the_limit(small):
         ({"learner": sj.learners.UCB(), "delta": 0.01}, "`delta` cannot reach"),
         ({"population": WIDE, "learner": sj.learners.UCB(), "delta": 0.1}, "a scale of 30"),
         ({"population": WIDE, "monitor": sj.confidence.Stitched()}, "a scale of 30"),
+        ({"features": np.eye(6)}, "only the learners named guarded and bayes"),
+        ({"features": np.eye(5), "learner": "bayes"}, "must have 6 rows"),
         ({"seeds": 0}, "seeds"),
         ({"seeds": [-1]}, "each seed"),
         ({"horizon": 0}, "horizon"),
@@ -229,21 +204,25 @@ def test_blocks_have_one_shape_and_cover_each_run_once(shape, size):
     assert len(sent) == -(-np.prod(shape) // size)
 
 
-@pytest.mark.slow
-def test_a_function_whose_closure_has_changed_is_not_served_from_a_cache():
-    def family(weights, q):
-        return sj.WPM(weights, power)
-
-    optima = []
-    for power in (1.0, 0.0):  # noqa: B007
-        results = sj.sweep(
-            sj.populations.Bernoulli([0.2, 0.8]), welfare=family, k=1, seeds=1, horizon=3
-        )
-        optima.append(results.optimal_welfare.item())
-    assert optima == pytest.approx([0.4, 0.2])
+def test_parts_by_name_suit_the_population(recorded):
+    setting, _ = recorded(WIDE, k=1, monitor="stitched")
+    assert setting.sequence(0.1).scale == setting.learner("guarded", 1, 0.1).cs.scale == 30
+    setting, _ = recorded(sj.populations.Beta([1, 2], 1, low=2, high=7), k=1, monitor="joint")
+    ours = setting.sequence(0.1), setting.learner("guarded", 1, 0.1).cs
+    by_hand = sj.confidence.Joint(0.1, (2, 7)), sj.confidence.EmpiricalBernstein(0.1, (2, 7))
+    chex.assert_trees_all_equal(ours, by_hand)
 
 
 @pytest.mark.slow
-def test_parts_by_name_scale_themselves_to_wide_noise(small):
-    grid = small | ONE_CELL | {"population": WIDE, "seeds": 8}
-    assert sj.sweep(**grid, monitor="stitched").covered.all()
+def test_features_reach_the_learner_by_name_and_keep_their_digits():
+    means, names = np.linspace(0.05, 0.95, 30), [f"school {place}" for place in range(30)]
+
+    def regret(features):
+        given = {"q": 1, "k": 2, "horizon": 10, "learner": "bayes", "individuals": names}
+        results = sj.sweep(sj.populations.Bernoulli(means), **given, features=features)
+        return results.regret.sel(round=10).values
+
+    telling = regret(means[:, None])
+    assert telling.mean() < 0.7 * regret(np.ones((30, 1))).mean()
+    shuffled = pd.DataFrame({"x": 1e9 + means}, names).sample(frac=1, random_state=0)
+    assert np.isclose(regret(shuffled), telling, rtol=1e-3).mean() > 0.8

@@ -14,7 +14,7 @@ import pytest
 from experiments.executors import Eager
 
 import swfjax as sj
-from swfjax.experiments import engine, grid, workers
+from swfjax.experiments import grid, workers
 
 GIB = 2**30
 LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "dashboard_address": None}
@@ -148,7 +148,7 @@ def test_the_queue_is_bounded_by_bytes(made_up, monkeypatch):
 
     events, wait = [], futures.wait
     monkeypatch.setattr(futures, "wait", lambda *a, **k: events.append("wait") or wait(*a, **k))
-    monkeypatch.setattr(engine, "default_count", lambda: 2)
+    monkeypatch.setattr(workers, "default_count", lambda: 2)
     monkeypatch.setattr(workers, "_MOST_QUEUED_BYTES", 30 * 4004)
     grid(lambda key: {"x": np.ones(1000)}, {}, seeds=100, block_size=1, executor=Watched())
     assert sum(events[: events.index("wait")]) == 30

@@ -1,6 +1,7 @@
 """What any release stored opens, resumes and grows. `studies.py` has the calls that made it."""
 
 import hashlib
+import json
 import shutil
 from types import SimpleNamespace
 
@@ -22,11 +23,13 @@ FOLDERS = {
     "0.4.0/sweep": (studies.named_sweep, "0.4.0/unfinished"),
     "0.4.0/grid": (studies.grid_of_runs, "0.4.0/unfinished_grid"),
     "0.4.0/arrays": (studies.grid_of_arrays, "0.4.0/unfinished_arrays"),
+    "0.5.0/sweep": (studies.named_sweep, "0.5.0/unfinished"),
+    "0.5.0/grid": (studies.grid_of_differences, "0.5.0/unfinished_grid"),
 }
 
 
 def each_of(names):
-    quick = ("0.4.0/sweep", "0.4.0/arrays")
+    quick = ("0.4.0/sweep", "0.4.0/arrays", "0.5.0/sweep")
     cases = [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
     return pytest.mark.parametrize("name", cases)
 
@@ -39,10 +42,27 @@ def copy(name, tmp_path):
     return shutil.copytree(studies.HERE / name, tmp_path / "study")
 
 
+def rows_of(block, name):
+    if name in block:
+        return block[name]
+    return block[f"arr_{1 + json.loads(block['arr_0'].item())['names'].index(name)}"]
+
+
+def assert_only_new_runs_have_welfare(results, is_old):
+    """If `is_old` is None, some runs must be of each kind."""
+    names = [name for name in results if name.startswith("welfare")]
+    assert bool(names) == ("regret" in results)
+    for name in names:
+        is_unknown = results[name].isnull().all("round")
+        assert is_unknown.any() and not is_unknown.all()
+        assert is_old is None or (is_unknown == is_old).all()
+        assert (results[name].notnull() == (results.regret.notnull() & ~is_unknown)).all()
+
+
 @pytest.mark.parametrize("name", [*FOLDERS, "0.1.0/monitored", "0.3.0/long_tracking"])
 def test_the_results_open_whole_without_their_call(name):
     results = stored(name)
-    assert results.attrs["format_version"] == 1
+    assert results.attrs["format_version"] == (2 if name.startswith("0.5") else 1)
     assert (summarise(results).seeds == results.sizes["seed"]).all()
     assert "regret" not in results or plot_regret(results).axes
 
@@ -58,7 +78,8 @@ def test_a_finished_study_is_replayed_once_keeps_its_bits_and_grows(name, tmp_pa
         for variable in then:
             np.testing.assert_array_equal(results[variable], then[variable])
     grown = call(out=folder, seeds=4)
-    assert grown.attrs["swfjax_version"].startswith(then.attrs["swfjax_version"] + ", ")
+    assert grown.attrs["swfjax_version"].startswith(then.attrs["swfjax_version"])
+    assert_only_new_runs_have_welfare(grown, grown.seed.isin(then.seed))
     for variable in then:
         np.testing.assert_array_equal(grown.sel(seed=then.seed)[variable], then[variable])
 
@@ -68,17 +89,31 @@ def test_an_unfinished_study_keeps_its_blocks_and_resumes_to_the_finished_one(na
     (call, unfinished), then = FOLDERS[name], stored(name)
     folder = copy(unfinished, tmp_path)
     variable = "regret" if "regret" in then else "draws"
-    kept = [row for path in folder.glob("*/*.npz") for row in np.load(path)[variable]]
+    kept = [row for path in folder.glob("*/*.npz") for row in rows_of(np.load(path), variable)]
     resumed = call(out=folder)
     # Under Nash welfare regret is 0, so what was stored of it is rounding error.
     for each in then:
         np.testing.assert_allclose(resumed[each], then[each], rtol=1e-3, atol=2e-6)
     assert kept and np.isin(np.concatenate(kept), resumed[variable]).all()
-    assert resumed.attrs["swfjax_version"].startswith(then.attrs["swfjax_version"] + ", ")
+    assert resumed.attrs["swfjax_version"].startswith(then.attrs["swfjax_version"])
+    assert_only_new_runs_have_welfare(resumed, is_old=None)
     assert list(contents(folder)) == ["results.nc"]
 
 
-@pytest.mark.parametrize("name", ["0.4.0/sweep", "0.4.0/unfinished"])
+def test_a_grown_study_invents_no_welfare_and_passes_the_next_upgrade(tmp_path):
+    folder = copy("0.5.0/sweep", tmp_path)
+    grown = studies.named_sweep(out=folder, seeds=4)
+    assert summarise(grown).welfare.isna().all() and summarise(grown).regret.notna().all()
+    assert summarise(grown.sel(seed=[2, 3])).welfare.notna().all()
+    grown.assign_attrs(traced_with="", digests="{}").to_netcdf(
+        folder / "results.nc", engine="scipy"
+    )
+    with Counting() as executor:
+        xr.testing.assert_equal(studies.named_sweep(out=folder, seeds=4, executor=executor), grown)
+    assert executor.blocks
+
+
+@pytest.mark.parametrize("name", ["0.4.0/sweep", "0.4.0/unfinished", "0.5.0/unfinished"])
 @pytest.mark.parametrize(
     "change",
     [{"horizon": 31}, {"weights": {"uniform": np.ones(5), "linear": np.arange(1, 6)}}],
@@ -124,6 +159,7 @@ def test_an_old_block_with_a_hidden_array_is_computed_again(tmp_path):
     path.write_bytes(content)
     assert len(np.load(path)) == 1
     resumed = studies.sweep_of_two_budgets(out=folder)
+    resumed = resumed.drop_vars(["welfare", "warm_up"])
     xr.testing.assert_allclose(resumed, stored("0.1.0/finished"), rtol=1e-3, atol=2e-6)
 
 

@@ -1,6 +1,5 @@
 """`swfjax paper`."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,15 +9,8 @@ from swfjax.cli.main import run
 from swfjax.experiments import paper_study as study
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_paper_writes_six_figures_and_its_verdicts(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
         study, "QUICK", study.Scale(2, 50, {"geometric": 100, "linear": 100}, 100, 24)

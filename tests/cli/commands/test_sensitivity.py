@@ -45,25 +45,26 @@ def test_it_writes_true_slopes(table, tmp_path, capsys):
     assert (abs(found.difference - found.slope) < 3 * found.difference_error).all()
 
     results["regret_slope"] *= np.nan  # as for a learner whose derivative is refused
-    sensitivity_files.show(results, None, None, out, "a table")
+    sensitivity_files.show(results, out, "a table", None, None)
     assert capsys.readouterr().out.splitlines()[3].split()[-3:-1] == ["attained", "difference"]
 
 
 @pytest.mark.parametrize(
     ("flags", "reason"),
     [
-        ("--q -inf,0", "finite and below 1"),
-        ("--q 1", "finite and below 1"),
-        ("--welfare kolm --q -1,0", "finite and below 0"),
+        ("--q -inf,0", "finite --q below 1"),
+        ("--q 1", "finite --q below 1"),
+        ("--welfare kolm --q -1,0", "finite --q below 0"),
         ("--welfare gini", "'gini' is not one of"),
         ("--seeds 1", "at least 2"),
         ("--weights uniform,linear", "one name or file"),
-        ("", "sensitivity.csv would be overwritten"),
+        ("--out .", "sensitivity.csv would be overwritten"),
     ],
 )
-def test_bad_input_is_refused_before_any_work(flags, reason, table, tmp_path, capsys):
+def test_bad_input_is_refused_before_any_work(flags, reason, table, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "sensitivity.csv").write_text("mine")
-    assert run(["sensitivity", table, "--out", str(tmp_path), *flags.split()]) != 0
+    assert run(["sensitivity", table, *flags.split()]) != 0
     assert reason in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["sensitivity.csv", "t.csv"]
     assert (tmp_path / "sensitivity.csv").read_text() == "mine"

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -215,6 +216,7 @@ def test_with_a_scheduler_the_command_keeps_to_the_cpu_before_it_computes(monkey
 
     settings = {}
     monkeypatch.setattr("jax.config.update", settings.__setitem__)
+    monkeypatch.setitem(sys.modules, "distributed", mock.MagicMock(KilledWorker=LookupError))
     monkeypatch.setattr(sj.populations, "Empirical", first_array)
     assert run(["sweep", "log.csv"]) == 130 and not settings
     assert run(["sweep", "log.csv", "--scheduler", "tcp://127.0.0.1:1"]) == 130
@@ -282,6 +284,7 @@ def test_a_replay_follows_the_dates_whatever_the_order_of_the_rows(folder, given
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_the_example_datas_year_can_be_replayed(capsys):
     assert run(["sweep", "--replay", "--learner=fixed", "--q=1", "--k=65", "--out=out"]) == 0
     assert "replayed in order" in capsys.readouterr().out
@@ -296,6 +299,8 @@ def test_the_example_datas_year_can_be_replayed(capsys):
     ("flags", "told"),
     [
         ("log.csv --replay", "needs a column of rounds or dates"),
+        ("log.csv --feature age", "each needs the other"),
+        ("log.csv --roster log.csv", "each needs the other"),
         ("log.csv --window 3", "--window needs --replay"),
         ("--replay --monitor range", "needs means that stay constant"),
         ("log.csv --floor 0.5 --k 1", "the floors sum to 2"),
@@ -312,3 +317,21 @@ def test_lower_is_better_sweeps_the_distance_below_the_top_of_the_range(given):
     call = given("log.csv --lower-is-better --range -1 2 --floor 0.1")
     np.testing.assert_allclose(call["population"].means, [1.8, 1.6, 1.4, 1.2], rtol=1e-6)
     assert (call["support"], call["limits"]) == ((0, 3), (0.1, 1))
+
+
+def test_features_come_from_a_roster_in_the_order_of_the_table(folder, given):
+    rows = "Zoë,4,x\nnew,9,x\n=1+1,3,y\nNA,2,x\n007,1,y\n"
+    (folder / "roster.csv").write_text(f"individual,age,kind\n{rows}", "utf-8")
+    flags = "log.csv --learner guarded --roster roster.csv --feature age"
+    call = given(flags + " --feature kind")
+    assert call["features"][:, 0].tolist() == [1, 2, 3, 4] and call["features"].shape == (4, 3)
+    assert len({call["out"], given(flags)["out"], given("log.csv --learner guarded")["out"]}) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.optimised(False)
+def test_the_table_says_which_learners_have_a_warm_up(capsys):
+    assert run(["sweep", "log.csv", "--learner=ucb,fixed", "--q=-2", "--k=1", *SHORT]) == 0
+    header, ucb, fixed, _, note = capsys.readouterr().out.splitlines()[-5:]
+    assert [line.split()[3] for line in (header, ucb, fixed)] == ["warm_up", "True", "False"]
+    assert "serving everyone in turn" in note

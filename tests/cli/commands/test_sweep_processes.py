@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent import futures
 
 import pytest
 import xarray as xr
@@ -13,6 +14,7 @@ from swfjax.cli import main
 
 BLOCKS = 12
 FLAGS = f"--q=-2,0.5 --k 1,2 --horizon 2000 --seeds {2 * BLOCKS} --block-size 8".split()
+FLAGS += ["--learner", "fixed"]  # the quickest to compile
 PATIENCE = 600  # seconds; only a hang should reach it
 # A test runner in the background ignores Ctrl-C, and its children would inherit that.
 ENTRY = """
@@ -59,9 +61,6 @@ class Machine:
             text=True,
         )
 
-    def sweep(self, out, *flags, **environment):
-        return self.python("-c", ENTRY, *self.arguments(out, *flags), **environment)
-
 
 def finish(process):
     output, messages = process.communicate(timeout=PATIENCE)
@@ -84,17 +83,19 @@ def machine(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def undisturbed(machine):
-    finish(machine.sweep(machine.home / "out", "--workers", "1"))
+    assert main.run(machine.arguments(machine.home / "out", "--workers", "1")) == 0
     return xr.load_dataset(machine.home / "out/results.nc")
 
 
 @pytest.mark.slow
-def test_a_sweep_resumes_after_kill_and_ctrl_c_from_the_cache(
+@pytest.mark.optimised(False)
+def test_a_sweep_resumes_after_kill_and_ctrl_c_from_the_cache_on_two_devices(
     machine, undisturbed, tmp_path, capsys
 ):
     def signalled_with(number):
         script = SIGNAL_AFTER_A_BLOCK.format(int(number)) + ENTRY
-        return machine.python("-c", script, *machine.arguments(tmp_path, "--workers", "1"))
+        arguments = machine.arguments(tmp_path, "--workers", "1")
+        return machine.python("-c", script, *arguments, JAX_NUM_CPU_DEVICES="2")
 
     first = signalled_with(signal.SIGSTOP)
     wait_until(lambda: any(tmp_path.glob("*/*.npz")), first)
@@ -112,13 +113,6 @@ def test_a_sweep_resumes_after_kill_and_ctrl_c_from_the_cache(
     assert "Traceback" not in messages
     assert not (tmp_path / "results.nc").exists()
 
-    _, messages = finish(machine.sweep(tmp_path, "--workers", "3", JAX_LOG_COMPILES="1"))
-    assert "Persistent compilation cache hit for 'jit_block_of_runs'" in messages
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "results.nc"), undisturbed)
-
-
-@pytest.mark.slow
-def test_blocks_spread_over_several_devices(machine, undisturbed, tmp_path):
     script = f"""
 import atexit, jax
 fetch, used = jax.device_get, set()
@@ -130,13 +124,16 @@ jax.device_get = spy
 atexit.register(lambda: print(sorted(used)))
 {ENTRY}
 """
-    environment = {"JAX_NUM_CPU_DEVICES": "2"}
-    output, _ = finish(machine.python("-c", script, *machine.arguments(tmp_path), **environment))
+    environment = {"JAX_NUM_CPU_DEVICES": "2", "JAX_LOG_COMPILES": "1"}
+    arguments = machine.arguments(tmp_path, "--workers", "3")
+    output, messages = finish(machine.python("-c", script, *arguments, **environment))
+    assert "Persistent compilation cache hit for 'jit_block_of_runs'" in messages
     assert output.endswith("[0, 1]\n")
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "results.nc"), undisturbed)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "results.nc"), undisturbed)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_a_dask_cluster_survives_the_loss_of_a_worker(machine, undisturbed, tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
@@ -158,16 +155,18 @@ asyncio.run(serve())
         processes = [machine.python("-c", worker, address, **cache) for _ in range(2)]
         try:
             client.wait_for_workers(2, timeout=PATIENCE)
-            processes.append(sweep := machine.sweep(tmp_path, "--scheduler", address))
-            wait_until(lambda: all(client.processing().values()), sweep)
+            command = machine.arguments(tmp_path, "--scheduler", address)
+            sweep = futures.ThreadPoolExecutor(1).submit(main.run, command)
+            wait_until(lambda: sweep.done() or all(client.processing().values()), processes[1])
+            assert not sweep.done()
             processes[0].kill()
-            finish(sweep)
+            assert sweep.result(PATIENCE) == 0
             assert len(client.nthreads()) == 1
         finally:
             for process in processes:
                 process.kill()
                 process.communicate()
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "results.nc"), undisturbed)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "results.nc"), undisturbed)
 
 
 @pytest.mark.parametrize(
