@@ -8,7 +8,7 @@ import hashlib
 import itertools
 import re
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -46,8 +46,7 @@ class Program(NamedTuple):
 def trace(jitted: Any, arrays: list[Any], traced: Mapping[str, Axis], *, afresh: bool) -> Program:
     """The program of `jitted(arrays, cell)`, where the cell has a value on each traced axis."""
     with _generation(uuid.uuid4() if afresh else None):
-        inputs, staged = _with_fewest_integers(lambda cell: jitted.trace(arrays, cell), traced)
-        lowered = staged.lower(lowering_platforms=("cpu",))
+        inputs, staged, lowered = _with_fewest_integers(jitted, arrays, traced)
     text = lowered.as_text()
     # Newer JAX leaves large constants out of the text, and has no public way to them.
     constants = lowered._lowering.const_args if "jax.const" in text else []
@@ -97,17 +96,16 @@ class CannotBeTraced(Exception):
     """An axis of whole numbers on which only Python's own integers give the right results."""
 
 
-def _with_fewest_integers(
-    stage: Callable[[Types], Any], traced: Mapping[str, Axis]
-) -> tuple[Types, Any]:
-    """The types that suit `run`, and what `stage` makes of them."""
+def _with_fewest_integers(jitted: Any, arrays: list[Any], traced: Mapping[str, Axis]) -> tuple:
+    """The types that suit `run`, and its program for them, both traced and lowered."""
     firsts = {name: np.asarray(axis.values[0]) for name, axis in traced.items()}
     whole = [name for name, x in firsts.items() if x.dtype.kind in "iu" and name != "seed"]
     choices = (itertools.combinations(whole, count) for count in range(len(whole) + 1))
     for integers in itertools.chain(*choices):
         types = {name: _type(x, name in (*integers, "seed")) for name, x in firsts.items()}
         try:
-            staged = stage(types)
+            staged = jitted.trace(arrays, types)
+            lowered = staged.lower(lowering_platforms=("cpu",))
         except (TypeError, ValueError, IndexError) as error:
             failure = error
             continue
@@ -122,7 +120,7 @@ def _with_fewest_integers(
                     "labels: {False: False, True: True}"
                 )
         if not any(uses[name] & _INEXACT_ON_FLOATS for name in whole if name not in integers):
-            return types, staged
+            return types, staged, lowered
     raise failure
 
 

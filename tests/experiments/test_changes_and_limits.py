@@ -109,7 +109,7 @@ def test_runs_keep_to_the_limits_and_the_optimum_is_the_best_within_them():
         ({"k": {"weekdays": [1, 0]}, "horizon": 2, "limits": (0.1, 1)}, "only k = 0"),
         ({"k": 1, "limits": 0.1}, "must be a pair"),
         ({"k": 1, "limits": ([0.5, 0, 0], 1), "learner": "fixed"}, "gives everyone 0.333333"),
-        ({"k": [1, 2], "limits": sj.Quotas([*"aab"], {"a": 2})}, "only k = 1"),
+        ({"k": [1, 2], "limits": sj.Quotas([*"aab"], {"a": 2})}, "k = 1 .*'a' 2"),
         ({"k": 1, "limits": sj.Quotas([*"aab"], {"b": 1}), "learner": "fixed"}, "fixed.*'b'"),
         ({"k": 1, "limits": ({"ann": 0.1}, 1)}, "the floor has no entry for the individual 'bo'"),
     ],

@@ -53,7 +53,8 @@ def made_up(**sizes):
 def test_two_dimensions_make_a_true_grid_and_row_and_col_place_them():
     results = made_up(learner=2, a=2, b=4)
     expected = {(a, b): f"a = {a}, b = {b}" for a, b in np.ndindex(2, 4)}
-    assert layout(figure := plot_regret(results)) == expected
+    figure = plot_regret(results)
+    assert layout(figure) == expected
     mean = results.regret.sel(learner=1, a=1, b=2).mean("seed")
     np.testing.assert_allclose(figure.axes[6].lines[1].get_ydata(), mean)
     turned = {(b, a): title for (a, b), title in expected.items()}
@@ -66,7 +67,8 @@ def test_two_dimensions_make_a_true_grid_and_row_and_col_place_them():
 def test_one_dimension_wraps_unless_it_is_placed_and_too_many_panels_say_so():
     results = made_up(learner=2, b=7)
     assert max(layout(plot_regret(results))) == (2, 0)
-    assert list(layout(figure := plot_regret(results, col="b"))) == [(0, b) for b in range(6)]
+    figure = plot_regret(results, col="b")
+    assert list(layout(figure)) == [(0, b) for b in range(6)]
     assert "first 6 of 7 panels" in figure.get_supxlabel()
 
 

@@ -113,7 +113,7 @@ def test_a_grown_study_invents_no_welfare_and_passes_the_next_upgrade(tmp_path):
     assert executor.blocks
 
 
-@pytest.mark.parametrize("name", ["0.4.0/sweep", "0.4.0/unfinished", "0.5.0/unfinished"])
+@pytest.mark.parametrize("name", ["0.4.0/sweep", "0.4.0/unfinished", "0.5.0/sweep"])
 @pytest.mark.parametrize(
     "change",
     [{"horizon": 31}, {"weights": {"uniform": np.ones(5), "linear": np.arange(1, 6)}}],
