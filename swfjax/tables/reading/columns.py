@@ -1,9 +1,7 @@
-"""Cells in a grid, and in a column that knows their places. Each distinct cell is held once."""
+"""A sheet of cells, and a column that knows their places."""
 
-import array
 import dataclasses
 import itertools
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -18,51 +16,42 @@ T = TypeVar("T")
 MISSING = {"", "NA", "<NA>", "NaN", "nan", "NAN", "-nan"}  # from R, pandas, MATLAB, NumPy and C
 
 
-class Unreadable(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Unreadable:
     """Stands for a cell that has no value. That is no fault in a title or an unread column."""
 
     problem: str
 
 
-@dataclasses.dataclass
-class Grid:
-    """A text file, a sheet or a data frame. The cell at (i, j) is `cells[codes[i, j]]`."""
+class Sheet(NamedTuple):
+    """A text file, a sheet or a data frame. Text is stripped, and an empty cell is ""."""
 
     source: str
     rows: np.ndarray  # the numbers that the user sees beside the rows
-    codes: np.ndarray
-    cells: list[Any]  # the first is "", the empty cell
+    cells: np.ndarray  # a matrix of objects
     widths: np.ndarray | None = None  # how many cells each row was written with
     separator: str | None = None
-    sheet: str | None = None
+    title: str = ""
     is_hidden: bool = False
     merged: Sequence[tuple[int, int, int]] = ()  # first row, last row, and index of the column
 
     @classmethod
     def of_rows(cls, source: str, rows: Iterable[tuple[int, list[Any]]], **about: Any) -> Self:
         """From numbered rows of any lengths."""
-        index: dict[Any, int] = defaultdict(itertools.count(1).__next__, {"": 0})
-        numbers, widths, flat, width = array.array("q"), array.array("i"), array.array("i"), 1
-        for number, cells in rows:
-            if len(cells) > width or len(numbers) % 1000 == 0:
-                width = max(width, len(cells))
-                size_limits.require_shape(source, len(numbers) + 1, width)
-            numbers.append(number)
-            widths.append(len(cells))
-            flat.fromlist([index[cell] for cell in cells])
-        size_limits.require_shape(source, len(numbers), width)
-        codes = np.zeros((len(numbers), width), np.int32)
-        codes[np.arange(width) < np.asarray(widths)[:, None]] = flat
-        return cls(source, np.asarray(numbers), codes, [*index], np.asarray(widths), **about)
+        most = size_limits.LIMITS["rows"] + size_limits.HEADER_ROWS
+        taken = dict(itertools.islice(rows, most + 1))
+        widths = np.fromiter(map(len, taken.values()), int)
+        size_limits.require(source, len(taken) - size_limits.HEADER_ROWS, "rows")
+        size_limits.require(source, len(taken) * widths.max(initial=1), "cells")
+        cells = np.full((len(taken), widths.max(initial=1)), "", object)
+        is_written = np.arange(cells.shape[1]) < widths[:, None]
+        cells[is_written] = np.fromiter(itertools.chain(*taken.values()), object)
+        return cls(source, np.array([*taken]), cells, widths, **about)
 
-    def row(self, index: int) -> list[Any]:
-        width = None if self.widths is None else self.widths[index]
-        return [self.cells[code] for code in self.codes[index, :width].tolist()]
-
-    def column(self, header: Any, indices: np.ndarray, codes: np.ndarray) -> "Column":
-        """The cells with these codes, which stand in the rows with these indices."""
-        rows = self.rows[indices]
-        return Column(self.source, header, rows, codes, self.cells, self.separator).recoded(codes)
+    def column(self, header: Any, indices: np.ndarray, cells: np.ndarray) -> "Column":
+        """Of these cells, which stand in the rows with these indices."""
+        codes, distinct = pd.factorize(cells)
+        return Column(self.source, header, self.rows[indices], codes, [*distinct], self.separator)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,17 +65,13 @@ class Column:
     cells: list[Any]
     separator: str | None = None
 
-    def place(self, index: int) -> str:
-        header = self.header if isinstance(self.header, str) else self.header[index]
-        return f"{self.source}, row {self.rows[index]}, column {quoted(header)}"
-
     def error(self, index: int, problem: str) -> ValueError:
         """An error about the `index`-th row. `{}` in `problem` stands for its cell."""
-        return ValueError(f"{self.place(index)}: {problem.replace('{}', quoted(self[index]), 1)}")
-
-    def first(self, code: int) -> int:
-        """The index of the first row that holds `cells[code]`."""
-        return int(np.argmax(self.codes == code))
+        header = self.header if isinstance(self.header, str) else self.header[index]
+        problem = problem.replace("{}", quoted(self.cells[self.codes[index]]), 1)
+        return ValueError(
+            f"{self.source}, row {self.rows[index]}, column {quoted(header)}: {problem}"
+        )
 
     def parse(self, read: Callable[[Any], T]) -> list[T]:
         """Read each distinct cell, and add its place to any ValueError."""
@@ -95,7 +80,7 @@ class Column:
             try:
                 values.append(read(cell))
             except ValueError as problem:
-                raise self.error(self.first(code), str(problem)) from None
+                raise self.error(int(np.argmax(self.codes == code)), str(problem)) from None
         return values
 
     def require(self, valid: np.ndarray, problem: str) -> None:
@@ -107,21 +92,9 @@ class Column:
         """Whether each row's cell passes a test."""
         return np.array([bool(test(cell)) for cell in self.cells], dtype=bool)[self.codes]
 
-    def recoded(self, codes: np.ndarray) -> Self:
-        """The column with other codes, less the cells that no row holds."""
-        codes, used = pd.factorize(codes)
-        return dataclasses.replace(self, codes=codes, cells=[self.cells[c] for c in used.tolist()])
-
-    def __getitem__(self, index: int) -> Any:
-        return self.cells[self.codes[index]]
-
-
-def is_blank(cell: Any) -> bool:
-    return isinstance(cell, str) and not cell.strip()
-
 
 def is_missing(cell: Any) -> bool:
-    """Blank, or marked as missing by a program. Not for names: someone may be called Nan."""
+    """Empty, or marked as missing by a program. Not for names: someone may be called Nan."""
     return isinstance(cell, str) and cell.strip() in MISSING
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,13 +12,12 @@ import pandas as pd
 
 from swfjax.tables.reading.columns import Column, as_text, folded, is_missing
 from swfjax.tables.reading.layout import Layout
-from swfjax.tables.reading.values import plain_number
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH = re.compile(
     rf"\b({'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?(?![a-z])"
 )
-_YEAR, _GAP = r"(?P<year>(?:19|20)\d\d)", r"[-/.,' ]*"
+_YEAR = r"(?P<year>(?:19|20)\d\d)"
 _YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?:,? +(.+))?")
 # What is safe to leave to pandas's guess: a year that comes first, or a month in words.
 _UNAMBIGUOUS = re.compile(
@@ -25,18 +25,15 @@ _UNAMBIGUOUS = re.compile(
 )
 # GMT+1 is an hour ahead of Greenwich to JavaScript and to people, and an hour behind to pandas.
 _OFFSET = re.compile(r" ?\(?(?:GMT|UTC) ?([+-])(\d\d?):?(\d\d)?\)?(?: \(.*\))?", re.IGNORECASE)
-_PERIOD = r"(?P<unit>q|quarter|h|m|month|w|wk|week|kw|cw)[ .]?(?P<number>\d\d?)"
-_PERIODS = (
-    rf"{_YEAR}{_GAP}{_PERIOD}",
-    rf"{_PERIOD}(?=\D){_GAP}(?P<year>(?:19|20)?\d\d)",
-    r"(?P<number>[1-4])(?P<unit>q) ?(?P<year>(?:19|20)?\d\d)",
-    rf"(?P<unit>)(?P<number>\d\d?)[-/.]{_YEAR}",
-    rf"{_YEAR}[-/.](?P<unit>)(?P<number>\d\d?)",
-)
+_PERIOD = r"(?P<unit>q|quarter |m|month |w|wk ?|week ?|(?<![a-z\d]))(?P<number>\d\d?)"
+_PERIODS = (rf"{_YEAR}[-/., ]*{_PERIOD}", rf"{_PERIOD}[-/., ]+{_YEAR}")
 _MONTH_YEAR = r"^(0?[1-9]|1[0-2])[.,]((?:19|20)\d\d?)$"
 _YEAR_MONTH = r"^((?:19|20)\d\d)[.,](0?[1-9]|1[0-2])$"
 _NAMED_MONTH = rf"^{MONTH.pattern}[-/ ]*(['’]?)(\d\d)$"
-_MONTHS_IN = {"q": 3, "quarter": 3, "h": 6, "m": 1, "month": 1, "": 1}
+# Such as 15.09, 2026.9 or 31122025, which would be out of order as numbers; and 202604, which not.
+_LIKE_A_DATE = r"\d{1,4}\.\d\d?\.?|([0-3]?\d[0-3]\d|0?[1-9]|1[0-2])(19|20)\d\d"
+_YEAR_FIRST = r"(19|20)\d\d([0-5]\d([0-3]\d)?|\.[1-4])"
+_MONTHS_IN = {"q": 3, "m": 1, "": 1}
 
 
 def read_dates(
@@ -90,10 +87,8 @@ def are_compact(column: Column) -> bool:
 
 
 def _text(cell: Any) -> str:
-    """With single spaces, and a large number as its digits, however it was written."""
-    text = " ".join(as_text(cell).split())
-    number = None if ":" in text or "-" in text else plain_number(cell)
-    return as_text(number) if number and number > 1e7 else text
+    """With single spaces, and without the .0 of a date that was stored as a number."""
+    return " ".join(as_text(cell).split()).removesuffix(".0")
 
 
 def _timestamp(text: str) -> pd.Timestamp | None:
@@ -106,8 +101,8 @@ def _timestamp(text: str) -> pd.Timestamp | None:
             return time if time.year >= 1000 and not is_swapped else None
         for pattern in _PERIODS:
             if match := re.fullmatch(pattern, text.lower()):
-                year, number = int(f"20{match['year']}"[-4:]), int(match["number"])
-                if length := _MONTHS_IN.get(match["unit"]):
+                year, number = int(match["year"]), int(match["number"])
+                if length := _MONTHS_IN.get(match["unit"][:1]):
                     return pd.Timestamp(year, length * (number - 1) + 1, 1)
                 return pd.Timestamp(datetime.date.fromisocalendar(year, number, 1))
     return None
@@ -137,35 +132,24 @@ def _find_order(column: Column) -> str:
         if (match := _YEAR_LAST.fullmatch(_text(cell))) and (match[2], orders[0]) != (".", "dmy"):
             meanings = [readings[order].get(match.group(1, 3, 4), "") for order in orders]
             if all(meanings) and len({*meanings}) > 1:
-                raise column.error(
-                    column.first(code),
+                column.require(
+                    column.codes != code,
                     f"the date {{}} is ambiguous: it could be {' or '.join(sorted({*meanings}))}. "
                     "Give " + " or ".join(f'`date_order="{order}"`' for order in orders),
                 )
     return orders[0]
 
 
-def months(column: Column) -> Callable[[str], str] | None:
+def months(column: Column, layout: Layout) -> Callable[[str], str] | None:
     """How to respell 09.2025, 2026.10 or Dec-25, which only their whole column shows to be months.
 
     Raises for other dates that pass for numbers, and would be in another order as such.
     """
+    texts = [folded(cell) for cell in column.cells if not is_missing(cell)]
 
     def all_match(pattern: str) -> list[re.Match[str]]:
-        found = []
-        for cell in column.cells:
-            if match := re.fullmatch(pattern, folded(cell)):
-                found.append(match)
-            elif not is_missing(cell):
-                return []
-        return found
-
-    def ambiguous(meanings: str) -> ValueError:
-        return column.error(
-            int(column.where(is_missing).argmin()),
-            f"rounds like {{}} are ambiguous: each could be {meanings}. Write the rounds like "
-            "2026-10, 2026-10-31 or 2026-W40, or number them",
-        )
+        found = [*itertools.takewhile(bool, (re.fullmatch(pattern, text) for text in texts))]
+        return found if len(found) == len(texts) else []  # type: ignore[return-value]
 
     # As a number, 09.2020 has lost its last 0, and 2026.10 has become 2026.1.
     if any(len(match[2]) == 4 for match in all_match(_MONTH_YEAR)):
@@ -174,25 +158,19 @@ def months(column: Column) -> Callable[[str], str] | None:
     short, width = {part for part in parts if len(part) == 1}, 1 if "10" in parts else 2
     if short != parts and (width == 1 or short <= {"1"}):
         return lambda text: re.sub(_YEAR_MONTH, lambda m: f"{m[1]}-{m[2]:0<{width}}", text)
-    if short != parts or {"1", "9"} <= parts:
-        raise ambiguous("a decimal number, or a year and a month that may have lost its last 0")
+    meanings = ""
     if found := all_match(_NAMED_MONTH):
         # Days would be taken for years, far apart.
         counts = np.unique([12 * int(m[3]) + _MONTHS.index(m[1]) for m in found])
         may_be_days = all(not m[2] and 1 <= int(m[3]) <= 31 for m in found)
-        if may_be_days and (np.diff(counts).max(initial=0) >= 12 or np.ptp(counts) > 20 * 12):
-            raise ambiguous("a month and its year, or a day with no year")
-        return lambda text: re.sub(_NAMED_MONTH, r"1 \1 20\3", text)
-    if found := all_match(r"(\d+)\.(\d\d?)\.?"):
-        parts, pairs = {m[2] for m in found}, sorted((int(m[1]), int(m[2])) for m in found)
-        seconds = [second for _, second in pairs]
-        lacks_a_part = any(
-            re.match(r"0[1-9]|.*\.$", m[0]) for m in found
-        )  # no number is written so
-        counts_past_nine = "9" in parts and parts & {"10", "11"} and min(parts) >= "1"
-        if counts_past_nine or (lacks_a_part and seconds != sorted(seconds)):
-            raise ambiguous("a decimal number, or a date with a part left out")
-    found = all_match(r"([0-3]?\d[0-3]\d|0?[1-9]|1[0-2])(?:19|20)\d\d")
-    if any(len(m[0]) in (6, 8) for m in found) and not all_match(r"(19|20)\d\d[0-5]\d([0-3]\d)?"):
-        raise ambiguous("a number, or a date that ends in its year")
+        if not may_be_days or (np.diff(counts).max(initial=0) < 12 and np.ptp(counts) <= 20 * 12):
+            return lambda text: re.sub(_NAMED_MONTH, r"1 \1 20\3", text)
+        meanings = "a month and its year, or a day with no year"
+    elif not layout.rounds_as_numbered and all_match(_LIKE_A_DATE) and not all_match(_YEAR_FIRST):
+        meanings = "a number (`rounds_as_numbered=True`), or a date with its parts in another order"
+    column.require(
+        column.where(is_missing) | (not meanings),
+        f"rounds like {{}} are ambiguous: each could be {meanings}. Write them like 2026-10, "
+        "2026-10-31 or 2026-W40",
+    )
     return None

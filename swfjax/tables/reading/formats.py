@@ -1,4 +1,4 @@
-"""A file or a data frame, as grids of cells."""
+"""A file or a data frame, as sheets of cells."""
 
 import contextlib
 import csv
@@ -6,8 +6,8 @@ import importlib.util
 import io
 import itertools
 import re
+import sys
 import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,39 +17,34 @@ import numpy as np
 import pandas as pd
 
 from swfjax.tables.reading import size_limits
-from swfjax.tables.reading.columns import Grid, Unreadable, folded
+from swfjax.tables.reading.columns import Sheet, Unreadable, folded
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import quoted, warn
 
 Frame: TypeAlias = pd.DataFrame  # or one of Polars or Arrow, which need not be installed
 
 
-def read_file(path: Path, layout: Layout, headers: set[str]) -> list[Grid]:
-    """A grid for each sheet. A file's first bytes tell its format, whatever its name.
+def read_file(path: Path, layout: Layout, headers: set[str]) -> list[Sheet]:
+    """A file's first bytes tell its format, whatever its name.
 
     `headers` are those that the table may have, folded. They show a text file's separator.
     """
     with path.open("rb") as file:
-        data = file.read(size_limits.MAX_MB * 10**6 + 1)
-    size_limits.require(path, len(data) / 1e6, size_limits.MAX_MB, "MB")
+        data = file.read(size_limits.LIMITS["MB"] * 10**6 + 1)
+    size_limits.require(path, len(data) / 1e6, "MB")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         from swfjax.tables.reading import workbooks  # openpyxl is slow to load
 
         with _opening(path, ".xlsx"):
-            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            size_limits.require(path, unpacked / 1e6, size_limits.MAX_UNPACKED_MB, "MB unpacked")
             return workbooks.read_sheets(str(path), data)
     if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
         with _opening(path, "Stata"):
             frame = _read_stata(data, layout.round_column or "round")
     elif re.match(rb"PAR1[\0-\x08\x0e-\x1f]", data):
-        if not importlib.util.find_spec("pyarrow"):
-            raise ValueError(f"{path} is a Parquet file: install pyarrow, or export it as CSV")
-        with _opening(path, "Parquet"):
-            frame = _read_parquet(path, data)
+        frame = _read_parquet(path, data)
     else:
-        return [_read_text(path, data, layout.encoding, headers)]
-    return [frame_grid(str(path), frame, np.arange(1, len(frame) + 1))]
+        return [_split_text(str(path), _decode(path, data, layout.encoding), headers)]
+    return [frame_sheet(str(path), frame, np.arange(1, len(frame) + 1))]
 
 
 @contextlib.contextmanager
@@ -66,7 +61,7 @@ def _opening(path: Path, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _read_text(path: Path, data: bytes, code_page: str | None, headers: set[str]) -> Grid:
+def _decode(path: Path, data: bytes, code_page: str | None) -> str:
     era = chardet.EncodingEra.MODERN_WEB
     encoding = chardet.detect(data, encoding_era=era, max_bytes=len(data) + 1)["encoding"]
     if encoding is None:
@@ -88,10 +83,13 @@ def _read_text(path: Path, data: bytes, code_page: str | None, headers: set[str]
         raise ValueError(f"{path} is only partly UTF-8: mend its accents, and save it as CSV UTF-8")
     if is_guess and not code_page and (word := re.search(r"\w{0,20}[^\0-\x7f]\w*", text)):
         warn(f"{path} was read as {encoding}, which gives {quoted(word[0])}. If wrong, {remedy}.")
+    return text
 
+
+def _split_text(source: str, text: str, headers: set[str]) -> Sheet:
     def fit(separator: str) -> tuple[int, int, bool]:
         """By the row with the most known headers or, with none, by how many rows it splits."""
-        rows = _split(io.StringIO(text[:1_000_000], newline=""), separator)
+        rows = _rows(text[:1_000_000], separator)
         top = [cells for _, cells in itertools.islice(rows, size_limits.HEADER_ROWS)]
         best = max(((len(headers & {*map(folded, row)}), len(row)) for row in top), default=(0, 0))
         if best[0]:
@@ -101,19 +99,19 @@ def _read_text(path: Path, data: bytes, code_page: str | None, headers: set[str]
     usual = csv.field_size_limit(max(len(text), csv.field_size_limit()))  # the whole process's
     try:
         separator = max(",;\t|", key=fit)
-        size_limits.require(path, text.count(separator), size_limits.MAX_CELLS, "cells")
-        lines = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
-        return Grid.of_rows(str(path), _split(lines, separator), separator=separator)
+        size_limits.require(source, text.count(separator), "cells")
+        return Sheet.of_rows(source, _rows(text, separator), separator=separator)
     finally:
         csv.field_size_limit(usual)
 
 
-def _split(lines: Iterator[str], separator: str) -> Iterator[tuple[int, list[Any]]]:
+def _rows(text: str, separator: str) -> Iterator[tuple[int, list[Any]]]:
     """The rows that are not empty. Strictly, as a quote left open would swallow those below it."""
+    lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     for number in itertools.count(1):
         try:
-            cells = next(reader)
+            cells = [sys.intern(cell.strip()) for cell in next(reader)]
         except StopIteration:
             return
         except csv.Error:
@@ -140,12 +138,15 @@ def _read_stata(data: bytes, round_header: str) -> pd.DataFrame:
 
 
 def _read_parquet(path: Path, data: bytes) -> pd.DataFrame:
-    file = importlib.import_module("pyarrow.parquet").ParquetFile(io.BytesIO(data))
-    about = file.metadata
-    size_limits.require_shape(path, about.num_rows, about.num_columns)
-    unpacked = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
-    size_limits.require(path, unpacked / 1e6, size_limits.MAX_UNPACKED_MB, "MB unpacked")
-    return as_pandas(file.read())
+    if not importlib.util.find_spec("pyarrow"):
+        raise ValueError(f"{path} is a Parquet file: install pyarrow, or export it as CSV")
+    with _opening(path, "Parquet"):
+        file = importlib.import_module("pyarrow.parquet").ParquetFile(io.BytesIO(data))
+        about = file.metadata
+        size_limits.require(path, about.num_rows * about.num_columns, "cells")
+        unpacked = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+        size_limits.require(path, unpacked / 1e6, "MB unpacked")
+        return as_pandas(file.read())
 
 
 def is_frame(given: object) -> bool:
@@ -166,28 +167,25 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     if hasattr(frame, "to_pydict"):
         return frame.to_pandas(integer_object_nulls=True)
     # Polars's own conversion needs Arrow.
-    columns = {
-        each.name: each.to_numpy() if each.dtype.is_float() else pd.Series([*each], dtype=object)
-        for each in frame.get_columns()
-    }
-    return pd.DataFrame(columns)
+    floats = {each.name: each.to_numpy() for each in frame.get_columns() if each.dtype.is_float()}
+    return pd.DataFrame(frame.to_dict(as_series=False), dtype=object).assign(**floats)
 
 
-def frame_grid(source: str, frame: pd.DataFrame, rows: np.ndarray) -> Grid:
+def frame_sheet(source: str, frame: pd.DataFrame, rows: np.ndarray) -> Sheet:
     """With the headers as its first row. An index that has a name is a column too."""
-    size_limits.require_shape(source, *frame.shape)
+    size_limits.require(source, frame.size, "cells")
     if levels := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(levels)
-    cells = ["", *frame.columns]
-    codes = np.zeros((len(frame) + 1, frame.shape[1]), np.int32)
-    for at, (_, values) in enumerate(frame.items()):
-        try:
-            found, distinct = pd.factorize(values)
-        except (TypeError, NotImplementedError):  # lists, say
-            found, distinct = pd.factorize(values.map(str, na_action="ignore"))
-        if str(distinct.dtype).lower() == "float32":  # 2026.1, and not 2026.0999755859375
-            distinct = distinct.to_numpy(np.float32).astype(str).astype(float)
-        codes[0, at], codes[1:, at] = at + 1, np.where(found < 0, 0, found + len(cells))
-        cells += distinct.tolist()
-    cells = [c.decode(errors="backslashreplace") if type(c) is bytes else c for c in cells]
-    return Grid(source, np.concatenate([rows[:1] if len(rows) else [0], rows]), codes, cells)
+    cells = np.vstack([frame.columns.to_numpy(object), frame.astype(object).to_numpy()])
+    for at, dtype in enumerate(frame.dtypes):
+        if str(dtype).lower() == "float32":  # 2026.1, and not 2026.0999755859375
+            short = frame.iloc[:, at].to_numpy(np.float32, na_value=np.nan)
+            cells[1:, at] = short.astype(str).astype(float)
+    cells = np.frompyfunc(_plain, 1, 1)(np.where(pd.isna(cells), "", cells))
+    return Sheet(source, np.concatenate([rows[:1] if len(rows) else [0], rows]), cells)
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="backslashreplace")
+    return str(cell).strip() if isinstance(cell, str | list | dict | set | np.ndarray) else cell

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from swfjax.tables.reading.columns import folded, is_missing
+from swfjax.tables.reading.columns import MISSING, folded
 
 Range: TypeAlias = tuple[float, float]
 
@@ -15,10 +15,8 @@ _CHOICES = {
     "wide": ("rounds", "individuals"),
     "repeats": ("keep", "drop"),
     "round_length": ("day", "week", "month"),
-    **dict.fromkeys(
-        ("lower_is_better", "all_served", "exact_names", "rounds_as_numbered"), (True, False)
-    ),
 }
+_SWITCHES = ("lower_is_better", "all_served", "exact_names", "rounds_as_numbered")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,7 +46,7 @@ class Layout:
         repeats: "keep" or "drop", for rows that look like copies of others.
         exact_names: whether names that look alike, such as Jose and José, are different people.
         rounds_as_numbered: whether a lower number always came earlier, in rounds that seem to
-            start again at New Year.
+            start again at New Year, or that could be dates, such as 12.25.
         round_length: "day", "week" or "month", to make one round of all the dates and times in
             each. A week starts on Monday.
         lower_is_better: whether the log's values are costs, such as days of waiting. A utility
@@ -77,18 +75,15 @@ class Layout:
     lower_is_better: bool = False
 
     def __post_init__(self) -> None:
-        for field, choices in _CHOICES.items():
+        for field, choices in (_CHOICES | dict.fromkeys(_SWITCHES, (True, False))).items():
             if (value := getattr(self, field)) not in (None, *choices):
                 listed = " or ".join(map(repr, choices))
                 raise ValueError(f"`{field}` must be {listed}, not {value!r}")
         if self.all_served and (self.served_column or self.served_value is not None):
             raise ValueError("`all_served` cannot go with `served_column` or `served_value`")
-        if self.words is not None:
-            words = self.words if isinstance(self.words, tuple | list) else ()
-            if not len(words) == len({*map(folded, words)} - {""}) == 2:
-                raise ValueError(
-                    f"`words` must be two different words, for 1 and for 0, not {self.words!r}"
-                )
+        words = self.words if isinstance(self.words, tuple | list) else ()
+        if self.words is not None and not len(words) == len({*map(folded, words)} - {""}) == 2:
+            raise ValueError(f"`words` must be two words, for 1 and for 0, not {self.words!r}")
         if self.score is not None:
             object.__setattr__(self, "score", _checked_score(self.score))
         try:
@@ -105,23 +100,16 @@ class Layout:
 
 def _checked_score(score: Any) -> dict[str, float | None]:
     """A copy, with None for every way to write no value."""
-    if not isinstance(score, Mapping):
-        raise ValueError(f"`score` must map each word to its value, not {score!r}")
-    checked: dict[str, float | None] = {}
-    for word, given in score.items():
-        if is_missing(word) or folded(word) in map(folded, checked):
-            problem = "marks a missing utility" if is_missing(word) else "is there twice"
-            raise ValueError(f"`score` must have different words, but {word!r} {problem}")
-        try:
-            value = math.nan if given is None or is_missing(given) else float(given)
-        except (TypeError, ValueError):
-            value = math.inf
-        if math.isinf(value):
-            raise ValueError(
-                f"`score` must give {word!r} a number such as 0.5, or an empty value, not {given!r}"
-            )
-        checked[word] = None if math.isnan(value) else value
-    return checked
+    try:
+        values = {word: float("nan" if it in (None, "") else it) for word, it in score.items()}
+    except (AttributeError, TypeError, ValueError):
+        values = {"": math.nan}
+    if len({*map(folded, values)} - MISSING) < len(values) or any(map(math.isinf, values.values())):
+        raise ValueError(
+            "`score` must give different words each a number such as 0.5, or an empty value, not "
+            f"{score!r}"
+        )
+    return {word: None if math.isnan(value) else value for word, value in values.items()}
 
 
 def utility_range(support: Range | None, layout: Layout) -> Range | None:

@@ -16,8 +16,8 @@ from swfjax.tables.reading.names import read_names, refuse_lookalikes
 from swfjax.tables.reading.repeats import settle_repeats
 from swfjax.tables.reading.round_labels import grouped, read_rounds, refuse_restart
 from swfjax.tables.reading.servings import read_served, refuse_possible_servings
-from swfjax.tables.reading.tables import Source, Table, read_table
-from swfjax.tables.reading.values import read_numbers, read_utilities, scored
+from swfjax.tables.reading.tables import LOG_COLUMNS, Source, read_table
+from swfjax.tables.reading.values import read_shares, read_utilities
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,24 +57,9 @@ class Outcomes:
         return {name: group for name, group in zip(self.names, groups, strict=False) if group.size}
 
 
-_NOTHING = ("-", "–", "—", "n/a")  # what people write for the utility of someone not served
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Log:
-    """The r rows of a log, in order of round, or else in file order.
-
-    Attributes:
-        source: the table's name, for messages.
-        names: everyone that it names, in order of first appearance.
-        individuals: (r,) indices into `names`.
-        utilities: (r,) floats, NaN where there is none.
-        served: (r,) whether the row is a serving.
-        rows: (r,) row numbers in the file, or labels in the DataFrame.
-        rounds: (r,) floats or datetime64, or None. A row with no utility may have NaN or NaT,
-            and then comes last.
-        probabilities: (r,) the logged chances of being served, NaN where empty, or None.
-    """
+    """Like `Outcomes`, but of all r rows. An empty cell is NaN, and rows with no round are last."""
 
     source: str
     names: tuple[str, ...]
@@ -83,7 +68,7 @@ class Log:
     served: np.ndarray
     rows: np.ndarray
     rounds: np.ndarray | None = None
-    probabilities: np.ndarray | None = None
+    probabilities: np.ndarray | None = None  # the logged chances of being served
     _read_round: Callable[[Any], Any] | None = None
 
     @functools.cached_property
@@ -113,13 +98,12 @@ class Log:
         if self._read_round is None:
             raise ValueError(f"`since` needs a column of rounds, and {self.source} has none")
         try:
-            value = self._read_round(since)
+            if is_missing(since):
+                raise ValueError("it is empty")
+            return self._read_round(since)
         except ValueError as error:
             problem = str(error).replace("{}", quoted(since), 1)
             raise ValueError(f"`since` must be a round of {self.source}: {problem}") from None
-        if np.isnan(value):
-            raise ValueError(f"`since` must be a round of {self.source}, not {quoted(since)}")
-        return value
 
     def since(self, since: Any) -> Self:
         """The rows from a round on, and those with no round yet, with the same names."""
@@ -155,12 +139,10 @@ def read_log(source: Source, *, support: Range | None = None, layout: Layout | N
     # A column of probabilities that is named belongs to a policy's file.
     layout = dataclasses.replace(layout or Layout(), probability_column=None)
     utility_range(support, layout)  # which refuses to turn values round without a range
-    table = read_table(
-        source, layout, ["individual", "utility"], ["round", "served", "probability"]
-    )
+    table = read_table(source, layout, LOG_COLUMNS, ["round", "served", "probability"])
     names, individuals = read_names(table["individual"])
     refuse_lookalikes(names, layout)
-    served, column = _servings(table, layout)
+    served, column = read_served(table.get("served"), table["utility"], layout)
     utilities = read_utilities(column, layout)
     if support is not None:
         utilities = _within(support, utilities, served, column)
@@ -173,7 +155,7 @@ def read_log(source: Source, *, support: Range | None = None, layout: Layout | N
     if "round" in table and not table["round"].where(is_missing).all():
         rounds = read_rounds(table["round"], ~np.isnan(utilities), layout)
         log = dataclasses.replace(log, rounds=rounds.values, _read_round=rounds.read)
-    if not (layout.all_served or table.says_who_was_served):
+    if not (layout.all_served or "served" in table):
         for unread in table.unread:
             refuse_possible_servings(unread, individuals, log.rounds, layout)
     streams = 2 * individuals + served  # a baseline has a distribution of its own
@@ -184,10 +166,9 @@ def read_log(source: Source, *, support: Range | None = None, layout: Layout | N
         refuse_restart(table["round"], rows, years)
     log = log.take(kept)
     if (pending := log.served & np.isnan(log.utilities)).any():
-        scored_so = ", or a word scored as none" if None in (layout.score or {}).values() else ""
         warn(
-            f"{log.source}: skipped {counted(pending.sum(), 'pending outcome')} (an empty "
-            f"utility{scored_so}), first in row {log.rows[pending][0]}."
+            f"{log.source}: skipped {counted(pending.sum(), 'pending outcome')} (with no "
+            f"utility yet), first in row {log.rows[pending][0]}."
         )
     return _in_rounds(log, layout.round_length)
 
@@ -233,23 +214,6 @@ def example_outcomes() -> Outcomes:
         return dataclasses.replace(read_outcomes(path), source=path.name)
 
 
-def _servings(table: Table, layout: Layout) -> tuple[np.ndarray, Column]:
-    """Which rows are servings, and the utilities less any dashes in the other rows."""
-    utilities = scored(table["utility"], layout)
-    if layout.served_value is not None and "served" not in table:
-        raise ValueError(
-            f"`served_value` needs `served_column`: {utilities.source} has no 'served'"
-        )
-    if layout.all_served or "served" not in table:
-        return np.ones(len(utilities.rows), dtype=bool), utilities
-    dashes = utilities.where(
-        lambda cell: isinstance(cell, str) and cell.strip().lower() in _NOTHING
-    )
-    served = read_served(table["served"], ~(dashes | utilities.where(is_missing)), layout)
-    codes = np.where(dashes & ~served, len(utilities.cells), utilities.codes)
-    return served, dataclasses.replace(utilities, cells=[*utilities.cells, ""]).recoded(codes)
-
-
 def _in_rounds(log: Log, length: str | None) -> Log:
     """The log in order of time. Times are grouped last, as they tell order and copies best."""
     if log.rounds is None or (read := log._read_round) is None:
@@ -285,10 +249,7 @@ def _within(
 def _probabilities(column: Column, layout: Layout) -> np.ndarray | None:
     """None if the column holds something else, which is no reason to refuse the outcomes."""
     try:
-        values = read_numbers(column, layout.decimal)
-    except ValueError:
-        values = None
-    if values is not None and not ((values < 0) | (values > 1)).any():
-        return None if np.isnan(values).all() else values
-    warn(f"{column.source}: left out the column {quoted(column.header)}, which is not from 0 to 1.")
-    return None
+        return read_shares(column, layout)
+    except ValueError as problem:
+        warn(f"left out the probabilities: {problem}.")
+        return None

@@ -31,7 +31,7 @@ def read_names(column: Column) -> tuple[tuple[str, ...], np.ndarray]:
     """The distinct names in order of first appearance, and each row's index among them."""
     spellings = column.parse(as_name)
     codes, names = pd.factorize(np.array(spellings, dtype=object))
-    size_limits.require(column.source, len(names), size_limits.MAX_INDIVIDUALS, "individuals")
+    size_limits.require(column.source, len(names), "individuals")
     return tuple(names), codes[column.codes]
 
 

@@ -1,6 +1,6 @@
 """Servings that a log holds twice: refused until the user says to keep or drop them."""
 
-import functools
+import itertools
 import math
 
 import numpy as np
@@ -22,34 +22,14 @@ class Sample:
 
     def __init__(self, streams: np.ndarray, values: np.ndarray, times: np.ndarray) -> None:
         self.streams, self.values, self.times = streams, values, times
-        self.cells = _pairs(streams, times)
+        self.cells, kinds = _pairs(streams, times), _pairs(streams, values)
         self.groups = _pairs(self.cells, values)
         self.counts = np.bincount(self.groups)
+        self.ranks = pd.Series(self.groups).groupby(self.groups).cumcount().to_numpy()
+        self.firsts = np.flatnonzero(self.ranks == 0)  # each group's first row
+        self.chances = np.bincount(kinds)[kinds] / np.bincount(streams)[streams]  # of each value
 
-    def __len__(self) -> int:
-        return len(self.streams)
-
-    @property
-    def has_equal_rows(self) -> bool:
-        return len(self.counts) < len(self)
-
-    @functools.cached_property
-    def firsts(self) -> np.ndarray:
-        """Each group's first row."""
-        return np.flatnonzero(self.ranks == 0)
-
-    @functools.cached_property
-    def ranks(self) -> np.ndarray:
-        """How many rows of its group stand above each row."""
-        return pd.Series(self.groups).groupby(self.groups).cumcount().to_numpy()
-
-    @functools.cached_property
-    def chances(self) -> np.ndarray:
-        """The share of its stream that has each row's value."""
-        kinds = _pairs(self.streams, self.values)
-        return np.bincount(kinds)[kinds] / np.bincount(self.streams)[self.streams]
-
-    def surprises(self, rows: np.ndarray) -> np.ndarray:
+    def surprisals(self, rows: np.ndarray) -> np.ndarray:
         """-log of the chance that each of a sequence of rows is matched by a fresh draw.
 
         A value that its stream has often had of late is no surprise, or else sorted and drifting
@@ -72,15 +52,7 @@ def settle_repeats(
     rounds: np.ndarray | None,
     choice: str | None,
 ) -> np.ndarray:
-    """Which rows to keep.
-
-    Args:
-        column: any column of the log, for its name and row numbers.
-        streams: (r,) whole numbers, equal for rows that share a distribution.
-        utilities: (r,) with NaN where there is none.
-        rounds: (r,) or None.
-        choice: `Layout.repeats`.
-    """
+    """Which rows to keep. `streams` are equal for rows that share a distribution."""
     kept, known = np.ones(len(streams), dtype=bool), np.flatnonzero(~np.isnan(utilities))
     if choice == "keep" or not len(known):
         return kept
@@ -92,7 +64,7 @@ def settle_repeats(
     else:
         found, certain = find_copies(sample)
     if not found.any():
-        if choice == "drop" and sample.has_equal_rows:
+        if choice == "drop" and sample.ranks.any():
             warn(f"{column.source}: dropped no row, because chance explains those that are equal.")
         return kept
 
@@ -121,10 +93,10 @@ def settle_repeats(
 
 def find_copies(sample: Sample) -> tuple[np.ndarray, bool]:
     """The rows that seem to be copies, and whether the rest is a fair sample without them."""
-    found, rest, certain = np.zeros(len(sample), dtype=bool), sample, True
+    found, rest, certain = np.zeros(len(sample.groups), dtype=bool), sample, True
     # The tests that tell best which rows are the copies come first.
     for test in (_whole_log, _pasted_blocks, _multiplied_cells, _scattered_pairs):
-        while rest.has_equal_rows and (more := test(rest)).any():
+        while rest.ranks.any() and (more := test(rest)).any():
             # This one takes all equal rows for copies, so few of them may be true ties.
             if test is _scattered_pairs:
                 certain &= (rest.counts[rest.groups] > 2).mean() < 0.05
@@ -140,13 +112,13 @@ def find_copies(sample: Sample) -> tuple[np.ndarray, bool]:
 
 def _whole_log(sample: Sample) -> np.ndarray:
     """The log is nothing but copies of one part. Few logs could be, so less evidence will do."""
-    size, rows = len(sample), np.arange(len(sample))
+    size, rows = len(sample.groups), np.arange(len(sample.groups))
     for part in (size // copies for copies in (3, 2) if size % copies == 0):
         if (sample.groups[part:] == sample.groups[:-part]).all():
             # Time that starts again, with the same people and values, needs no surprising values.
             restarts = part >= 6 and sample.times.max() >= 2 and np.ptp(sample.streams) > 0
             is_pattern = part > 2 * len(sample.counts)  # such as the same three values in turn
-            surprise = 0 if is_pattern else sample.surprises(rows[:part]).sum()
+            surprise = 0 if is_pattern else sample.surprisals(rows[:part]).sum()
             if restarts or surprise > -math.log(_RARE):
                 return rows >= part
     # With one outcome each, only the others can show how unlikely its repetition is.
@@ -160,12 +132,12 @@ def _whole_log(sample: Sample) -> np.ndarray:
 def _pasted_blocks(sample: Sample) -> np.ndarray:
     """A run of rows stands twice, in the same order.
 
-    A given run is matched at a given place with a chance of at most exp(-surprise), and there are
+    A given run is matched at a given place with a chance of at most exp(-surprisal), and there are
     fewer than size²/2 such pairs. Equal windows of doubling length find the runs.
     """
-    size = len(sample)
+    size = len(sample.groups)
     needed = math.log(size**2 / 2 / _RARE)
-    total = np.append(0, np.cumsum(sample.surprises(np.arange(size))))
+    total = np.append(0, np.cumsum(sample.surprisals(np.arange(size))))
     marks = np.zeros(size + 1, dtype=int)
     windows, length = sample.groups, 1
     while total[-1] > needed and len(windows) > windows.max(initial=-1) + 1:
@@ -187,32 +159,25 @@ def _multiplied_cells(sample: Sample) -> np.ndarray:
     Whatever the distribution, the count of each further value in a cell is a multiple of m with
     a chance of about 1/m, and less if the value is rare. Cells with one row say nothing.
     """
-    rows, counts = sample.firsts, sample.counts
-    cell, sizes = sample.cells[rows], np.bincount(sample.cells)
-    in_time = np.argsort(sample.times[rows], kind="stable")
-    surprises = np.empty(len(rows))
-    surprises[in_time] = sample.surprises(rows[in_time])
-    distinct, alike = np.bincount(cell), np.bincount(cell, surprises)
+    rows = sample.firsts[np.argsort(sample.times[sample.firsts], kind="stable")]
+    cell, counts = sample.cells[rows], sample.counts[sample.groups[rows]]
+    sizes, distinct = np.bincount(sample.cells), np.bincount(cell)
+    alike = np.bincount(cell, sample.surprisals(rows))
     rarity = np.bincount(cell, np.maximum(-np.log(sizes[cell] * sample.chances[rows]), 0))
-
-    leaders = rows[np.unique(cell, return_index=True)[1]]
     crowded = np.flatnonzero(sizes > 1)
-    streams, times = sample.streams[leaders[crowded]], sample.times[leaders[crowded]]
-    by_round = crowded[np.lexsort([streams, times])]
-    by_stream = crowded[np.lexsort([times, streams])]
-    for factor in (2, 3, 5, None):  # None: a cell is one row, any number of times
+    leaders = np.unique(sample.cells, return_index=True)[1][crowded]
+    keys = [sample.streams[leaders], sample.times[leaders]]
+    # With no factor, a cell is one row any number of times, as after a join of two tables.
+    for factor, order in itertools.product((2, 3, 5, None), map(np.lexsort, [keys, keys[::-1]])):
+        fits, scores, kept = distinct == 1, alike, np.ones_like(sample.counts)
         if factor:
-            fits = np.bincount(cell, counts % factor) == 0
             mixed = (distinct - 1) * math.log(factor) + rarity
-            scores, kept = np.where(distinct == 1, (factor - 1) * alike, mixed), counts // factor
-        else:
-            fits, scores, kept = distinct == 1, alike, np.ones_like(counts)
-        for order in (by_round, by_stream):
-            found = np.zeros(len(sizes), dtype=bool)
-            found[order] = _unlikely_runs(fits[order], scores[order])
-            if found.any():
-                return found[sample.cells] & (sample.ranks >= kept[sample.groups])
-    return np.zeros(len(sample), dtype=bool)
+            scores, kept = np.where(fits, (factor - 1) * alike, mixed), sample.counts // factor
+            fits = np.bincount(cell, counts % factor) == 0
+        cells = crowded[order]
+        if len(found := cells[_unlikely_runs(fits[cells], scores[cells])]):
+            return np.isin(sample.cells, found) & (sample.ranks >= kept[sample.groups])
+    return np.zeros(len(sample.groups), dtype=bool)
 
 
 def _unlikely_runs(fits: np.ndarray, scores: np.ndarray) -> np.ndarray:

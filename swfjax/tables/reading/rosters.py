@@ -12,7 +12,13 @@ from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import quoted, some, warn
 from swfjax.tables.reading.names import as_name, read_names
 from swfjax.tables.reading.tables import Source, read_table
-from swfjax.tables.reading.values import is_number, read_available, read_numbers, spelling
+from swfjax.tables.reading.values import (
+    is_number,
+    read_available,
+    read_numbers,
+    read_shares,
+    spelling,
+)
 
 ByName: TypeAlias = pd.Series | Mapping[Any, float]
 
@@ -37,8 +43,8 @@ class Roster(NamedTuple):
         available = np.ones(len(names), dtype=bool)
         if "available" in table:
             available = read_available(table["available"], layout)
-        least = _shares(table["least_share"], layout) if "least_share" in table else None
-        most = _shares(table["most_share"], layout) if "most_share" in table else None
+        least = read_shares(table["least_share"], layout) if "least_share" in table else None
+        most = read_shares(table["most_share"], layout) if "most_share" in table else None
         return cls(names, weights, available, least, most)
 
 
@@ -110,7 +116,7 @@ def _feature(column: Column, layout: Layout) -> pd.DataFrame:
     # One "n/a" among sizes must not make a word of every size.
     if any(is_number(cell) and not isinstance(cell, bool) for cell in column.cells):
         advice = ". A feature is all numbers or all words: leave empty what is not known"
-        return pd.DataFrame(read_numbers(column, layout.decimal, advice=lambda: advice))
+        return pd.DataFrame(read_numbers(column, layout.decimal, advice=advice))
     words = pd.Series([None if is_missing(c) else spelling(c) for c in column.cells])[column.codes]
     if words.nunique() > MOST_WORDS:
         raise column.error(0, f"a feature may have at most {MOST_WORDS} different words")
@@ -124,9 +130,8 @@ def read_policy(source: Source | ByName, names: Sequence[str], layout: Layout) -
     listed, column = _distinct_names(table["individual"]), table["probability"]
     known = np.array(pd.Index(listed).isin(names))
     table["individual"].require(known, "{} is not among the individuals of the log or roster")
-    probabilities = read_numbers(column, layout.decimal)
-    column.require((probabilities >= 0) & (probabilities <= 1), "{} is not between 0 and 1")
-    policy = pd.Series(probabilities, listed)
+    column.require(~column.where(is_missing), "the probability is empty")
+    policy = pd.Series(read_shares(column, layout), listed)
     if missing := [name for name in names if name not in policy]:
         warn(f"{column.source} leaves out {some(missing)}, so it never serves them.")
     return policy.reindex(names, fill_value=0.0).to_numpy()
@@ -142,13 +147,6 @@ def _read_by_name(
     table = read_table(frame, Layout(), required, optional)
     kind = "the Series" if isinstance(source, pd.Series) else "the dict"
     return {name: dataclasses.replace(column, source=kind) for name, column in table.items()}
-
-
-def _shares(column: Column, layout: Layout) -> np.ndarray:
-    shares = read_numbers(column, layout.decimal)
-    problem = "{} is not a share of the rounds from 0 to 1, such as 0.25 or 25% for one in four"
-    column.require(~((shares < 0) | (shares > 1)), problem)
-    return shares
 
 
 def _distinct_names(column: Column) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ class Rounds(NamedTuple):
 def read_rounds(column: Column, needed: np.ndarray, layout: Layout) -> Rounds:
     """`needed` marks the rows that must have one."""
     first = next(cell for cell in column.cells if not is_missing(cell))
-    months = dates.months(column)
+    months = dates.months(column, layout)
     if months or not (is_number(first) or _numbered(first)) or dates.are_compact(column):
         values, read = dates.read_dates(column, layout, months)
     elif layout.round_length:
@@ -69,7 +69,7 @@ def _read_counts(column: Column, first: Any, mark: str | None) -> Rounds:
     if stem:
         return Rounds(np.array(column.parse(read), dtype=float)[column.codes], read_one)
     advice = "; rounds must be all numbers or all dates"
-    return Rounds(read_numbers(column, mark, counts=True, advice=lambda: advice), read_one)
+    return Rounds(read_numbers(column, mark, counts=True, advice=advice), read_one)
 
 
 def _numbered(cell: Any) -> tuple[str, int] | None:
@@ -104,7 +104,7 @@ def refuse_restart(column: Column, rows: pd.DataFrame, years: Column | None) -> 
     if len(values := np.unique(rows["round"])) < 2:
         return
     low, high, gap = values[0], values[-1], np.diff(values).max()
-    may_cycle = 0 <= low <= high / 4 and (10 if is_number(column[0]) else 3) <= high <= 366
+    may_cycle = 0 <= low <= high / 4 and (10 if is_number(column.cells[0]) else 3) <= high <= 366
     # In any order, months or weeks gather at both ends of a year.
     has_ends = low <= 2 and ((high == 12 and gap >= 5) or (50 <= high <= 53 and gap >= 18))
     years_overlap = False

@@ -1,5 +1,6 @@
 """Which rows of a log are servings. To guess would credit the resource with others' outcomes."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -15,14 +16,32 @@ _SERVING = re.compile(
     r"|chosen|deliver(ed|y)|received|given|visited|called|contacted|notif(y|ied|ication)"
     r"|push(ed)?|prompt(ed)?|nudged?|intervention|exposed|tested|sampled)\b(?! (by|to|on|at)\b)"
 )
+_DASHES = ("-", "–", "—", "n/a")  # what people write for the utility of someone not served
 _UNSERVED = {"control", "none", "placebo"}
 _MOST_ARMS = 5  # a column with more different cells is no choice of treatment
 _VALUE = "give the value that marks a serving with `served_value`"
 _ALL = "give `all_served=True` if every row is a serving"
 
 
-def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndarray:
-    """From the column that says so. `observed` marks the rows that have a utility."""
+def read_served(
+    column: Column | None, utilities: Column, layout: Layout
+) -> tuple[np.ndarray, Column]:
+    """Which rows are servings, and the utilities less any dashes in the other rows."""
+    if layout.served_value is not None and column is None:
+        raise ValueError(
+            f"`served_value` needs `served_column`: {utilities.source} has no 'served'"
+        )
+    if layout.all_served or column is None:
+        return np.ones(len(utilities.rows), dtype=bool), utilities
+    dashes = utilities.where(lambda cell: isinstance(cell, str) and cell.lower() in _DASHES)
+    served = _marked(column, ~(dashes | utilities.where(is_missing)), layout)
+    shown = np.array(utilities.cells, object)[utilities.codes]
+    codes, cells = pd.factorize(np.where(dashes & ~served, "", shown))
+    return served, dataclasses.replace(utilities, codes=codes, cells=[*cells])
+
+
+def _marked(column: Column, observed: np.ndarray, layout: Layout) -> np.ndarray:
+    """`observed` marks the rows that have a utility."""
     empty = column.where(is_missing)
     if layout.served_value is not None:
         marked = column.where(lambda cell: spelling(cell) == spelling(layout.served_value))
@@ -31,15 +50,14 @@ def read_served(column: Column, observed: np.ndarray, layout: Layout) -> np.ndar
             raise ValueError(f"`served_value` is {value}, but {column.source} has only {found}")
         return marked
     answers = read_answers(column, layout)
-    for index in np.flatnonzero(np.isnan(answers) & ~empty)[:1]:
-        problem = column.error(index, "{} is not 1 or 0, or yes or no")
-        raise ChoiceNeeded(str(problem), _VALUE, _ALL)
     has_yes, has_no = (answers == 1).any(), (answers == 0).any()
     # Rows above the first answer are from before the log had this column.
     unsaid = empty & observed & np.logical_or.accumulate(~empty)
-    for index in np.flatnonzero(unsaid & has_yes)[:1]:
-        problem = column.error(index, "the cell is empty, but the row has a utility")
-        raise ChoiceNeeded(str(problem), "write 1 or 0 in each such cell", _VALUE, _ALL)
+    try:
+        column.require(~np.isnan(answers) | empty, "{} is not 1 or 0, or yes or no")
+        column.require(~(unsaid & has_yes), "the cell is empty, but the row has a utility")
+    except ValueError as problem:
+        raise ChoiceNeeded(str(problem), "write 1 or 0 in each such cell", _VALUE, _ALL) from None
     # Where only servings are marked, an empty row is none.
     return (answers == 1) | (empty & (observed | has_no | ~has_yes))
 
@@ -48,10 +66,7 @@ def refuse_possible_servings(
     column: Column, individuals: np.ndarray, rounds: np.ndarray | None, layout: Layout
 ) -> None:
     """Stop at an unread column that may say who was served, by its header or by its pattern."""
-    if (
-        len(column.cells) > 4 * _MOST_ARMS
-        or len(kinds := {*map(folded, column.cells)}) > _MOST_ARMS
-    ):
+    if len(kinds := {*map(folded, column.cells[:100])}) > _MOST_ARMS:
         return
     answers = read_answers(column, layout)
     words = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", str(column.header)).casefold()

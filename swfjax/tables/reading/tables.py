@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from swfjax.tables.reading import size_limits, wide
-from swfjax.tables.reading.columns import Column, Grid, Unreadable, as_text, folded, is_blank
-from swfjax.tables.reading.formats import Frame, as_pandas, frame_grid, is_frame, read_file
+from swfjax.tables.reading.columns import Column, Sheet, Unreadable, as_text, folded
+from swfjax.tables.reading.formats import Frame, as_pandas, frame_sheet, is_frame, read_file
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import ChoiceNeeded, counted, quoted, some, warn
 from swfjax.tables.reading.values import is_number
@@ -18,6 +18,7 @@ from swfjax.tables.reading.wide import WideColumns
 
 Source: TypeAlias = str | os.PathLike[str] | Frame
 
+LOG_COLUMNS = ("individual", "utility")
 # A file may have these for purposes of its own, so they never make a row count.
 _EXTRAS = ("served", "probability", "available")
 
@@ -30,7 +31,15 @@ class Table(dict[str, Column]):
     """The columns that were asked for, by their usual names, and the others."""
 
     unread: Sequence[Column] = ()
-    says_who_was_served = False  # in its own header, and not just in one that was pasted
+
+
+class _Header(NamedTuple):
+    sheet: Sheet
+    depth: int  # the index of its row
+    cells: list[Any]
+    positions: dict[str, int]  # by each column's usual name
+    missing: list[str]  # the required columns that it lacks
+    wide: WideColumns | None = None
 
 
 def is_table(given: object) -> bool:
@@ -44,42 +53,36 @@ def read_table(
     """The columns that a table has. It must have the `required` ones, and any that are named."""
     wanted = _Wanted(layout, required, optional)
     if isinstance(source, str | os.PathLike):
-        grids = read_file(Path(source), layout, wanted.known)
+        sheets = read_file(Path(source), layout, wanted.known)
     else:
         frame = as_pandas(source)
-        grids = [frame_grid("the DataFrame", frame, np.asarray(frame.index))]
-    header = _choose_sheet(source, [wanted.find(grid) for grid in grids], wanted, layout)
+        sheets = [frame_sheet("the DataFrame", frame, np.asarray(frame.index))]
+    header = _choose_sheet(source, sheets, wanted)
     wanted.check(header)
-    grid, positions = header.grid, header.positions
-    has_served = "served" in positions
-    indices, codes = _rows_below(header, wanted)
+    positions, cells = _align_rows(header, wanted)
+    read = [at for name, at in positions.items() if name not in _EXTRAS]
+    read += header.wide.places if header.wide else []
+    sheet, indices = header.sheet, _data_rows(header.sheet, cells, positions, read)
 
     def column(at: int, name: str = "") -> Column:
-        title = as_text(header.cells[at]).strip() if at < len(header.cells) else name
-        return grid.column(title, indices, codes[:, at])
+        title = as_text(header.cells[at]) if at < len(header.cells) else name
+        return sheet.column(title, indices, cells[indices, at])
 
-    table = Table({name: column(at, name) for name, at in positions.items()})
     if header.wide:
-        table |= wide.stacked(grid, header.depth, header.wide, indices, codes)
+        table = Table(wide.stacked(sheet, header.depth, header.wide, indices, cells[indices]))
     else:
-        table.says_who_was_served = has_served
-        table.unread = [column(at) for at in range(len(header.cells)) if at not in header.read]
+        table = Table({name: column(at, name) for name, at in positions.items()})
+        table.unread = [
+            column(at) for at in range(len(header.cells)) if at not in positions.values()
+        ]
     for each in table.values():
-        for code in (code for code, cell in enumerate(each.cells) if type(cell) is Unreadable):
-            raise each.error(each.first(code), each.cells[code].problem)
+        each.parse(_require_readable)
     return table
 
 
-class _Header(NamedTuple):
-    grid: Grid
-    depth: int  # the index of its row
-    cells: list[Any]
-    positions: dict[str, int]  # by each column's usual name
-    wide: WideColumns | None = None
-
-    @property
-    def read(self) -> list[int]:
-        return [*self.positions.values(), *(self.wide.places if self.wide else ())]
+def _require_readable(cell: Any) -> None:
+    if isinstance(cell, Unreadable):
+        raise ValueError(cell.problem)
 
 
 class _Wanted:
@@ -99,46 +102,42 @@ class _Wanted:
         self.spellings = {c: names[c] for c in names if c in self.required or c not in taken}
         self.known = {*_EXTRAS, *names, *(folded(it) for each in names.values() for it in each)}
 
-    def match(self, cells: list[Any], *, or_usual: bool = False) -> dict[str, int]:
+    def match(self, sheet: Sheet, depth: int, cells: list[Any], *, pasted: bool = False) -> _Header:
+        """A row as a header. One that was `pasted` may also have the usual names."""
         keys = [folded(cell) for cell in cells]
-        return {
+        positions = {
             column: keys.index(folded(name))
             for column, names in self.spellings.items()
-            for name in reversed([*names, column] if or_usual else names)
+            for name in reversed([*names, column] if pasted else names)
             if folded(name) in keys
         }
+        missing = [column for column in self.required if column not in positions]
+        return _Header(sheet, depth, cells, positions, missing)
 
-    def fits(self, header: _Header) -> bool:
-        return bool(header.wide) or header.positions.keys() >= {*self.required}
-
-    def find(self, grid: Grid) -> _Header:
+    def find(self, sheet: Sheet) -> _Header:
         """The first row with every required column, or else the row that comes nearest."""
-        rows = [_Header(grid, 0, [], {})]
-        is_frame = grid.widths is None
-        for depth in range(min(len(grid.rows), 1 if is_frame else size_limits.HEADER_ROWS)):
-            rows.append(_Header(grid, depth, cells := grid.row(depth), self.match(cells)))
-            if self.fits(rows[-1]):
+        rows = [self.match(sheet, 0, [])]
+        for depth, cells in enumerate(sheet.cells[: size_limits.HEADER_ROWS]):
+            rows.append(self.match(sheet, depth, [*cells]))
+            if not rows[-1].missing:
                 return rows[-1]
-        # A title is narrower than the header, and a row of data is no wider.
-        nearest = max(rows, key=lambda row: (len(row.positions), _width(row.cells)))
-        if self.is_log and (
-            found := wide.find(grid, nearest.depth, nearest.positions, self.layout)
-        ):
-            return nearest._replace(positions=found.key, wide=found)
-        if not nearest.positions and any(map(is_number, nearest.cells)):  # data, after all
-            above = rows[nearest.depth]
-            return above if _width(above.cells) > 1 else nearest
-        return nearest
+
+        def likeness(row: _Header) -> tuple[int, bool, int]:
+            """A title is narrower than the header, and a row of data has numbers."""
+            width = _width(row.cells)
+            return len(row.positions), width > 1 and not any(map(is_number, row.cells)), width
+
+        nearest = max(rows, key=likeness)
+        found = self.is_log and wide.find(sheet, nearest.depth, nearest.positions, self.layout)
+        return nearest._replace(positions=found.key, missing=[], wide=found) if found else nearest
 
     def check(self, header: _Header) -> None:
-        source = header.grid.source
-        present = [cell for cell in header.cells if not is_blank(cell)]
+        source, present = header.sheet.source, [cell for cell in header.cells if cell != ""]
         if not present:
             names = ", ".join(self.spellings[column][0] for column in self.required)
             raise EmptyTableError(f"{source} is empty: it needs at least a header row with {names}")
-        if not self.fits(header):
-            column = next(column for column in self.required if column not in header.positions)
-            may_be_wide = self.is_log and "utility" not in header.positions and len(present) > 1
+        for column in header.missing:
+            may_be_wide = "utility" in header.missing and len(present) > 1
             raise ValueError(
                 f"{source} has no column {quoted(self.spellings[column][0])}; found "
                 f"{some(present, 8)}. Rename a column, or name it with `{column}_column`"
@@ -151,140 +150,123 @@ class _Wanted:
 
 
 def _width(cells: list[Any]) -> int:
-    """Up to the last cell that is not blank."""
-    return max((at for at, cell in enumerate(cells, start=1) if not is_blank(cell)), default=0)
+    """Up to the last cell that is not empty."""
+    return max((at for at, cell in enumerate(cells, start=1) if cell != ""), default=0)
 
 
-def _choose_sheet(
-    source: Source, headers: list[_Header], wanted: _Wanted, layout: Layout
-) -> _Header:
+def _choose_sheet(source: Source, sheets: list[Sheet], wanted: _Wanted) -> _Header:
     """The one to read; or, if none has the columns, the one to name in the error."""
-    if len(headers) == 1:
-        return headers[0]
-    named = [each for each in headers if folded(each.grid.sheet) == folded(layout.sheet or "")]
-    if wanted.is_log and layout.sheet:
-        if not named:
-            titles = some([each.grid.sheet for each in headers])
-            raise ValueError(f"{source} has no sheet {quoted(layout.sheet)}, only {titles}")
-        return named[0]
-    log = _Wanted(layout, ["individual", "utility"], [])
+    title, log = wanted.layout.sheet, _Wanted(wanted.layout, LOG_COLUMNS, [])
+    if len(sheets) == 1:
+        return wanted.find(sheets[0])
+    if not wanted.is_log:  # a roster may share its workbook with the log
+        others = [each for each in sheets if log.find(each).missing]
+        sheets = [each for each in others if not wanted.find(each).missing] or sheets
+    if named := [each for each in sheets if folded(each.title) == folded(title or "")]:
+        return wanted.find(named[0])
+    if title and wanted.is_log:
+        titles = some([each.title for each in sheets])
+        raise ValueError(f"{source} has no sheet {quoted(title)}, only {titles}")
 
-    def rank(header: _Header) -> tuple[bool, ...]:
-        is_other_table = not wanted.is_log and log.fits(log.find(header.grid))  # beside a roster
-        is_named = any(header is each for each in named)
-        is_shown = is_named or not header.grid.is_hidden
-        return wanted.fits(header), not is_other_table, is_named, is_shown, not header.wide
-
-    ranks = [*map(rank, headers)]
-    best = [header for header, each in zip(headers, ranks, strict=True) if each == max(ranks)]
-    fits, _, _, is_shown, _ = max(ranks)
-    if fits and (len(best) > 1 or not is_shown):
-        titles = some([each.grid.sheet for each in best])
-        finding = f"{source}: the sheets {titles} all have the columns"
-        if not is_shown:
-            finding = f"{best[0].grid.source} has the columns, but is hidden and may hold old data"
-        raise ChoiceNeeded(finding, "name a sheet with `sheet`", "save it as a file of its own")
-    return max(best, key=lambda header: len(header.positions))
+    headers = [*map(wanted.find, sheets)]
+    if not (fitting := [each for each in headers if not each.missing]):
+        return max(headers, key=lambda header: len(header.positions))
+    shown = [each for each in fitting if not each.sheet.is_hidden]
+    best = [each for each in shown if not each.wide] or shown
+    if len(best) == 1:
+        return best[0]
+    finding = f"{fitting[0].sheet.source} has the columns, but is hidden and may hold old data"
+    if best:
+        finding = f"{source}: the sheets {some([h.sheet.title for h in best])} all have the columns"
+    raise ChoiceNeeded(finding, "name a sheet with `sheet`", "save it as a file of its own")
 
 
-def _rows_below(header: _Header, wanted: _Wanted) -> tuple[np.ndarray, np.ndarray]:
-    """The indices and codes of the rows of data, with each column where the header has it.
+def _align_rows(header: _Header, wanted: _Wanted) -> tuple[dict[str, int], np.ndarray]:
+    """Each column's position, and the sheet's cells in those positions, with headers emptied.
 
     A header further down, as of a pasted export, rules the rows below it. Any columns that only
-    such headers have are added to `header.positions`, on the right.
+    such headers have are added on the right.
     """
-    grid, positions = header.grid, header.positions
-    blank = np.array([is_blank(cell) for cell in grid.cells])
+    sheet, keys = header.sheet, [*map(folded, header.cells)]
     # Merged cells hold for every row that they span, but one outcome must not count several times.
-    spread = {at for name, at in positions.items() if name != "utility"}
-    for first, last, at in grid.merged:
-        if at in spread and first > grid.rows[header.depth]:
-            start, stop = np.searchsorted(grid.rows, [first, last + 1])
-            if start < stop and grid.rows[start] == first:
-                grid.codes[start:stop, at] = grid.codes[start, at]
+    spread = {at for name, at in header.positions.items() if name != "utility"}
+    for first, last, at in sheet.merged:
+        start, stop = np.searchsorted(sheet.rows, [first, last + 1])
+        if at in spread and header.depth < start < stop and sheet.rows[start] == first:
+            sheet.cells[start:stop, at] = sheet.cells[start, at]
 
-    sections = [header, *_pasted_headers(header, wanted)]
-    width, keys = grid.codes.shape[1], [*map(folded, header.cells)]
-    for name in [name for section in sections for name in section.positions]:
-        if name not in positions:
-            positions[name], width = width, width + 1
-    codes, is_data = np.zeros((len(grid.rows), width), np.int32), np.zeros(len(grid.rows), bool)
-    stops = [*(section.depth for section in sections[1:]), len(grid.rows)]
-    for section, stop in zip(sections, stops, strict=True):
-        rows = slice(section.depth + 1, stop)
-        filled = ~blank[grid.codes[rows]]
-        is_data[rows] = filled.any(axis=1)
-        _require_shape(section, rows, filled)
-        if section is header:
-            codes[rows, : filled.shape[1]] = grid.codes[rows]
-            continue
-        moved = {keys.index(k): at for at, k in enumerate(map(folded, section.cells)) if k in keys}
-        moved |= {positions[name]: at for name, at in section.positions.items()}
-        codes[rows, [*moved]] = grid.codes[rows, [*moved.values()]]
-
-    extras = [at for name, at in positions.items() if name in _EXTRAS]
-    counts = ~blank[codes[:, sorted({*header.read} - {*extras})]].all(axis=1)
-    if (notes := np.flatnonzero(is_data & ~counts)).size:
-        warn(
-            f"{grid.source}: skipped {counted(notes.size, 'row')} with nothing in the columns "
-            f"that are read, first row {grid.rows[notes[0]]}."
-        )
-    indices = np.flatnonzero(counts)
-    size_limits.require(grid.source, len(indices), size_limits.MAX_ROWS, "rows")
-    while len(indices) > 1 and _is_total(grid, codes[indices], positions):
-        warn(
-            f"{grid.source}: skipped row {grid.rows[indices[-1]]} as a row of totals. If it is an "
-            "individual's, move it up."
-        )
-        indices = indices[:-1]
-    return indices, codes[indices]
+    pasted, positions = _pasted_headers(header, wanted), dict(header.positions)
+    added = {name for each in pasted for name in each.positions} - positions.keys()
+    positions |= {name: at for at, name in enumerate(added, start=len(keys))}
+    cells = np.full((len(sheet.rows), len(keys) + len(added)), "", object)
+    for each, stop in zip([header, *pasted], [*(h.depth for h in pasted), None], strict=True):
+        rows, moved = slice(each.depth + 1, stop), dict(enumerate(range(len(keys))))
+        _require_shape(each, rows)
+        if each is not header:
+            moved = {keys.index(k): at for at, k in enumerate(map(folded, each.cells)) if k in keys}
+            moved |= {positions[name]: at for name, at in each.positions.items()}
+        cells[rows, [*moved]] = sheet.cells[rows, [*moved.values()]]
+    return positions, cells
 
 
 def _pasted_headers(first: _Header, wanted: _Wanted) -> list[_Header]:
     """Where one has no cell, the first still holds: users fill in utilities beside a paste."""
     if first.wide or "individual" not in first.positions:
         return []
-    grid, below = first.grid, np.arange(first.depth + 1, len(first.grid.rows))
-    names = grid.column("", below, grid.codes[below, first.positions["individual"]])
+    sheet, below = first.sheet, np.arange(first.depth + 1, len(first.sheet.rows))
+    names = sheet.column("", below, sheet.cells[below, first.positions["individual"]])
     headers = []
     for depth in below[names.where(lambda cell: folded(cell) in {"", *wanted.known})]:
-        cells = grid.row(depth)
-        own = {*map(folded, cells)}
+        own = {*map(folded, sheet.cells[depth])}
         if len(own & wanted.known) > 1:
-            cells += [""] * (len(first.cells) - len(cells))
-            for at, cell in enumerate(first.cells):
-                if is_blank(cells[at]) and folded(cell) not in own:
-                    cells[at] = cell
-            if "individual" in (positions := wanted.match(cells, or_usual=True)):
-                headers.append(_Header(grid, depth, cells, positions))
-    return headers
+            pairs = zip(sheet.cells[depth], first.cells, strict=True)
+            cells = [cell or ("" if folded(above) in own else above) for cell, above in pairs]
+            headers.append(wanted.match(sheet, depth, cells, pasted=True))
+    return [header for header in headers if "individual" in header.positions]
 
 
-def _require_shape(header: _Header, rows: slice, filled: np.ndarray) -> None:
+def _require_shape(header: _Header, rows: slice) -> None:
     """Refuse a row of text whose cells may have slipped into the wrong columns."""
-    grid = header.grid
-    if grid.separator is None or grid.widths is None:
+    sheet, named = header.sheet, _width(header.cells)
+    if sheet.separator is None or sheet.widths is None:
         return
-    named = _width(header.cells)
-    too_long = (grid.widths[rows] > len(header.cells)) & filled[:, named:].any(axis=1)
-    too_short = (grid.widths[rows] == 1) & (named > 1) & filled[:, 0]
-    for index in np.flatnonzero(too_long | too_short) + rows.start:
-        place, cells = f"{grid.source}, row {grid.rows[index]}", grid.row(index)
+    widths, has_more = sheet.widths[rows], (sheet.cells[rows, named:] != "").any(axis=1)
+    is_too_long = has_more & (widths > sheet.widths[header.depth])
+    for index in np.flatnonzero(is_too_long | (widths == 1) & (named > 1)) + rows.start:
+        place = f"{sheet.source}, row {sheet.rows[index]}"
+        cells = sheet.cells[index, : sheet.widths[index]]
         if isinstance(cells[0], Unreadable):
             raise ValueError(f"{place}: {cells[0].problem}")
         raise ValueError(
             f"{place} has {counted(len(cells), 'cell')} where the header has {named}: "
-            f"{quoted(grid.separator.join(cells))}. Separate all cells with {grid.separator!r}, "
+            f"{quoted(sheet.separator.join(cells))}. Separate all cells with {sheet.separator!r}, "
             "and put quotes around a cell that holds one"
         )
 
 
-def _is_total(grid: Grid, codes: np.ndarray, positions: dict[str, int]) -> bool:
-    """Whether the last row, and no other, says Total in place of a name or beside none."""
-    at = positions.get("individual", positions.get("round", 0))
-    places = range(codes.shape[1]) if is_blank(grid.cells[codes[-1, at]]) else [at]
-    return any(
-        wide.SUMMARY.fullmatch(folded(grid.cells[codes[-1, at]]))
-        and codes[-1, at] not in codes[:-1, at]
-        for at in places
-    )
+def _data_rows(
+    sheet: Sheet, cells: np.ndarray, positions: dict[str, int], read: list[int]
+) -> np.ndarray:
+    """The indices of the rows with something in the columns that are `read`, less any totals."""
+    is_filled = cells != ""
+    is_data = is_filled[:, read].any(axis=1)
+    if (notes := sheet.rows[is_filled.any(axis=1) & ~is_data]).size:
+        warn(
+            f"{sheet.source}: skipped {counted(notes.size, 'row')} with nothing in the columns "
+            f"that are read, first row {notes[0]}."
+        )
+    indices, name = np.flatnonzero(is_data), positions.get("individual", positions.get("round", 0))
+    size_limits.require(sheet.source, len(indices), "rows")
+    while len(indices) > 1:
+        # The last row, and no other, may say Total in place of a name or beside none.
+        above, last = indices[:-1], cells[indices[-1]]
+        places = range(len(last)) if last[name] == "" else [name]
+        totals = [at for at in places if wide.SUMMARY.fullmatch(folded(last[at]))]
+        if all(last[at] in cells[above, at] for at in totals):
+            break
+        warn(
+            f"{sheet.source}: skipped row {sheet.rows[indices[-1]]} as a row of totals. If it is "
+            "an individual's, move it up."
+        )
+        indices = above
+    return indices

@@ -2,12 +2,10 @@
 
 import dataclasses
 import decimal
-import functools
 import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,20 +23,18 @@ def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_ASCII |= str.maketrans("\u00a0\u2009\u202f−", "   -")
 _PLAIN = re.compile(r"0\.\d+|\d{1,15}\.(?!\d{3}$)\d+")  # most cells, read several times faster
 
 
 def read_numbers(
-    column: Column,
-    decimal_mark: str | None,
-    *,
-    counts: bool = False,
-    advice: Callable[[], str] = str,
+    column: Column, decimal_mark: str | None, *, counts: bool = False, advice: str = ""
 ) -> np.ndarray:
     """Each row's number, with NaN for a missing one. Any other unreadable cell is an error.
 
-    `counts` says that the numbers are usually whole, so that 1.200 may well be 1200. `advice` gives
-    the end of the error about a cell that is no number.
+    `counts` says that the numbers are usually whole, so that 1.200 may well be 1200. `advice` ends
+    the error about a cell that is no number.
     """
     marks = set()
 
@@ -52,25 +48,28 @@ def read_numbers(
         if point is not None and comma is not None:
             return point if point == comma or math.isnan(point) else None
         if point is None and comma is None:
-            raise ValueError(f"{{}} is not a number{advice()}")
+            raise ValueError(f"{{}} is not a number{advice}")
         marks.add("." if comma is None else ",")
         return point if comma is None else comma
 
     values = column.parse(plain)
     # What is left reads both ways, like 1,234. The rest of the column may show which is meant.
     mark = decimal_mark or (marks.pop() if len(marks) == 1 else None)
-    doubtful = marks or counts or column.separator not in (",", None)
+    is_ambiguous = marks or counts or column.separator not in (",", None)
     for code in [code for code, value in enumerate(values) if value is None]:
         cell = column.cells[code]
         point, comma = readings(cell)
-        if not mark and (doubtful or "," in cell):
-            raise column.error(
-                column.first(code),
-                f"{{}} could be {point:g} or {comma:g}; "
-                'name the decimal mark with `decimal="."` or `decimal=","`',
-            )
+        if not mark and (is_ambiguous or "," in cell):
+            remedy = 'name the decimal mark with `decimal="."` or `decimal=","`'
+            column.require(column.codes != code, f"{{}} could be {point:g} or {comma:g}; {remedy}")
         values[code] = comma if mark == "," else point
     return np.array(values, dtype=float)[column.codes]
+
+
+def read_shares(column: Column, layout: Layout) -> np.ndarray:
+    shares = read_numbers(column, layout.decimal)
+    column.require(~((shares < 0) | (shares > 1)), "{} is not between 0 and 1, as 0.25 or 25% is")
+    return shares
 
 
 def readings(cell: Any) -> tuple[float | None, float | None]:
@@ -86,7 +85,7 @@ def readings(cell: Any) -> tuple[float | None, float | None]:
         return value, value
     text = str(cell).strip().lower()
     if not text.isascii():  # full-width digits, no-break spaces and the true minus sign
-        text = re.sub(r"[\s\uff01-\uff5e]", _narrow, text).replace("−", "-")
+        text = text.translate(_ASCII)
     return _read(text, "."), _read(text, ",")
 
 
@@ -98,10 +97,6 @@ def plain_number(cell: Any, mark: str | None = None) -> float | None:
 
 def is_number(cell: Any) -> bool:
     return not is_missing(cell) and readings(cell) != (None, None)
-
-
-def _narrow(character: re.Match[str]) -> str:
-    return unicodedata.normalize("NFKC", character[0])
 
 
 def _read(text: str, mark: str) -> float | None:
@@ -118,16 +113,7 @@ def _read(text: str, mark: str) -> float | None:
 
 _WORDS = dict.fromkeys(("yes", "y", "true"), 1) | dict.fromkeys(("no", "n", "false"), 0)
 _TICKS = dict.fromkeys(("x", "✓", "✔", "t"), 1) | {"f": 0}  # x could as well mean a bad outcome
-_MOST_SPELLINGS = 100  # a column with more different cells holds no yes and no
 _OTHER_WORDS = "name them with `words`, the one for 1 first"
-
-
-def scored(column: Column, layout: Layout) -> Column:
-    """The utilities, with each word of `layout.score` as its value or as an empty cell."""
-    if not layout.score:
-        return column
-    values = {spelling(word): "" if it is None else it for word, it in layout.score.items()}
-    return dataclasses.replace(column, cells=[values.get(spelling(c), c) for c in column.cells])
 
 
 def spelling(cell: Any) -> str:
@@ -137,28 +123,31 @@ def spelling(cell: Any) -> str:
 
 
 def read_utilities(column: Column, layout: Layout) -> np.ndarray:
-    """Each row's number, with NaN for a missing one, and with yes and no as 1 and 0."""
-    advice = functools.partial(_advice_on_words, column)
-    if len(column.cells) <= _MOST_SPELLINGS or layout.words:
-        words = _WORDS | _own_words(layout)
-        cells = [words.get(folded(cell), cell) for cell in column.cells]
-        answered = dataclasses.replace(column, cells=cells)
-        values = read_numbers(answered, layout.decimal, advice=advice)
-        # Among scores, "no" may mean that there is none.
-        if layout.words or np.isin(values[~np.isnan(values)], (0, 1)).all():
-            return values
-    return read_numbers(column, layout.decimal, advice=advice)
+    """Each row's number, with NaN for a missing one, and with each word as its value."""
+    cells = column.cells
+    if score := {spelling(w): "" if it is None else it for w, it in (layout.score or {}).items()}:
+        cells = [score.get(spelling(cell), cell) for cell in cells]
+    # Among scores, "no" may mean that there is none.
+    words = _WORDS | _own_words(layout)
+    if layout.words or all(folded(c) in words or is_missing(c) or _is_bit(c) for c in cells):
+        cells = [words.get(folded(cell), cell) for cell in cells]
+    column = dataclasses.replace(column, cells=cells)
+    try:
+        return read_numbers(column, layout.decimal)
+    except ValueError as error:
+        filled = {spelling(cell): cell for cell in cells if not is_missing(cell)}
+        if not (unknown := [cell for cell in filled.values() if not is_number(cell)]):
+            raise
+        raise ValueError(
+            f"{error}. The column has {counted(len(unknown), 'word')} with no value: "
+            f'{some(unknown, 12)}. Give each its own with `score={{"WORD": VALUE}}`, where an '
+            "empty value means no outcome"
+            + (f". If two words stand for 1 and 0, {_OTHER_WORDS}" if len(filled) <= 2 else "")
+        ) from None
 
 
-def _advice_on_words(column: Column) -> str:
-    filled = [cell for cell in column.cells if not is_missing(cell)]
-    words = [*{spelling(c): str(c).strip() for c in filled if not is_number(c)}.values()]
-    are_two = len(words) <= 2 and len({*map(folded, filled)}) <= 2
-    return (
-        f". The column has {counted(len(words), 'word')} with no value: {some(words, 12)}. Give "
-        'each its own with `score={"WORD": VALUE}`, where an empty value means no outcome'
-        + (f". If two words stand for 1 and 0, {_OTHER_WORDS}" if are_two else "")
-    )
+def _is_bit(cell: Any) -> bool:
+    return plain_number(cell) in (0, 1)
 
 
 def read_available(column: Column, layout: Layout) -> np.ndarray:
@@ -182,9 +171,5 @@ def _own_words(layout: Layout) -> dict[str, int]:
 def read_answers(column: Column, layout: Layout) -> np.ndarray:
     """1 or 0 for each row, and NaN for anything else."""
     words = _WORDS | _TICKS | _own_words(layout)
-
-    def answer(cell: Any) -> float:
-        plain = [value for value in readings(cell) if value in (0, 1)]
-        return plain[0] if plain else words.get(folded(cell), np.nan)
-
-    return np.array(column.parse(answer), dtype=float)[column.codes]
+    answers = [plain_number(c) if _is_bit(c) else words.get(folded(c)) for c in column.cells]
+    return np.array(answers, dtype=float)[column.codes]

@@ -4,12 +4,14 @@ import io
 import re
 import zipfile
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import openpyxl
 from openpyxl.worksheet.cell_range import CellRange
 
-from swfjax.tables.reading.columns import Grid, Unreadable
+from swfjax.tables.reading import size_limits
+from swfjax.tables.reading.columns import Sheet, Unreadable
 
 _UNCALCULATED = Unreadable(
     "the formula was never calculated: open the workbook in a spreadsheet program, recalculate it "
@@ -17,37 +19,39 @@ _UNCALCULATED = Unreadable(
 )
 
 
-def read_sheets(source: str, data: bytes) -> list[Grid]:
+def read_sheets(source: str, data: bytes) -> list[Sheet]:
+    unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    size_limits.require(source, unpacked / 1e6, "MB unpacked")
     sheets = openpyxl.load_workbook(io.BytesIO(data), keep_links=False).worksheets
     if not sheets:
         raise ValueError("it has no sheet in the usual form")
-    grids = []
-    for sheet in sheets:
-        rows: dict[int, dict[int, Any]] = defaultdict(dict)
-        # The public `iter_rows` would make a cell for every empty place, which can be billions.
-        values = {place: _shown(cell) for place, cell in sheet._cells.items()}
-        for (row, column), value in (values | _results(sheet, data)).items():
-            if value != "":
-                rows[row][column] = value
-        numbered = (
-            (row, [cells.get(column, "") for column in range(1, max(cells) + 1)])
-            for row, cells in sorted(rows.items())
-        )
-        grid = Grid.of_rows(
+    return [
+        Sheet.of_rows(
             f"{source}, sheet {sheet.title!r}" if len(sheets) > 1 else source,
-            numbered,
-            sheet=sheet.title,
+            _rows(sheet, data),
+            title=sheet.title,
             is_hidden=sheet.sheet_state != "visible",
             merged=[(each.min_row, each.max_row, each.min_col - 1) for each in sheet.merged_cells],
         )
-        grids.append(grid)
-    return grids
+        for sheet in sheets
+    ]
+
+
+def _rows(sheet: Any, data: bytes) -> Iterator[tuple[int, list[Any]]]:
+    rows: dict[int, dict[int, Any]] = defaultdict(dict)
+    # The public `iter_rows` would make a cell for every empty place, which can be billions.
+    values = {place: _shown(cell) for place, cell in sheet._cells.items()}
+    for (row, column), value in (values | _results(sheet, data)).items():
+        if value != "":
+            rows[row][column] = value
+    for row, cells in sorted(rows.items()):
+        yield row, [cells.get(column, "") for column in range(1, max(cells) + 1)]
 
 
 def _shown(cell: Any) -> Any:
     value = cell.value
-    if isinstance(value, bool):  # as text, or it would pass for the number 1
-        return str(value)
+    if isinstance(value, bool | str):  # TRUE as text, or it would pass for the number 1
+        return str(value).strip()
     if isinstance(value, int | float) and value % 1 == 0:
         is_padded = re.fullmatch("00+", cell.number_format)  # 7, shown as 007
         return f"{int(value):0{len(cell.number_format)}}" if is_padded else value

@@ -15,7 +15,7 @@ from table_files import means, pairs, saved, workbook
 
 from swfjax.tables import DataWarning, read_outcomes, read_weights
 from swfjax.tables.reading import size_limits
-from swfjax.tables.reading.columns import Grid
+from swfjax.tables.reading.columns import Sheet
 
 pytestmark = pytest.mark.filterwarnings("error::swfjax.tables.DataWarning")
 
@@ -194,28 +194,21 @@ WIDE = pd.DataFrame({"individual": [*"abc"], "w1": [1, 2, np.nan], "w2": 3.0, "w
 @pytest.mark.parametrize("form", [*WRITERS, "frame"])
 @pytest.mark.parametrize(
     ("limit", "size", "words"),
-    [("MAX_CELLS", 16, "7 cells"), ("MAX_ROWS", 5, "4 rows, of which a wide log has one for each")],
+    [("cells", 16, "7 cells"), ("rows", 5, "4 rows")],
 )
 def test_a_wide_log_is_held_to_each_limit(read, monkeypatch, form, limit, size, words):
     def outcomes():
         return read_outcomes(WIDE) if form == "frame" else read(WRITERS[form](WIDE))
 
-    monkeypatch.setattr(size_limits, limit, size)
+    monkeypatch.setitem(size_limits.LIMITS, limit, size)
     assert means(outcomes()) == {"a": 2, "b": 2.5, "c": 3}
-    monkeypatch.setattr(size_limits, limit, int(words[0]))
+    monkeypatch.setitem(size_limits.LIMITS, limit, int(words[0]))
     with pytest.raises(ValueError, match=f"size limit of {words}"):
         outcomes()
 
 
-@pytest.mark.parametrize("form", ["csv", "parquet", "frame"])
-def test_too_many_columns_are_refused(read, monkeypatch, form):
-    monkeypatch.setattr(size_limits, "MAX_COLUMNS", 3)
-    with pytest.raises(ValueError, match="size limit of 3 columns"):
-        read_outcomes(WIDE) if form == "frame" else read(WRITERS[form](WIDE))
-
-
 def test_reading_stops_soon_after_the_row_that_passes_a_limit(monkeypatch):
-    monkeypatch.setattr(size_limits, "MAX_ROWS", 3)
+    monkeypatch.setitem(size_limits.LIMITS, "rows", 3)
     endless = ((number, ["a", "1"]) for number in itertools.count())
     with pytest.raises(ValueError, match="limit of 3 rows"):
-        Grid.of_rows("log", endless)
+        Sheet.of_rows("log", endless)

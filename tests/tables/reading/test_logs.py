@@ -125,7 +125,7 @@ def test_outcomes_of_the_unserved_need_a_choice_unless_they_are_zero_or_empty(lo
 def test_columns_named_for_another_use_are_not_also_extras(log_from):
     assert means(log_from("individual,served\na,0\n", utility_column="served").outcomes) == {"a": 0}
     assert log_from("individual,utility\na,0\n", probability_column="p").probabilities is None
-    with pytest.warns(DataWarning, match="left out the column 'probability'"):
+    with pytest.warns(DataWarning, match="left out the probabilities.*'high'"):
         assert log_from("individual,utility,probability\na,0,high\n").probabilities is None
 
 

@@ -211,12 +211,12 @@ def test_a_dataframe_reads_like_a_file_and_is_left_alone(convert):
 
 def test_input_over_the_limits_is_refused(read, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="limit of 1 MB"):
-        patch.setattr(size_limits, "MAX_MB", 1)
+        patch.setitem(size_limits.LIMITS, "MB", 1)
         read(CLEAN + "\n" * 10**6)
-    monkeypatch.setattr(size_limits, "MAX_UNPACKED_MB", 0)
+    monkeypatch.setitem(size_limits.LIMITS, "MB unpacked", 0)
     with pytest.raises(ValueError, match="unpacked"):
         read(SAME["workbook"])
-    monkeypatch.setattr(size_limits, "MAX_INDIVIDUALS", 2)
+    monkeypatch.setitem(size_limits.LIMITS, "individuals", 2)
     with pytest.raises(ValueError, match="limit of 2 individuals"):
         read(CLEAN)
 
@@ -276,7 +276,7 @@ def test_a_long_cell_is_read(read):
 
 
 def test_the_stated_row_limit_is_the_one_enforced(log_from, monkeypatch):
-    monkeypatch.setattr(size_limits, "MAX_ROWS", 3)
+    monkeypatch.setitem(size_limits.LIMITS, "rows", 3)
     three = "individual,utility\n\na,1\n\nb,0\n,\nc,1\n"
     assert len(log_from(three).rows) == 3
     with pytest.raises(ValueError, match="limit of 3 rows"):

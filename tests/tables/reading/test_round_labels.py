@@ -31,24 +31,21 @@ def firsts(*months):
         ("2025.10 2025.11 2025.12", firsts("2025-10", "2025-11", "2025-12")),
         ("9/2025 01-2026 2026/2", firsts("2025-09", "2026-01", "2026-02")),
         ("Dec-25 jan-26 March-26", firsts("2025-12", "2026-01", "2026-03")),
-        ("Q4_2025 2026-Q1 Q2-26 3Q26", firsts("2025-10", "2026-01", "2026-04", "2026-07")),
+        ("Q4_2025 2026-Q1 2026Q2", firsts("2025-10", "2026-01", "2026-04")),
         ("2025_week_52 W1/2026 2026-W02", ["2025-12-22", "2025-12-29", "2026-01-05"]),
         ("week2 Week_10 3", [2, 10, 3]),
         ("1st_visit 2nd_visit 11th_visit", [1, 2, 11]),
         ("Day_-1 Day-2", [-1, 2]),
         ("第9周 第10周", [9, 10]),
-        ("2026.25 2026.5 2026.75", [2026.25, 2026.5, 2026.75]),
-        ("2026.9", [2026.9]),
         ("2025.2 2026.1", [2025.2, 2026.1]),
-        ("2026.09 2026.37", [2026.09, 2026.37]),
-        ("1.5 2.25 10.75", [1.5, 2.25, 10.75]),
+        ("1 1.5 2.25", [1, 1.5, 2.25]),
+        ("46000.25 46001.5", [46000.25, 46001.5]),
         ("20251231 20260101", ["2025-12-31", "2026-01-01"]),
         ("20251231093005 202601011700", ["2025-12-31T09:30:05", "2026-01-01T17:00:00"]),
         (
             "20251231.0 2026-01-01 20260102_09:30",
             ["2025-12-31", "2026-01-01", "2026-01-02T09:30:00"],
         ),
-        ("20_251_231 2.0260101E+7", ["2025-12-31", "2026-01-01"]),
         ("20250001 20250002 20250101", [20250001, 20250002, 20250101]),
         ("202552 202601", [202552, 202601]),
     ],
@@ -83,15 +80,9 @@ def test_an_offset_from_greenwich_has_its_usual_sign(read, time, utc):
 @pytest.mark.parametrize(
     ("rounds", "message"),
     [
-        (("2026.9", "2026.11"), "a decimal number, or a year and a month"),
-        (("2026.9", "2026.10", "2026.37"), "a decimal number, or a date"),
-        (("2026.1", "2026.9", "2026.1"), "lost its last 0"),
         (("Mar-02", "Mar-09"), "a day with no year"),
         (("Mar-31", "Apr-01"), "a day with no year"),
-        (("15.09", "01.10"), "a date with a part left out"),
-        (("12.25", "01.26"), "a date with a part left out"),
-        (("1.9", "1.10"), "a decimal number, or a date"),
-        (("31122025", "1012026"), "ends in its year"),
+        (("Q4-25", "Q1-26"), "row 2.*cannot read"),
         (("Week 1", "Day 2"), r"row 3.*not like the other rounds"),
         (("Year 1 Week 2", "Year 2 Week 1"), "row 2.*cannot read"),
         (("Q5 2026",), "row 2.*cannot read"),
@@ -100,6 +91,24 @@ def test_an_offset_from_greenwich_has_its_usual_sign(read, time, utc):
 def test_ambiguous_rounds_are_refused(read, rounds, message):
     with pytest.raises(ValueError, match=message):
         read(in_rounds(*rounds))
+
+
+@pytest.mark.parametrize(
+    "rounds",
+    [
+        ("2026.9", "2026.11"),
+        ("2026.9", "2026.10", "2026.37"),
+        ("2026.1", "2026.9"),
+        ("15.09", "01.10"),
+        ("12.25", "01.26"),
+        ("1.9", "1.10"),
+        ("31122025", "1012026"),
+    ],
+)
+def test_dates_that_pass_for_numbers_are_numbers_only_on_request(read, rounds):
+    with pytest.raises(ValueError, match=r"ambiguous.*`rounds_as_numbered=True`"):
+        read(in_rounds(*rounds))
+    assert labels(read(in_rounds(*rounds), rounds_as_numbered=True)) == [*map(float, rounds)]
 
 
 def of_two(rounds):

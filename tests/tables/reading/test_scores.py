@@ -30,7 +30,7 @@ def test_the_error_lists_the_words_that_have_no_value_and_names_the_remedy():
 
 
 def test_each_word_is_read_as_its_value():
-    with pytest.warns(DataWarning, match="3 pending outcomes .*scored as none"):
+    with pytest.warns(DataWarning, match="3 pending outcomes"):
         outcomes = read_outcomes(LOG, layout=Layout(score=SCORE))
     assert means(outcomes) == pytest.approx({"Site A": 3 / 6, "Site B": 3.5 / 7, "Site C": 5 / 8})
     assert outcomes.pending.tolist() == [2, 1, 0]

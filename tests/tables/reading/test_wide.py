@@ -37,7 +37,7 @@ def test_one_column_a_round(log_from, header):
 
 @pytest.mark.parametrize("first", ["round", "Week"])
 def test_one_column_an_individual(log_from, first):
-    with pytest.warns(DataWarning, match="'Ada', 'Bo', 'Cy' as an individual"):
+    with pytest.warns(DataWarning, match="'Ada', 'Bo', 'Cy' as individuals"):
         check(log_from(f"{first},Ada,Bo,Cy\n1,0.8,0.3,\n2,0.6,,\n"))
 
 
@@ -50,7 +50,7 @@ def test_the_user_can_say_that_a_log_is_wide(log_from):
         with pytest.raises(ValueError, match=r'`wide="rounds"`.*`wide="individuals"`'):
             log_from(text)
     check(log_from(by_round, wide="rounds"))
-    with pytest.warns(DataWarning, match="as an individual"):
+    with pytest.warns(DataWarning, match="as individuals"):
         check(log_from(by_individual, wide="individuals"))
 
 
@@ -85,5 +85,5 @@ def test_a_pivot_table_reads_like_its_log():
     log = pd.DataFrame(EXPECTED, columns=["individual", "utility"]).assign(round=[1, 1, 2])
     table = log.pivot(index="individual", columns="round", values="utility")
     assert pairs(read_outcomes(table)) == EXPECTED
-    with pytest.warns(DataWarning, match="as an individual"):
+    with pytest.warns(DataWarning, match="as individuals"):
         assert pairs(read_outcomes(table.T)) == EXPECTED
