@@ -29,8 +29,7 @@ from swfjax.tables.report.findings import (
     Settings,
     Verdict,
 )
-from swfjax.tables.report.sentences import next_step
-from swfjax.tables.report.text import describe
+from swfjax.tables.report.text import Sentences, as_page, as_text
 from swfjax.tables.report.verdicts import ConfidenceChoice, Track, Verdicts, forecast_rounds, widest
 from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
@@ -85,7 +84,7 @@ class Report(Findings):
     """
 
     def __repr__(self) -> str:
-        return describe(self)
+        return as_text(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the history, as strict JSON: None for no value, and "-inf" for that q."""
@@ -95,7 +94,7 @@ class Report(Findings):
             "pending": int(self.individuals["pending"].sum()),
             "baseline": "baseline_mean" in self.individuals,
             "guaranteed_welfare": self.guaranteed,
-            "next_step": next_step(self),
+            "next_step": Sentences(self)("next_step")[0],
         }
         summary["optimal_welfare"] = {
             key: summary.pop(key) for key in ("lower", "upper", "estimate")
@@ -109,9 +108,10 @@ class Report(Findings):
 
     def to_html(self) -> str:
         """One self-contained page, for readers who know nothing of the method."""
-        from swfjax.tables.report.page import render
+        from swfjax.tables.report.plots import saved  # matplotlib is slow to load
 
-        return render(self)
+        figures = self.figures() if self.individuals["count"].any() else {}
+        return as_page(self, {name: saved(figure, "svg") for name, figure in figures.items()})
 
     def figures(self) -> dict[str, "Figure"]:
         """Those of the plots "bounds", "individuals", "tradeoff" and "chances" that it can show."""

@@ -181,3 +181,9 @@ class Findings:
     def guaranteed(self) -> float | None:
         """The welfare that the safe policy is sure to reach, or None if nothing is."""
         return None if self.withheld else self.lower
+
+
+def has_tradeoff(report: Findings) -> bool:
+    """Whether to show whom each q would serve. With no gain shown, that is only luck."""
+    is_shown = report.gain is None or report.gain.is_shown
+    return bool(is_shown and report.individuals["count"].any() and not report.withheld)

@@ -12,8 +12,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from swfjax._base.plot_style import PALETTE, panels, plain
-from swfjax.tables.report.findings import Findings
-from swfjax.tables.report.sentences import has_baseline, has_tradeoff, printable
+from swfjax.tables.report.findings import Findings, has_tradeoff
+from swfjax.tables.report.formatting import printable
 
 BLUE, RED, GREEN = PALETTE[:3]
 WIDTH, HEIGHT, ROW = 5.0, 3.7, 0.135  # in inches; narrow enough to be read on a phone
@@ -106,7 +106,7 @@ def individuals(report: Findings) -> Figure:
     table = report.individuals.iloc[rows]
     axes.grid(color="0.92")
     kinds = [("", 0.0, BLUE, "mean")]
-    if has_baseline(report):
+    if "baseline_mean" in table:
         kinds = [("", -0.2, BLUE, "served"), ("baseline_", 0.2, GREEN, "not served")]
     for prefix, offset, colour, label in kinds:
         mean, lower, upper = (table[prefix + name] for name in ("mean", "lower", "upper"))
@@ -114,7 +114,7 @@ def individuals(report: Findings) -> Figure:
         axes.hlines(places, lower, upper, colour, linewidth=3, alpha=0.35)
         label += "" if report.withheld else ", with its bounds"
         axes.plot(mean, places, ".", color=colour, label=label)
-    axes.set_xlabel("mean outcome" if has_baseline(report) else "mean outcome when served")
+    axes.set_xlabel("mean outcome" if "baseline_mean" in table else "mean outcome when served")
     figure.legend(loc="upper center", ncols=2, frameon=False, fontsize=9)
     return figure
 

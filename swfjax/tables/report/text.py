@@ -1,58 +1,88 @@
-"""A report as text for a terminal."""
+"""A report as text for a terminal, or as a web page. The templates have the words."""
 
+import base64
+import math
+import re
 import textwrap
+from typing import Any
 
+import jinja2
 import pandas as pd
 
-from swfjax.tables.report import sentences as say
-from swfjax.tables.report.findings import Findings
-from swfjax.tables.report.sentences import down, near, printable, up
+from swfjax.tables.reading.messages import counted, some
+from swfjax.tables.report.findings import Findings, has_tradeoff
+from swfjax.tables.report.formatting import down, exact, near, percent, places, printable, up
 
 WIDTH = 96
-MOVERS = 3  # how many of those who gain most with q, and who lose most, are shown
+SHOWN = 3  # of those who gain most with q, and of those who lose most
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__, "."),
+    autoescape=jinja2.select_autoescape(["html.jinja"]),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_FILTERS = (counted, down, exact, near, percent, places, printable, some, up)
+_TEMPLATES.filters |= {each.__name__: each for each in _FILTERS}
 
 
-def describe(report: Findings) -> str:
+class Sentences:
+    """`say(name)` gives the paragraphs of a macro of `sentences.jinja`, as text to be escaped."""
+
+    def __init__(self, report: Findings) -> None:
+        names = {"report": report, "math": math, "has_tradeoff": has_tradeoff}
+        self.macros = _TEMPLATES.get_template("sentences.jinja").make_module(names)
+
+    def __call__(self, name: str, *arguments: Any) -> list[str]:
+        paragraphs = re.split(r"(?m)^\s*- ", getattr(self.macros, name)(*arguments))[1:]
+        joined = (re.sub(r"\s*\n\s*([,.;])", r"\1", each) for each in paragraphs)
+        return [re.sub(r"\s*\n\s*", " ", each).strip() for each in joined]
+
+
+def as_page(report: Findings, images: dict[str, bytes]) -> str:
+    """One self-contained page, with the SVG `images` by name."""
+    table = report.individuals.join(report.answers.service.drop(columns="individual"))
+    return _TEMPLATES.get_template("page.html.jinja").render(
+        report=report,
+        say=Sentences(report),
+        source=re.split(r"[/\\]", report.settings.log)[-1],  # readers need not see its folder
+        figures={name: base64.b64encode(svg).decode() for name, svg in images.items()},
+        rows=table.astype(object).where(table.notna(), None).to_dict("records"),
+    )
+
+
+def as_text(report: Findings) -> str:
+    say = Sentences(report)
     if report.withheld:
-        parts = [*map(_paragraph, [say.facts(report), *say.withheld(report)])]
+        parts = [*map(_paragraph, say("facts") + say("withheld"))]
     else:
-        opening = [say.facts(report), " ".join(say.gain(report)), *say.cautions(report)]
-        opening += [" ".join(say.meaning(report)), " ".join(say.promise(report))]
+        opening = [*say("facts"), " ".join(say("gained")), *say("cautions")]
         parts = [
-            *map(_paragraph, filter(None, opening)),
-            _section("Welfare", say.guarantees(report, "safe")),
-            _section(
-                "Estimates, with no guarantee", [*say.estimates(report), say.next_step(report)]
-            ),
+            *map(_paragraph, filter(None, opening + say("meaning") + say("assumptions"))),
+            _section("Welfare", say("guarantees", "safe")),
+            _section("Estimates, with no guarantee", say("estimates") + say("next_step")),
         ]
-    if wait := say.longest_wait(report):
-        parts.append(_section("Waiting", [wait]))
-    if say.has_tradeoff(report):
-        parts += _tradeoff(report)
+    if waiting := say("waiting"):
+        parts.append(_section("Waiting", waiting))
+    if has_tradeoff(report):
+        parts += [_section("Fairness and efficiency", say("tradeoff")), *_tradeoff(report)]
     return "\n\n".join([*parts, f"Individuals\n{_table(_individuals(report))}"])
 
 
 def _tradeoff(report: Findings) -> list[str]:
-    lines = [
-        "A lower q favours the worst off, and a higher q the total. For each q: bounds on the best "
-        "welfare; then, allowing for luck, estimates of that welfare and of the expected utility "
-        "a round of the average and the worst-off individual."
-    ]
-    if report.settings.q is None:
-        lines.append("Gini welfare has no q, so this shows WPM with equal weights.")
     table = report.tradeoff.set_index("q").rename("{:g}".format)
     # Near q = 1 the worst off get next to nothing, which four digits would show as 8.881e-10.
     table["worst off"] = table.pop("worst_off").mask(lambda s: s < 1e-3 * table["average"], 0)
     welfare = table.map(near).assign(lower=table["lower"].map(down), upper=table["upper"].map(up))
 
     shares, heading = report.allocations, "The chance of being served at each q"
-    if len(shares) > 2 * MOVERS:
+    if len(shares) > 2 * SHOWN:
         heading += ", for those whom it moves most"
         gain = (shares.iloc[:, -1] - shares.iloc[:, 0]).sort_values(kind="stable")
-        shares = shares.loc[[*gain.index[:MOVERS], *gain.index[-MOVERS:]]]
+        shares = shares.loc[[*gain.index[:SHOWN], *gain.index[-SHOWN:]]]
     chances = shares.map("{:.3f}".format).rename(columns="{:g}".format)
-    title = "Fairness and efficiency"
-    return [_section(title, lines), _table(welfare), f"  {heading}:", _table(chances)]
+    return [_table(welfare), f"  {heading}:", _table(chances)]
 
 
 def _individuals(report: Findings) -> pd.DataFrame:
