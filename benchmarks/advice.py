@@ -193,7 +193,7 @@ def draw_programme(
 
 def judge_change(problem: WelfareProblem, truth: np.ndarray) -> dict[str, float]:
     estimates = Estimates(problem.programme)
-    policies = problem.best_policy(estimates.means), advice.even_rota(problem)
+    policies = advice.advised_policy(problem, estimates.means), advice.even_rota(problem)
     advised, rota = (problem.welfare(policy, truth) for policy in policies)
     gain, said = advised / rota - 1, advice.advise(problem, estimates)
     is_told = said == "use the advised policy"

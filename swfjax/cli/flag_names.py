@@ -10,7 +10,12 @@ _NAMESAKES = """
     seed seeds serving since stale target weights welfare workers
 """
 FLAGS = {name: f"--{name.replace('_', '-')}" for name in (*_NAMESAKES.split(), *FIELDS)}
-FLAGS |= {"support": "--range", "policies": "--policy", "limits": "--floor"}
+FLAGS |= {
+    "support": "--range",
+    "policies": "--policy",
+    "limits": "--floor",
+    "features": "--feature",
+}
 
 
 def as_flags(message: str) -> str:

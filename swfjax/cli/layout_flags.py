@@ -63,38 +63,35 @@ FIELDS = {
 
 
 def added(
-    *, without: Collection[str] = (), first: Callable[..., None] | None = None
+    *, without: Collection[str] = (), shared: Callable[..., Any] | None = None
 ) -> Callable[[Command], Command]:
     """Give a command these flags, and hand it their values as one argument, `layout`.
 
-    `without` names the fields that mean nothing to the command. `first` is called with its
-    arguments before the layout is made, as that loads JAX.
+    `without` names the fields that mean nothing to the command. The parameters of `shared` become
+    flags too, and the command gets its result as the argument `shared`.
     """
-    flags = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag)
-        for name, flag in FIELDS.items()
-        if name not in without
-    ]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    fields = [name for name in FIELDS if name not in without]
+    flags = [inspect.Parameter(f, keyword, default=None, annotation=FIELDS[f]) for f in fields]
+    common = dict(inspect.signature(shared).parameters) if shared else {}
 
     def decorate(command: Command) -> Command:
         def with_flags(**arguments: Any) -> None:
-            if first is not None:
-                first(**arguments)
-            # Not before now, so that help is instant.
-            from swfjax.tables.reading.layout import Layout
+            if shared:
+                arguments["shared"] = shared(**{name: arguments.pop(name) for name in common})
+            from swfjax.tables import Layout  # not before now, as it loads JAX
 
-            values = {flag.name: arguments.pop(flag.name) for flag in flags}
-            given = {name: value for name, value in values.items() if value is not None}
+            given = {name: value for name in fields if (value := arguments.pop(name)) is not None}
             if "score" in given:
                 given["score"] = _by_word(given["score"])
             command(**arguments, layout=Layout(**given))
 
         # Typer finds a command's flags in its signature and annotations.
         own = inspect.signature(command).parameters.values()
-        parameters = [*(each for each in own if each.name != "layout"), *flags]
+        parameters = [*common.values(), *(p for p in own if p.name not in ("layout", "shared"))]
         functools.update_wrapper(with_flags, command)
-        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        with_flags.__signature__ = inspect.Signature(parameters + flags)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {each.name: each.annotation for each in parameters + flags}
         return with_flags
 
     return decorate

@@ -6,11 +6,12 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from tqdm import tqdm
 
-from swfjax.cli import compiler_effort
+from swfjax.cli import compiler_effort, options
 from swfjax.cli.flag_names import as_flags
 
 Log = Annotated[
@@ -60,24 +61,41 @@ Since = Annotated[
 ]
 
 
-def before_jax_loads(log: Path, roster: Path | None, **_: object) -> None:
-    """Set the compiler's effort, and keep JAX from claiming or missing an accelerator."""
+def shared(
+    log: Log,
+    k: K,
+    roster: Roster = None,
+    welfare: options.Welfare = "wpm",
+    q: options.Q = None,
+    weights: options.Weights = None,
+    floor: Floor = None,
+    support: options.Range = (0.0, 1.0),
+    delta: options.Delta = 0.1,
+    baseline: Baseline = None,
+    since: Since = None,
+) -> dict[str, Any]:
+    """The arguments that `next_round` and `report` share. It also prepares for JAX to load."""
+    arguments = dict(locals())
     compiler_effort.suit([log, roster])
-    if "jax" not in sys.modules:
+    if "jax" not in sys.modules:  # or it would claim, or miss, an accelerator
         os.environ["JAX_PLATFORMS"] = "cpu"
+    return arguments
 
 
 @contextlib.contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Hold warnings back until the block has succeeded, so that a failure is one line.
+def working(on: str) -> Iterator[list[str]]:
+    """Tell a terminal what is going on, and hold warnings back, so that a failure is one line.
 
-    The list that it yields is then filled with those about the user's data.
+    The list that it yields is filled at the end with the warnings about the user's data.
     """
-    messages: list[str] = []
     from swfjax.tables import DataWarning  # not before now, so that help is instant
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    messages: list[str] = []
+    line = tqdm(desc=on, bar_format="{desc} ...", leave=False, disable=None)
+    with (
+        line,
+        warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught,
+    ):
         yield messages
     for warning in {str(warning.message): warning for warning in caught}.values():
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)

@@ -62,10 +62,7 @@ def find_violations(
 
 def _drift_violation(programme: Programme, drift: Drift) -> Violation:
     since = "a round column and `since`" if drift.round is None else f"`since={drift.round!r}`"
-    remedy = (
-        f"give {since} to leave out the earlier rounds, though a start that is picked after "
-        "seeing the outcomes makes the stated confidence approximate"
-    )
+    remedy = f"give {since} to leave out the earlier rounds"
     is_after = programme.row_rounds >= programme.observations.rounds[drift.outcomes]
     if late := int(np.sum(missing_rows(programme) & is_after)):
         remedy = (

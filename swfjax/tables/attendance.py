@@ -94,16 +94,16 @@ class Service:
         np.maximum.at(longest, self.individuals, between(before, self.rounds))
         return longest
 
-    def silent(self, round_: int) -> np.ndarray:
+    def unresponsive(self, round_: int) -> np.ndarray:
         """(n,) whose outcomes had stopped coming by the start of a round."""
-        who, rounds = self._silences
+        who, rounds = self._response_changes
         return np.bincount(who[rounds < round_], minlength=len(self.counts)) % 2 == 1
 
     @functools.cached_property
-    def _silences(self) -> tuple[np.ndarray, np.ndarray]:
-        """Who fell silent or answered again, and when. Each answer earns `TRIES` more tries."""
+    def _response_changes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Who stopped or began answering, and when. Each answer earns `TRIES` more tries."""
         who, pending = self.individuals, pd.Series(np.isnan(self._log.utilities[self._log.served]))
         answers = (~pending).groupby(who).cumsum()
-        is_silent = pending.groupby([who, answers]).cumsum() >= TRIES * (1 + answers)
-        changes = (is_silent != is_silent.groupby(who).shift(fill_value=False)).to_numpy()
+        has_stopped = pending.groupby([who, answers]).cumsum() >= TRIES * (1 + answers)
+        changes = (has_stopped != has_stopped.groupby(who).shift(fill_value=False)).to_numpy()
         return who[changes], self.rounds[changes]

@@ -23,13 +23,13 @@ class Budget(NamedTuple):
             floors *= k / floors.sum()
         return cls(min(float(k), float(caps.sum())), floors, caps)
 
-    def filled(self, policy: np.ndarray, takers: np.ndarray | bool) -> np.ndarray:
+    def filled(self, policy: np.ndarray, recipients: np.ndarray | bool) -> np.ndarray:
         """The policy, with the places that it leaves over given to a mask, as far as they fit."""
-        room, spare = np.where(takers, self.cap - policy, 0), self.k - policy.sum()
+        room, spare = np.where(recipients, self.cap - policy, 0), self.k - policy.sum()
         if spare <= 1e-9 or not room.any():
             return policy
         if spare >= room.sum():
-            return np.where(takers, self.cap, policy)
+            return np.where(recipients, self.cap, policy)
         return policy + room * spare / room.sum()
 
     def fitted(self, policy: np.ndarray) -> np.ndarray:

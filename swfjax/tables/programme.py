@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,7 +21,7 @@ from swfjax.tables.reading.layout import Layout, Range, utility_range
 from swfjax.tables.reading.logs import Log, read_log
 from swfjax.tables.reading.messages import ChoiceNeeded, some, warn
 from swfjax.tables.reading.names import refuse_lookalikes
-from swfjax.tables.reading.rosters import ByName, Roster
+from swfjax.tables.reading.rosters import ByName, Roster, read_features
 from swfjax.tables.reading.tables import EmptyTableError, Source
 from swfjax.tables.statistical_tests import Shocks, find_shocks, looks_sorted
 from swfjax.tables.weights import resolve
@@ -65,38 +65,25 @@ class Observations(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Programme:
-    """The n individuals on the roster, what the log says of them, and what is asked.
+    """The n individuals on the roster, what the log says of them, and what is asked."""
 
-    Attributes:
-        log: the rows that count: those of the n individuals, from `since` on.
-        whole_log: all rows, those of leavers and of earlier rounds too.
-        padded_swf: the welfare function, of a `padded` roster.
-        available: (n,) who can be served in the next round.
-        limits: everyone's least and most share, in NumPy, if any is set.
-        support: the range of the utilities, which starts at 0 where lower is better.
-        worst_value: where lower is better, the value below which a utility is the distance.
-        delta: these individuals' part of the user's delta. Leavers keep theirs, or to drop
-            someone for their results would narrow all other bounds.
-        has_roster: whether the user has said who takes part.
-        has_leavers: whether the roster leaves out anyone with an outcome.
-    """
-
-    log: Log
+    log: Log  # the rows that count: those of the n individuals, from `since` on
     whole_log: Log
     k: int
     welfare: str
     q: float | None
     weights: np.ndarray
     padded_swf: Welfare
-    available: np.ndarray
-    limits: Limits | None
-    support: Range
-    worst_value: float | None
-    delta: float
+    available: np.ndarray  # (n,) who can be served in the next round
+    features: np.ndarray | None  # (n, d)
+    limits: Limits | None  # in NumPy
+    support: Range  # of the utilities, which start at 0 where lower is better
+    worst_value: float | None  # where lower is better, a utility is the distance below this
+    delta: float  # leavers keep their part, or to drop one for their results would narrow the rest
     has_baseline: bool
     since: int | float | str | None
     has_roster: bool
-    has_leavers: bool
+    has_leavers: bool  # whether the roster leaves out anyone with an outcome
 
     @classmethod
     def read(
@@ -114,6 +101,7 @@ class Programme:
         since: Any,
         layout: Layout,
         floor: float | None = None,
+        features: Sequence[str] = (),
     ) -> Self:
         catalogue.require_name("`welfare`", welfare, catalogue.FAMILIES)
         utilities = _checked_range(support, layout)
@@ -134,6 +122,8 @@ class Programme:
         if len(whole.rows) and not len(rows.rows):
             warn(f"`since` is after the last round of {whole.source}, so none of it is used.")
 
+        if len(features) and roster is None:
+            raise ValueError("`features` are columns of a `roster`, so give one")
         people = Roster(rows.names, None, np.ones(len(rows.names), bool))
         outcomes = np.isfinite(rows.utilities).sum()
         if roster is not None:
@@ -166,6 +156,7 @@ class Programme:
             weights=vector,
             padded_swf=catalogue.welfare(welfare, np.pad(vector, (0, padded_width(n) - n)), q),
             available=people.available,
+            features=read_features(roster, rows.names, features, layout) if len(features) else None,
             limits=_read_limits(people, floor, k, has_baseline),
             support=utilities,
             worst_value=support[1] if layout.lower_is_better else None,
@@ -270,6 +261,11 @@ class Programme:
         """The inverse of `padded`."""
         return np.asarray(padded).reshape(-1, padded_width(self.n))[:, : self.n].ravel()
 
+    def favoured_zeros(self, policy: np.ndarray) -> list[str]:
+        """Those whose every outcome is 0, and whom a policy serves well above an even share."""
+        is_favoured = policy > min(1.5 * self.k / self.n, 0.99)
+        return self.names(is_favoured & (self.observed_means()[: self.n] == 0))
+
     def names(self, chosen: np.ndarray) -> list[str]:
         """The individuals that a mask picks, of n individuals or of `size` means."""
         return [self.log.names[index] for index in np.unique(np.flatnonzero(chosen) % self.n)]
@@ -291,6 +287,11 @@ def _checked_range(support: Range, layout: Layout) -> Range:
 
 def _read_limits(roster: Roster, floor: float | None, k: int, has_baseline: bool) -> Limits | None:
     """The roster's shares, with `floor` under everyone's; None if they limit nothing."""
+    if hasattr(floor, "groups"):
+        raise ValueError(
+            "`next` and `report` take no quotas for groups: give each individual a least and a "
+            "most share in the `roster`, or use sj.Allocator"
+        )
     if floor is not None and not (isinstance(floor, numbers.Real) and 0 <= floor <= 1):
         raise ValueError(f"`floor` must be a share of the rounds, such as 0.25, not {floor!r}")
     names, least, most = roster.names, roster.least_shares, roster.most_shares
@@ -339,5 +340,5 @@ def _check_outcomes(programme: Programme) -> None:
     unserved = programme.counts[programme.n :]
     if programme.has_baseline and programme.counts.any() and not unserved.any():
         warn("`baseline` needs rows with served = 0 and a utility, and the log has none.")
-    if silent := programme.names(programme.service.silent(programme.service.length)):
-        warn(f"outcomes are not coming back for {some(silent)}, who get an ordinary share.")
+    if unresponsive := programme.names(programme.service.unresponsive(programme.service.length)):
+        warn(f"outcomes are not coming back for {some(unresponsive)}, who get an ordinary share.")

@@ -17,7 +17,7 @@ from swfjax.oracles.problem import Limits, Problem, expected_utilities, split_me
 from swfjax.tables.programme import Programme
 from swfjax.tables.replay import Box
 
-Knowledge = Box | Region  # a box of the programme's own means, or a region that is padded
+ConfidenceSet = Box | Region  # a box of the programme's own means, or a region that is padded
 
 # Whole, or each of their small operations would be compiled and called apart.
 _among, _welfare = jax.jit(Problem.among), jax.jit(Problem.welfare)
@@ -83,21 +83,21 @@ class WelfareProblem:
     def best_gain(self, means: np.ndarray) -> float:
         return self.gain(self.best_policy(means), means)
 
-    def gain_bounds(self, policies: list[np.ndarray], known: Knowledge) -> tuple[float, float]:
+    def gain_bounds(self, policies: list[np.ndarray], known: ConfidenceSet) -> tuple[float, float]:
         """Bounds on `best_gain`. The lower is that of the best of some feasible `policies`."""
         core, padded = self._core, self._known(known)
         best = inference.bound_optimum(core, padded, Oracle())
         without = inference.bound_policy(core, padded, self._padded(np.zeros(self.programme.n)))
         return inference.bound_gain(core, padded, best, without, map(self._padded, policies))
 
-    def optimal_bounds(self, known: Knowledge) -> WelfareBounds:
+    def optimal_bounds(self, known: ConfidenceSet) -> WelfareBounds:
         return self._plain(inference.bound_optimum(self._core, self._known(known), Oracle()))
 
-    def policy_bounds(self, policy: np.ndarray, known: Knowledge) -> WelfareBounds:
+    def policy_bounds(self, policy: np.ndarray, known: ConfidenceSet) -> WelfareBounds:
         padded = self._padded(policy)
         return self._plain(inference.bound_policy(self._core, self._known(known), padded))
 
-    def compare(self, first: np.ndarray, second: np.ndarray, known: Knowledge) -> int:
+    def compare(self, first: np.ndarray, second: np.ndarray, known: ConfidenceSet) -> int:
         """+1 if the first policy is proved better, −1 if the second is, and else 0."""
         policies = self._padded(first), self._padded(second)
         return int(inference.compare(self._core, self._known(known), *policies))
@@ -120,7 +120,7 @@ class WelfareProblem:
     def _padded(self, values: Any) -> Any:
         return self.programme.padded(np.asarray(values, float))
 
-    def _known(self, known: Knowledge) -> Known:
+    def _known(self, known: ConfidenceSet) -> Known:
         if isinstance(known, Region):
             return Known(known.lower, known.upper, known)
         return Known(self._padded(known.lower), self._padded(known.upper))

@@ -3,40 +3,29 @@
 import csv
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from swfjax import catalogue
 from swfjax.cli import layout_flags, options, programme_options
-from swfjax.cli.progress_line import progress_line
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout
 
 
-@layout_flags.added(without=["probability_column"], first=programme_options.before_jax_loads)
+@layout_flags.added(without=["probability_column"], shared=programme_options.shared)
 def command(
-    log: programme_options.Log,
-    k: programme_options.K,
-    roster: programme_options.Roster = None,
-    welfare: options.Welfare = "wpm",
-    q: options.Q = None,
-    weights: options.Weights = None,
-    floor: programme_options.Floor = None,
     learner: Annotated[
         str | None,
         typer.Option(
             metavar="NAME",
             help=f"{catalogue.described(catalogue.LEARNERS)}. "
-            "[default: ucb-betting, or tracking once outcomes change]",
+            "[default: ucb-betting, or tracking once outcomes change; guarded with --feature]",
         ),
     ] = None,
     serving: options.Serving = "even",
-    support: options.Range = (0.0, 1.0),
-    delta: options.Delta = 0.1,
-    baseline: programme_options.Baseline = None,
-    since: programme_options.Since = None,
+    features: programme_options.Features = None,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="Repeats a draw. [default: a fresh one]")
     ] = None,
@@ -45,36 +34,26 @@ def command(
         typer.Option(metavar="FILE", help="Write the CSV here, marked as UTF-8 for spreadsheets."),
     ] = None,
     *,
+    shared: dict[str, Any],
     layout: "Layout",
 ) -> None:
     """Choose whom to serve next, from a log of outcomes.
 
     Prints CSV with each individual's probability, and served = 1 for k of them. The rows can be
-    pasted into the log. Those never served come first. The seed goes to standard error. q is -2
-    unless given.
+    pasted into the log. The seed goes to standard error. q is -2 unless given.
     """
-    programme_options.protect([log, roster, weights], [out] if out else [])
-    if out:
-        _refuse_to_lose_work(out)
-    with programme_options.held_warnings(), progress_line() as say:
-        say("Reading the log and choosing whom to serve")
-        from swfjax import tables
-        from swfjax.tables.writing import save_csv
+    from swfjax import tables
+    from swfjax.tables.writing import save_csv
 
+    if out:
+        programme_options.protect([shared["log"], shared["roster"], shared["weights"]], [out])
+        _refuse_to_lose_work(out)
+    with programme_options.working("Reading the log and choosing whom to serve"):
         table, seed = tables.next_round(
-            log,
-            k,
-            roster=roster,
-            welfare=welfare,
-            q=q,
-            weights=weights,
-            floor=floor,
+            **shared,
             learner=learner and learner.lower(),
             serving=serving,
-            support=support or (0.0, 1.0),
-            delta=delta,
-            baseline=baseline,
-            since=since,
+            features=features or (),
             seed=seed,
             layout=layout,
         )

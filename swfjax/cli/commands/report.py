@@ -6,13 +6,12 @@ import io
 import itertools
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from swfjax.cli import layout_flags, options, programme_options
+from swfjax.cli import layout_flags, programme_options
 from swfjax.cli.flag_names import as_flags
-from swfjax.cli.progress_line import progress_line
 
 if TYPE_CHECKING:
     from swfjax.tables import Layout, Report
@@ -22,14 +21,8 @@ OUTPUTS = ("safe_policy.csv", "report.html", *PLOTS)
 DIGESTS = ".swfjax-report"  # of what was last written, so that a file with edits is told apart
 
 
-@layout_flags.added(first=programme_options.before_jax_loads)
+@layout_flags.added(shared=programme_options.shared)
 def command(
-    log: programme_options.Log,
-    k: programme_options.K,
-    roster: programme_options.Roster = None,
-    welfare: options.Welfare = "wpm",
-    q: options.Q = None,
-    weights: options.Weights = None,
     confidence: Annotated[
         Literal["auto", "joint", "box", "range", "bernstein", "betting"],
         typer.Option(
@@ -39,11 +32,6 @@ def command(
             "bernstein, and range (the paper's).",
         ),
     ] = "auto",
-    support: options.Range = (0.0, 1.0),
-    delta: options.Delta = 0.1,
-    baseline: programme_options.Baseline = None,
-    since: programme_options.Since = None,
-    floor: programme_options.Floor = None,
     target: Annotated[
         float | None, typer.Option(metavar="WELFARE", help="A welfare to test the bounds against.")
     ] = None,
@@ -60,6 +48,7 @@ def command(
         typer.Option(metavar="DIR", help="Also write report.html, plots and the safe policy here."),
     ] = None,
     *,
+    shared: dict[str, Any],
     layout: "Layout",
 ) -> None:
     """Report what a log of outcomes proves about welfare.
@@ -68,33 +57,16 @@ def command(
     how an even rota and what was done compare, who waited longest, and how welfare and the
     allocation shift with q, which is -2 unless given.
     """
-    policies = policy or []
-    if out:
-        programme_options.protect([log, roster, weights, *policies], [out / f for f in OUTPUTS])
-    with programme_options.held_warnings() as messages, progress_line() as say:
-        say("Reading the log and working out what it shows")
-        from swfjax import tables
+    from swfjax import tables
 
+    policies, inputs = policy or [], [shared["log"], shared["roster"], shared["weights"]]
+    if out:
+        programme_options.protect(inputs + policies, [out / name for name in OUTPUTS])
+    with programme_options.working("Reading the log and working out what it shows") as messages:
         found = tables.report(
-            log,
-            k,
-            roster=roster,
-            welfare=welfare,
-            q=q,
-            weights=weights,
-            confidence=confidence,
-            support=support or (0.0, 1.0),
-            delta=delta,
-            baseline=baseline,
-            since=since,
-            target=target,
-            policies=policies,
-            floor=floor,
-            layout=layout,
+            **shared, confidence=confidence, target=target, policies=policies, layout=layout
         )
         found = dataclasses.replace(found, withheld=tuple(map(as_flags, found.withheld)))
-        if out:
-            say("Drawing the page and the plots")
         saved = _save(found, out) if out else ""
     if as_json:
         typer.echo(json.dumps({**found.to_dict(), "warnings": messages}, indent=2, allow_nan=False))

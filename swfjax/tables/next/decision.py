@@ -1,6 +1,8 @@
 """Whom to serve in the next round."""
 
+import dataclasses
 import secrets
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +14,8 @@ from swfjax import catalogue
 from swfjax.learners import Learner
 from swfjax.tables.assumptions import find_drift, find_violations
 from swfjax.tables.budget import Budget
-from swfjax.tables.next.adviser import Adviser
 from swfjax.tables.next.even_service import serve_evenly
+from swfjax.tables.next.fitted_learner import FittedLearner, Policies
 from swfjax.tables.programme import Programme, float64_on_cpu
 from swfjax.tables.reading.layout import Layout
 from swfjax.tables.reading.messages import some, warn
@@ -46,6 +48,7 @@ def next_round(
     weights: Source | ByName | None = None,
     floor: float | None = None,
     learner: str | Learner | None = None,
+    features: Sequence[str] = (),
     serving: str = "even",
     support: tuple[float, float] = (0.0, 1.0),
     delta: float = 0.1,
@@ -70,6 +73,8 @@ def next_round(
             more. Even service serves each once in every 1/floor rounds, rounded up.
         learner: a name that `swfjax next --help` lists, or any `learners.Learner`. If not given,
             "ucb-betting", or "tracking" once the log shows that outcomes change.
+        features: columns of the roster that may predict outcomes, for "bayes" or "guarded", which
+            is then the default. A newcomer's share then follows from theirs.
         serving: "even" serves those whom the log shows to be furthest behind their share, which
             avoids long waits. "lottery" draws afresh in every round.
         support: the least and greatest possible utility, the least at 0 or above.
@@ -103,11 +108,13 @@ def next_round(
             since=since,
             layout=layout or Layout(),
             floor=floor,
+            features=features,
         )
         budget = Budget.among(programme.available, programme.k, programme.limits)
         if budget.k < programme.k - 1e-6:
             warn(f"those who are available can take only {budget.k:.4g} of the {k:,} places.")
-        if new := programme.names((budget.cap > 0) & (programme.service.counts == 0)):
+        new = programme.names((budget.cap > 0) & (programme.service.counts == 0))
+        if new and programme.features is None:
             warn(f"never served, so first in line: {some(new)}.")
         if serving == "even" and not programme.is_in_order:
             warn("with no rounds, and rows out of order, waits are unknown: this is a lottery.")
@@ -116,10 +123,9 @@ def next_round(
         # With the length of the log in the key, a reused seed draws afresh in the next round.
         fresh = int(np.random.default_rng([seed, len(programme.log.rows)]).integers(2**63))
         draw = serve_evenly if serving == "even" else _draw_lots
-        policy, served = draw(fresh, programme, _adviser(programme, learner), budget)
+        policy, served = draw(fresh, programme, _learn(programme, learner), budget)
         programme.refuse_leavers(policy)
-    is_favoured = (policy > min(1.5 * k / programme.n, 0.99)) & ((q or 0) <= 0)
-    if zero := programme.names(is_favoured & (programme.observed_means()[: programme.n] == 0)):
+    if (q or 0) <= 0 and (zero := programme.favoured_zeros(policy)):
         warn(
             f"every outcome so far is 0 for {some(zero)}, and this welfare favours them. Check "
             "those rows, and whether the resource can help them."
@@ -128,23 +134,38 @@ def next_round(
     return Decision(pd.DataFrame(table), int(seed))
 
 
-def _adviser(programme: Programme, learner: str | Learner | None) -> Adviser:
-    """With the user's learner, or else one that the log's faults cannot mislead."""
-    adviser = Adviser(programme, "ucb-betting" if learner is None else learner)
-    box = adviser.box(programme.service.length)
-    if violations := find_violations(programme, find_drift(programme), box):
-        findings = "; ".join(violation.finding for violation in violations)
-        suited = "bayes" if programme.is_sorted else "tracking"  # the first is blind to order
-        if learner is None:
-            warn(f'{findings}. So this round uses `learner="{suited}"`.')
-            return Adviser(programme, suited)
-        offer = "" if learner == suited else f' `learner="{suited}"` allows for that.'
-        warn(f"{findings}.{offer}")
-    return adviser
+def _learn(programme: Programme, learner: str | Learner | None) -> Policies:
+    """The policies of a learner, kept from being misled by the log's faults."""
+    default = "ucb-betting" if programme.features is None else "guarded"
+    chosen = default if learner is None else learner
+    fitted, drift = FittedLearner(programme, chosen), find_drift(programme)
+    violations = find_violations(programme, drift, fitted.box(programme.service.length))
+    if not violations:
+        return fitted.policy
+    findings = "; ".join(violation.finding for violation in violations)
+    suited = "bayes" if programme.is_sorted else "tracking"  # the first is blind to order
+    if learner is None and (programme.is_sorted or programme.features is None):
+        warn(f'{findings}. So this round uses `learner="{suited}"`.')
+        return FittedLearner(programme, suited).policy
+    if not drift or not isinstance(chosen, str) or fitted.forgets:
+        warn(f"{findings}." + f' `learner="{suited}"` allows for that.' * (learner != suited))
+        return fitted.policy
+
+    warn(f"{findings}. So the learner uses only the outcomes since then.")
+    start = programme.observations.rounds[drift.outcomes]
+    recent = dataclasses.replace(programme, log=programme.log.take(programme.row_rounds >= start))
+    afresh = FittedLearner(recent, chosen)
+
+    def policy(round_: int, budget: Budget) -> np.ndarray:
+        if round_ <= start:
+            return fitted.policy(round_, budget)
+        return afresh.policy(round_ - start, budget)
+
+    return policy
 
 
 def _draw_lots(
-    seed: int, programme: Programme, adviser: Adviser, budget: Budget
+    seed: int, programme: Programme, policies: Policies, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each individual's exact chance, and who is served, (n,) each.
 
@@ -152,9 +173,10 @@ def _draw_lots(
     and the learner shares out the rest.
     """
     service, policy = programme.service, budget.floor
-    first = (programme.counts[: programme.n] == 0) & ~service.silent(service.length)
+    first = (programme.counts[: programme.n] == 0) & ~service.unresponsive(service.length)
+    first &= programme.features is None  # or else the learner can tell what they are worth
     for group in (first & (service.counts == 0), first & (service.counts > 0)):
         policy = budget.filled(policy, group)
-    policy = np.where(first, policy, adviser.policy(service.length, budget.less(policy, first)))
+    policy = np.where(first, policy, policies(service.length, budget.less(policy, first)))
     served = sj.dependent_round(jax.random.key(seed), programme.padded(policy))
     return policy, programme.trimmed(served)

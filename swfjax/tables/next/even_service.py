@@ -7,7 +7,7 @@ import pandas as pd
 
 from swfjax.tables.attendance import Service, number_rounds
 from swfjax.tables.budget import Budget
-from swfjax.tables.next.adviser import Adviser
+from swfjax.tables.next.fitted_learner import Policies
 from swfjax.tables.programme import ROUNDING, Programme
 from swfjax.tables.reading.messages import some, warn
 
@@ -19,17 +19,19 @@ FARTHEST = 400  # rounds ahead, beyond which a serving today changes little
 
 
 def serve_evenly(
-    seed: int, programme: Programme, adviser: Adviser, budget: Budget
+    seed: int, programme: Programme, policies: Policies, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
     """The policy and who is served, (n,) each."""
     service, n = programme.service, programme.n
-    credit, since_served = _recall_credit(programme, adviser)
-    policy = adviser.policy(service.length, budget)
+    credit, since_served = _recall_credit(programme, policies)
+    policy = policies(service.length, budget)
     full_roster = Budget.among(np.ones(n, dtype=bool), programme.k, programme.limits)
     gaps = promised_gaps(full_roster.floor, programme.k)
     rounds_left = gaps - _rounds_waited(programme)
     over_cap = _servings_over_cap(programme, full_roster.cap)
     is_late, is_new = rounds_left < 1, service.counts == 0
+    if programme.features is not None:  # the learner can then tell who is not worth a try
+        is_new &= policy > 0
 
     eligible, to_serve = (budget.cap > 0) & (over_cap <= 1), programme.k
     too_few_gain = round(policy.sum()) < min(programme.k, eligible.sum())
@@ -86,7 +88,7 @@ def _servings_over_cap(programme: Programme, cap: np.ndarray) -> np.ndarray:
     return over
 
 
-def _recall_credit(programme: Programme, adviser: Adviser) -> tuple[np.ndarray, np.ndarray]:
+def _recall_credit(programme: Programme, policies: Policies) -> tuple[np.ndarray, np.ndarray]:
     """Each one's past shares less their servings, and their shares since the last, (n,) each.
 
     A round's places are the servings that the log shows, so k may change, and its shares go to all
@@ -106,7 +108,7 @@ def _recall_credit(programme: Programme, adviser: Adviser) -> tuple[np.ndarray, 
         shares = _logged_shares(programme, start, among) if end == start + 1 else None
         if shares is None:
             budget = Budget.among(among, len(served) / (end - start), programme.limits)
-            shares = adviser.policy(start, budget)
+            shares = policies(start, budget)
         if shares.any():
             shares = shares * len(served) / shares.sum()
             servings = np.bincount(served, minlength=programme.n)

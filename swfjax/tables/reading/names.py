@@ -40,7 +40,7 @@ def refuse_lookalikes(names: Iterable[str], layout: Layout) -> None:
     groups = defaultdict(list)
     distinct = {} if layout.exact_names else dict.fromkeys(names)
     for name in distinct:
-        groups[_skeleton(name) or name].append(name)
+        groups[_normalised(name) or name].append(name)
         # A log whose code page was guessed wrongly no longer matches its roster.
         for page in () if name.isascii() else ("cp1250", "cp1254", "cp1257"):
             twin = name.encode(page, "namereplace").decode("cp1252", "replace")
@@ -59,10 +59,10 @@ def refuse_lookalikes(names: Iterable[str], layout: Layout) -> None:
         )
 
 
-def _skeleton(name: str) -> str:
+def _normalised(name: str) -> str:
     """What is left of a name without all that varies between people who type it.
 
-    >>> [_skeleton(name) for name in ("O’Neil", "ＪＯＳÉ.", "0101.0", "Room 1-11", "Room 11-1")]
+    >>> [_normalised(name) for name in ("O’Neil", "ＪＯＳÉ.", "0101.0", "Room 1-11", "Room 11-1")]
     ['oneil', 'jose', '101', 'room1 11', 'room11 1']
     """
     text = _ACCENTS.sub("", unicodedata.normalize("NFKD", name.casefold()).casefold())

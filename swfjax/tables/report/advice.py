@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from swfjax.oracles.problem import Limits
 from swfjax.tables.budget import Budget
 from swfjax.tables.programme import ROUNDING, Programme
 from swfjax.tables.reading.messages import some, warn
@@ -24,12 +25,15 @@ from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
 AS_GOOD = 0.97  # the share of the best gain above which a change is not worth the trouble
 SURE = 0.9  # the share of plausible means for which a change must be for the better
+FAR_MORE = 2.5  # times as often as has been tried, beyond which a serving may be worth less
 _NEARLY_EVEN = 0.15  # how far from their even share someone on a rota may have been
 _FIRST_TURNS = 2  # servings for each individual, by which all should have had one
 _EXACT = 1e-6
+_RELIED_ON = 0.1  # the share of a policy's welfare that must come of untried servings
+_WHOLE_PER_CENTS = 0.005  # the rounding in a policy's file
 
 
-class Choices(NamedTuple):
+class Candidates(NamedTuple):
     """The policies that a report weighs of its own accord, each with its bounds."""
 
     advised: WelfareBounds
@@ -41,7 +45,7 @@ class Choices(NamedTuple):
     def of(cls, problem: WelfareProblem, means: np.ndarray, verdicts: Verdicts) -> Self:
         programme = problem.programme
         return cls(
-            verdicts.bounds_on(problem.best_policy(means)),
+            verdicts.bounds_on(advised_policy(problem, means)),
             verdicts.bounds_on(even_rota(problem)),
             None if _is_early(programme) else verdicts.bounds_on(what_was_done(programme)),
             verdicts.bounds_on(np.zeros(programme.n)) if programme.has_baseline else None,
@@ -61,7 +65,7 @@ def find_gain(
     problem: WelfareProblem,
     verdicts: Verdicts,
     estimates: Estimates,
-    choices: Choices,
+    choices: Candidates,
     given: list[np.ndarray],
 ) -> Gain | None:
     """What the best policy adds to having no programme, if the log has a baseline."""
@@ -72,7 +76,7 @@ def find_gain(
     mixtures = [0.5] if verdicts.cases[0].is_slow else [0, 0.5, 1]
     tried = [part * advised + (1 - part) * rota for part in mixtures]
     lowers, uppers = zip(*(problem.gain_bounds(tried, c.now) for c in verdicts.cases), strict=True)
-    lower, upper, estimate, likely = min(lowers), max(uppers), problem.gain(advised, means), None
+    lower, upper, estimate, likely = min(lowers), max(uppers), problem.best_gain(means), None
     if estimates.knows_effects:
         likely = LikelyRange(*estimates.likely_range(problem.best_gain, lower, upper))
     least = max(lower, likely.lower) if likely else lower
@@ -128,12 +132,12 @@ def answer(
     problem: WelfareProblem,
     estimates: Estimates,
     verdicts: Verdicts,
-    choices: Choices,
+    choices: Candidates,
     gain: Gain | None,
     rounds_to_decide: int | None,
 ) -> Answers:
     programme, means, advised = problem.programme, estimates.means, choices.advised
-    best, answers = problem.welfare(advised.policy, means), attendance(programme)
+    best, answers = problem.optimum(means), attendance(programme)
 
     def alternative(bounds: WelfareBounds) -> Alternative:
         estimate = problem.welfare(bounds.policy, means)
@@ -164,10 +168,10 @@ def advise(problem: WelfareProblem, estimates: Estimates, *, shows_gain: bool = 
     is_rota = (abs(done - rota) <= np.maximum(_NEARLY_EVEN * rota, one_serving)).all()
     must_change = not is_rota and beyond_limits(programme, done, one_serving).any()
     present = rota if is_rota or must_change else done
-    advised = problem.best_policy(estimates.means)
+    advised = advised_policy(problem, estimates.means)
 
     def beats(first: np.ndarray, second: np.ndarray) -> bool:
-        margin, draws = ROUNDING * programme.support[1], estimates.sceptical_means
+        margin, draws = ROUNDING * programme.support[1], estimates.nonparametric_means
         wins = [problem.welfare(first, m) > problem.welfare(second, m) + margin for m in draws]
         return bool(np.mean(wins) >= SURE)
 
@@ -183,6 +187,24 @@ def advise(problem: WelfareProblem, estimates: Estimates, *, shows_gain: bool = 
     if even < AS_GOOD * best and beats(advised, rota) and beats(advised, present):
         return "use the advised policy"
     return "use a rota" if must_change or beats(rota, present) else "cannot tell yet"
+
+
+def advised_policy(problem: WelfareProblem, means: np.ndarray) -> np.ndarray:
+    """The best for these means, of those that serve nobody far more often than has been tried.
+
+    A serving may be worth less soon after the last, which the log could not have shown.
+    """
+    best, most = problem.best_policy(means), FAR_MORE * _tried(problem)
+    if (best <= most).all():
+        return best
+    _, floor, cap = Budget.among(problem.present, problem.k, problem.limits)
+    limits = Limits(floor, np.minimum(most, cap))  # type: ignore[arg-type]
+    return dataclasses.replace(problem, limits=limits).best_policy(means)
+
+
+def _tried(problem: WelfareProblem) -> np.ndarray:
+    """The log shows what a rota's share is like, even of someone who had less."""
+    return np.maximum(what_was_done(problem.programme), even_rota(problem))
 
 
 def _is_early(programme: Programme) -> bool:
@@ -234,66 +256,42 @@ def _loss(part: float, whole: float) -> float:
     return max(1 - _share(part, whole), 0.0)
 
 
-# Policies that go where the log has not been, or where the limits forbid.
-
-FAR_MORE = 2.5  # times as often
-_FAVOURED = 1.5  # times an even share
-_RELIED_ON = 0.1  # the share of a policy's welfare that must come of the extra servings
-_WHOLE_PER_CENTS = 0.005  # the rounding in a policy's file
-
-
-class Plan(NamedTuple):
+class NamedPolicy(NamedTuple):
     """A policy, and what a sentence calls it."""
 
     name: str
     policy: np.ndarray
 
 
-def warn_of_policies(
-    problem: WelfareProblem, means: np.ndarray, own: list[Plan], given: list[Plan]
-) -> list[str]:
-    """Warn of the report's `own` policies, and of those that were `given`."""
-    programme, cautions = problem.programme, _beyond_the_log(problem, means, own, given)
-    for name, policy in own:
-        is_favoured = policy > _FAVOURED * programme.k / programme.n
-        if whose := programme.names(is_favoured & (programme.observed_means()[: programme.n] == 0)):
-            cautions.append(
-                f"every outcome so far is 0 for {some(whose)}, and {name} favours them. Check "
-                "those rows, and whether the resource can help them."
+def cautions(
+    problem: WelfareProblem,
+    means: np.ndarray,
+    best: WelfareBounds,
+    answers: Answers,
+    given: list[NamedPolicy],
+) -> tuple[str, ...]:
+    """Warn of policies that go where the log has not been, or where the limits forbid."""
+    programme, tried, found = problem.programme, _tried(problem), []
+    safe = best.policy * (best.lower > 0)
+    # Luck alone can make the safe policy lean on someone, so much of its welfare must depend on it.
+    within = problem.welfare(np.where(safe > FAR_MORE * tried, tried, safe), means)
+    leans = within < (1 - _RELIED_ON) * problem.welfare(safe, means)
+    for name, policy in [NamedPolicy("the safe policy", safe)] * leans + given:
+        if programme.counts.any() and (whose := programme.names(policy > FAR_MORE * tried)):
+            found.append(
+                f"under {name}, {some(whose, 3)} would be served far more often than in the log. "
+                "Its figures assume that a serving is worth as much however soon it follows the "
+                "last, so change in steps."
+            )
+    for name, policy in [("safe", safe), ("advised", answers.service["advised"].to_numpy())]:
+        if whose := programme.favoured_zeros(policy):
+            found.append(
+                f"every outcome so far is 0 for {some(whose)}, and the {name} policy favours them. "
+                "Check those rows, and whether the resource can help them."
             )
     for name, policy in given:
         if whose := programme.names(beyond_limits(programme, policy, _WHOLE_PER_CENTS)):
-            cautions.append(f"{name} breaks the floor or cap of {some(whose)}.")
-    for caution in cautions:
+            found.append(f"{name} breaks the floor or cap of {some(whose)}.")
+    for caution in found:
         warn(caution)
-    return cautions
-
-
-def _beyond_the_log(
-    problem: WelfareProblem, means: np.ndarray, own: list[Plan], given: list[Plan]
-) -> list[str]:
-    """What to say if a policy serves someone far more often than the log ever did.
-
-    A serving may be worth less soon after the last, which such a log cannot show. Luck alone can
-    make the report's `own` policies lean on someone, so they count only if a good part of their
-    welfare depends on it.
-    """
-    programme = problem.programme
-    # The log shows what an even share is like, even of someone who had less.
-    tried = np.maximum(what_was_done(programme), programme.k / programme.n)
-
-    def relies_on_more(policy: np.ndarray) -> bool:
-        held_back = np.where(policy >= FAR_MORE * tried, tried, policy)
-        return problem.welfare(held_back, means) < (1 - _RELIED_ON) * problem.welfare(policy, means)
-
-    suspects = [plan for plan in own if relies_on_more(plan.policy)]
-    suspects += [plan for plan in given if (plan.policy >= FAR_MORE * tried).any()]
-    if not suspects or not programme.counts.any():
-        return []
-    names, policies = zip(*suspects, strict=True)
-    times = np.max(policies, axis=0) / tried
-    return [
-        f"under {' and '.join(names)}, {some(programme.names(times >= FAR_MORE), 3)} would be "
-        f"served far more often than in the log: up to {times.max():.2g} times. The figures assume "
-        "that a serving is worth as much however soon it follows the last, so change in steps."
-    ]
+    return tuple(found)

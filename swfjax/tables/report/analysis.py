@@ -17,9 +17,9 @@ from swfjax.tables.reading.messages import warn
 from swfjax.tables.reading.rosters import ByName, read_policy
 from swfjax.tables.reading.tables import Source, is_table
 from swfjax.tables.report import advice
-from swfjax.tables.report.advice import Plan
+from swfjax.tables.report.advice import NamedPolicy
 from swfjax.tables.report.estimates import Estimates
-from swfjax.tables.report.evidence import CONFIDENCES, LogEvidence, gather_evidence
+from swfjax.tables.report.evidence import CONFIDENCES, LogEvidence
 from swfjax.tables.report.findings import (
     Answers,
     Evaluation,
@@ -30,7 +30,13 @@ from swfjax.tables.report.findings import (
     Verdict,
 )
 from swfjax.tables.report.text import Sentences, as_page, as_text
-from swfjax.tables.report.verdicts import ConfidenceChoice, Track, Verdicts, forecast_rounds, widest
+from swfjax.tables.report.verdicts import (
+    BoundsOverTime,
+    ConfidenceChoice,
+    Verdicts,
+    forecast_rounds,
+    widest,
+)
 from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
 if TYPE_CHECKING:
@@ -159,7 +165,7 @@ def report(
     All the bounds hold together, at every round, with probability at least 1 − delta, if each
     individual's outcomes are independent draws from one distribution within `support`. Joint
     bounds also need the individuals of one round to be independent of each other. If the log
-    shows drift, correlation or sorting, bounds and advice are `withheld`.
+    shows otherwise, bounds and advice are `withheld`.
 
     Args:
         confidence: "joint" is the region of `confidence.Joint`, and "box" its interval for each
@@ -202,54 +208,55 @@ def report(
             floor=floor,
             layout=layout,
         )
-        plans = [
-            _read_plan(source, number, programme, layout)
-            for number, source in enumerate(policies, 1)
-        ]
+        if since is not None:
+            # The start may be picked from the outcomes, so all later ones share delta between them.
+            whole = programme.whole_log
+            skipped = len(np.unique(whole.rounds[whole.rounds < whole.round(since)]))
+            share = 1 / max(skipped * (skipped + 1), 1)
+            programme = dataclasses.replace(programme, delta=share * programme.delta)
         power = None if welfare == "gini" else float(catalogue.DEFAULT_Q if q is None else q)
-        asked = Settings(
-            programme.log.source, int(k), welfare, power, confidence, programme.support, delta
-        )
-        return _analyse(programme, asked, None if target is None else float(target), plans)
+        source, utilities = programme.log.source, programme.support
+        settings = Settings(source, int(k), welfare, power, confidence, utilities, delta)
+        given = [_read_policy(each, at, programme, layout) for at, each in enumerate(policies, 1)]
+        return _analyse(programme, settings, None if target is None else float(target), given)
 
 
 def _analyse(
-    programme: Programme, settings: Settings, target: float | None, plans: list[Plan]
+    programme: Programme, settings: Settings, target: float | None, given: list[NamedPolicy]
 ) -> Report:
     problem, estimates = WelfareProblem.of(programme), Estimates(programme)
     programme.refuse_leavers(problem.best_policy(estimates.means))
     choice = ConfidenceChoice(problem) if settings.confidence == "auto" else None
     if choice:
         settings = settings._replace(confidence=choice.name)
-    evidence = gather_evidence(programme, settings.confidence)
-    verdicts = Verdicts(problem, evidence, settings.confidence)
-    tracked, now = verdicts.track(problem.optimal_bounds), evidence.count
-    described = _describe(evidence, tracked(now), settings, target, plans)
+    verdicts = Verdicts(problem, settings.confidence)
+    evidence, searched = verdicts.evidence, verdicts.over_time(problem.optimal_bounds)
+    described = _describe(evidence, searched(evidence.count), settings, target, given)
     if described.withheld:
         return described
 
-    choices = advice.Choices.of(problem, estimates.means, verdicts)
-    given = [verdicts.bounds_on(plan.policy) for plan in plans]
-    best = advice.safest(programme, tracked(now), [*filter(None, choices), *given])
+    own = advice.Candidates.of(problem, estimates.means, verdicts)
+    others = [verdicts.bounds_on(policy) for _, policy in given]
+    best = advice.safest(programme, searched(evidence.count), [*filter(None, own), *others])
 
     def optimum(count: int) -> WelfareBounds:
-        return best if count == now else tracked(count)
+        return best if count == evidence.count else searched(count)
 
-    def evaluation(plan: Plan) -> Evaluation:
-        track = verdicts.track_policy(plan.policy)
-        estimate = problem.welfare(plan.policy, estimates.means)
-        return Evaluation(plan.name, *track(now)[:2], estimate, verdicts.verdict(track, target))
+    def evaluation(name: str, policy: np.ndarray) -> Evaluation:
+        bounds, estimate = (
+            verdicts.policy_over_time(policy),
+            problem.welfare(policy, estimates.means),
+        )
+        lower, upper, *_ = bounds(evidence.count)
+        return Evaluation(name, lower, upper, estimate, verdicts.verdict(bounds, target))
 
     verdict, likely, forecast = verdicts.verdict(optimum, target), None, None
     if programme.counts.any():
         likely = LikelyRange(*estimates.likely_range(problem.optimum, best.lower, best.upper))
     if likely and verdict and verdict.status == "undecided":
         forecast = forecast_rounds(problem, evidence, choice, verdict.target, likely, best)
-    gain = advice.find_gain(problem, verdicts, estimates, choices, [plan.policy for plan in plans])
-    answers = advice.answer(problem, estimates, verdicts, choices, gain, forecast)
-    own = [Plan("the safe policy", best.policy)] if best.lower > 0 else []
-    if answers.service["advised"].notna().all():
-        own.append(Plan("the advised policy", choices.advised.policy))
+    gain = advice.find_gain(problem, verdicts, estimates, own, [policy for _, policy in given])
+    answers = advice.answer(problem, estimates, verdicts, own, gain, forecast)
     tradeoff, allocations = _tradeoff(problem, verdicts, estimates.means, settings, best)
     boxes = np.array([case.box(case.count) for case in verdicts.cases])
     return dataclasses.replace(
@@ -257,8 +264,8 @@ def _analyse(
         individuals=_individuals(programme, boxes[:, 0].min(0), boxes[:, 1].max(0), best.policy),
         answers=answers,
         verdict=verdict,
-        policies=tuple(map(evaluation, plans)),
-        comparison=verdicts.compare(*given) if len(plans) == 2 else None,
+        policies=tuple(evaluation(*each) for each in given),
+        comparison=verdicts.compare(*others) if len(given) == 2 else None,
         lower=best.lower,
         upper=best.upper,
         estimate=problem.optimum(estimates.means),
@@ -267,7 +274,7 @@ def _analyse(
         reason=choice.reason if choice else None,
         narrower=verdicts.narrower(best, choice),
         widened_by=_widened_by(problem, evidence, best),
-        cautions=tuple(advice.warn_of_policies(problem, estimates.means, own, plans)),
+        cautions=advice.cautions(problem, estimates.means, best, answers, given),
         tradeoff=tradeoff,
         allocations=allocations,
         history=_history(problem, evidence, optimum),
@@ -279,14 +286,16 @@ def _describe(
     best: WelfareBounds,
     settings: Settings,
     target: float | None,
-    plans: list[Plan],
+    given: list[NamedPolicy],
 ) -> Report:
     """A report with no bound, estimate or advice, and any assumptions that the log breaks."""
     programme, box = evidence.programme, evidence.intersection()
     drift, order_matters = find_drift(programme), settings.confidence not in ("joint", "box")
     violations = find_violations(programme, drift, box, order_matters=order_matters)
-    if best.contradicted and not violations:
-        violations = [Violation("no constant means fit the outcomes", 'give `confidence="box"`')]
+    has_shocks = settings.confidence == "joint" and programme.shocks.seen
+    if not violations and (has_shocks or best.contradicted):
+        finding = "whole rounds rise and fall together" if has_shocks else "no constant means fit"
+        violations = [Violation(f"{finding}, which breaks the region", 'give `confidence="box"`')]
     reasons = tuple(f"{finding}. To go on, {remedy}." for finding, remedy in violations)
     for reason in reasons:
         warn(reason)
@@ -297,8 +306,8 @@ def _describe(
         individuals=_individuals(programme, unknown, unknown, unknown[: programme.n]),
         answers=advice.attendance(programme),
         verdict=verdict,
-        policies=tuple(Evaluation(plan.name, np.nan, np.nan, np.nan, verdict) for plan in plans),
-        comparison="undecided" if len(plans) == 2 else None,
+        policies=tuple(Evaluation(name, np.nan, np.nan, np.nan, verdict) for name, _ in given),
+        comparison="undecided" if len(given) == 2 else None,
         since=programme.since,
         worst_value=programme.worst_value,
         missing=int(missing_rows(programme).sum()),
@@ -322,7 +331,9 @@ def _widened_by(
     return tuple(programme.names(has_few)) if is_halved else ()
 
 
-def _read_plan(source: Source | ByName, number: int, programme: Programme, layout: Layout) -> Plan:
+def _read_policy(
+    source: Source | ByName, number: int, programme: Programme, layout: Layout
+) -> NamedPolicy:
     name = str(source) if isinstance(source, str | os.PathLike) else f"policy {number}"
     policy, k = read_policy(source, programme.log.names, layout), programme.k
     may_leave_places = not policy.any() or (programme.has_baseline and policy.sum() <= k)
@@ -332,7 +343,7 @@ def _read_plan(source: Source | ByName, number: int, programme: Programme, layou
             f"{name}: the probabilities sum to {policy.sum():g}, and `k` is {k}. A policy serves "
             "k individuals, so the two must agree"
         )
-    return Plan(name, policy * k / max(policy.sum(), k))  # or rounding could meet a target
+    return NamedPolicy(name, policy * k / max(policy.sum(), k))  # or rounding could meet a target
 
 
 def _individuals(
@@ -348,7 +359,9 @@ def _individuals(
     return table
 
 
-def _history(problem: WelfareProblem, evidence: LogEvidence, optimum: Track) -> pd.DataFrame:
+def _history(
+    problem: WelfareProblem, evidence: LogEvidence, optimum: BoundsOverTime
+) -> pd.DataFrame:
     """The bounds on the best welfare, and its estimate, at each look."""
     programme, counts = problem.programme, np.array(evidence.looks, int)
     rows = [

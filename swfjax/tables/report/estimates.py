@@ -19,7 +19,7 @@ _POOLED = 20  # the outcomes at which someone's own variance counts as much as e
 _LEVELS = 32  # of the grid on which means of any distribution lie
 
 
-class Future(NamedTuple):
+class FutureOutcomes(NamedTuple):
     """Outcomes to come, for each of `size` means: how many, and what they will be like."""
 
     counts: np.ndarray
@@ -97,7 +97,7 @@ class Estimates:
         return self._with_effects(self._normal_draws())
 
     @functools.cached_property
-    def sceptical_means(self) -> np.ndarray:
+    def nonparametric_means(self) -> np.ndarray:
         """(draws, size) from the posterior, however the true means scatter.
 
         Normal scatter always puts someone far below the rest, and so flatters any policy that
@@ -125,7 +125,7 @@ class Estimates:
             chain.append((running < rng.random((len(seen), 1)) * running[:, -1:]).sum(1))
         return self._with_effects(low + (high - low) * levels[chain[_DRAWS + 1 :: 3]])
 
-    def future(self, growth: float) -> Future:
+    def future(self, growth: float) -> FutureOutcomes:
         """`growth` times as many outcomes again, around the estimated means."""
         (low, high), variances = self._programme.support, self._variances
         counts = np.round(growth * self._counts).astype(int)
@@ -133,7 +133,7 @@ class Estimates:
         draws = np.maximum(counts, 1)
         reach = special.ndtri((draws - 0.375) / (draws + 0.25)) * np.sqrt(variances)
         least, most = np.maximum(self.means - reach, low), np.minimum(self.means + reach, high)
-        return Future(counts, self.means, variances, least, most)
+        return FutureOutcomes(counts, self.means, variances, least, most)
 
     def _shrink_effects(self) -> None:
         """Estimate each effect, and then each baseline from all outcomes, less that effect."""

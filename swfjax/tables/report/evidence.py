@@ -10,8 +10,8 @@ from swfjax.confidence import Joint
 from swfjax.confidence.joint_box import Summaries
 from swfjax.tables.programme import Programme
 from swfjax.tables.replay import Box, PastBounds
-from swfjax.tables.report.estimates import Future
-from swfjax.tables.welfare_problem import Knowledge
+from swfjax.tables.report.estimates import FutureOutcomes
+from swfjax.tables.welfare_problem import ConfidenceSet
 
 CONFIDENCES = ("auto", "joint", "box", "range", "bernstein", "betting")
 MOST_LOOKS = 100
@@ -49,19 +49,19 @@ class LogEvidence:
         lowers, uppers = zip(*map(self.box, [0, *self.looks]), strict=True)
         return Box(np.max(lowers, axis=0), np.min(uppers, axis=0))
 
-    def after(self, count: int) -> Knowledge:
+    def after(self, count: int) -> ConfidenceSet:
         return self.box(count)
 
     @property
-    def can_foresee(self) -> bool:
+    def can_forecast(self) -> bool:
         return bool(self.count and self.programme.counts.all())
 
-    def foreseen(self, future: Future) -> Knowledge:
+    def forecast(self, future: FutureOutcomes) -> ConfidenceSet:
         """Roughly what will be known once these outcomes are in too."""
         raise NotImplementedError
 
     @functools.cached_property
-    def now(self) -> Knowledge:
+    def now(self) -> ConfidenceSet:
         return self.after(self.count)
 
     def first(self, holds: Callable[[int], bool]) -> int:
@@ -90,13 +90,13 @@ class _Separate(LogEvidence):
         return self._past.after(count)
 
     @property
-    def can_foresee(self) -> bool:
+    def can_forecast(self) -> bool:
         """Not while intervals narrow faster than they will later, or are cut off by the range."""
         now, (low, high) = self.box(self.count), self.programme.support
         is_cut_off = np.mean((now.lower <= low) | (now.upper >= high)) > 0.1
         return bool(self.programme.counts.min() >= SETTLED_FROM and not is_cut_off)
 
-    def foreseen(self, future: Future) -> Box:
+    def forecast(self, future: FutureOutcomes) -> Box:
         """Each end's distance from the mean falls as the square root of the outcomes."""
         now, observed = self.box(self.count), self.programme.observed_means()
         past = self.programme.counts / (self.programme.counts + future.counts)
@@ -123,17 +123,17 @@ class _Joint(LogEvidence):
     def box(self, count: int) -> Box:
         return self._box(self._state(count))
 
-    def after(self, count: int) -> Knowledge:
-        return self._knowledge(self._state(count))
+    def after(self, count: int) -> ConfidenceSet:
+        return self._confidence_set(self._state(count))
 
-    def foreseen(self, future: Future) -> Knowledge:
+    def forecast(self, future: FutureOutcomes) -> ConfidenceSet:
         (low, high), padded = self.programme.support, self.programme.padded
         utilities = np.array([future.means, future.least, future.most])
         means, least, most = (utilities - low) / (high - low)
         squares = means**2 + future.variances / (high - low) ** 2
         sums = (padded(future.counts * values) for values in (means, squares))
         now = self._states[self.count]
-        return self._knowledge(
+        return self._confidence_set(
             now.add(padded(future.counts), *sums, padded(least, 1), padded(most))
         )
 
@@ -152,7 +152,7 @@ class _Joint(LogEvidence):
             *map(self.programme.trimmed, self._joint._box(state, float(self.programme.size)))
         )
 
-    def _knowledge(self, state: Summaries) -> Knowledge:
+    def _confidence_set(self, state: Summaries) -> ConfidenceSet:
         if not self._has_region:
             return self._box(state)
         return self._joint._region(state, *self._joint._box(state, float(self.programme.size)))

@@ -52,12 +52,12 @@ class Evaluation(NamedTuple):
 
 
 class Alternative(NamedTuple):
-    """A policy, set against the advised one, which is the best for the estimated means.
+    """A policy, set against the advised one.
 
     Attributes:
         lower, upper: bounds on its welfare.
         estimate: its welfare at the estimated means.
-        share: that estimate over the advised policy's.
+        share: that estimate over the best welfare at those means.
         comparison: which is proved better: "first" (the advised), "second" or "undecided".
     """
 
@@ -129,7 +129,7 @@ class Answers:
         rota: serving everyone equally often, or as equally as floors and caps allow.
         done: serving each individual as often as the log shows, scaled to k a round. None
             in the first rounds, while some have yet to have their turn.
-        fairness_cost: the estimated share of the highest average outcome that the advised
+        fairness_cost: the estimated share of the highest average outcome that the best
             policy gives up.
         limits_cost: the estimated share of the best welfare that floors and caps give up, or
             None if there are none.

@@ -14,13 +14,13 @@ import numpy as np
 from swfjax.tables.assumptions import missing_rows, with_missing_as
 from swfjax.tables.reading import round_labels
 from swfjax.tables.reading.messages import counted
-from swfjax.tables.report.estimates import Estimates, Future
+from swfjax.tables.report.estimates import Estimates, FutureOutcomes
 from swfjax.tables.report.evidence import LogEvidence, gather_evidence
 from swfjax.tables.report.findings import ConditionalBounds, Verdict
-from swfjax.tables.welfare_problem import Knowledge, WelfareBounds, WelfareProblem
+from swfjax.tables.welfare_problem import ConfidenceSet, WelfareBounds, WelfareProblem
 
-Question = Callable[[Knowledge], WelfareBounds]
-Track = Callable[[int], WelfareBounds]  # a question's answer after any number of outcomes
+Question = Callable[[ConfidenceSet], WelfareBounds]
+BoundsOverTime = Callable[[int], WelfareBounds]  # a question's answer after any number of outcomes
 
 _NOBODY_LEFT = "nobody left because of their results"
 _NO_SHOCK = "no shock hits the individuals of a round together"
@@ -67,15 +67,15 @@ class ConfidenceChoice:
                 f"than about 1 round in {shocks.rounds // 2:,} could be missed"
             )
 
-    def foreseen(self, future: Future, growth: float) -> WelfareBounds:
+    def forecast(self, future: FutureOutcomes, growth: float) -> WelfareBounds:
         """The bounds that it will take after `growth` times as many outcomes again."""
         problem, programme = self._problem, self._problem.programme
         if self.region and not programme.has_leavers:
-            region = problem.optimal_bounds(self._joint.foreseen(future))
+            region = problem.optimal_bounds(self._joint.forecast(future))
             if self._is_long_enough(region, growth):
                 return region
         return problem.optimal_bounds(
-            gather_evidence(programme, "box", past=False).foreseen(future)
+            gather_evidence(programme, "box", past=False).forecast(future)
         )
 
     def _is_long_enough(self, region: WelfareBounds, growth: float) -> bool:
@@ -103,23 +103,24 @@ class Verdicts:
         cases: the evidence and, if any are missing, the same with those the worst and the best.
     """
 
-    def __init__(self, problem: WelfareProblem, evidence: LogEvidence, confidence: str) -> None:
+    def __init__(self, problem: WelfareProblem, confidence: str) -> None:
         programme = problem.programme
-        self._problem, self._evidence, self.cases = problem, evidence, [evidence]
+        self._problem, self.evidence = problem, gather_evidence(programme, confidence)
+        self.cases = [self.evidence]
         if missing_rows(programme).any():
             extremes = (with_missing_as(programme, utility) for utility in programme.support)
             self.cases += [gather_evidence(extreme, confidence) for extreme in extremes]
 
-    def track(self, question: Question) -> Track:
+    def over_time(self, question: Question) -> BoundsOverTime:
         rounds = self._problem.programme.observations.rounds
 
         @functools.cache
         def bounds(count: int) -> WelfareBounds:
-            if count == self._evidence.count:
+            if count == self.evidence.count:
                 return widest([question(case.now) for case in self.cases])
             if count == 0:
-                return question(self._evidence.box(0))
-            found = [question(self._evidence.after(count))]
+                return question(self.evidence.box(0))
+            found = [question(self.evidence.after(count))]
             for case in self.cases[1:]:
                 filled = case.programme.observations.rounds
                 found.append(question(case.after(filled.searchsorted(rounds[count - 1], "right"))))
@@ -127,22 +128,22 @@ class Verdicts:
 
         return bounds
 
-    def track_policy(self, policy: np.ndarray) -> Track:
-        return self.track(functools.partial(self._problem.policy_bounds, policy))
+    def policy_over_time(self, policy: np.ndarray) -> BoundsOverTime:
+        return self.over_time(functools.partial(self._problem.policy_bounds, policy))
 
     def bounds_on(self, policy: np.ndarray) -> WelfareBounds:
-        return self.track_policy(policy)(self._evidence.count)
+        return self.policy_over_time(policy)(self.evidence.count)
 
-    def verdict(self, track: Track, target: float | None) -> Verdict | None:
-        """How the welfare that is tracked stands to a target, and since when."""
+    def verdict(self, bounds: BoundsOverTime, target: float | None) -> Verdict | None:
+        """How the welfare that is bounded stands to a target, and since when."""
         if target is None:
             return None
-        side = track(self._evidence.count).side_of(target)
+        side = bounds(self.evidence.count).side_of(target)
         if side == 0:
             return Verdict(target, _STATUSES[side])
-        if track(0).side_of(target) == side:
+        if bounds(0).side_of(target) == side:
             return Verdict(target, _STATUSES[side], 0)
-        count = self._evidence.first(lambda count: track(count).side_of(target) == side)
+        count = self.evidence.first(lambda count: bounds(count).side_of(target) == side)
         labels = self._problem.programme.observations.labels
         label = None if labels is None else round_labels.label(labels[count - 1])
         return Verdict(target, _STATUSES[side], count, label)
@@ -155,15 +156,15 @@ class Verdicts:
         Their bounds must part if outcomes are missing, or if an `optional` question is slow.
         """
         parted = (first.lower > second.upper) - (second.lower > first.upper)
-        if parted or len(self.cases) > 1 or (optional and self._evidence.is_slow):
+        if parted or len(self.cases) > 1 or (optional and self.evidence.is_slow):
             return _WINNERS[parted]
-        return _WINNERS[self._problem.compare(first.policy, second.policy, self._evidence.now)]
+        return _WINNERS[self._problem.compare(first.policy, second.policy, self.evidence.now)]
 
     def narrower(
         self, best: WelfareBounds, choice: ConfidenceChoice | None
     ) -> ConditionalBounds | None:
         """Narrower bounds than the `best`, where only what the log cannot show stands between."""
-        bounds, conditions = self._problem.optimal_bounds(self._evidence.now), []
+        bounds, conditions = self._problem.optimal_bounds(self.evidence.now), []
         if choice and choice.region:
             bounds, conditions = choice.region, [*choice.conditions]
         if len(self.cases) > 1:
@@ -205,15 +206,15 @@ def forecast_rounds(
     programme, side = problem.programme, 1 if target < likely[0] else -1
     seen = problem.optimal_bounds(evidence.now)
     target += max(seen.lower - best.lower, 0) if side > 0 else seen.upper - best.upper
-    if not evidence.can_foresee or (target >= likely[0] if side > 0 else target <= likely[1]):
+    if not evidence.can_forecast or (target >= likely[0] if side > 0 else target <= likely[1]):
         return None
     estimates = Estimates(programme)
 
     def is_decided(growth: float) -> bool:
         future = estimates.future(growth)
         if choice:
-            return choice.foreseen(future, growth).side_of(target) == side
-        return problem.optimal_bounds(evidence.foreseen(future)).side_of(target) == side
+            return choice.forecast(future, growth).side_of(target) == side
+        return problem.optimal_bounds(evidence.forecast(future)).side_of(target) == side
 
     step = bisect.bisect_left(GROWTHS, True, key=is_decided)
     if step == len(GROWTHS):

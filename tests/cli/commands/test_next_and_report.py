@@ -208,6 +208,16 @@ def test_flags_group_times_turn_costs_round_and_set_a_floor(swfjax):
     assert [row["probability"] for row in rows(out)] == ["0.75", "0.25"]
 
 
+def test_a_feature_is_a_column_of_the_roster(swfjax):
+    write("log.csv", "individual,utility\n" + "".join(f"s{at},0.{at}\n" for at in range(1, 9)))
+    sizes = [*(f"s{at};{at},5;x" for at in range(1, 9)), "small;1;x", "large;9;"]
+    write("roster.csv", "\n".join(["individual;size;kind", *sizes]))
+    line = "next log.csv --k 2 --roster roster.csv --feature size --feature kind"
+    small, large = (float(row["probability"]) for row in rows(swfjax(line).out)[-2:])
+    assert small > large
+    assert "with --feature, --learner must be" in swfjax(f"{line} --learner ucb", status=1).err
+
+
 def test_a_terminal_is_told_what_is_happening_and_then_wiped(swfjax, monkeypatch):
     assert "\r" not in swfjax("next log.csv --k 2").err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)

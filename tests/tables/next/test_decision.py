@@ -86,16 +86,37 @@ def test_a_learner_of_ones_own_copes_with_the_new_and_the_absent(serving):
 
 
 @pytest.mark.slow
-def test_the_default_learner_follows_a_change_and_a_named_one_is_left_alone():
+def test_after_a_change_no_learner_goes_by_the_old_outcomes():
     log = IN_ROUNDS.copy()
     log.loc[(log["round"] >= 40) & (log["individual"] != "a"), "utility"] *= 0.2
     now = MEANS * [1, 0.2, 0.2, 0.2]
     best = (1 / now) / (1 / now).sum()
     with pytest.warns(DataWarning, match='drift.*`learner="tracking"` allows'):
-        stale = chances(log, 1, q=-np.inf, learner="ucb-betting")
+        stale = chances(log, 1, q=-np.inf, learner=sj.learners.Greedy())  # an object is left alone
     with pytest.warns(DataWarning, match='drift.*uses `learner="tracking"`'):
         tracked = chances(log, 1, q=-np.inf, serving="even")
     assert abs(tracked - best).max() < abs(stale - best).max() / 2
+    with pytest.warns(DataWarning, match="round 40.*only the outcomes since then"):
+        named = chances(log, 1, q=-np.inf, learner="greedy", serving="even")
+    recent = log[160:].groupby("individual")["utility"].mean()
+    np.testing.assert_allclose(named, (1 / recent) / (1 / recent).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("serving", ["lottery", "even"])
+def test_with_features_a_newcomers_share_follows_from_theirs(serving):
+    kinds = np.array(["town", "farm"] * 7 + [None])  # the last three are new
+    people = roster(map(str, range(15)), kind=kinds)
+    means = np.where(kinds[:12] == "town", 0.8, 0.2)
+    outcomes = np.random.default_rng(0).beta(20 * means, 20 - 20 * means, (5, 12)).ravel()
+    log = roster([*people["individual"][:12]] * 5, utility=outcomes, round=np.arange(60) // 3)
+    options = {"roster": people, "features": ["Kind"], "serving": serving}
+    # At q = -inf a share goes as 1 / mean, so a farm's is four times a town's.
+    town, farm, unknown = chances(log, 3, q=-np.inf, **options)[12:]
+    assert farm / town == pytest.approx(4, rel=0.3)
+    assert town < unknown < farm < 1
+    table, _ = next_round(log, 7, q=1, learner="bayes", **options)
+    assert table["served"][12:14].tolist() == [True, False]
 
 
 def test_a_log_that_is_out_of_order_misleads_neither_the_learner_nor_the_queue():
@@ -162,7 +183,12 @@ def test_the_policy_is_the_learners_own(name):
             state = update(learner, state, np.ones(4, bool), utilities)
         key = jax.random.fold_in(jax.random.key(0), len(UTILITIES))
         swf = sj.WPM([1, 2, 3, 4], -1)
-        expected = learner.policy(key, state, lambda means: sj.allocate(swf, means, 2))
+
+        def oracle(means):
+            return sj.allocate(swf, means, 2)
+
+        oracle.welfare = lambda means, policy: swf(means * policy)
+        expected = learner.policy(key, state, oracle)
     options = {"q": -1, "learner": name, "delta": 0.05, "support": (0, 2), "seed": 3}
     options["roster"] = roster(NAMES, weight=[1, 2, 3, 4])
     np.testing.assert_allclose(chances(IN_ROUNDS, 2, **options), expected, rtol=1e-10)
@@ -199,7 +225,7 @@ def test_those_with_no_weight_get_what_is_left():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("log", [pd.DataFrame(), LOG[:0], LOG[:1], LOG], ids=len)
+@pytest.mark.parametrize("log", [LOG[:0], LOG[:1], LOG], ids=len)
 def test_exactly_k_are_served_with_the_printed_probabilities(log):
     people, draws = roster(NAMES, weight=[1, 8, 1, 3]), 100
     tables = [
@@ -339,6 +365,9 @@ def test_a_programme_approaches_the_optimal_policy():
         ({"learner": Growing()}, "learner Growing.*shapes of its state"),
         ({"learner": sj.learners.Fixed([1, 1])}, r"learner Fixed.*shape \(4,\)"),
         ({"learner": sj.learners.Fixed([0.25] * 4)}, "learner Fixed.*sum to k = 2, got 1"),
+        ({"features": ["size"]}, "`features` are columns of a `roster`"),
+        ({"features": ["x"], "roster": roster(NAMES, x=1), "learner": "ucb"}, "one of guarded, bayes"),
+        ({"floor": sj.Quotas([0, 0, 1, 1], 1)}, "take no quotas"),
         ({"welfare": "nash"}, "`welfare`"),
         ({"weights": "equal"}, "`weights`"),
         ({"support": (1, 0)}, "`support`"),

@@ -130,12 +130,20 @@ def test_a_round_that_is_still_waiting_lacks_nothing():
 
 def test_untried_policies_are_cautioned_against_everywhere():
     for options, caution in [
-        ({"q": 1}, "the safe policy and the advised policy, .{1,5}3.{1,5} would be served far"),
-        ({"policies": {0: 0.7, 1: 0.1, 2: 0.1, 3: 0.1}}, "under policy 1, .* up to 2.8 times"),
+        ({"q": 1}, "under the safe policy, .{1,5}3.{1,5} would be served far"),
+        ({"policies": {0: 0.7, 1: 0.1, 2: 0.1, 3: 0.1}}, "under policy 1, .{1,5}0.{1,5} would be"),
     ]:
         with pytest.warns(DataWarning, match=caution):
             found = report(rota(), 1, **options)
         assert all(re.search(f"Take care: .*{caution}", shown) for shown in said(found))
+
+
+def test_the_advice_goes_no_further_than_a_step_from_what_was_tried():
+    with pytest.warns(DataWarning, match="under the safe policy"):
+        found = report(rota(), 1, q=1)
+    np.testing.assert_allclose(found.answers.service["advised"], [0, 0, 0.375, 0.625], atol=1e-9)
+    assert found.estimate == pytest.approx(0.8 / 4, rel=0.03)
+    assert found.answers.rota.share == pytest.approx(0.5 / 0.8, rel=0.05)
 
 
 def spoilt(fault):

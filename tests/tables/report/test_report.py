@@ -115,6 +115,7 @@ def test_policies_are_evaluated_and_compared():
     [
         ({"policies": [policy(1, 1, 0, 0)]}, "sum to 2, and `k` is 1"),
         ({"policies": [policy(1, 0, 0, 0)] * 3}, "not 3"),
+        ({"floor": sj.Quotas([0, 0, 1, 1], most=1)}, "take no quotas"),
         ({"target": np.nan}, "`target`"),
         ({"confidence": "stitched"}, "`confidence`"),
     ],
@@ -193,8 +194,12 @@ def test_the_region_is_used_only_where_the_log_supports_it(log, used, reason):
         cs, swf = sj.confidence.Joint(0.1), sj.WPM(np.ones(4), -2)
         state = cs.extend(cs.init(4), WHO[: len(log)], log["utility"].to_numpy())
         region = sj.inference.optimal_bounds(swf, cs, state, 3)
-    insisted = report(log, 3, confidence="joint")
-    np.testing.assert_allclose([insisted.lower, insisted.upper], region[:2], rtol=1e-6)
+    if "shows such shocks" in reason:
+        with pytest.warns(DataWarning, match='rise and fall together.*`confidence="box"`'):
+            assert report(log, 3, confidence="joint").guaranteed is None
+    else:
+        insisted = report(log, 3, confidence="joint")
+        np.testing.assert_allclose([insisted.lower, insisted.upper], region[:2], rtol=1e-6)
     if used == "joint":
         assert (found.lower, found.upper) == (insisted.lower, insisted.upper)
     else:
@@ -206,7 +211,8 @@ def test_the_region_is_used_only_where_the_log_supports_it(log, used, reason):
         np.testing.assert_allclose([found.lower, found.upper], lifted)
 
 
-def test_a_joint_verdict_is_dated_by_the_first_round_that_shows_it():
+def test_a_joint_verdict_is_dated_by_the_first_round_that_shows_it(monkeypatch):
+    monkeypatch.setattr(evidence, "MOST_LOOKS", 100)
     found = report(LOG[WHEN < 90], 1, target=0.09)
     history = found.history
     assert (found.settings.confidence, len(history)) == ("joint", SERVED[:90].any(axis=1).sum())
@@ -268,9 +274,11 @@ def test_drift_is_named_and_since_leaves_the_past_out():
         found = report(log, 1)
     assert found.drift.size == pytest.approx(-0.7 * MEANS.mean(), abs=0.05)
 
-    later = report(log, 1, since=270)
-    assert later.lower == pytest.approx(report(log[log["round"] >= 270], 1).lower)
-    assert "picked after seeing the outcomes" in " ".join(str(later).split())
+    # The start after s rounds gets 1 / (s(s + 1)) of delta, and those add up to 1.
+    later, skipped = report(log, 1, since=270), log["round"][log["round"] < 270].nunique()
+    alone = report(log[log["round"] >= 270], 1, delta=0.1 / (skipped * (skipped + 1)))
+    assert (later.lower, later.upper) == pytest.approx((alone.lower, alone.upper))
+    assert "90% confidence" in str(later)
 
 
 def test_sorting_within_a_round_matters_only_to_bounds_that_depend_on_order():

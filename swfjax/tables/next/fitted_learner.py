@@ -1,6 +1,6 @@
 """The policy that a learner gives after any part of a log, over any part of the roster."""
 
-import dataclasses
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -18,31 +18,38 @@ from swfjax.tables.replay import Box, Replay, block_width
 from swfjax.tables.welfare_problem import WelfareProblem
 from swfjax.welfare import Welfare
 
+Policies = Callable[
+    [int, Budget], np.ndarray
+]  # the shares of a budget, from the log before a round
+
 _TOLERANCE = 1e-4  # rounding error in a learner's own policy
 _UNBOUNDED = np.finfo(float).eps ** -2  # stands in for an infinite upper bound
 
 
-class Adviser:
+class FittedLearner:
     """Asks a learner that has been fed the log, and sees to those of whom it cannot learn."""
 
     def __init__(self, programme: Programme, learner: str | Learner) -> None:
-        self._programme, size = programme, programme.size
-        is_built_in = isinstance(learner, str)
+        self._programme, size, features = programme, programme.size, programme.features
+        name = learner if isinstance(learner, str) else ""
+        if features is not None:
+            takers = [each for each, entry in catalogue.LEARNERS.items() if entry.takes_features]
+            catalogue.require_name("with `features`, `learner`", name or repr(learner), takers)
         if isinstance(learner, str):
-            catalogue.require_name("`learner`", learner, catalogue.LEARNERS)
+            catalogue.require_name("`learner`", name, catalogue.LEARNERS)
             delta, support = programme.delta * block_width(size) / size, programme.support
             learner = catalogue.learner(
-                learner, n=programme.n, k=programme.k, delta=delta, support=support
+                name, n=programme.n, k=programme.k, delta=delta, support=support, features=features
             )
         check.fits("`learner`", learner, Learner, "learners.Thompson(); or else a name")
-        self._learner = learner
-        self._sequence = getattr(learner, "cs", None) if is_built_in else None
+        self._learner, self.forgets = learner, LearnerExtras.get(learner, "forgets")
+        self._sequence = getattr(learner, "cs", None) if name.startswith("ucb") else None
 
         means, utilities, rounds, _ = programme.observations
         outcomes = pd.DataFrame({"time": rounds, "mean": means, "utility": utilities})
-        if forgets := LearnerExtras.get(learner, "forgets"):  # it counts time by its updates
+        if self.forgets:  # it counts time by its updates
             outcomes = outcomes.groupby(["time", "mean"], as_index=False).mean()
-        if together := forgets or not is_built_in:
+        if together := self.forgets or not name:
             empty = {"time": np.setdiff1d(np.arange(programme.service.length), rounds), "mean": 0}
             outcomes = pd.concat([outcomes, pd.DataFrame(empty)]).sort_values("time", kind="stable")
         with check.blaming("learner", learner):
@@ -58,11 +65,11 @@ class Adviser:
         Those whose outcomes have stopped coming get what they would if all means were equal.
         """
         programme, policy = self._programme, np.zeros(self._programme.n)
-        silent = programme.service.silent(round_) & (budget.cap > 0)
-        if silent.any() and budget.k:
+        unresponsive = programme.service.unresponsive(round_) & (budget.cap > 0)
+        if unresponsive.any() and budget.k:
             equal_means = 1.0 * (np.arange(programme.size) < programme.n)
-            policy[silent] = _best_policy(programme, budget, equal_means)[silent]
-            budget = budget.less(policy, silent)
+            policy[unresponsive] = _best_policy(programme, budget, equal_means)[unresponsive]
+            budget = budget.less(policy, unresponsive)
         if budget.k <= 0:
             return policy
 
@@ -75,14 +82,14 @@ class Adviser:
                 key = jax.random.fold_in(jax.random.key(0), round_)
                 learned = np.asarray(self._learner.policy(key, self._replay.state(round_), oracle))
             self._check(learned, budget)
-        takers: np.ndarray | bool = True
+        recipients: np.ndarray | bool = True
         if programme.has_baseline:
             # Optimism about both means can see no gain in anyone. Places that it leaves over go
             # to those who have not been seen to do as well without.
             served, unserved = np.split(programme.observed_means(before=round_), 2)
-            takers = ~(served <= unserved)
+            recipients = ~(served <= unserved)
         # A learner need not ask the oracle, which alone knows the limits and who is left out.
-        return (policy + budget.filled(budget.fitted(learned), takers)).clip(0, 1)
+        return (policy + budget.filled(budget.fitted(learned), recipients)).clip(0, 1)
 
     def _check(self, policy: np.ndarray, budget: Budget) -> None:
         """Refuse what is a policy neither for this round's places nor for the usual k."""
@@ -111,6 +118,9 @@ class _Oracle:
             self._programme.welfare, self._programme.weights, self._programme.q
         )
 
+    def welfare(self, means: Numbers, policy: Numbers) -> float:
+        return _among(self._programme, self._budget).welfare(np.asarray(policy), np.asarray(means))
+
     def __call__(self, estimates: Numbers) -> Vector:
         if check.is_traced(estimates):
             raise ValueError(
@@ -136,5 +146,9 @@ def _best_policy(programme: Programme, budget: Budget, means: np.ndarray) -> np.
         highest = means.max() or 1.0
         if whole.welfare(np.ones(programme.n), np.where(present, means, highest)) == 0:
             means = np.maximum(means, means[means > 0].min(initial=highest))
+    return _among(programme, budget).best_policy(means)
+
+
+def _among(programme: Programme, budget: Budget) -> WelfareProblem:
     limits = programme.limits and Limits(budget.floor, budget.cap)  # type: ignore[arg-type]
-    return dataclasses.replace(whole, k=budget.k, limits=limits, present=present).best_policy(means)
+    return WelfareProblem(programme, programme.padded_swf, budget.k, limits, budget.cap > 0)
