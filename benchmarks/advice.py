@@ -1,21 +1,24 @@
 """A report's advice, estimates and forecasts, against simulated truth.
 
 Run `python -m benchmarks.advice [TABLE] [LOGS]`, where TABLE is `estimates`, `forecasts`,
-`changes`, `gains` or `withheld`; with none it prints all. In the first two, 15 of 60 individuals
-are served a week by rota, and their means are uniform from 0.3 to 0.7. The others draw random
-programmes. The parts of a report are called directly, as whole ones take far longer.
+`changes`, `gains`, `withheld`, `drift` or `shocks`; with none it prints all. In the first two,
+15 of 60 individuals are served a week by rota, and their means are uniform from 0.3 to 0.7. The
+parts of a report are called directly, as whole ones take far longer.
 """
 
 import bisect
 import dataclasses
 import functools
+import itertools
 import sys
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from benchmarks.common import print_header, print_row
 from swfjax.tables import Layout
 from swfjax.tables.assumptions import find_drift, find_violations
 from swfjax.tables.programme import Programme, float64_on_cpu
@@ -23,6 +26,7 @@ from swfjax.tables.report import advice
 from swfjax.tables.report.estimates import Estimates
 from swfjax.tables.report.evidence import gather_evidence
 from swfjax.tables.report.verdicts import ConfidenceChoice, forecast_rounds
+from swfjax.tables.statistical_tests import find_change
 from swfjax.tables.welfare_problem import WelfareBounds, WelfareProblem
 
 N, K = 60, 15
@@ -48,10 +52,14 @@ def draw(rng: np.random.Generator, kind: str, weeks: int) -> tuple[np.ndarray, n
 def _rota(q: float) -> Programme:
     rows = np.arange(LONGEST * K)
     log = pd.DataFrame({"individual": rows % N, "utility": np.nan, "round": rows // K})
-    unset = dict.fromkeys(["roster", "weights", "since"])
-    options = {"welfare": "wpm", "q": q, "support": (0, 1), "delta": 0.1, "baseline": False}
     with warnings.catch_warnings(action="ignore"):  # that it has no outcomes yet
-        return Programme.read(log, K, layout=Layout(repeats="keep"), **options, **unset)
+        return _read(log, K, q)
+
+
+def _read(log: pd.DataFrame, k: int, q: float, **given: Any) -> Programme:
+    options = dict.fromkeys(["roster", "weights", "since"]) | {"baseline": False} | given
+    options |= {"welfare": "wpm", "support": (0, 1), "delta": 0.1, "layout": Layout(repeats="keep")}
+    return Programme.read(log, k, q=q, **options)
 
 
 def problem_of(outcomes: np.ndarray, q: float = -2.0) -> WelfareProblem:
@@ -95,7 +103,7 @@ def estimates_table(logs: int = 100) -> None:
         drawn = (draw(rng, kind, weeks) for _ in range(logs))
         found = pd.DataFrame(judge_estimates(problem_of(log, q), truth) for truth, log in drawn)
         rate, median = found.mean(), found.median()
-        _row(
+        print_row(
             kind if q == -2 else f"{kind}, q = {q:g}",
             weeks,
             f"{rate['beats']:.0%}",
@@ -154,7 +162,7 @@ def forecasts_table(logs: int = 10) -> None:
             factor = np.median(given.max(axis=1) / given.min(axis=1))
             figures = [*(f"{weeks:.0f}" for weeks in np.median(given, axis=0)), f"{factor:.2f}"]
         name = kind if confidence == "auto" else f"{kind}, `{confidence}`"
-        _row(name, week, len(undecided), len(given), *figures)
+        print_row(name, week, len(undecided), len(given), *figures)
 
 
 def problem_from(
@@ -163,12 +171,7 @@ def problem_from(
     """From arrays with a row for each week, and a column for each individual."""
     when, who = np.indices(served.shape).reshape(2, -1)
     log = {"individual": who, "utility": outcomes.ravel(), "served": served.ravel(), "round": when}
-    unset = dict.fromkeys(["roster", "weights", "since"])
-    options = {"welfare": "wpm", "q": q, "support": (0, 1), "delta": 0.1, "baseline": baseline}
-    layout = Layout(repeats="keep")
-    return WelfareProblem.of(
-        Programme.read(pd.DataFrame(log), k, layout=layout, **options, **unset)
-    )
+    return WelfareProblem.of(_read(pd.DataFrame(log), k, q, baseline=baseline))
 
 
 def _log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
@@ -220,7 +223,7 @@ def changes_table(logs: int = 150) -> None:
             cases = ((problem_of(outcomes, q), truth) for truth, outcomes in years)
         found = pd.DataFrame(judge_change(*case) for case in cases)
         rates = (f"{rate:.1%}" for rate in found.iloc[:, :4].mean())
-        _row(name, f"{q:g}", *rates, f"{found['loss'].max():.0%}")
+        print_row(name, f"{q:g}", *rates, f"{found['loss'].max():.0%}")
 
 
 def withheld_table(logs: int = 300) -> None:
@@ -232,7 +235,7 @@ def withheld_table(logs: int = 300) -> None:
             programme = draw_programme(rng, -2, lottery=name == "lottery")[0].programme
             drift = find_drift(programme)
             withheld += bool(find_violations(programme, drift, None, order_matters=False))
-        _row(name, logs, f"{withheld / logs:.1%}")
+        print_row(name, logs, f"{withheld / logs:.1%}")
 
 
 def draw_with_baseline(
@@ -291,15 +294,89 @@ def gains_table(logs: int = 30, seed: int = 0) -> None:
         shown, high, low, welfare = found.iloc[:, :4].mean()
         rates = (f"{rate:.0%}" for rate in (shown, 1 - high - low, welfare))
         errors = 100 * found["share error"].abs().quantile([0.5, 0.9, 1])
-        _row(effect, *rates, *("-" if np.isnan(error) else f"{error:.0f}" for error in errors))
+        print_row(effect, *rates, *("-" if np.isnan(error) else f"{error:.0f}" for error in errors))
+
+
+DRIFTS = {
+    "Steady": {},
+    "Steady, yes/no outcomes": {"binary": True},
+    "Steady, always serving the best so far": {"binary": True, "greedy": True},
+    "Steady, with shared shocks": {"shock": 0.3},
+    "Falls by 15% at mid-year": {"fall": 0.15},
+    "Falls by 70% at mid-year": {"fall": 0.7},
+}
+SHOCKS = {
+    "None": {},
+    "Faint: up to 10%": {"shock": 0.1},
+    "Up to 20%": {"shock": 0.2},
+    "Up to 40%": {"shock": 0.4},
+    "Strong: up to 100%": {"shock": 1.0},
+    "Rare: all is lost in 1 round of 25": {"wipeouts": 0.04},
+    "Rarer, 1 in 50, with outcomes that vary little": {"wipeouts": 0.02, "concentration": 50},
+}
+
+
+def simulated_log(
+    rng: np.random.Generator,
+    *,
+    n: int = 76,
+    k: int = 15,
+    rounds: int = 52,
+    binary: bool = False,
+    greedy: bool = False,
+    shock: float = 0.0,
+    wipeouts: float = 0.0,
+    fall: float = 0.0,
+    concentration: float = 5.0,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Individuals, utilities and rounds; and the true means before any fall.
+
+    A round's outcomes all lose a share that is uniform from 0 to `shock`, and all are 0 with
+    probability `wipeouts`.
+    """
+    means = rng.uniform(0.5, 0.9, n)
+    draws = rng.beta(concentration * means, concentration * (1 - means), (rounds, n))
+    draws = 1.0 * (rng.random((rounds, n)) < means) if binary else draws
+    draws *= rng.uniform(1 - shock, 1, (rounds, 1)) * (rng.random((rounds, 1)) >= wipeouts)
+    draws[rounds // 2 :] *= 1 - fall
+    served, (totals, counts) = [], np.zeros((2, n))
+    for outcomes in draws:
+        standing = np.where(counts > 0, greedy * totals / np.maximum(counts, 1), 2)
+        served.append(who := np.argsort(-standing - 1e-9 * rng.random(n))[:k])
+        totals[who] += outcomes[who]
+        counts[who] += 1
+    who, when = np.concatenate(served), np.arange(rounds * k) // k
+    return who, draws[when, who], when, means * (1 - shock / 2) * (1 - wipeouts)
+
+
+def misses(rng: np.random.Generator, **options: Any) -> tuple[bool, bool]:
+    """Whether the default takes the region, and whether its bounds miss the best welfare."""
+    who, utilities, when, means = simulated_log(rng, k=40, **options)
+    log = pd.DataFrame({"individual": who, "utility": utilities, "round": when})
+    problem = WelfareProblem.of(_read(log, 40, -2, roster=pd.DataFrame({"individual": range(76)})))
+    chosen = ConfidenceChoice(problem).name
+    bounds = bounds_of(problem, chosen)
+    return chosen == "joint", not bounds.lower <= problem.optimum(means) <= bounds.upper
+
+
+def drift_table(logs: int = 1000) -> None:
+    rng = np.random.default_rng(0)
+    _header("Outcomes | Found to drift")
+    for name, options in DRIFTS.items():
+        found = [find_change(*simulated_log(rng, **options)[:3]) for _ in range(logs)]
+        print_row(name, f"{np.mean([change is not None for change in found]):.1%}")
+
+
+def shocks_table(logs: int = 200) -> None:
+    rng = np.random.default_rng(0)
+    _header("Shock | Rounds | The default takes the region | Its bounds miss")
+    for (name, options), rounds in itertools.product(SHOCKS.items(), (10, 25, 52, 400)):
+        rates = np.mean([misses(rng, rounds=rounds, **options) for _ in range(logs)], axis=0)
+        print_row(name, rounds, *(f"{rate:.1%}" for rate in rates))
 
 
 def _header(columns: str) -> None:
-    print(f"\n| {columns} |\n{'|---' * (columns.count('|') + 1)}|")
-
-
-def _row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print_header(*columns.split(" | "))
 
 
 def main(table: str = "", *logs: str) -> None:
@@ -309,6 +386,8 @@ def main(table: str = "", *logs: str) -> None:
         "changes": changes_table,
         "gains": gains_table,
         "withheld": withheld_table,
+        "drift": drift_table,
+        "shocks": shocks_table,
     }
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # the calls are many and tiny
     with float64_on_cpu(), warnings.catch_warnings(action="ignore"):

@@ -1,6 +1,6 @@
 """What reading a log costs, how often an honest one is stopped, and how often a spoilt one is.
 
-Run `python -m benchmarks.reading [PART ...]`, with any of speed, limits, stops and copies.
+Run `python -m benchmarks.reading [PART ...]`, with any of speed, stops, copies and leavers.
 """
 
 import sys
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import print_header, print_row, with_peak_memory
-from swfjax.tables import read_outcomes
+from swfjax.tables import DataWarning, next_round, read_outcomes, report
 from swfjax.tables.reading.messages import ChoiceNeeded
 from swfjax.tables.reading.repeats import Sample, find_copies
 
@@ -126,50 +126,112 @@ def copies(logs: int = 20) -> None:
         print_row(name, *shares)
 
 
-def _read(path: Path) -> tuple[str, float]:
-    start = time.process_time()
+# Whether places are drawn by lot, and the standard deviation of the logarithm of the shares.
+PROGRAMMES = {
+    "A rota": (False, 0.0),
+    "Even service, unequal shares": (False, 0.5),
+    "A lottery": (True, 0.0),
+    "A lottery, unequal shares": (True, 0.5),
+    "A lottery, very unequal shares": (True, 1.0),
+}
+LEFT_FOR = 15  # turns
+
+
+def servings(rng: np.random.Generator, shares: np.ndarray, rounds: int, by_lot: bool) -> np.ndarray:
+    """(rounds, n) who is served: by systematic sampling, or whoever is owed most."""
+    served, credit = np.zeros((rounds, len(shares)), bool), rng.random(len(shares)) / 1000
+    for row in served:
+        if by_lot:
+            order = rng.permutation(len(shares))
+            row[order] = np.diff(np.floor(np.append(0, shares[order].cumsum()) + rng.random())) > 0
+        else:
+            credit += shares
+            row[np.argsort(-credit)[: round(shares.sum())]] = True
+            credit -= row
+    return served
+
+
+def written(rng: np.random.Generator, served: np.ndarray) -> pd.DataFrame:
+    """The log in one of the ways that people keep one, at random."""
+    rounds, n = served.shape
+    when, who = np.nonzero(served | (rng.random() < 0.25))  # then the unserved have rows too
+    means, is_served = rng.uniform(0.2, 0.8, n)[who], served[when, who]
+    scores = rng.beta(5 * means, 5 - 5 * means)
+    kinds = [scores.round(2), (4 * scores).round() / 4, 1.0 * (rng.random(len(who)) < means)]
+    is_pending = rng.random(len(who)) < rng.choice([0, 0.1])
+    is_pending |= when >= rounds - rng.integers(3)
+    log = pd.DataFrame({"individual": [f"Site {each}" for each in who], "district": who % 3})
+    log["utility"] = np.where(is_served & ~is_pending, kinds[rng.integers(3)], np.nan)
+    if not is_served.all():
+        log["served"] = 1 * is_served
+    dates = np.datetime64("2025-09-01") + 7 * when
+    labels = [when + 1, [f"Week {each + 1}" for each in when], dates, None][rng.integers(4)]
+    return log if labels is None else log.assign(round=labels)
+
+
+def is_stopped(rng: np.random.Generator, path: Path, programme: str, *, leaver: bool) -> bool:
+    by_lot, spread = PROGRAMMES[programme]
+    n = int(rng.choice([8, 12, 15, 20, 24, 30, 76, 96]))
+    k, rounds = max(int(n * rng.uniform(0.1, 0.5)), 1), int(4 * 50 ** rng.random())
+    shares = np.exp(spread * rng.normal(size=n))
+    for _ in range(50):
+        shares = np.minimum(k * shares / shares.sum(), 1)
+    gone = int(LEFT_FOR * n / k) * leaver
+    served = servings(rng, shares, rounds + gone, by_lot)
+    log = written(rng, served)
+    if leaver:
+        is_late = np.arange(len(log)) >= len(log) * rounds / (rounds + gone)
+        log = log[~(is_late & (log["individual"] == log["individual"][0]))]
+    log.to_csv(path, index=False)
     try:
-        result = f"{len(read_outcomes(path).utilities):,} outcomes"
-    except ValueError as error:
-        result = str(error).removeprefix(str(path))
-    return result, time.process_time() - start
+        next_round(path, min(k, log["individual"].nunique()), serving="lottery")  # it is quicker
+    except ValueError as refusal:
+        if not leaver:
+            print(refusal, file=sys.stderr)
+        return True
+    return False
 
 
-def _measure(files: dict[str, Callable[[Path], object]]) -> None:
-    """Each file is read in a process of its own."""
-    print_header("File", "CPU seconds", "Peak MB", "Result")
+def leavers(logs: int = 200) -> None:
+    """How often `next`, with no roster and no flag, stops an honest log, and one with a leaver."""
+    rng = np.random.default_rng(1)
+    print_header("Programme", "Honest logs stopped", f"Stopped if one left {LEFT_FOR} turns ago")
     with tempfile.TemporaryDirectory() as folder:
-        for name, write in files.items():
-            write(path := Path(folder, name))
-            (result, seconds), megabytes = with_peak_memory(_read, path)
-            print_row(name, f"{seconds:.1f}", f"{megabytes:.0f}", result)
+        path = Path(folder, "log.csv")
+        for name in PROGRAMMES:
+            honest = sum(is_stopped(rng, path, name, leaver=False) for _ in range(logs))
+            left = sum(is_stopped(rng, path, name, leaver=True) for _ in range(logs // 10))
+            print_row(name, f"{honest} of {logs}", f"{left} of {logs // 10}")
+
+
+def _timed(work: Callable[..., object], *arguments: object) -> float:
+    start = time.process_time()
+    work(*arguments)
+    return time.process_time() - start
 
 
 def speed() -> None:
+    """Logs of 10,000 individuals, with 500 served a round, each in a process of its own."""
     index = np.arange(1_000_000)
     log = pd.DataFrame({"individual": [f"site {who}" for who in index % 10_000]})
     log = log.assign(utility=np.random.default_rng(0).random(len(log)), round=index // 500)
-    _measure(
-        {
-            "log.csv": lambda path: log.to_csv(path, index=False),
-            "log.parquet": log.to_parquet,
-            "log.xlsx": lambda path: log[:100_000].to_excel(path, index=False),
-        }
-    )
-
-
-def limits() -> None:
-    header = "individual," + ",".join(f"Week {week}" for week in range(4900)) + "\n"
-    _measure(
-        {
-            "49 million cells.csv": lambda p: p.write_text(header + f"a{',1' * 4900}\n" * 10_000),
-            "150 million commas.csv": lambda path: path.write_text("," * 150_000_000),
-            "60 million cells.parquet": pd.DataFrame(np.ones((60_000, 1000), "i1")).to_parquet,
-        }
-    )
+    print_header("Call", "File", "Rows", "CPU seconds", "Peak MB")
+    with tempfile.TemporaryDirectory() as folder:
+        for work, arguments, name, rows in [
+            (read_outcomes, (), "log.csv", 1_000_000),
+            (read_outcomes, (), "log.parquet", 1_000_000),
+            (read_outcomes, (), "log.xlsx", 100_000),
+            (next_round, (500,), "log.csv", 250_000),
+            (report, (500,), "log.csv", 250_000),
+        ]:
+            path = Path(folder, name)
+            getattr(log[:rows], f"to_{path.suffix[1:]}".replace("xlsx", "excel"))(path, index=False)
+            seconds, megabytes = with_peak_memory(_timed, work, path, *arguments)
+            print_row(work.__name__, name, f"{rows:,}", f"{seconds:.1f}", f"{megabytes:.0f}")
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (speed, limits, stops, copies)}
+    warnings.simplefilter("ignore", DataWarning)
+    PARTS = {part.__name__: part for part in (speed, stops, copies, leavers)}
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.assumptions import simulated_log
+from benchmarks.advice import simulated_log
 from swfjax.tables.statistical_tests import (
     find_change,
     find_correlation,

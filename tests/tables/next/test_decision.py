@@ -366,7 +366,10 @@ def test_a_programme_approaches_the_optimal_policy():
         ({"learner": sj.learners.Fixed([1, 1])}, r"learner Fixed.*shape \(4,\)"),
         ({"learner": sj.learners.Fixed([0.25] * 4)}, "learner Fixed.*sum to k = 2, got 1"),
         ({"features": ["size"]}, "`features` are columns of a `roster`"),
-        ({"features": ["x"], "roster": roster(NAMES, x=1), "learner": "ucb"}, "one of guarded, bayes"),
+        (
+            {"features": ["x"], "roster": roster(NAMES, x=1), "learner": "ucb"},
+            "one of guarded, bayes",
+        ),
         ({"floor": sj.Quotas([0, 0, 1, 1], 1)}, "take no quotas"),
         ({"welfare": "nash"}, "`welfare`"),
         ({"weights": "equal"}, "`weights`"),
