@@ -14,13 +14,10 @@ from swfjax._base.types import Count, Flag, Numbers, Scalar, Vector
 from swfjax.confidence import ConfidenceSequence, Region
 from swfjax.confidence.joint import knots_between
 from swfjax.confidence.protocol import SequenceExtras
-from swfjax.inference import knots, over_region
-from swfjax.inference.lagrange_dual import is_empty
-from swfjax.inference.over_region import Guarantee
-from swfjax.inference.separable_forms import has_forms
+from swfjax.inference import over_region
 from swfjax.oracles.optimum import Oracle, resolve_oracle
 from swfjax.oracles.problem import LimitsLike, Problem, split_means
-from swfjax.welfare import Welfare
+from swfjax.welfare import Welfare, family_of
 
 _NO_DERIVATIVE = (
     "bounds over a joint region come from searches, and have no derivative; "
@@ -69,9 +66,9 @@ def policy_bounds(
     >>> print(f"{found.lower:.2f} {found.upper:.2f}")
     0.00 0.50
     """
-    known = _consult(swf, cs, state)
-    problem = _without_budget(swf, known, has_baseline)
-    return bound_policy(problem, known, _policy("policy", policy, problem))
+    problem, known = _checked(swf, cs, state, has_baseline)
+    policy = check.vector("policy", policy, check.PROBABILITY, n=problem.n)
+    return bound_policy(problem, known, policy)
 
 
 @automatic_inside
@@ -87,15 +84,14 @@ def optimal_bounds(
 ) -> Bounds:
     """Bounds on the best welfare that k resources can give, with the policies behind them.
 
-    With `limits=(floor, cap)`, as in `allocate`, they bound the best welfare within those limits,
-    and both policies keep to them.
+    With `limits`, as in `allocate`, they bound the best welfare within them, and both policies keep
+    to them. Under quotas that cost welfare, a region soon stops narrowing the box's upper bound.
 
     `oracle` is as in `Allocator`. Whatever it may fall short by is added to the upper bound,
     except that your own oracle for your own welfare function is taken to be exact.
     """
-    known, oracle = _consult(swf, cs, state), resolve_oracle(oracle, swf)
-    means, baseline = split_means(np.zeros(len(known.lower)), has_baseline)  # type: ignore[arg-type]
-    return bound_optimum(Problem.checked(swf, means, k, baseline, limits), known, oracle)
+    problem, known = _checked(swf, cs, state, has_baseline, k, limits)
+    return bound_optimum(problem, known, resolve_oracle(oracle, swf, limits))
 
 
 def threshold_test(bounds: Bounds, threshold: Numbers) -> Count:
@@ -122,9 +118,9 @@ def compare_policies(
     With separate intervals the two policies' bounds must part. With a region the difference
     itself is bounded, so errors that the two share cancel.
     """
-    known = _consult(swf, cs, state)
-    problem = _without_budget(swf, known, has_baseline)
-    first, second = _policy("first", first, problem), _policy("second", second, problem)
+    problem, known = _checked(swf, cs, state, has_baseline)
+    first = check.vector("first", first, check.PROBABILITY, n=problem.n)
+    second = check.vector("second", second, check.PROBABILITY, n=problem.n)
     return compare(problem, known, first, second)
 
 
@@ -156,12 +152,7 @@ def stop_when_certain(
     now = Stop(jnp.where(certain, jnp.int32(round), -1), bounds.pessimistic, guaranteed)
     if previous is None:
         return now
-    has_stopped = previous.round >= 0
-    return Stop(
-        round=jnp.where(has_stopped, previous.round, now.round),
-        policy=jnp.where(has_stopped, previous.policy, now.policy),
-        welfare=jnp.where(has_stopped, previous.welfare, now.welfare),
-    )
+    return jax.tree.map(lambda old, new: jnp.where(previous.round >= 0, old, new), previous, now)
 
 
 # The same questions, asked of a `Problem`, whose own means are ignored. Only here may some be
@@ -173,9 +164,9 @@ def bound_policy(problem: Problem, known: Known, policy: Vector) -> Bounds:
     if (region := known.region) is None:
         return box
     box = check.forbid_derivative(box, _NO_DERIVATIVE)
-    guarantee = over_region.floor_of_policy(problem, region, policy, box.upper)
+    _, floor = over_region.floor_of_policy(problem, region, policy, box.upper)
     ceiling = over_region.ceiling_of_policy(problem, region, policy, box.upper)
-    return _narrowed(box, region, guarantee, ceiling)
+    return _narrowed(box, region, policy, floor, ceiling)
 
 
 def bound_optimum(problem: Problem, known: Known, oracle: Oracle) -> Bounds:
@@ -186,9 +177,10 @@ def bound_optimum(problem: Problem, known: Known, oracle: Oracle) -> Bounds:
     if (region := known.region) is None:
         return box
     box = check.forbid_derivative(box, _NO_DERIVATIVE)
-    guarantee = over_region.floor_of_optimum(problem, region, optimistic, box.upper, oracle=oracle)
-    ceiling = over_region.ceiling_of_optimum(problem, region, optimistic, box.upper)
-    return _narrowed(box, region, guarantee, ceiling)
+    policy, floor = over_region.floor_of_policy(problem, region, optimistic, box.upper, oracle)
+    unbound = problem._replace(quotas=None)  # its optimum is at least as high
+    ceiling = over_region.ceiling_of_optimum(unbound, region, optimistic, box.upper)
+    return _narrowed(box, region, policy, floor, ceiling)
 
 
 def compare(problem: Problem, known: Known, first: Vector, second: Vector) -> Count:
@@ -236,13 +228,16 @@ def _box_as_region(lower: Vector, upper: Vector) -> Region:
     return Region(lower, upper, grid.mean(0), grid, costs, jnp.ones((2, 1)))
 
 
+def at_means(problem: Problem, means: Vector) -> Problem:
+    """`Problem.with_means`, for means that need no check."""
+    served, unserved = split_means(means, problem.has_baseline)
+    return problem._replace(means=served, baseline=unserved)
+
+
 def _at_corners(problem: Problem, known: Known, pessimistic: Vector, optimistic: Vector) -> Bounds:
     """The bounds that the box gives alone: welfare at its two corners."""
-
-    def welfare_at(corner: Vector, policy: Vector) -> Scalar:
-        return jnp.asarray(knots.at_means(problem, as_means(corner)).welfare(policy))
-
-    least, most = welfare_at(known.lower, pessimistic), welfare_at(known.upper, optimistic)
+    least = jnp.asarray(at_means(problem, as_means(known.lower)).welfare(pessimistic))
+    most = at_means(problem, as_means(known.upper)).welfare(optimistic)
     used = jnp.concatenate([optimistic, 1 - optimistic]) if problem.has_baseline else optimistic
     is_unbounded = jnp.any((known.upper == jnp.inf) & (used > 0))
     most = jnp.where(is_unbounded, most + jnp.inf, most)  # a sum, so that NaN stays NaN
@@ -250,15 +245,18 @@ def _at_corners(problem: Problem, known: Known, pessimistic: Vector, optimistic:
 
 
 @jax.jit
-def _narrowed(box: Bounds, region: Region, guarantee: Guarantee, ceiling: Scalar) -> Bounds:
+def _narrowed(
+    box: Bounds, region: Region, policy: Vector, floor: Scalar, ceiling: Scalar
+) -> Bounds:
     """The better of each end. A comparison with NaN is false, so the box's NaN stands."""
-    is_raised, is_lowered = guarantee.floor > box.lower, ceiling < box.upper
-    lower = jnp.where(is_raised, guarantee.floor, box.lower)
+    is_raised, is_lowered = floor > box.lower, ceiling < box.upper
+    lower = jnp.where(is_raised, floor, box.lower)
     upper = jnp.where(is_lowered, ceiling, box.upper)
-    pessimistic = jnp.where(is_raised, guarantee.policy, box.pessimistic)
+    pessimistic = jnp.where(is_raised, policy, box.pessimistic)
     # Constraints that can each be met may still have no point in common.
     has_crossed = (is_raised | is_lowered) & (lower > upper)
-    contradicted = box.contradicted | is_empty(region) | has_crossed
+    is_empty = jnp.any(region.costs.min(0).sum(2) > region.allowances)
+    contradicted = box.contradicted | is_empty | has_crossed
     return Bounds(lower, upper, pessimistic, box.optimistic, contradicted)
 
 
@@ -266,39 +264,25 @@ def _verdict(above: Flag, below: Flag, contradicted: Flag) -> Count:
     return jnp.where(contradicted, 0, above.astype(jnp.int32) - below.astype(jnp.int32))
 
 
-# The user's arguments, checked.
-
-
-def _consult(swf: Welfare, cs: ConfidenceSequence, state: Any) -> Known:
+def _checked(
+    swf: Welfare, cs: Any, state: Any, has_baseline: bool, k: Numbers = 0, limits: Any = None
+) -> tuple[Problem, Known]:
+    """A user's arguments. Only the built-in families can be bounded over a region."""
     sequence = check.named("confidence sequence", cs)
-    build_region = SequenceExtras.get(cs, "region")
-    if build_region is None or not has_forms(swf):
-        return Known(*_box(sequence, cs.bounds(state)))
-    region = build_region(state)
-    lower, upper = _box(sequence, (region.lower, region.upper))
-    n = len(lower)
-    rows = len(check.shaped(f"the knots of {sequence}", region.knots, (None, n)))
-    sides = check.shaped(f"the allowances of {sequence}", region.allowances, (2, None)).shape
-    check.shaped(f"the costs of {sequence}", region.costs, (rows, *sides, n))
-    check.shaped(f"the estimate of {sequence}", region.estimate, (n,))
-    return Known(lower, upper, region)
-
-
-def _box(sequence: str, ends: Any) -> tuple[Vector, Vector]:
+    build_region = SequenceExtras.get(cs, "region") if family_of(swf) else None
+    region = None if build_region is None else build_region(state)
+    ends = cs.bounds(state) if region is None else (region.lower, region.upper)
     try:
         lower, upper = ends
     except (TypeError, ValueError):
         raise ValueError(f"the bounds of {sequence} must be a pair (lower, upper)") from None
-    lower = check.shaped(f"the lower bounds of {sequence}", lower, (None,))
-    upper = check.shaped(f"the upper bounds of {sequence}", upper, lower.shape)
-    return jnp.asarray(lower), jnp.asarray(upper)
-
-
-def _without_budget(swf: Welfare, known: Known, has_baseline: bool) -> Problem:
-    """A problem for questions about given policies, which need no k."""
-    means, baseline = split_means(known.lower, has_baseline)
-    return Problem(swf, means, jnp.zeros(()), baseline)
-
-
-def _policy(name: str, policy: Numbers, problem: Problem) -> Vector:
-    return check.vector(name, policy, check.PROBABILITY, n=problem.n)
+    n = len(lower := check.shaped(f"the lower bounds of {sequence}", lower, (None,)))
+    upper = check.shaped(f"the upper bounds of {sequence}", upper, (n,))
+    if region is not None:
+        rows = len(check.shaped(f"the knots of {sequence}", region.knots, (None, n)))
+        sides = check.shaped(f"the allowances of {sequence}", region.allowances, (2, None)).shape
+        check.shaped(f"the costs of {sequence}", region.costs, (rows, *sides, n))
+        check.shaped(f"the estimate of {sequence}", region.estimate, (n,))
+    means, baseline = split_means(np.zeros(n), has_baseline)  # type: ignore[arg-type]
+    known = Known(jnp.asarray(lower), jnp.asarray(upper), region)
+    return Problem.checked(swf, means, k, baseline, limits), known

@@ -4,31 +4,27 @@ For any constraint Σᵢ cᵢ(μᵢ) ≤ A and any ν ≥ 0, the sum is at least
 So the search for a constraint and a multiplier cannot make a bound wrong, only wide.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from swfjax import _cpu
 from swfjax._base import loops
-from swfjax._base.types import Count, Flag, Scalar, Vector
+from swfjax._base.types import Count, Scalar, Vector
 from swfjax.confidence.joint import Region
-from swfjax.inference.knots import AtKnots, Knots, pairs, rounded_down
+from swfjax.confidence.joint_box import rounding
+
+Knots = Float[Array, "knots means"]
+# Each individual's value at each knot with the resource, and each knot without it.
+AtKnots = Float[Array, "knots others n"]
 
 FROM_BELOW, FROM_ABOVE, BOTH = slice(0, 1), slice(1, 2), slice(0, 2)
 _LOG_MULTIPLIERS = (-11.0, 1.0)
 _SEARCH_STEPS = 10
 _SHORTLIST = 3
-
-
-class Extreme(NamedTuple):
-    """A bound on a sum of terms, and the knot of each mean that comes closest to it."""
-
-    total: Scalar
-    picks: Int[Array, " means"]
 
 
 class Constraints(NamedTuple):
@@ -56,28 +52,27 @@ class Constraints(NamedTuple):
 
     @_cpu.subroutine
     @jax.jit
-    def least(self, terms: AtKnots, near: Vector) -> Extreme:
-        """A lower bound on the sum of terms. `near` is a guess at the means that give it.
+    def least(self, terms: AtKnots, near: Vector) -> tuple[Scalar, Vector]:
+        """A lower bound on the sum of terms, and the means that come closest. `near` guesses them.
 
         Each term must lie above its own interpolation between knots, as a concave one does.
         """
         multipliers, duals = self._search(terms, near)
-        best = duals.argmax()
-        multiplier = multipliers[best]
-
-        penalised = _penalised(terms, self.costs[:, best], multiplier)
+        best, others = duals.argmax(), terms.shape[1]
+        penalised = _penalised(terms, self.costs[:, best], multipliers[best])
         lowest = penalised.min(0)
-        total = lowest.sum() + rounded_down(-multiplier * self.allowances[best])
-        picks, others = _rows_holding(lowest, penalised).min(0).astype(jnp.int32), terms.shape[1]
-        return Extreme(total, jnp.concatenate(jnp.divmod(picks, others)) if others > 1 else picks)
+        total = lowest.sum() + rounded_down(-multipliers[best] * self.allowances[best])
+        picks = _rows_holding(lowest, penalised).min(0).astype(jnp.int32)
+        picks = jnp.concatenate(jnp.divmod(picks, others)) if others > 1 else picks
+        return total, jnp.take_along_axis(self.knots, picks[None], 0)[0]
 
-    def most(self, terms: AtKnots, near: Vector) -> Extreme:
-        """An upper bound on the sum of terms, each of which lies under its interpolation."""
-        total, picks = self.least(-terms, near)
-        return Extreme(-total, picks)
+    def most(self, terms: AtKnots, near: Vector) -> tuple[Scalar, Vector]:
+        """The same from above, for terms that lie under their interpolation."""
+        total, means = self.least(-terms, near)
+        return -total, means
 
     def _search(self, terms: AtKnots, near: Vector) -> tuple[Vector, Vector]:
-        """Each constraint's best multiplier, and its dual there."""
+        """Each constraint's best multiplier, by golden-section search, and its dual there."""
         sections = terms[:, 0]
         if terms.shape[1] > 1:  # each term along one of its two means, the other held near a guess
             served, unserved = jnp.split(jnp.abs(self.knots - near[None]).argmin(0), 2)
@@ -86,18 +81,23 @@ class Constraints(NamedTuple):
         # No multiplier far above this can beat the box, whose multiplier is 0.
         units = (sections[len(sections) // 2] - sections.min(0)).sum() / self.allowances
 
-        def duals(log_multipliers: Vector) -> Vector:
-            multipliers = units * jnp.exp(log_multipliers)
+        def narrow(_: Count, bracket: tuple[Vector, ...]) -> tuple[Vector, ...]:
+            low, high, peak, highest = bracket
+            trial = low + high - peak
+            multipliers = units * jnp.exp(trial)
             penalised = sections[:, None] + multipliers[None, :, None] * self.costs
-            return penalised.min(0).sum(1) - multipliers * self.allowances
+            dual = penalised.min(0).sum(1) - multipliers * self.allowances
+            is_higher = dual > highest
+            peak, loser = jnp.where(is_higher, trial, peak), jnp.where(is_higher, peak, trial)
+            low, high = jnp.where(loser < peak, loser, low), jnp.where(loser > peak, loser, high)
+            return low, high, peak, jnp.fmax(dual, highest)
 
-        low, high = (jnp.full_like(units, end) for end in _LOG_MULTIPLIERS)
-        found = _golden_section(duals, low, high)
-        return units * jnp.exp(found.peak), found.height
-
-
-def is_empty(region: Region) -> Flag:
-    return jnp.any(region.costs.min(0).sum(2) > region.allowances)
+        # The range's top poses as the peak of a wider bracket, and loses to the first trial.
+        low, high = _LOG_MULTIPLIERS
+        first = low, low + (high - low) * (1 + 5**0.5) / 2, high, -jnp.inf
+        bracket = tuple(jnp.full_like(units, each) for each in first)
+        *_, peak, highest = loops.fori_loop(0, _SEARCH_STEPS, narrow, bracket)
+        return units * jnp.exp(peak), highest
 
 
 @_cpu.stage
@@ -115,32 +115,17 @@ def _rows_holding(lowest: Vector, values: Array) -> Array:
     return jnp.where(values > lowest[None], len(values), rows)
 
 
-class _Bracket(NamedTuple):
-    """The highest point tried so far, between two points that are known to be lower."""
+def pairs(values: Knots, has_baseline: bool) -> tuple[Array, Array]:
+    """Values with and without the resource, to broadcast as `AtKnots`. With no baseline, 0."""
+    if not has_baseline:
+        return values[:, None], jnp.zeros_like(values[:1, None])
+    served, unserved = jnp.split(values, 2, axis=1)
+    return served[:, None], unserved[None]
 
-    low: Vector
-    high: Vector
-    peak: Vector
-    height: Vector
+
+def rounded_down(values: Array) -> Array:
+    return values * (1 - rounding(values) * jnp.sign(values))
 
 
-def _golden_section(height_at: Callable[[Vector], Vector], low: Vector, high: Vector) -> _Bracket:
-    """Close in on the peak of each of several functions that rise and then fall."""
-
-    def narrow(step: Count, bracket: _Bracket) -> _Bracket:
-        trial = bracket.low + bracket.high - bracket.peak
-        height = height_at(trial)
-        is_higher = height > bracket.height
-        peak = jnp.where(is_higher, trial, bracket.peak)
-        loser = jnp.where(is_higher, bracket.peak, trial)
-        has_rival = step > 0
-        return _Bracket(
-            low=jnp.where(has_rival & (loser < peak), loser, bracket.low),
-            high=jnp.where(has_rival & (loser > peak), loser, bracket.high),
-            peak=peak,
-            height=jnp.fmax(height, bracket.height),
-        )
-
-    golden = low + (high - low) * (5**0.5 - 1) / 2
-    untried = _Bracket(low, high, golden, jnp.full_like(low, -jnp.inf))
-    return loops.fori_loop(0, _SEARCH_STEPS, narrow, untried)
+def rounded_up(values: Array) -> Array:
+    return -rounded_down(-values)

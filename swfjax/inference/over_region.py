@@ -2,88 +2,83 @@
 
 Each guess at the extreme means is answered with its worst case. Every attempt is valid, and the
 best is kept. The means of a `Problem` are ignored here. `level` is the box's upper bound, which
-only guides a search. A bound that cannot be had, as where terms overflow, is infinite or NaN.
+guides a search and sizes the last allowance for rounding. A bound that cannot be had, as where
+terms overflow, is infinite or NaN.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from swfjax._base import loops
-from swfjax._base.types import Count, Flag, Scalar, Vector
+from swfjax._base.types import Flag, Scalar, Vector
 from swfjax.confidence.joint import Region
 from swfjax.confidence.joint_box import rounding
-from swfjax.inference import knots
-from swfjax.inference.knots import AtKnots, Knots
-from swfjax.inference.lagrange_dual import BOTH, FROM_ABOVE, FROM_BELOW, Constraints
-from swfjax.inference.separable_forms import Form, UpperForm, forms_of, of_those_present
+from swfjax.inference import separable_forms as forms
+from swfjax.inference.lagrange_dual import (
+    BOTH,
+    FROM_ABOVE,
+    FROM_BELOW,
+    AtKnots,
+    Constraints,
+    Knots,
+    pairs,
+    rounded_down,
+    rounded_up,
+)
+from swfjax.inference.separable_forms import Exponential, Form, of_those_present
 from swfjax.oracles.optimum import Oracle
-from swfjax.oracles.problem import Problem, expected_utilities
+from swfjax.oracles.problem import Problem, expected_utilities, split_means
 
 _ATTEMPTS = 8
-
-Found = TypeVar("Found")
-
-
-class Guarantee(NamedTuple):
-    """A policy, and the least welfare that it gives anywhere in the region."""
-
-    policy: Vector
-    floor: Scalar
-
-
-class _Guess(NamedTuple):
-    """A guess at the extreme means, and forms that are close to welfare there from either side."""
-
-    means: Vector
-    below: Any = None  # a `Form`
-    above: Any = None  # an `UpperForm`
-
-
-@jax.jit
-def floor_of_policy(problem: Problem, region: Region, policy: Vector, level: Scalar) -> Guarantee:
-    """A lower bound on the welfare of `policy`."""
-    return _floor(problem, region, lambda means: policy, policy, level)
+# The extreme means are first sought this share of the way from the estimate to the box's ends.
+_LOW_GUESS, _HIGH_GUESS = 0.5, 0.3
 
 
 @functools.partial(jax.jit, static_argnames="oracle")
-def floor_of_optimum(
-    problem: Problem, region: Region, optimistic: Vector, level: Scalar, *, oracle: Oracle
-) -> Guarantee:
-    """A policy that is chosen to make its lower bound high. `optimistic` is a first guess at it."""
+def floor_of_policy(
+    problem: Problem, region: Region, policy: Vector, level: Scalar, oracle: Oracle | None = None
+) -> tuple[Vector, Scalar]:
+    """`policy`, and a lower bound on its welfare. An `oracle` may replace it to raise the bound."""
 
-    def best_for(means: Vector) -> Vector:
-        return oracle.policy(problem.with_means(means))
+    def policy_for(means: Vector) -> Vector:
+        return policy if oracle is None else oracle.policy(problem.with_means(means))
 
-    return _floor(problem, region, best_for, optimistic, level)
+    def attempt(means: Vector, form: Form) -> tuple[Any, Any]:
+        tried = policy_for(means)
+        total, worst = constraints.least(_terms(form, tried, region.knots), means)
+        answer = worst, forms.below(problem, _utilities(tried, worst), level)
+        return (tried, form.welfare(total)), answer
+
+    near = _towards(region, 0, _LOW_GUESS)
+    form = forms.below(problem, _utilities(policy, near), level)
+    first_terms = _terms(form, policy_for(near), region.knots)
+    constraints = Constraints.of(region, FROM_BELOW).shortlist(first_terms, near)
+    policies, floors = _attempts(attempt, (near, form))
+    floors = _finite_or(-jnp.inf, floors)
+    return policies[floors.argmax()], floors.max() - rounding(level) * level
 
 
 @jax.jit
 def ceiling_of_policy(problem: Problem, region: Region, policy: Vector, level: Scalar) -> Scalar:
     """An upper bound on the welfare of `policy`."""
-    forms = forms_of(problem)
 
-    def guess_at(means: Vector) -> _Guess:
-        utilities = knots.utilities_at_means(problem, policy, means)
-        return _Guess(means, above=forms.softened(utilities, level))
+    def guess_at(means: Vector) -> tuple[Vector, Exponential]:
+        form = forms.above(problem, _utilities(policy, means), level)
+        evenly = of_those_present(jnp.ones_like(policy), problem.present)
+        return means, forms.softened(problem, form, evenly)
 
-    def terms(form: UpperForm) -> AtKnots:
-        raised = knots.raised(region.knots, form)
-        return form.terms(knots.utilities_at_knots(problem, policy, raised))
+    def attempt(means: Vector, form: Exponential) -> tuple[Scalar, Any]:
+        total, best = constraints.most(_terms(form, policy, _raised(region, form)), means)
+        return form.welfare(total), guess_at(best)
 
-    first = guess_at(knots.high_guess(region))
-    constraints = Constraints.of(region, FROM_ABOVE).shortlist(-terms(first.above), first.means)
-
-    def attempt(guess: _Guess) -> tuple[Scalar, _Guess]:
-        most = constraints.most(terms(guess.above), guess.means)
-        return guess.above.welfare(most.total), guess_at(knots.picked(region.knots, most.picks))
-
-    ceilings = _attempts(attempt, first)
-    return _finite_or(jnp.inf, ceilings).min() + knots.rounding_at(level)
+    near, form = guess_at(_towards(region, -1, _HIGH_GUESS))
+    first_terms = _terms(form, policy, _raised(region, form))
+    constraints = Constraints.of(region, FROM_ABOVE).shortlist(-first_terms, near)
+    return _finite_or(jnp.inf, _attempts(attempt, (near, form))).min() + rounding(level) * level
 
 
 @jax.jit
@@ -91,180 +86,143 @@ def is_better(
     problem: Problem, region: Region, ours: Vector, theirs: Vector, level: Scalar
 ) -> Flag:
     """Whether our policy beats theirs all over the region. `level` must bound their welfare."""
-    forms, constraints = forms_of(problem), Constraints.of(region, BOTH)
+    guess_at = functools.partial(_both_forms, problem, ours, theirs, level)
 
-    def guess_at(means: Vector) -> _Guess:
-        below = forms.below(knots.utilities_at_means(problem, ours, means), level)
-        above = forms.above(knots.utilities_at_means(problem, theirs, means), level)
-        return _Guess(means, below, above)
-
-    def attempt(guess: _Guess) -> tuple[Scalar, _Guess]:
-        lowered = region.knots * (1 - rounding(level))
-        raised = knots.raised(region.knots, guess.above) * (1 + rounding(level))
-        our_terms = guess.below.terms(knots.utilities_at_knots(problem, ours, lowered))
-        their_terms = guess.above.terms(knots.utilities_at_knots(problem, theirs, raised))
-        leads = knots.rounded_down(our_terms) - knots.rounded_up(their_terms)
-        least = constraints.least(leads, guess.means)
+    def attempt(means: Vector, below: Form, above: Exponential) -> tuple[Scalar, Any]:
+        our_terms = _terms(below, ours, region.knots * (1 - rounding(level)))
+        their_terms = _terms(above, theirs, _raised(region, above) * (1 + rounding(level)))
+        leads = rounded_down(our_terms) - rounded_up(their_terms)
+        total, worst = Constraints.of(region, BOTH).least(leads, means)
         # Both forms are on one scale, so any common value may stand for their sum.
-        lead = guess.below.welfare(least.total) - guess.above.welfare(jnp.zeros_like(least.total))
-        return lead, guess_at(knots.picked(region.knots, least.picks))
+        return below.welfare(total) - above.welfare(jnp.zeros_like(total)), guess_at(worst)
 
     leads = _finite_or(-jnp.inf, _attempts(attempt, guess_at(region.estimate)))
 
     # The minimum has no terms. It rises if everyone gains, or is clear of the old minimum.
     corners = jnp.stack([region.knots[0], region.knots[-1]])
-    served, unserved = knots.pairs(corners, problem.has_baseline)
+    served, unserved = pairs(corners, problem.has_baseline)
     gains = ((ours - theirs)[None, None] * (served - unserved)).min((0, 1)) > 0
-    lowest = knots.rounded_down(knots.utilities_at_means(problem, ours, corners[0]))
-    has_higher_minimum = of_those_present(gains | (lowest > level), problem.present, True).all()
-    return jnp.where(forms.is_minimum(), has_higher_minimum, leads.max() > 0)
+    is_clear = rounded_down(_utilities(ours, corners[0])) > level
+    has_higher_minimum = of_those_present(gains | is_clear, problem.present, True).all()
+    return jnp.where(forms.is_minimum(problem), has_higher_minimum, leads.max() > 0)
 
 
-def _floor(
-    problem: Problem,
-    region: Region,
-    policy_for: Callable[[Vector], Vector],
-    first_policy: Vector,
-    level: Scalar,
-) -> Guarantee:
-    """The policy answers the worst means so far, and the worst means answer the policy."""
-    forms = forms_of(problem)
+def _attempts(attempt: Callable[..., tuple[Any, Any]], guess: tuple[Any, ...]) -> Any:
+    """What each attempt found, stacked. Each guess is the mean of the answers to earlier ones.
 
-    def guess_at(means: Vector, policy: Vector) -> _Guess:
-        utilities = knots.utilities_at_means(problem, policy, means)
-        return _Guess(means, forms.below(utilities, level))
+    A guess is the extreme means, and forms that are close to welfare there.
+    """
 
-    def terms(form: Form, policy: Vector) -> AtKnots:
-        return form.terms(knots.utilities_at_knots(problem, policy, region.knots))
-
-    first = guess_at(knots.low_guess(region), first_policy)
-    first_terms = terms(first.below, policy_for(first.means))
-    constraints = Constraints.of(region, FROM_BELOW).shortlist(first_terms, first.means)
-
-    def attempt(guess: _Guess) -> tuple[Guarantee, _Guess]:
-        policy = policy_for(guess.means)
-        least = constraints.least(terms(guess.below, policy), guess.means)
-        worst = knots.picked(region.knots, least.picks)
-        return Guarantee(policy, guess.below.welfare(least.total)), guess_at(worst, policy)
-
-    policies, floors = _attempts(attempt, first)
-    floors = _finite_or(-jnp.inf, floors)
-    return Guarantee(policies[floors.argmax()], floors.max() - knots.rounding_at(level))
-
-
-def _attempts(attempt: Callable[[_Guess], tuple[Found, _Guess]], guess: _Guess) -> Found:
-    """What each attempt found, stacked. Each guess is the mean of the answers to earlier ones."""
-
-    def once(guess: _Guess, share: Scalar) -> tuple[_Guess, Found]:
-        found, answer = attempt(guess)
+    def once(guess: Any, share: Scalar) -> tuple[Any, Any]:
+        found, answer = attempt(*guess)
         return jax.tree.map(lambda old, new: old + share * (new - old), guess, answer), found
 
     # The first guess counts as two answers.
     return loops.scan(once, guess, 1 / jnp.arange(3, 3 + _ATTEMPTS, dtype=float))[1]
 
 
+def _both_forms(
+    problem: Problem, ours: Vector, theirs: Vector, level: Scalar, means: Vector
+) -> tuple[Vector, Form, Exponential]:
+    below = forms.below(problem, _utilities(ours, means), level)
+    return means, below, forms.above(problem, _utilities(theirs, means), level)
+
+
+def _towards(region: Region, knot: int, share: float) -> Vector:
+    return region.estimate + share * (region.knots[knot] - region.estimate)
+
+
+def _utilities(policy: Vector, means: Vector) -> Vector:
+    return expected_utilities(policy, *split_means(means, len(means) > len(policy)))
+
+
+def _terms(form: Form, policy: Vector, knots: Knots) -> AtKnots:
+    served, unserved = pairs(knots, knots.shape[1] > len(policy))
+    return form.terms(expected_utilities(policy[None, None], served, unserved))
+
+
+def _raised(region: Region, form: Exponential) -> Knots:
+    """Knots raised by a risk premium, so that a concave term lies under their interpolation."""
+    widths = jnp.diff(region.knots, axis=0)
+    premiums = jnp.fmin(widths, form.aversion(region.knots[:-1]) * widths**2 / 8)
+    padded = jnp.pad(premiums, ((1, 1), (0, 0)))
+    return region.knots + jnp.maximum(padded[:-1], padded[1:])
+
+
 def _finite_or(useless: float, bounds: Vector) -> Vector:
     return jnp.where(jnp.isfinite(bounds), bounds, useless)
 
 
-# An upper bound on the best welfare over a whole region, by putting a price on the resource.
-# At any price η ≥ 0, let each individual buy the probability within their limits that suits them.
-# The best sum of terms is at most the sum of their surpluses, plus η·k.
+# An upper bound on the best welfare, by putting a price on the resource. At any price η ≥ 0, let
+# each individual buy the probability within their limits that suits them. The best sum of terms is
+# at most the sum of their surpluses, plus η·k.
 
 _HALVINGS = 6
 _LOG_PRICE_RANGE = 80.0
 _PRICE_STEPS = 26
-# A demand of at least this keeps every slope finite.
-_RARELY = 1e-12
-
-
-class _LogPrices(NamedTuple):
-    """Logarithms of two prices, between which the market is thought to clear."""
-
-    low: Scalar
-    high: Scalar
-
-    @property
-    def middle(self) -> Scalar:
-        return (self.low + self.high) / 2
-
-    def halved(self, is_too_cheap: Flag) -> "_LogPrices":
-        low = jnp.where(is_too_cheap, self.middle, self.low)
-        return _LogPrices(low, jnp.where(is_too_cheap, self.high, self.middle))
-
-
-class _Market(NamedTuple):
-    """Individuals who value utility as `form` does. Their means come as `knots.pairs`."""
-
-    problem: Problem
-    form: UpperForm
-
-    @property
-    def shares(self) -> tuple[Array | float, Array | float]:
-        """The least and the most that each may buy."""
-        if self.problem.limits is None and self.problem.present is None:
-            return 0.0, 1.0
-        floor, cap = self.problem.shares
-        return floor[None, None], cap[None, None]
-
-    def demand(self, served: Array, unserved: Array, price: Scalar) -> Array:
-        """The probability that each individual would buy at this price."""
-        gain = served - unserved
-        wanted = (self.form.utilities_at(price / gain) - unserved) / gain
-        wanted = jnp.where(gain > 0, jnp.nan_to_num(wanted), 0)
-        return jnp.maximum(jnp.clip(wanted, *self.shares), _RARELY)
-
-    def surpluses(self, means: Knots, price: Scalar) -> AtKnots:
-        """The most that each term can be, less its cost. A tangent covers errors in demand."""
-        served, unserved = knots.pairs(means, self.problem.has_baseline)
-        bought, (floor, cap) = self.demand(served, unserved, price), self.shares
-        utilities = expected_utilities(bought, served, unserved)
-        slope = self.form.slopes(utilities) * (served - unserved) - price
-        missed = jnp.maximum(slope * (cap - bought), slope * (floor - bought))
-        worth, cost = self.form.terms(utilities), price * bought
-        surpluses = missed + knots.rounded_up(worth) - knots.rounded_down(cost)
-        return of_those_present(surpluses, self.problem.present)
-
-    def is_too_cheap(self, prices: _LogPrices, means: Vector) -> Flag:
-        problem = self.problem
-        # Floors that sum to k must not look like too much demand, which no price would cure.
-        supply = problem.k if problem.limits is None else knots.rounded_up(problem.k)
-        served, unserved = knots.pairs(means[None], problem.has_baseline)
-        return self.demand(served, unserved, jnp.exp(prices.middle)).sum() > supply
-
-    def clearing_log_price(self, means: Vector) -> Scalar:
-        def halve(_: Count, prices: _LogPrices) -> _LogPrices:
-            return prices.halved(self.is_too_cheap(prices, means))
-
-        widest = jnp.asarray(_LOG_PRICE_RANGE, self.problem.k.dtype)
-        return loops.fori_loop(0, _PRICE_STEPS, halve, _LogPrices(-widest, widest)).middle
+_LEAST_DEMAND = 1e-12  # it keeps every slope finite
 
 
 @jax.jit
 def ceiling_of_optimum(
     problem: Problem, region: Region, optimistic: Vector, level: Scalar
 ) -> Scalar:
-    """The lowest bound at a few prices. The box's `optimistic` and `level` are only guides."""
-    near = knots.high_guess(region)
-    form = forms_of(problem).above_optimum(problem.with_means(near), optimistic, level)
-    market, raised = _Market(problem, form), knots.raised(region.knots, form)
+    """The lowest bound at a few prices. The box's `optimistic` is only a guide."""
+    near = _towards(region, -1, _HIGH_GUESS)
+    form = forms.above_optimum(problem.with_means(near), optimistic, level)
+    raised = _raised(region, form)
 
     # The best means lie between the estimate and the top of the box.
     likely_means = jnp.stack([jnp.maximum(region.estimate, raised[1]), raised[-1]])
-    likely = jax.vmap(market.clearing_log_price)(likely_means)
-    first = _LogPrices(likely.min(), likely.max())
-    first_surpluses = market.surpluses(raised, jnp.exp(first.middle))
-    constraints = Constraints.of(region, FROM_ABOVE).shortlist(-first_surpluses, near)
+    likely = jax.vmap(lambda means: _clearing_log_price(problem, form, means))(likely_means)
+    first_surpluses = _surpluses(problem, form, raised, jnp.exp(likely.mean()))
+    constraints = Constraints.of(region, FROM_ABOVE)._replace(knots=raised)
+    constraints = constraints.shortlist(-first_surpluses, near)
 
-    def attempt(prices: _LogPrices, _: None) -> tuple[_LogPrices, Scalar]:
-        price = jnp.exp(prices.middle)
-        most = constraints.most(market.surpluses(raised, price), near)
-        ceiling = form.welfare(most.total + knots.rounded_up(price * problem.k))
-        best_means = knots.picked(raised, most.picks)
-        return prices.halved(market.is_too_cheap(prices, best_means)), ceiling
+    def attempt(log_price: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
+        price = jnp.exp(log_price)
+        total, best = constraints.most(_surpluses(problem, form, raised, price), near)
+        ceiling = form.welfare(total + rounded_up(price * problem.k))
+        return _adjusted(problem, form, best, log_price, step), ceiling
 
-    ceilings = loops.scan(attempt, first, length=_HALVINGS)[1]
-    return jnp.nanmin(ceilings) + knots.rounding_at(level)
+    steps = jnp.ptp(likely) / 4 * 0.5 ** jnp.arange(_HALVINGS, dtype=float)
+    return jnp.nanmin(loops.scan(attempt, likely.mean(), steps)[1]) + rounding(level) * level
+
+
+def _demand(problem: Problem, form: Exponential, means: Knots, price: Scalar) -> AtKnots:
+    """The probability that each individual would buy at this price."""
+    served, unserved = pairs(means, problem.has_baseline)
+    gain, (floor, cap) = served - unserved, problem.shares
+    wanted = (form.utilities_at(price / gain) - unserved) / gain
+    wanted = jnp.where(gain > 0, jnp.nan_to_num(wanted), 0)
+    return jnp.maximum(jnp.clip(wanted, floor[None, None], cap[None, None]), _LEAST_DEMAND)
+
+
+def _surpluses(problem: Problem, form: Exponential, means: Knots, price: Scalar) -> AtKnots:
+    """The most that each term can be, less its cost. A tangent covers errors in demand."""
+    served, unserved = pairs(means, problem.has_baseline)
+    bought, (floor, cap) = _demand(problem, form, means, price), problem.shares
+    utilities = expected_utilities(bought, served, unserved)
+    slope = form.slopes(utilities) * (served - unserved) - price
+    missed = jnp.maximum(slope * (cap[None, None] - bought), slope * (floor[None, None] - bought))
+    surpluses = missed + rounded_up(form.terms(utilities)) - rounded_down(price * bought)
+    return of_those_present(surpluses, problem.present)
+
+
+def _adjusted(
+    problem: Problem, form: Exponential, means: Vector, log_price: Scalar, step: Scalar
+) -> Scalar:
+    """One step of a bisection for the price at which these means demand k."""
+    # Floors that sum to k must not look like too much demand, which no price would cure.
+    supply = problem.k if problem.limits is None else rounded_up(problem.k)
+    is_too_cheap = _demand(problem, form, means[None], jnp.exp(log_price)).sum() > supply
+    return log_price + jnp.where(is_too_cheap, step, -step)
+
+
+def _clearing_log_price(problem: Problem, form: Exponential, means: Vector) -> Scalar:
+    steps = _LOG_PRICE_RANGE / 2 * 0.5 ** jnp.arange(_PRICE_STEPS, dtype=float)
+    adjusted = functools.partial(_adjusted, problem, form, means)
+    return loops.scan(lambda at, step: (adjusted(at, step), None), jnp.zeros(()), steps)[0]
 
 
 # Bounds on the gain over serving nobody. With T and T₀ the sums of terms with a policy and with
@@ -279,68 +237,49 @@ def floor_of_gain(
     problem: Problem, region: Region, policy: Vector, without: tuple[Scalar, Scalar], level: Scalar
 ) -> Scalar:
     """A lower bound on what `policy` adds. Welfare with no policy is known to lie in `without`."""
-    forms, constraints = forms_of(problem), Constraints.of(region, BOTH)
-    nobody, steps = jnp.zeros_like(policy), jnp.linspace(*without, _STEPS + 1)
+    nobody, steps, n = jnp.zeros_like(policy), jnp.linspace(*without, _STEPS + 1), problem.n
+    guess_at = functools.partial(_both_forms, problem, policy, nobody, level)
 
-    def guess_at(means: Vector) -> _Guess:
-        ours, theirs = (knots.utilities_at_means(problem, p, means) for p in (policy, nobody))
-        return _Guess(means, forms.below(ours, level), forms.above(theirs, level))
-
-    def attempt(guess: _Guess) -> tuple[Vector, _Guess]:
-        ratio = _slope(problem, guess.above, nobody, guess.means)
-        ratio /= _slope(problem, guess.below, policy, guess.means)
-        raised = knots.raised(region.knots, guess.above)
-        ours = guess.below.terms(knots.utilities_at_knots(problem, policy, region.knots))
-        theirs = ratio * guess.above.terms(knots.utilities_at_knots(problem, nobody, raised))
-        least = constraints.least(knots.rounded_down(ours) - knots.rounded_up(theirs), guess.means)
-        totals = least.total + knots.rounded_down(ratio * guess.above.total(steps))
-        return guess.below.welfare(totals), guess_at(knots.picked(region.knots, least.picks))
+    def attempt(means: Vector, below: Form, above: Exponential) -> tuple[Vector, Any]:
+        ratio = _slope(above, nobody, means) / _slope(below, policy, means)
+        theirs = ratio * _terms(above, nobody, _raised(region, above))
+        leads = rounded_down(_terms(below, policy, region.knots)) - rounded_up(theirs)
+        total, worst = Constraints.of(region, BOTH).least(leads, means)
+        return below.welfare(total + rounded_down(ratio * above.total(steps))), guess_at(worst)
 
     floors = _finite_or(-jnp.inf, _attempts(attempt, guess_at(region.estimate))).max(0)
     # The minimum has no terms. Whoever is worst off adds their own gain, and is above their floor.
-    corner = knots.at_means(problem, region.knots[0])
-    own = policy * (corner.means - region.knots[-1, problem.n :])
-    own = jnp.maximum(own, expected_utilities(policy, corner.means, corner.baseline) - without[1])
+    own = policy * (region.knots[0, :n] - region.knots[-1, n:])
+    own = jnp.maximum(own, _utilities(policy, region.knots[0]) - without[1])
     of_minimum = of_those_present(own, problem.present, jnp.inf).min()
-    floor = jnp.where(forms.is_minimum(), of_minimum, (floors[:-1] - steps[1:]).min())
-    return floor - knots.rounding_at(level)
+    floor = jnp.where(forms.is_minimum(problem), of_minimum, (floors[:-1] - steps[1:]).min())
+    return floor - rounding(level) * level
 
 
 @jax.jit
 def ceiling_of_gain(
-    problem: Problem,
-    region: Region,
-    optimistic: Vector,
-    without: tuple[Scalar, Scalar],
-    level: Scalar,
+    problem: Problem, region: Region, optimistic: Vector, without: tuple[Any, Any], level: Scalar
 ) -> Scalar:
     """An upper bound on what the best policy adds. The box's `optimistic` is only a guide."""
-    forms, constraints, n = forms_of(problem), Constraints.of(region, BOTH), problem.n
-    nobody, steps = jnp.zeros_like(optimistic), jnp.linspace(*without, _STEPS + 1)
-    near = jnp.concatenate([knots.high_guess(region)[:n], knots.low_guess(region)[n:]])
-    form = forms.above_optimum(problem.with_means(near), optimistic, level)
-    market, raised = _Market(problem, form), knots.raised(region.knots, form)
+    nobody, steps, n = jnp.zeros_like(optimistic), jnp.linspace(*without, _STEPS + 1), problem.n
+    near = jnp.append(_towards(region, -1, _HIGH_GUESS)[:n], _towards(region, 0, _LOW_GUESS)[n:])
+    above = forms.above_optimum(problem.with_means(near), optimistic, level)
 
-    def guess_at(means: Vector) -> _Guess:
-        return _Guess(means, forms.below(means[n:], level))
+    def attempt(means: Vector, below: Form) -> tuple[Vector, Any]:
+        price = jnp.exp(_clearing_log_price(problem, above, means))
+        bought = _demand(problem, above, means[None], price)[0, 0]
+        ratio = _slope(below, nobody, means) / _slope(above, bought, means)
+        theirs = rounded_down(ratio * _terms(below, nobody, region.knots))
+        leads = _surpluses(problem, above, _raised(region, above), price) - theirs
+        total, best = Constraints.of(region, BOTH).most(leads, means)
+        totals = total + rounded_up(price * problem.k) + rounded_up(ratio * below.total(steps))
+        return above.welfare(totals), (best, forms.below(problem, best[n:], level))
 
-    def attempt(guess: _Guess) -> tuple[Vector, _Guess]:
-        price = jnp.exp(market.clearing_log_price(guess.means))
-        bought = market.demand(*knots.pairs(guess.means[None], True), price)[0, 0]
-        ratio = _slope(problem, guess.below, nobody, guess.means)
-        ratio /= _slope(problem, form, bought, guess.means)
-        theirs = ratio * guess.below.terms(knots.utilities_at_knots(problem, nobody, region.knots))
-        leads = market.surpluses(raised, price) - knots.rounded_down(theirs)
-        most = constraints.most(leads, guess.means)
-        totals = most.total + knots.rounded_up(price * problem.k)
-        totals += knots.rounded_up(ratio * guess.below.total(steps))
-        return form.welfare(totals), guess_at(knots.picked(region.knots, most.picks))
-
-    ceilings = _finite_or(jnp.inf, _attempts(attempt, guess_at(near))).min(0)
-    return (ceilings[1:] - steps[:-1]).max() + knots.rounding_at(level)
+    ceilings = _attempts(attempt, (near, forms.below(problem, near[n:], level)))
+    return (_finite_or(jnp.inf, ceilings).min(0)[1:] - steps[:-1]).max() + rounding(level) * level
 
 
-def _slope(problem: Problem, form: Form, policy: Vector, means: Vector) -> Scalar:
+def _slope(form: Form, policy: Vector, means: Vector) -> Scalar:
     """How fast welfare rises with the sum of terms. The best λ is a ratio of two such slopes."""
-    total = form.terms(knots.utilities_at_means(problem, policy, means)).sum()
+    total = form.terms(_utilities(policy, means)).sum()
     return jax.jvp(form.welfare, (total,), (jnp.ones_like(total),))[1]

@@ -1,90 +1,34 @@
-"""Each family of welfare, bounded by a rising function of a sum with one term an individual.
+"""Each family of welfare, bounded by a separable form: welfare(Σᵢ terms(v)ᵢ) of the utilities v.
 
-Utilities have the individuals on their last axis. The absent have terms of 0.
+A form is a pytree of floats. Its `terms` are concave, its `welfare` rises, and `total` is the
+inverse of that. Utilities have the individuals on their last axis, and the absent have terms of 0.
+`level` is a welfare near the answer.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from swfjax._base import varying
-from swfjax._base.pytree import Pytree
-from swfjax._base.types import Flag, Mask, Scalar, Vector
+from swfjax._base.types import Flag, Scalar, Vector
 from swfjax.confidence.joint_box import rounding
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import Problem
-from swfjax.welfare import WPM, Family, Gini, Kolm, Welfare, family_of
+from swfjax.welfare import WPM, Gini, family_of
 
 _NEARLY_ZERO = 1e-12
 # Welfare rises with q. Below this, in units of the level, terms would overflow to no purpose.
 _STEEPEST = -32.0
 
 
-class Form(Protocol):
-    """The function welfare(Σᵢ terms(v)ᵢ) of the utilities v. It is a pytree of floats."""
-
-    def terms(self, utilities: Array) -> Array:
-        """Each individual's term, which is concave in their utility."""
-
-    def welfare(self, total: Scalar) -> Scalar:
-        """The welfare that a sum of terms stands for."""
-
-    def total(self, welfare: Array) -> Array:
-        """The inverse of `welfare`."""
-
-
-class UpperForm(Form, Protocol):
-    """A form that can bound welfare from above."""
-
-    def slopes(self, utilities: Array) -> Array:
-        """The derivative f′ of each term."""
-
-    def utilities_at(self, slopes: Array) -> Array:
-        """The inverse of `slopes`."""
-
-    def aversion(self, utilities: Array) -> Array:
-        """−f″/f′."""
-
-
-class Forms(Protocol):
-    """The forms that bound a problem's `swf`. `level` is a welfare near the answer."""
-
-    def below(self, utilities: Vector, level: Scalar) -> Form:
-        """A form that is at most `swf`, and close to it at `utilities`."""
-
-    def above(self, utilities: Vector, level: Scalar) -> UpperForm:
-        """The same from above, on the scale of `below`."""
-
-    def softened(self, utilities: Vector, level: Scalar) -> UpperForm:
-        """Like `above`, but of use at any q, as it need not be on that scale."""
-
-    def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> UpperForm:
-        """A form that is at least `swf`, and close to it at `policy`, the best for `problem`."""
-
-    def is_minimum(self) -> Flag:
-        """Whether `swf` is the minimum, for which `below` and `above` are of no use."""
-
-
-def of_those_present(values: Array, present: Array | None, others: float = 0) -> Array:
-    """`values`, with `others` in place of those of the absent."""
-    return values if present is None else jnp.where(_along(present, values), values, others)
-
-
-def _along(values: Vector, like: Array) -> Array:
-    return jnp.broadcast_to(values, like.shape)
-
-
-class _Exponential(Pytree):
+class Exponential(NamedTuple):
     """Kolm welfare exactly, by terms w·(exp(q·x) − 1)/q with x measured from `level`."""
 
     weights: Vector
     q: Scalar
     level: Scalar
-
-    def __init__(self, weights: Vector, q: Scalar, level: Scalar) -> None:
-        self._set(weights=weights, q=q, level=level)
 
     def terms(self, utilities: Array) -> Array:
         return self._weighted(self.total(utilities))
@@ -101,14 +45,13 @@ class _Exponential(Pytree):
         return self._weighted(jnp.exp(self.q * self._measured(utilities)))
 
     def utilities_at(self, slopes: Array) -> Array:
-        rate = jnp.minimum(self.q, -_NEARLY_ZERO)
-        return self._restored(jnp.log(slopes / _along(self.weights, slopes)) / rate)
+        """The inverse of `slopes`."""
+        ratios = slopes / jnp.broadcast_to(self.weights, slopes.shape)
+        return self._restored(jnp.log(ratios) / jnp.minimum(self.q, -_NEARLY_ZERO))
 
     def aversion(self, utilities: Array) -> Array:
-        return _along(-self.q, utilities)
-
-    def steepest(self) -> Scalar | float:
-        return _STEEPEST / self.level
+        """−f″/f′ for each term f."""
+        return -self.q
 
     def _measured(self, utilities: Array) -> Array:
         return utilities - self.level
@@ -120,25 +63,21 @@ class _Exponential(Pytree):
         return (jnp.abs(self.q * x) > _NEARLY_ZERO) | ~jnp.isfinite(self.q)
 
     def _weighted(self, values: Array) -> Array:
-        weights = _along(self.weights, values)
-        return jnp.where(weights > 0, weights * values, 0)
+        weights = jnp.broadcast_to(self.weights, values.shape)
+        return jnp.where(weights == 0, 0, weights * values)
 
 
-class _Power(_Exponential):
+class _Power(Exponential):
     """A power mean exactly: the same, in the logarithms of the utilities."""
 
     def slopes(self, utilities: Array) -> Array:
         return super().slopes(utilities) / utilities
 
     def utilities_at(self, slopes: Array) -> Array:
-        rate = jnp.minimum(self.q - 1, -_NEARLY_ZERO)
-        return self._restored(jnp.log(slopes * self.level / _along(self.weights, slopes)) / rate)
+        return Exponential.utilities_at(self._replace(q=self.q - 1), slopes * self.level)
 
     def aversion(self, utilities: Array) -> Array:
         return (1 - self.q) / (utilities + jnp.finfo(utilities.dtype).tiny)
-
-    def steepest(self) -> Scalar | float:
-        return _STEEPEST
 
     def _measured(self, utilities: Array) -> Array:
         return jnp.log(utilities / self.level)
@@ -156,7 +95,7 @@ class _Ranks(NamedTuple):
 
     weights: Vector
     marks: Vector
-    # With some absent, 1 for each who is present and 1 for each rank in use. Forms hold floats.
+    # With some absent, 1 for each who is present and 1 for each rank in use.
     present: Vector | None = None
     in_use: Vector | None = None
 
@@ -178,126 +117,77 @@ class _Ranks(NamedTuple):
         return jnp.cumulative_sum(rises, include_initial=True)
 
 
-class _Linear(NamedTuple):
-    """Gini welfare from above: any mixture of orders of its weights."""
-
-    weights: Vector
-
-    def terms(self, utilities: Array) -> Array:
-        return self.slopes(utilities) * utilities
-
-    def welfare(self, total: Scalar) -> Scalar:
-        return total
-
-    def total(self, welfare: Array) -> Array:
-        return welfare
-
-    def slopes(self, utilities: Array) -> Array:
-        return _along(self.weights, utilities)
-
-    def utilities_at(self, slopes: Array) -> Array:
-        return jnp.where(slopes < self.slopes(slopes), jnp.inf, jnp.zeros_like(slopes))
-
-    def aversion(self, utilities: Array) -> Array:
-        return jnp.zeros_like(utilities)
+Form = Exponential | _Ranks
 
 
-class _KolmForms(Pytree):
-    swf: Kolm | WPM
-    present: Mask | None
-    _form = _Exponential
+def below(problem: Problem, utilities: Vector, level: Scalar) -> Form:
+    """A form that is at most the welfare, and close to it at `utilities`."""
+    if family_of(problem.swf) != Gini.exact_family:
+        return above(problem, utilities, level)
+    weights, present = problem.swf.weights, problem.present
+    marks = jnp.sort(of_those_present(utilities, present, jnp.inf))
+    if present is None:
+        return _Ranks(weights, marks)
+    # The ranks that nobody holds repeat the last that somebody does.
+    ranks, last = jnp.arange(len(marks), dtype=jnp.int32), present.sum(dtype=jnp.int32) - 1
+    held, in_use = jnp.minimum(ranks, last), ranks <= last
+    return _Ranks(weights[held], marks[held], present.astype(float), in_use.astype(float))
 
-    def __init__(self, swf: Kolm | WPM, present: Mask | None) -> None:
-        self._set(swf=swf, present=present)
 
-    def below(self, utilities: Vector, level: Scalar) -> _Exponential:
-        return self._form(self.swf.weights, self.swf.q, level)
+def above(problem: Problem, utilities: Vector, level: Scalar) -> Exponential:
+    """The same from above, on the scale of `below`. Gini is under its weights in any order."""
+    swf, zero = problem.swf, jnp.zeros_like(level)
+    if family_of(swf) != Gini.exact_family:
+        form = _Power if family_of(swf) == WPM.exact_family else Exponential
+        return form(swf.weights, swf.q, level)
+    order = jnp.argsort(of_those_present(utilities, problem.present, jnp.inf))
+    return Exponential(jnp.zeros_like(utilities).at[order].set(swf.weights), zero, zero)
 
-    above = below
 
-    def softened(self, utilities: Vector, level: Scalar) -> _Exponential:
-        return self._softened(of_those_present(jnp.ones_like(utilities), self.present), level)
+def softened(problem: Problem, form: Exponential, shares: Vector) -> Exponential:
+    """A form `above` with a moderate q. The minimum is under a mean with any weights: `shares`."""
+    steepest = _STEEPEST if family_of(problem.swf) == WPM.exact_family else _STEEPEST / form.level
+    weights = jnp.where(form.q == -jnp.inf, shares / shares.sum(), form.weights)
+    return form._replace(weights=weights, q=jnp.maximum(form.q, steepest))
 
-    def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> _Exponential:
-        gain = problem.gain
-        is_lifted = policy > problem.shares.floor
+
+def above_optimum(problem: Problem, policy: Vector, level: Scalar) -> Exponential:
+    """A form that is at least the welfare, and close to it at `policy`, the best for `problem`."""
+    form, gain = above(problem, problem.means, level), problem.gain
+    if family_of(problem.swf) != Gini.exact_family:
         # With these weights a power mean, too, is best where those who are lifted are equal.
-        return self._softened(jnp.where(is_lifted & (gain > 0), 1 / gain, 0), level)
-
-    def is_minimum(self) -> Flag:
-        return self.swf.q == -jnp.inf
-
-    def _softened(self, shares: Vector, level: Scalar) -> _Exponential:
-        """A form with a moderate q. The minimum lies under a mean with any weights: `shares`."""
-        weights = jnp.where(self.is_minimum(), shares / shares.sum(), self.swf.weights)
-        steepest = self._form(weights, self.swf.q, level).steepest()
-        return self._form(weights, jnp.maximum(self.swf.q, steepest), level)
+        is_lifted = (policy > problem.shares.floor) & (gain > 0)
+        return softened(problem, form, jnp.where(is_lifted, 1 / gain, 0))
+    # The optimum ties utilities, so its slopes are not the weights in any one order.
+    slopes = of_those_present(jnp.maximum(_slopes_at_optimum(problem), 0), problem.present)
+    # Any slopes will do once each j smallest of them outweigh the j smallest weights.
+    needed, held = jnp.cumsum(problem.swf.weights[::-1]), jnp.cumsum(jnp.sort(slopes))
+    return form._replace(weights=slopes * jnp.where(needed > 0, needed / held, 0).max())
 
 
-class _PowerForms(_KolmForms):
-    _form = _Power
+def _slopes_at_optimum(problem: Problem) -> Vector:
+    """What a little more of each utility would add to the optimum."""
+    if problem.limits is not None and problem.baseline is None:
+        problem = problem._replace(baseline=jnp.zeros_like(problem.means))
+
+    def optimum(at: Problem) -> Scalar:
+        return Oracle().optimum(problem._replace(means=at.means, k=at.k, baseline=at.baseline))
+
+    varied = Problem(None, problem.means, problem.k, problem.baseline)
+    rates = jax.grad(optimum)(varying.like_result(optimum, varied))
+    if rates.baseline is not None:
+        return rates.means + rates.baseline
+    # Whoever is not served in full is worth the price of the resource, or less.
+    return jnp.maximum(rates.means, rates.k / problem.means)
 
 
-class _GiniForms(NamedTuple):
-    """They need no level."""
-
-    swf: Gini
-    present: Mask | None
-
-    def below(self, utilities: Vector, level: Scalar) -> _Ranks:
-        marks = jnp.sort(of_those_present(utilities, self.present, jnp.inf))
-        if self.present is None:
-            return _Ranks(self.swf.weights, marks)
-        # The ranks that nobody holds repeat the last that somebody does.
-        ranks = jnp.arange(len(marks), dtype=jnp.int32)
-        last = self.present.sum(dtype=jnp.int32) - 1
-        held, masks = jnp.minimum(ranks, last), (self.present, ranks <= last)
-        return _Ranks(self.swf.weights[held], marks[held], *(m.astype(marks.dtype) for m in masks))
-
-    def above(self, utilities: Vector, level: Scalar) -> _Linear:
-        order = jnp.argsort(of_those_present(utilities, self.present, jnp.inf))
-        return _Linear(jnp.zeros_like(utilities).at[order].set(self.swf.weights))
-
-    def softened(self, utilities: Vector, level: Scalar) -> _Linear:
-        return self.above(utilities, level)
-
-    def above_optimum(self, problem: Problem, policy: Vector, level: Scalar) -> _Linear:
-        # The optimum ties utilities, so its slopes are not the weights in any one order.
-        slopes = of_those_present(jnp.maximum(self._slopes_at_optimum(problem), 0), self.present)
-        # Any slopes will do once each j smallest of them outweigh the j smallest weights.
-        needed, held = jnp.cumsum(self.swf.weights[::-1]), jnp.cumsum(jnp.sort(slopes))
-        return _Linear(slopes * jnp.where(needed > 0, needed / held, 0).max())
-
-    def is_minimum(self) -> Flag:
-        return jnp.array(False)
-
-    def _slopes_at_optimum(self, problem: Problem) -> Vector:
-        """What a little more of each utility would add to the optimum."""
-        if problem.limits is not None and problem.baseline is None:
-            problem = problem._replace(baseline=jnp.zeros_like(problem.means))
-
-        def optimum(at: Problem) -> Scalar:
-            return Oracle().optimum(problem._replace(means=at.means, k=at.k, baseline=at.baseline))
-
-        varied = Problem(None, problem.means, problem.k, problem.baseline)
-        rates = jax.grad(optimum)(varying.like_result(optimum, varied))
-        if rates.baseline is not None:
-            return rates.means + rates.baseline
-        # Whoever is not served in full is worth the price of the resource, or less.
-        return jnp.maximum(rates.means, rates.k / problem.means)
+def is_minimum(problem: Problem) -> Flag:
+    """If so, `below` and `above` are of no use."""
+    return jnp.asarray(family_of(problem.swf) != Gini.exact_family and problem.swf.q == -jnp.inf)
 
 
-_FORMS: dict[Family | None, type] = {
-    WPM.exact_family: _PowerForms,
-    Kolm.exact_family: _KolmForms,
-    Gini.exact_family: _GiniForms,
-}
-
-
-def has_forms(swf: Welfare) -> bool:
-    """Only the built-in families have them."""
-    return family_of(swf) in _FORMS
-
-
-def forms_of(problem: Problem) -> Forms:
-    return _FORMS[family_of(problem.swf)](problem.swf, problem.present)
+def of_those_present(values: Array, present: Array | None, others: float = 0) -> Array:
+    """`values`, with `others` in place of those of the absent."""
+    if present is None:
+        return values
+    return jnp.where(jnp.broadcast_to(present, values.shape), values, others)

@@ -84,11 +84,11 @@ class Simulation(NamedTuple):
 
     def start(self) -> Carry:
         world, zeros = self.world, Series.zeros(len(self.recorded))
-        is_constant = self.budget.k.ndim == 0 and world.is_steady
+        is_exact = has_exact_oracle(world.swf, self.budget.limits)
         records = Records(
             counts=jnp.zeros(world.n, world.count_dtype),
             regret=zeros,
-            welfare=None if is_constant and has_exact_oracle(world.swf) else zeros,
+            welfare=None if is_exact and world.is_steady and self.budget.k.ndim == 0 else zeros,
             evidence=None if self.monitoring is None else self.monitoring.init(),
         )
         return Carry(Clock.start(), self.allocator._first_state(world.n), world.start(), records)

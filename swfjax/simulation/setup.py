@@ -71,8 +71,8 @@ def simulate(
         swf: the welfare function, built in or any monotone concave JAX function.
         population: the n individuals' utilities with the resource.
         k: the whole number of resources a round, from 0 to n, or a schedule of shape (horizon,).
-        horizon: the number of rounds. Float32 allows 2**24, or 20,000 with a welfare function of
-            your own.
+        horizon: the number of rounds. Float32 allows 2**24, or 20,000 where there is no exact
+            oracle.
         learner: by default the paper's, `UCB(Stitched(delta=0.1))`. If the population states a
             `support` wider than 2, or else `variances` above 1, its `scale` follows them.
         relaxed: replace sampling by a diffusion, in which nobody is drawn and regret is smooth.
@@ -83,8 +83,8 @@ def simulate(
         monitor: record bounds on welfare and stopping times, as `.evidence`.
         rounds: increasing rounds at which to record; by default up to 64, log-spaced.
         trajectory: also return `.policies` and `.served`, each of shape (horizon, n).
-        limits: `(floor, cap)`, as in `Allocator`. Regret is then against the best policy within
-            them.
+        limits: `(floor, cap)` or `Quotas`, as in `Allocator`. Regret is then against the best
+            policy within them.
         leap: a share, such as 0.02. Approximate the run, at a cost that grows as log(horizon), by
             holding each policy until some count would have grown by that share of itself. Regret
             is then off by about half the share.
@@ -107,7 +107,7 @@ def simulate(
         raise ValueError("`leap` cannot go with relaxed=True: each leap begins with a real round")
     make_world, make_allocator = (RelaxedWorld, RelaxedAllocator) if relaxed else (World, Allocator)
     world, options = make_world(swf, population, baseline), {"has_baseline": baseline is not None}
-    _require_enough_digits(swf, horizon)
+    _require_enough_digits(swf, limits, horizon)
     budgets = _checked_budgets(k, world.n, horizon)
     if limits is not None:
         # Limits must suit the least and the greatest k. Where attendance may change, each later
@@ -199,9 +199,9 @@ def _if_it_spends_k(name: str, part: Any, policy: Any, budgets: Array, world: Wo
     return check.nan_unless(fits, part)
 
 
-def _require_enough_digits(swf: Welfare, horizon: int) -> None:
-    floats, is_built_in = jnp.finfo(jnp.result_type(float)), has_exact_oracle(swf)
-    longest = (_LONGEST_RUN if is_built_in else _LONGEST_RUN_OF_OWN_WELFARE)[floats.bits]
+def _require_enough_digits(swf: Welfare, limits: LimitsLike | None, horizon: int) -> None:
+    floats, is_exact = jnp.finfo(jnp.result_type(float)), has_exact_oracle(swf, limits)
+    longest = (_LONGEST_RUN if is_exact else _LONGEST_RUN_OF_OWN_WELFARE)[floats.bits]
     if horizon <= longest:
         return
     remedy = (
@@ -211,7 +211,7 @@ def _require_enough_digits(swf: Welfare, horizon: int) -> None:
     raise ValueError(
         f"`horizon` is {horizon:,}, but in {floats.dtype} rounding error could spoil the regret "
         f"of {check.named('welfare function', swf)} after {longest:,} rounds. "
-        f"{remedy if floats.bits < 64 else 'WPM, Kolm and Gini can go further'}."
+        f"{remedy if floats.bits < 64 else 'One with an exact oracle can go further'}."
     )
 
 

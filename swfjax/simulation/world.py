@@ -165,7 +165,7 @@ class Budget(NamedTuple):
     """A constant k or a schedule, and the best welfare that it allows.
 
     `optima` are solved before the run if k and the world are constant. The gradient oracle is
-    slow, so it solves a schedule beforehand too: each round or each k, whichever are fewer.
+    slow, so for a schedule of more than n rounds it solves each k beforehand too.
     """
 
     k: Array
@@ -176,13 +176,13 @@ class Budget(NamedTuple):
 
     def solved(self) -> "Budget":
         is_moving = any(changes(part) or _only_evolves(part) for part in self.world.parts.values())
-        if is_moving or (self.k.ndim and has_exact_oracle(self.world.swf)):
+        is_cheap = has_exact_oracle(self.world.swf, self.limits) or self.k.size <= self.world.n
+        if is_moving or (self.k.ndim and is_cheap):
             return self
         if self.k.ndim == 0:
             return self._replace(optima=self._optimum(self.world, self.k))
         every_k = jnp.arange(self.world.n + 1, dtype=self.k.dtype)
-        budgets = self.k if len(self.k) <= self.world.n else every_k
-        return self._replace(optima=lax.map(lambda k: self._optimum(self.world, k), budgets))
+        return self._replace(optima=lax.map(lambda k: self._optimum(self.world, k), every_k))
 
     def at(self, t: Count, state: WorldState | None = None) -> tuple[Scalar, Optimum]:
         """Round t's k and optimum. No policy can move it: a part that responds is as it began."""
@@ -191,14 +191,11 @@ class Budget(NamedTuple):
             parts = {} if state is None else state.parts
             by_chance = {role: part for role, part in parts.items() if _only_evolves(part)}
             return k, self._optimum(self.world.at(t, WorldState(by_chance)), k)
-        if self.k.ndim == 0:
-            return k, self.optima
-        place = t if len(self.k) <= self.world.n else k.astype(jnp.int32)
-        return k, Optimum(self.optima.welfare[place])
+        return k, Optimum(self.optima.welfare[k.astype(jnp.int32)]) if self.k.ndim else self.optima
 
     def _optimum(self, world: World, k: Scalar) -> Optimum:
         problem = world.problem(k, self.limits)
-        if not has_exact_oracle(world.swf):
+        if not has_exact_oracle(world.swf, self.limits):
             return Optimum(self.oracle.optimum(problem))
 
         oracle = self.oracle  # a derivative's rule outlives the trace, so it must not hold `self`

@@ -338,3 +338,21 @@ def test_a_monitor_looks_at_recorded_rounds_and_certifies_the_standard_problem_e
     assert (seen.above_at == first).all() and np.median(first) <= 110
     assert (seen.deployed_welfare > 0.8 * truth).mean() >= 0.9
     assert np.median(seen.upper[:, -1] - seen.lower[:, -1]) < 0.12 * truth
+
+
+@pytest.mark.slow
+def test_bounds_within_quotas_are_valid_and_their_policies_keep_them():
+    region = region_of([0.5, 0.7, 0.3], [600, 900, 500], np.random.default_rng(0))
+    points, quotas = points_of(region, 15), sj.Quotas(["a", "a", "b"], least={"b": 0.7})
+    steps = itertools.product(np.linspace(0, 1, 21), np.linspace(0.7, 1, 7))
+    policies = [np.array([a * (1 - b), (1 - a) * (1 - b), b]) for a, b in steps]
+    for q in POWERS["WPM"]:
+        swf, formula = welfare_pair("WPM", q, [3, 2, 1])
+        best, box = (
+            inference.optimal_bounds(swf, cs, region, 1, limits=quotas) for cs in (Built(), BoxOf())
+        )
+        assert min(best.pessimistic[2], best.optimistic[2]) > 0.7 - 1e-6
+        guaranteed = formula(utilities(best.pessimistic, points)).min()
+        reached = max(formula(utilities(p, points)).max() for p in policies)
+        assert box.lower <= best.lower <= guaranteed + 1e-6 and reached - 1e-6 <= best.upper
+        assert reached - guaranteed > 0.75 * (best.upper - best.lower), q
