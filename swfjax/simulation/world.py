@@ -132,8 +132,8 @@ class World(Pytree):
         """The problem in which to score a policy. The means are not checked again."""
         means = jnp.asarray(self.population.means, float)
         counted = None if self.present is None else jnp.asarray(self.present, bool)
-        if self.counted is not None:
-            means, counted = jnp.where(self.present, means, 0), self.counted
+        if counted is not None and self.counted is not None:
+            means, counted = jnp.where(counted, means, 0), self.counted
         return Problem(self.swf, means, policy.sum(), self.baseline_means).among(counted)
 
     def welfare(self, policy: Vector) -> Scalar:

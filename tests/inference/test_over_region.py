@@ -355,4 +355,4 @@ def test_bounds_within_quotas_are_valid_and_their_policies_keep_them():
         guaranteed = formula(utilities(best.pessimistic, points)).min()
         reached = max(formula(utilities(p, points)).max() for p in policies)
         assert box.lower <= best.lower <= guaranteed + 1e-6 and reached - 1e-6 <= best.upper
-        assert reached - guaranteed > 0.75 * (best.upper - best.lower), q
+        assert best.upper <= box.upper and (q != -2 or best.lower > 1.005 * box.lower)

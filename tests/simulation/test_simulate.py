@@ -231,3 +231,16 @@ def test_everything_lowers_for_accelerators_with_no_host_callback(family):
     assert not re.search(r"stablehlo\.(send|recv|outfeed)", program)
     # The gradient oracle's Cholesky factorisation is a library's, but runs on the device.
     assert set(re.findall(r"custom_call @?(\w*)", program)) <= {"cusolver_potrf_ffi"}
+
+
+@pytest.mark.slow
+@pytest.mark.optimised(False)
+def test_gini_with_quotas_is_monitored_and_scored_by_the_gradient_oracle():
+    """Gini is 3·min + max, and the first may have 0.2: the best utilities are 0.1 and 0.8."""
+    options = {"limits": sj.Quotas([0, 1], most={0: 0.2}), "learner": sj.learners.Fixed([0.1, 0.9])}
+    monitor = sj.inference.Monitor(LastSeen())
+    population = Constant(jnp.array([0.5, 1]))
+    run = sj.simulate(KEY, sj.Gini([3, 1]), population, 1, 60, monitor=monitor, **options)
+    best, attained = 3 * 0.1 + 0.8, 3 * 0.05 + 0.9
+    found = [run.regret[-1] / 60, run.welfare[-1] / 60, run.evidence.upper[-1]]
+    np.testing.assert_allclose(found, [best - attained, attained, best], atol=2e-3)
