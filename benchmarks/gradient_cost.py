@@ -1,14 +1,21 @@
-"""What a gradient costs beside the plain standard batch, and the memory of reverse mode."""
+"""What a gradient costs beside the plain standard batch, and the memory of reverse mode.
+
+`python -m benchmarks.gradient_cost release` races gradients against the last release instead.
+"""
 
 import functools
+import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 import swfjax as sj
+from benchmarks import duel, release
 from benchmarks.common import FAMILIES, keys, print_header, print_machine, print_row, welfare
 from swfjax._cpu import SWITCHED_OFF
 
@@ -43,8 +50,48 @@ def print_costs(label: str, family: str, x: dict[str, Any]) -> None:
     print_row(label, f"{ratios[1]:.1f}", f"{of_slope / of_plain:.1f}")
 
 
-def main() -> None:
+def first_result() -> float:
+    """On a side: the CPU seconds from the start of its process to the README's gradients."""
+    population, weights = sj.populations.standard(), 0.9 ** jnp.arange(50)
+
+    def of_q(q: float, key: jax.Array) -> jax.Array:
+        return sj.simulate(key, sj.WPM(weights, q), population, k=10, horizon=2000).regret[-1]
+
+    jax.block_until_ready(jax.vmap(jax.value_and_grad(of_q), (None, 0))(-2.0, keys(64)))
+    return time.process_time()
+
+
+def enter_gradient(name: str) -> None:
+    """On a side: make the batch of gradients in this parameter its contestant."""
+    x = {name: getattr(welfare("WPM", -2), name)}
+    batch, _ = compiled(jax.grad(functools.partial(regret, "WPM", horizon=400), 1), x)
+    duel.enter(lambda _: batch(), RUNS * 400)
+
+
+def race_the_release() -> None:
+    print_header(f"Now against {release.RELEASE}", "Ratio", "Now", "Then")
+    with tempfile.TemporaryDirectory() as folder:
+        release.unpack(release.RELEASE, Path(folder))
+        with duel.processes(None, Path(folder)) as sides:
+            now, then = duel.at_once(sides, first_result)
+            print_row("CPU time to a first result", f"{now / then:.2f}", *seconds("s", now, then))
+            for name in ("q", "weights"):
+                duel.at_once(sides, enter_gradient, name)
+                now, then = duel.costs(sides, budgets=[10], seconds=5)
+                print_row(
+                    f"Rounds a second, in {name}", f"{then / now:.2f}", *seconds("µs", now, then)
+                )
+
+
+def seconds(unit: str, *times: float) -> list[str]:
+    return [f"{each:.1f} {unit}" for each in times]
+
+
+def main(against: str = "") -> None:
     print_machine()
+    if against == "release":
+        race_the_release()
+        return
     print_header("Gradient over plain run", "A round", "Compilation")
     for family in FAMILIES:
         if family != "Gini":
@@ -65,4 +112,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -121,10 +121,12 @@ def _margin(price: Vector, window: Vector, bought: Vector, size: Vector, among: 
     """
     of_bought = jnp.where(among & (bought > _TRACE * size), price, jnp.inf)
     of_left = jnp.where(among & (bought < (1 - _TRACE) * size), price, -jnp.inf)
-    last, first = of_bought.min(), of_left.max()
-    last_window = jnp.where(of_bought == last, window, 0).max()
-    first_window = jnp.where(of_left == first, window, 0).max()
-    return (last * first_window + first * last_window) / (first_window + last_window)
+    negated_last, first = elementary.reductions(("max", -of_bought), ("max", of_left))
+    last_window, first_window = elementary.reductions(
+        ("max", jnp.where(of_bought == -negated_last, window, 0)),
+        ("max", jnp.where(of_left == first, window, 0)),
+    )
+    return (first * last_window - negated_last * first_window) / (first_window + last_window)
 
 
 def _in_window(offset: Vector, window: Vector) -> Vector:
