@@ -9,10 +9,8 @@ from jaxtyping import Array, Float, Int
 from swfjax import _cpu
 from swfjax._base import checks as check
 from swfjax._base import loops
-from swfjax._base.pytree import Pytree
-from swfjax._base.types import Mask, Numbers, Scalar, Vector
-from swfjax.confidence.bet_sizes import Bets, scaled_observations, unscaled
-from swfjax.confidence.protocol import Support, checked_delta, checked_support
+from swfjax._base.types import Mask, Numbers, Vector
+from swfjax.confidence.bounded import Bets, Bounded
 
 # The capitals of `Betting`'s gamblers: one for each individual and candidate mean.
 # They are too many to visit for every bet. So each individual's bets wait, and are settled a batch
@@ -33,13 +31,8 @@ class Capital(NamedTuple):
 
     @classmethod
     def start(cls, n: int, candidates: int) -> Self:
-        waiting = (n, _BATCH if n >= _BATCHED_FROM else 0)
-        return cls(
-            settled=jnp.ones((n, candidates)),
-            sizes=jnp.zeros(waiting),
-            outcomes=jnp.zeros(waiting),
-            ruled_out=jnp.zeros(n, jnp.int32),
-        )
+        sizes, outcomes = jnp.zeros((2, n, _BATCH if n >= _BATCHED_FROM else 0))
+        return cls(jnp.ones((n, candidates)), sizes, outcomes, jnp.zeros(n, jnp.int32))
 
     @jax.jit
     def bet(
@@ -125,7 +118,7 @@ class _BettingState(NamedTuple):
     below: Capital
 
 
-class Betting(Pytree):
+class Betting(Bounded):
     """The hedged-capital sequence of Waudby-Smith and Ramdas (2024), intersected over time.
 
     Against each candidate mean m one gambler bets that the truth is higher and one that it is
@@ -139,18 +132,14 @@ class Betting(Pytree):
         grid: the number of steps between candidates. Bounds are rounded outwards to them.
     """
 
-    delta: Scalar
-    support: Support
     _candidates: Float[Array, " grid"]
 
     def __init__(
         self, delta: Numbers = 0.1, support: Numbers = (0, 1), *, grid: int = 1000
     ) -> None:
         steps = check.whole("grid", grid, least=2)
-        candidates = jnp.arange(1, steps, dtype=float) / steps
-        self._set(
-            delta=checked_delta(delta), support=checked_support(support), _candidates=candidates
-        )
+        super().__init__(delta, support)
+        self._set(_candidates=jnp.arange(1, steps, dtype=float) / steps)
 
     def init(self, n: int) -> _BettingState:
         """The state of n individuals before any observation."""
@@ -160,8 +149,8 @@ class Betting(Pytree):
 
     def update(self, state: _BettingState, served: Numbers, utilities: Numbers) -> _BettingState:
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
-        served, scaled, risk = scaled_observations(self, state.bets, served, utilities)
-        turn, size = state.bets.tally.count, jnp.where(served, state.bets.size(risk), 0)
+        served, scaled = self._observed(served, utilities, len(state.bets.number))
+        turn, size = state.bets.tally.count, jnp.where(served, state.bets.size(self.delta), 0)
         # Each bet may round a capital up by a factor of 1 + eps, which a long run allows for.
         rounded = jnp.where(turn < _LONG_RUN, 0, (turn // _BATCH + 1) * _BATCH).astype(size.dtype)
         rich = 2 * len(served) / self.delta * jnp.exp(float(jnp.finfo(size.dtype).eps) * rounded)
@@ -178,4 +167,4 @@ class Betting(Pytree):
             side.ruled_out.astype(bets.number.dtype) / (len(cs._candidates) + 1)
             for side in (state.above, state.below)
         )
-        return unscaled(cs, bets, above, 1 - below)
+        return cs._unscaled(above, 1 - below, bets.squares)

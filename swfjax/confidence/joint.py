@@ -10,12 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from swfjax import _cpu
 from swfjax._base import checks as check
-from swfjax._base.observations import checked_observations
-from swfjax._base.pytree import Pytree
 from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax._numerics import elementary
+from swfjax.confidence.bounded import Bounded
 from swfjax.confidence.joint_box import Summaries, box, log_share, rounding
-from swfjax.confidence.protocol import Support, checked_delta, checked_support
 
 CELLS = 24
 
@@ -142,25 +140,15 @@ def _log_wealth(moments: Summaries, sign: int, mean: Array, stakes: Array) -> Ar
 def _costs(mainly: _Line, contrary: _Line) -> Float[Array, "knots constraints n"]:
     """At each knot, the lower of two lines under each prior's log wealth: one from either cell."""
     # The logarithm of a mixture of exponentials is convex, so its tangent lies under it.
-    wealth = _wealth(mainly, contrary)
-    rise = _log_rise(mainly, contrary, wealth)
+    abstaining = jnp.array([shape.abstains for shape in _SHAPES] * _CONSULTED)
+    wealth = abstaining[None, :, None] + _staked(mainly.middle, contrary.middle)
+    rise = _staked(mainly.rise, contrary.rise) / wealth
     middle = elementary.log(wealth) - rounding(wealth) * (1 + jnp.abs(rise))
     from_before = jnp.pad((middle + rise)[:-1], ((1, 0), (0, 0), (0, 0)), constant_values=jnp.inf)
     return jnp.minimum(from_before, middle - rise)
 
 
 @_cpu.stage
-def _wealth(mainly: _Line, contrary: _Line) -> Array:
-    """Each prior's wealth at the middle of each cell."""
-    abstaining = jnp.array([shape.abstains for shape in _SHAPES] * _CONSULTED)
-    return abstaining[None, :, None] + _staked(mainly.middle, contrary.middle)
-
-
-@_cpu.stage
-def _log_rise(mainly: _Line, contrary: _Line, wealth: Array) -> Array:
-    return _staked(mainly.rise, contrary.rise) / wealth
-
-
 def _staked(mainly: Array, contrary: Array) -> Float[Array, "cells constraints n"]:
     """Each prior's weighted sum of its gamblers' values, scale by scale and then shape by shape."""
     abstains, ratio, other_way = np.array(_SHAPES).T
@@ -192,7 +180,7 @@ _NO_DERIVATIVE = (
 )
 
 
-class Joint(Pytree):
+class Joint(Bounded):
     """A confidence region for all the means together, from the product of everyone's bets.
 
     Bounds on welfare from it are several times narrower than from separate intervals. The region
@@ -216,20 +204,13 @@ class Joint(Pytree):
     0.56 0.63
     """
 
-    delta: Scalar
-    support: Support
-
-    def __init__(self, delta: Numbers = 0.1, support: Numbers = (0, 1)) -> None:
-        self._set(delta=checked_delta(delta), support=checked_support(support))
-
     def init(self, n: int) -> Summaries:
         """The state of n individuals before any observation."""
         return Summaries.empty(check.whole("n", n))
 
     def update(self, state: Summaries, served: Numbers, utilities: Numbers) -> Summaries:
         """Add `utilities` where `served`, both of shape (n,). The rest are ignored, even NaN."""
-        served, utilities = checked_observations(served, utilities, len(state.least), self.support)
-        scaled = jnp.where(served, self._scaled(utilities), 0)
+        served, scaled = self._observed(served, utilities, len(state.least))
         return state.add(served, scaled, scaled**2, least=jnp.where(served, scaled, 1), most=scaled)
 
     def extend(self, state: Summaries, individuals: Numbers, utilities: Numbers) -> Summaries:
@@ -276,11 +257,7 @@ class Joint(Pytree):
     def _box(self, state: Summaries, means: float) -> tuple[Vector, Vector]:
         """With delta split among so many `means`. Any others must never be observed."""
         cs, state = check.forbid_derivative((self, state), _NO_DERIVATIVE)
-        low, high = cs.support
-        lower, upper = box(state, jnp.log(4 * means) - jnp.log(cs.delta))
-        valid = ~jnp.isnan(state.squares.value + cs.delta)
-        lower, upper = cs._unscaled(lower, -1), cs._unscaled(upper, 1)
-        return check.nan_unless(valid, (jnp.clip(lower, low, high), jnp.clip(upper, low, high)))
+        return cs._unscaled(*box(state, jnp.log(4 * means) - jnp.log(cs.delta)), state.squares)
 
     def region(self, state: Summaries) -> Region:
         """The whole region, which `swfjax.inference` asks for: about 800 numbers an individual."""
@@ -292,14 +269,5 @@ class Joint(Pytree):
         knots = knots_between(lower, upper)
         offset, risk = jnp.maximum(low, 0) / (high - low), jnp.log(2) - jnp.log(self.delta)
         costs, allowances = constraints(state, self._scaled(knots), offset, risk)
-        estimate = jnp.clip(self._unscaled(state.summary().mean, 0), knots[0], upper)
+        estimate = jnp.clip(low + (high - low) * state.tally.mean(), knots[0], upper)
         return Region(lower, upper, estimate, knots, costs, allowances)
-
-    def _scaled(self, utilities: Array) -> Array:
-        low, high = self.support
-        return (utilities - low) / (high - low)
-
-    def _unscaled(self, scaled: Vector, outwards: int) -> Vector:
-        low, high = self.support
-        above = (high - low) * scaled
-        return low + above + outwards * 4 * jnp.finfo(above.dtype).eps * (jnp.abs(low) + above)

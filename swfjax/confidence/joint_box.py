@@ -18,12 +18,6 @@ def rounding(like: Array) -> float:
     return max(100 * float(jnp.finfo(like.dtype).eps), 1e-9)
 
 
-class _Moments(NamedTuple):
-    counts: Vector
-    mean: Vector
-    variance: Vector
-
-
 class TwoPoints(NamedTuple):
     """Data at two values only: `behind` short of the mean, and `ahead` past it."""
 
@@ -57,13 +51,13 @@ class Summaries(NamedTuple):
             jnp.maximum(self.most, most),
         )
 
-    def summary(self) -> _Moments:
+    def summary(self) -> tuple[Vector, Vector, Vector]:
         """Counts, means and variances. The variances are rounded up."""
         count = self.tally.count.astype(self.least.dtype)
         divisor = jnp.where(count > 0, count, 1)
         mean, square = self.tally.total.value / divisor, self.squares.value / divisor
         variance = jnp.maximum(square - mean**2, 0) + rounding(mean) * square
-        return _Moments(count, mean, variance + jnp.finfo(mean.dtype).tiny)
+        return count, mean, variance + jnp.finfo(mean.dtype).tiny
 
     def worst_case(self, sign: int) -> TwoPoints:
         """Of all data with these moments, that on which a bet in this direction wins least.

@@ -1,7 +1,7 @@
 """What is recorded of a run: its regret and welfare, and on request its bounds."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,19 +50,15 @@ class Run(NamedTuple):
     welfare: Float[Array, " recorded"]
 
     def __repr__(self) -> str:
-        def told(value: Any) -> str:
-            if not hasattr(value, "shape"):
-                return type(value).__name__
-            kind = f"{value.dtype}{list(value.shape)}"
-            is_known = isinstance(value, np.ndarray | jax.Array) and not check.is_traced(value)
-            is_sum = value is self.regret or value is self.welfare
-            if not (is_sum and is_known and value.ndim and value.size):
-                return kind
-            average = " on average" if value.ndim > 1 else ""
-            return f"{kind}, ending at {np.mean(np.asarray(value)[..., -1]):.4g}{average}"
-
-        fields = (f"  {name}: {told(v)}\n" for name, v in self._asdict().items() if v is not None)
-        return f"Run(\n{''.join(fields)})"
+        lines = ["Run("]
+        for name, value in self._asdict().items():
+            is_array = isinstance(value, np.ndarray | jax.Array)
+            told = f"{value.dtype}{list(value.shape)}" if is_array else type(value).__name__
+            if name in ("regret", "welfare") and is_array and not check.is_traced(value):
+                average = " on average" if value.ndim > 1 else ""
+                told += f", ending at {np.atleast_1d(value)[..., -1:].mean():.4g}{average}"
+            lines += [] if value is None else [f"  {name}: {told}"]
+        return "\n".join([*lines, ")"])
 
 
 def recorded_rounds(horizon: int, rounds: Sequence[int] | None = None) -> NDArray[np.integer]:
@@ -97,10 +93,6 @@ class Clock(NamedTuple):
     t: Count
     slot: Count
 
-    @classmethod
-    def start(cls) -> Self:
-        return cls(jnp.int32(0), jnp.int32(0))
-
     def is_recorded(self, recorded: Array) -> Flag:
         return self.t + 1 == recorded[self.slot]
 
@@ -117,10 +109,6 @@ class Series(NamedTuple):
 
     total: Sum
     recorded: Array
-
-    @classmethod
-    def zeros(cls, slots: int) -> Self:
-        return cls(Sum.zeros(), jnp.zeros(slots))
 
     def add(self, term: Scalar, clock: Clock) -> "Series":
         total = self.total.add(term)

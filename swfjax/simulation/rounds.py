@@ -10,6 +10,7 @@ from swfjax._base import checks as check
 from swfjax._base import loops
 from swfjax._base.types import Key
 from swfjax._numerics.random import fold_in
+from swfjax._numerics.running_sums import Sum
 from swfjax.allocator import Allocator, Choice, State
 from swfjax.inference import Monitor
 from swfjax.learners.protocol import LearnerExtras
@@ -83,7 +84,7 @@ class Simulation(NamedTuple):
         return cls(allocator, world, budget, monitoring, streams, recorded, trajectory)
 
     def start(self) -> Carry:
-        world, zeros = self.world, Series.zeros(len(self.recorded))
+        world, zeros = self.world, Series(Sum.zeros(), jnp.zeros(len(self.recorded)))
         is_exact = has_exact_oracle(world.swf, self.budget.limits)
         records = Records(
             counts=jnp.zeros(world.n, world.count_dtype),
@@ -91,7 +92,8 @@ class Simulation(NamedTuple):
             welfare=None if is_exact and world.is_steady and self.budget.k.ndim == 0 else zeros,
             evidence=None if self.monitoring is None else self.monitoring.init(),
         )
-        return Carry(Clock.start(), self.allocator._first_state(world.n), world.start(), records)
+        clock = Clock(jnp.int32(0), jnp.int32(0))
+        return Carry(clock, self.allocator._first_state(world.n), world.start(), records)
 
     def one_round(self, carry: Carry, _: None = None) -> tuple[Carry, Any]:
         clock, state, world_state, records = carry

@@ -108,24 +108,31 @@ def simulate(
     make_world, make_allocator = (RelaxedWorld, RelaxedAllocator) if relaxed else (World, Allocator)
     world, options = make_world(swf, population, baseline), {"has_baseline": baseline is not None}
     _require_enough_digits(swf, limits, horizon)
-    budgets = _checked_budgets(k, world.n, horizon)
+    given = check.as_floats("k", k)
+    if given.shape not in ((), (horizon,)):
+        raise ValueError(
+            f"k must be a scalar or a schedule of shape ({horizon},), got shape {given.shape}; "
+            "batch with jax.vmap"
+        )
+    budgets = check.require("k", given, check.budget(world.n), check.WHOLE)
     if limits is not None:
         # Limits must suit the least and the greatest k. Where attendance may change, each later
         # round checks its own.
-        given, present = check.as_floats("k", k), world.at(0).present
+        present = world.at(0).present
         for extreme in (given.min(), given.max()) if present is None else given.ravel()[:1]:
             checked_limits(limits, world.n, extreme, baseline is not None, present)
     scale = noise_scale(*world.parts.values())
+    # With a response, a run has no derivative in its learner's scale, so it is held.
+    is_held = learner is None and world.responds and check.is_traced(scale)
     if learner is None:
-        # With a response, a run has no derivative in the scale: see the end of this function.
-        held = jax.lax.stop_gradient(scale) if world.responds and check.is_traced(scale) else scale
-        learner = UCB(Stitched(scale=held if check.is_traced(scale) or scale > 1 else None))
+        used = jax.lax.stop_gradient(scale) if is_held else scale
+        learner = UCB(Stitched(scale=used if check.is_traced(scale) or scale > 1 else None))
     fixed = LearnerExtras.get(learner, "fixed_policy")
     learner = _if_it_spends_k("the Fixed policy", learner, fixed, budgets, world)
     allocator = make_allocator(
         swf, learner, oracle=oracle, serving=serving, limits=limits, **options
     )
-    monitor = _checked_monitor(monitor, budgets, world, relaxed)
+    monitor = None if monitor is None else _checked_monitor(monitor, budgets, world, relaxed)
     for part in (learner, monitor):
         budgets = if_scaled_enough(getattr(part, "cs", None), scale, budgets)
     inputs = Inputs(
@@ -140,10 +147,10 @@ def simulate(
         run = relaxed_run(inputs, **shape)
     else:
         run = sampled_run(inputs, **shape)
-        if world.responds and check.is_traced(scale):  # a scale of 1 does not move
-            unknown = scaled_tangent(scale, jnp.where(scale > 1, jnp.nan, jnp.zeros_like(scale)))
-            moved = jax.tree.map(lambda x: x + unknown, (run.regret, run.policies, run.welfare))
-            run = run._replace(regret=moved[0], policies=moved[1], welfare=moved[2])
+    if is_held:  # a scale of 1 does not move
+        unknown = scaled_tangent(scale, jnp.where(scale > 1, jnp.nan, jnp.zeros_like(scale)))
+        moved = jax.tree.map(lambda x: x + unknown, (run.regret, run.policies, run.welfare))
+        run = run._replace(regret=moved[0], policies=moved[1], welfare=moved[2])
 
     results = (run.regret, None if run.evidence is None else run.evidence.lower)
     if not check.is_traced(results) and not check.has_no_nan(results):
@@ -152,19 +159,7 @@ def simulate(
     return run._replace(rounds=inputs.recorded)
 
 
-def _checked_budgets(k: Numbers, n: int, horizon: int) -> Array:
-    budgets = check.as_floats("k", k)
-    if budgets.shape not in ((), (horizon,)):
-        raise ValueError(
-            f"k must be a scalar or a schedule of shape ({horizon},), got shape {budgets.shape}; "
-            "batch with jax.vmap"
-        )
-    return check.require("k", budgets, check.budget(n), check.WHOLE)
-
-
 def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) -> Any:
-    if monitor is None:
-        return None
     if not all(hasattr(monitor, member) for member in ("cs", "threshold", "policy")):
         raise ValueError(f"monitor must be an inference.Monitor(cs), got {monitor!r}")
     if relaxed:
@@ -179,9 +174,8 @@ def _checked_monitor(monitor: Any, budgets: Array, world: World, relaxed: bool) 
             "monitor bounds the welfare of everyone, so it cannot be used with a population that "
             "has `present`. Monitor a population of just those who take part."
         )
-    if budgets.ndim:
-        return monitor
-    return _if_it_spends_k("the monitored policy", monitor, monitor.policy, budgets, world)
+    policy = None if budgets.ndim else monitor.policy
+    return _if_it_spends_k("the monitored policy", monitor, policy, budgets, world)
 
 
 def _if_it_spends_k(name: str, part: Any, policy: Any, budgets: Array, world: World) -> Any:
@@ -220,7 +214,6 @@ def _explain(simulation: Simulation, horizon: int, leaps: bool) -> NoReturn:
 
     The first bad round is then played with concrete values, so that its checks raise.
     """
-
     horizon = min(horizon, _ROUNDS_TO_EXPLAIN_A_LEAP) if leaps else horizon
 
     def goes_on(rounds: tuple[Carry, Carry]) -> Flag:
