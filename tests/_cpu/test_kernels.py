@@ -134,12 +134,12 @@ def test_the_pivot_is_just_under_the_kth_smallest_at_any_scale(dtype):
 
 
 def test_scaling_and_capping_ends_at_the_shares_of_the_sort(dtype):
-    """Rates that fall steeply take the most passes, as each pass caps few."""
+    """Steep rates take the most passes. In a batch, the slowest run would hide an early stop."""
     rng = np.random.default_rng(0)
     rates = (rng.uniform(0.2, 1, (300, 1)) ** rng.permutation(23)).astype(dtype)
     rates[:, 0], k = 0, rng.integers(0, 45, 300).astype(dtype) / 2
     by_sort, by_search = (
-        np.asarray(jax.vmap(partial(fill_in_proportion, method=method))(rates, k))
+        np.asarray(jax.lax.map(lambda run, by=method: fill_in_proportion(*run, by), (rates, k)))
         for method in ("sort", "search")
     )
     eps = np.finfo(dtype).eps
