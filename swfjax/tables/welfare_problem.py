@@ -10,8 +10,7 @@ import numpy as np
 from swfjax import catalogue
 from swfjax.confidence import Region
 from swfjax.inference import bounds as inference
-from swfjax.inference.bounds import Bounds, Known
-from swfjax.inference.knots import at_means
+from swfjax.inference.bounds import Bounds, Known, at_means
 from swfjax.oracles.optimum import Oracle
 from swfjax.oracles.problem import Limits, Problem, expected_utilities, split_means
 from swfjax.tables.programme import Programme

@@ -38,15 +38,18 @@ class Sheet(NamedTuple):
     @classmethod
     def of_rows(cls, source: str, rows: Iterable[tuple[int, list[Any]]], **about: Any) -> Self:
         """From numbered rows of any lengths."""
+        numbers, lengths, flat = [], [], []
         most = size_limits.LIMITS["rows"] + size_limits.HEADER_ROWS
-        taken = dict(itertools.islice(rows, most + 1))
-        widths = np.fromiter(map(len, taken.values()), int)
-        size_limits.require(source, len(taken) - size_limits.HEADER_ROWS, "rows")
-        size_limits.require(source, len(taken) * widths.max(initial=1), "cells")
-        cells = np.full((len(taken), widths.max(initial=1)), "", object)
-        is_written = np.arange(cells.shape[1]) < widths[:, None]
-        cells[is_written] = np.fromiter(itertools.chain(*taken.values()), object)
-        return cls(source, np.array([*taken]), cells, widths, **about)
+        for number, row in itertools.islice(rows, most + 1):
+            numbers.append(number)
+            lengths.append(len(row))
+            flat += row
+        widths, width = np.array(lengths, int), max(lengths, default=1)
+        size_limits.require(source, len(numbers) - size_limits.HEADER_ROWS, "rows")
+        size_limits.require(source, len(numbers) * width, "cells")
+        cells = np.full((len(numbers), width), "", object)
+        cells[np.arange(width) < widths[:, None]] = np.fromiter(flat, object)
+        return cls(source, np.array(numbers), cells, widths, **about)
 
     def column(self, header: Any, indices: np.ndarray, cells: np.ndarray) -> "Column":
         """Of these cells, which stand in the rows with these indices."""

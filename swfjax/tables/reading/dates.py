@@ -31,7 +31,7 @@ _MONTH_YEAR = r"^(0?[1-9]|1[0-2])[.,]((?:19|20)\d\d?)$"
 _YEAR_MONTH = r"^((?:19|20)\d\d)[.,](0?[1-9]|1[0-2])$"
 _NAMED_MONTH = rf"^{MONTH.pattern}[-/ ]*(['’]?)(\d\d)$"
 # Such as 15.09, 2026.9 or 31122025, which would be out of order as numbers; and 202604, which not.
-_LIKE_A_DATE = r"\d{1,4}\.\d\d?\.?|([0-3]?\d[0-3]\d|0?[1-9]|1[0-2])(19|20)\d\d"
+_LIKE_A_DATE = r"\d{1,4}\.(?!0+$)\d\d?\.?|([0-3]?\d[0-3]\d|0?[1-9]|1[0-2])(19|20)\d\d"
 _YEAR_FIRST = r"(19|20)\d\d([0-5]\d([0-3]\d)?|\.[1-4])"
 _MONTHS_IN = {"q": 3, "m": 1, "": 1}
 

@@ -111,7 +111,7 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[Any]]]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     for number in itertools.count(1):
         try:
-            cells = [sys.intern(cell.strip()) for cell in next(reader)]
+            cells = [*map(sys.intern, map(str.strip, next(reader)))]  # equal cells share memory
         except StopIteration:
             return
         except csv.Error:

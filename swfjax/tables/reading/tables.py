@@ -76,13 +76,9 @@ def read_table(
             column(at) for at in range(len(header.cells)) if at not in positions.values()
         ]
     for each in table.values():
-        each.parse(_require_readable)
+        for code in (code for code, cell in enumerate(each.cells) if type(cell) is Unreadable):
+            each.require(each.codes != code, each.cells[code].problem)
     return table
-
-
-def _require_readable(cell: Any) -> None:
-    if isinstance(cell, Unreadable):
-        raise ValueError(cell.problem)
 
 
 class _Wanted:

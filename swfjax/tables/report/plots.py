@@ -8,8 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
-from matplotlib.textpath import text_to_path
 
 from swfjax._base.plot_style import PALETTE, panels, plain
 from swfjax.tables.report.findings import Findings, has_tradeoff
@@ -17,9 +15,6 @@ from swfjax.tables.report.formatting import printable
 
 BLUE, RED, GREEN = PALETTE[:3]
 WIDTH, HEIGHT, ROW = 5.0, 3.7, 0.135  # in inches; narrow enough to be read on a phone
-BELOW, PADDING = 0.55, 0.5  # inches under the rows of names, and shared out among them
-NAME_FONT = FontProperties(size=8)
-LABEL_SIZE = (0.3, 0.07)  # as shares of the data's width and height; closer labels would overlap
 MOST_NAMES, SAMPLE = 80, 40  # of more names than can be read, a sample is shown
 
 
@@ -69,13 +64,12 @@ def tradeoff(report: Findings) -> Figure:
     table = report.tradeoff
     axes.plot(table["average"], table["worst_off"], marker="o", color=BLUE)
     points, chosen = table[["average", "worst_off"]].to_numpy(), table["q"] == report.settings.q
-    scaled = points / np.maximum(np.ptp(points, axis=0), 1e-12)
-    labelled: list[int] = []
-    for row in [*np.flatnonzero(chosen), len(points) - 1, *range(len(points))]:
-        if all((abs(scaled[row] - scaled[other]) > LABEL_SIZE).any() for other in labelled):
-            label = f"q = {_power(table['q'][row])}{' (yours)' if chosen[row] else ''}"
-            axes.annotate(label, points[row], xytext=(7, 2), textcoords="offset points")
-            labelled.append(row)
+    # Only the two ends and the user's q are named, as the others crowd each other.
+    for row in {0, len(points) - 1, *np.flatnonzero(chosen)}:
+        label = f"q = {_power(table['q'][row])}{' (yours)' * bool(chosen[row])}"
+        offset = (7, 2) if chosen[row] else (-7, -12)
+        align = "left" if chosen[row] else "right"
+        axes.annotate(label, points[row], xytext=offset, textcoords="offset points", ha=align)
     axes.plot(*points[chosen].T, "D", color=RED)
     axes.margins(x=0.2, y=0.12)
     axes.locator_params(axis="x", nbins=4)
@@ -93,8 +87,7 @@ def chances(report: Findings) -> Figure:
     mesh = axes.pcolormesh(*places, multiples, cmap="PuOr", vmin=-2, vmax=2)
     axes.set_xticks(range(len(powers)), map(_power, powers), fontsize=8)
     axes.set_xlabel("q, from fairest to highest average")
-    bar = _place(figure, 1.0, 0.4, BELOW + ROW * len(rows) + PADDING + 0.1, 0.12)
-    scale = figure.colorbar(mesh, cax=bar, location="top")
+    scale = figure.colorbar(mesh, location="top", aspect=30, pad=0.01)
     scale.set_label("how often served, against an even rota (estimate)", fontsize=9)
     scale.set_ticks(range(-2, 3), labels=["≤ ¼", "½", "same", "twice", "≥ 4×"])
     return figure
@@ -104,7 +97,6 @@ def individuals(report: Findings) -> Figure:
     """Each individual's mean and bounds."""
     figure, axes, rows = _named_rows(report)
     table = report.individuals.iloc[rows]
-    axes.grid(color="0.92")
     kinds = [("", 0.0, BLUE, "mean")]
     if "baseline_mean" in table:
         kinds = [("", -0.2, BLUE, "served"), ("baseline_", 0.2, GREEN, "not served")]
@@ -115,38 +107,22 @@ def individuals(report: Findings) -> Figure:
         label += "" if report.withheld else ", with its bounds"
         axes.plot(mean, places, ".", color=colour, label=label)
     axes.set_xlabel("mean outcome" if "baseline_mean" in table else "mean outcome when served")
-    figure.legend(loc="upper center", ncols=2, frameon=False, fontsize=9)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 
 def _named_rows(report: Findings) -> tuple[Figure, Axes, np.ndarray]:
-    """A figure with a row for each name, and which individuals those are.
-
-    It is laid out by hand, as a layout engine takes seconds to measure so many labels.
-    """
+    """A figure with a row for each name, and which individuals those are."""
     n = len(report.individuals)
     rows = np.linspace(0, n - 1, n if n <= MOST_NAMES else SAMPLE).round().astype(int)
     names = [printable(name) for name in report.individuals["individual"].iloc[rows]]
     names = [name if len(name) <= 24 else f"{name[:14]}…{name[-9:]}" for name in names]
-    with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
-        measure = text_to_path.get_text_width_height_descent
-        widest = max(measure(name, NAME_FONT, False)[0] for name in names) / 72
-    height = ROW * len(rows) + PADDING
-    figure = Figure(figsize=(WIDTH, BELOW + height + 0.7), dpi=120)
-    axes = _place(figure, widest + (0.25 if len(rows) == n else 0.5), 0.15, BELOW, height)
-    axes.set_yticks(range(len(rows)), map(plain, names), fontsize=NAME_FONT.get_size())
+    figure, [[axes]] = panels(size=(WIDTH, 1.75 + ROW * len(rows)))
+    axes.set_yticks(range(len(rows)), map(plain, names), fontsize=8)
     axes.set_ylim(len(rows) - 0.5, -0.5)
     if len(rows) < n:
         axes.set_ylabel(f"{len(rows)} of {n:,} individuals, evenly spaced down the list")
     return figure, axes, rows
-
-
-def _place(figure: Figure, left: float, right: float, bottom: float, height: float) -> Axes:
-    """Axes with these margins and this height, in inches."""
-    inches = np.array([left, bottom, WIDTH - left - right, height])
-    axes = figure.add_axes(tuple(inches / np.tile(figure.get_size_inches(), 2)), axisbelow=True)
-    axes.spines[["top", "right"]].set_visible(False)
-    return axes
 
 
 def _power(q: float) -> str:
