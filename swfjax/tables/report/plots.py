@@ -67,9 +67,8 @@ def tradeoff(report: Findings) -> Figure:
     # Only the two ends and the user's q are named, as the others crowd each other.
     for row in {0, len(points) - 1, *np.flatnonzero(chosen)}:
         label = f"q = {_power(table['q'][row])}{' (yours)' * bool(chosen[row])}"
-        offset = (7, 2) if chosen[row] else (-7, -12)
-        align = "left" if chosen[row] else "right"
-        axes.annotate(label, points[row], xytext=offset, textcoords="offset points", ha=align)
+        offset = (7, -4) if chosen[row] else (-14, 8)
+        axes.annotate(label, points[row], xytext=offset, textcoords="offset points")
     axes.plot(*points[chosen].T, "D", color=RED)
     axes.margins(x=0.2, y=0.12)
     axes.locator_params(axis="x", nbins=4)
