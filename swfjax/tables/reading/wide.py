@@ -35,7 +35,7 @@ class WideColumns(NamedTuple):
 
 def find(sheet: Sheet, depth: int, known: dict[str, int], layout: Layout) -> WideColumns | None:
     """If the row at `depth`, which has the `known` columns, is the header of a wide log."""
-    if "utility" in known or layout.utility_column or layout.served_column or not len(sheet.rows):
+    if "utility" in known or layout.utility_column or layout.served_column or not sheet.cells.size:
         return None
     keys = [*map(folded, sheet.cells[depth])]
     if layout.wide != "individuals" and known.keys() <= {"individual"}:
