@@ -25,6 +25,7 @@ from swfjax._derivatives.sampling import (
 from swfjax._numerics.random import fold_in
 from swfjax.learners import UCB, Learner
 from swfjax.learners.protocol import LearnerExtras
+from swfjax.oracles.gradient.warm_start import Resumed, WarmStart
 from swfjax.oracles.optimum import Oracle, OracleChoice, resolve_oracle
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.quotas import has_groups
@@ -68,6 +69,7 @@ class State:
     learner: Any
     serving: Any
     warm_up: WarmUp
+    warm_starts: tuple[WarmStart, ...]  # of the gradient oracle, one for each call in a round
     present: Mask  # from `choose` until `observe`
     for_derivatives: SamplingRecord  # the plain algorithm never reads it
     n: int = dataclasses.field(metadata={"static": True})
@@ -81,7 +83,8 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
         learner: by default the paper's, `UCB(Stitched(delta=0.1))`.
         oracle: what finds the best policy for the learner's means. "exact", or "auto", is exact
             wherever `swf` allows, and else uses gradients. "sort" and "search" are the methods
-            of `allocate`, and "gradient" is `projected_gradient` with up to 500 steps. It may also
+            of `allocate`, of which Gini above n = 256 always searches. "gradient" starts from the
+            last round's answer, and fails unless it proves its own within 0.01%. It may also
             be a function `(swf, means, k, baseline) -> policy`.
         serving: "lottery" draws afresh in every round. "even" serves those who are furthest
             behind the sum of their probabilities, so that nobody waits long by bad luck.
@@ -160,12 +163,13 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
         """
         choosing, rounding = key if isinstance(key, tuple) else (fold_in(key, 0), fold_in(key, 1))
         problem = self._problem(state.n, k, present)
-        policy, probed = self._after_warm_up(choosing, state, problem)
+        policy, probed, warm_starts = self._after_warm_up(choosing, state, problem)
         serving, served = self.serving.serve(rounding, state.serving, policy, problem.present)
         state = dataclasses.replace(
             state,
             serving=serving,
             warm_up=state.warm_up.after(problem, served),
+            warm_starts=warm_starts,
             present=_next_present(state, problem.present),
             for_derivatives=state.for_derivatives.chosen(policy, probed, served, problem.present),
         )
@@ -204,10 +208,27 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
             learner=learned,
             serving=self.serving.init(n),
             warm_up=WarmUp.start(n, LearnerExtras.get(self.learner, "warm_up")),
+            warm_starts=self._warm_starts(learned, n),
             present=jnp.ones(n, bool),
             for_derivatives=SamplingRecord.start(learned, n, rows, needs_probes),
             n=n,
         )
+
+    def _warm_starts(self, learned: Any, n: int) -> tuple[WarmStart, ...]:
+        if (start := self.oracle.warm_start(n)) is None:
+            return ()
+        calls = []
+
+        def count(problem: Problem) -> Vector:
+            calls.append(start)
+            return problem.means
+
+        def one_round(key: Key, zeros: Vector) -> Vector:
+            problem = Problem(self.swf, zeros, zeros[0], zeros if self.has_baseline else None)
+            return self._policy(learned, key, problem, count)
+
+        jax.eval_shape(one_round, jax.random.key(0), jnp.zeros(n))
+        return tuple(calls)
 
     def _problem(self, n: int, k: Numbers, present: Numbers | None) -> Problem:
         """The round's problem, with zeros where the learner's means will go."""
@@ -219,14 +240,19 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
         return Problem.checked(self.swf, unknown, k, baseline, self.limits, present)
 
     @_cpu.stage
-    def _after_warm_up(self, key: Key, state: State, problem: Problem) -> tuple[Vector, Array]:
-        """The policy, and its probes, which only a derivative reads."""
+    def _after_warm_up(self, key: Key, state: State, problem: Problem) -> tuple[Vector, Array, Any]:
+        """The policy, its probes, which only a derivative reads, and the next warm starts."""
         unmoved = jnp.zeros_like(state.for_derivatives.probes.policy)
         warming, in_turn = state.warm_up.goes_on(problem), state.warm_up.policy(problem)
         if not check.is_traced(warming) and warming:
-            return in_turn, unmoved  # a learner that has not seen everyone may have no valid answer
+            # A learner that has not seen everyone may have no valid answer.
+            return in_turn, unmoved, state.warm_starts
+        if state.warm_starts:
+            solve = Resumed(state.warm_starts, wanted=~warming)
+            policy = self._policy(state.learner, key, problem, solve)
+            return jnp.where(warming, in_turn, policy), unmoved, tuple(solve.starts)
         policy, probed = self._learned(key, state, problem)
-        return jnp.where(warming, in_turn, policy), jnp.where(warming, unmoved, probed)
+        return jnp.where(warming, in_turn, policy), jnp.where(warming, unmoved, probed), ()
 
     def _learned(self, key: Key, state: State, problem: Problem) -> tuple[Vector, Array]:
         record = state.for_derivatives

@@ -12,13 +12,13 @@ from swfjax._base.types import Numbers, Scalar, Vector
 from swfjax.oracles.exact import exact_policy, exact_welfare, has_exact_oracle
 from swfjax.oracles.gradient import solver
 from swfjax.oracles.gradient.solver import gradient_policy, gradient_welfare
+from swfjax.oracles.gradient.warm_start import WarmStart
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.welfare import Welfare
 
 Method = Literal["auto", "sort", "search"]
 OracleChoice = Literal["exact", "auto", "sort", "search", "gradient"] | Callable[..., Vector] | None
 ORACLES = ("exact", "auto", "sort", "search", "gradient")
-_STEPS_A_ROUND = 500
 
 
 @automatic_inside
@@ -105,8 +105,12 @@ class Oracle:
     method: Method = "auto"
 
     def policy(self, problem: Problem) -> Vector:
-        """A feasible policy, as good as a round has time for."""
+        """A feasible policy."""
         return exact_policy(problem, self.method)
+
+    def warm_start(self, n: int) -> WarmStart | None:
+        """What it would carry from round to round, if anything."""
+        return None
 
     def certified(self, problem: Problem) -> tuple[Vector, Scalar | float]:
         """A feasible policy, and the most by which its welfare falls short of the optimum."""
@@ -121,7 +125,10 @@ class Oracle:
 
 class _Gradient(Oracle):
     def policy(self, problem: Problem) -> Vector:
-        return solver.solve_quickly(problem, max_steps=_STEPS_A_ROUND).policy
+        return solver.solve(problem).policy
+
+    def warm_start(self, n: int) -> WarmStart:
+        return WarmStart.cold(n)
 
     def certified(self, problem: Problem) -> tuple[Vector, Scalar]:
         found = solver.solve(problem)

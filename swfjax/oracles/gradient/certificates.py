@@ -112,6 +112,13 @@ class Solution(NamedTuple):
     history: History | None
 
 
+def nothing_found(objective: Objective) -> tuple[Solution, Certificate]:
+    centre = objective.feasible.centre
+    zero, inf = jnp.zeros((), centre.dtype), jnp.full((), jnp.inf, centre.dtype)
+    flat = Plane(zero, jnp.zeros_like(centre), jax.tree.map(jnp.zeros_like, objective.parameters))
+    return Solution(centre, -inf, inf, jnp.int32(0), jnp.array(False), None), Certificate(inf, flat)
+
+
 def with_policy(best: Solution, policy: Vector, welfare: Scalar) -> Solution:
     """`best`, with this policy if it is better."""
     return best._replace(

@@ -59,6 +59,11 @@ class Feasible(NamedTuple):
         groups = self.quotas.groups
         return jnp.where(np.eye(len(groups.labels), dtype=bool)[:, groups.of], values[None], 0)
 
+    def beyond_quotas(self, point: Vector) -> Vector:
+        """How far each group's sum is above its most or, if negative, below its least."""
+        totals = self.by_group(point).sum(1)
+        return totals - jnp.clip(totals, self.quotas.least, self.quotas.most)
+
     def in_groups(self, choose: Callable[["Feasible"], Array]) -> Array:
         """What `choose` makes of each group alone: first at its least, then at its most."""
         floors, caps = self.by_group(self.floor), self.by_group(self.cap)

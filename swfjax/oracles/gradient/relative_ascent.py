@@ -16,6 +16,7 @@ from swfjax.oracles.gradient.certificates import (
     Objective,
     Plane,
     Solution,
+    nothing_found,
     with_ceiling,
     with_concavity_checked,
     with_history_to_end,
@@ -58,7 +59,7 @@ def ascend(
         point, steps = state.point, state.best.steps.astype(means.dtype)
         value, tangent = objective.tangent_at(point)
         slope = jnp.where(objective.movable, tangent.slope, 0)
-        excess, unit = _excess_slope(point, slope, feasible)
+        excess, unit = excess_slope(point, slope, feasible)
 
         # Where welfare has kinks no single tangent is tight, but a mean of recent ones is, if each
         # weighs what it did in the ascent.
@@ -102,18 +103,11 @@ def ascend(
         has_stalled = best.steps - state.halved[1] >= handover.patience
         return is_open & ~(has_stalled & (best.steps <= handover.latest))
 
-    zero, inf, none_yet = jnp.zeros(()), jnp.full((), jnp.inf, means.dtype), jnp.int32(0)
-    flat = Plane(zero, jnp.zeros_like(centre), jax.tree.map(jnp.zeros_like, objective.parameters))
-    records = History(jnp.zeros(max_steps), jnp.zeros(max_steps)) if history else None
-    first = _Ascent(
-        point=centre,
-        rule_state=rule.init(centre),
-        mean_plane=flat,
-        mean_weight=zero,
-        certificate=Certificate(inf, flat),
-        best=Solution(centre, -inf, inf, none_yet, jnp.array(False), records),
-        halved=(inf, none_yet),
-    )
+    best, certificate = nothing_found(objective)
+    if history:
+        best = best._replace(history=History(jnp.zeros(max_steps), jnp.zeros(max_steps)))
+    no_mean = certificate.plane, certificate.plane.height
+    first = _Ascent(centre, rule.init(centre), *no_mean, certificate, best, (best.gap, best.steps))
     last = loops.while_loop(goes_on, step, first)
 
     best, certificate = with_history_to_end(last.best), last.certificate
@@ -122,11 +116,11 @@ def ascend(
     directions = jnp.stack([certificate.plane.slope, order, -order])
     at_corners = lax.map(lambda way: objective.welfare(feasible.corner(way)), directions)
     best = with_concavity_checked(best, certificate, jnp.fmax(jnp.nanmax(at_corners), best.welfare))
-    valid = check.has_no_nan((means, feasible, tolerance)) & (best.welfare > -inf)
+    valid = check.has_no_nan((means, feasible, tolerance)) & (best.welfare > -jnp.inf)
     return check.nan_unless(valid, (best._replace(converged=best.converged & valid), certificate))
 
 
-def _excess_slope(point: Vector, slope: Vector, feasible: Feasible) -> tuple[Vector, Scalar]:
+def excess_slope(point: Vector, slope: Vector, feasible: Feasible) -> tuple[Vector, Scalar]:
     """Each slope less the going price, and a unit to measure that in.
 
     The excess is 0 for all who are free at the optimum. Without this centring, an optimiser that
@@ -180,7 +174,7 @@ class _Relative(NamedTuple):
         change, state = self.descent.update(-at.excess / at.unit, state, policy, value=-at.welfare)
         # Stay off p = 0, where a slope may be infinite and a relative step is no step.
         policy += 15 / 16 * (self.feasible.nearest(policy, change) - policy)
-        return _off_the_floor(policy, self.feasible), state
+        return off_the_floor(policy, self.feasible), state
 
 
 class _InAngles(NamedTuple):
@@ -217,10 +211,10 @@ class _InAngles(NamedTuple):
         # Only a long step can have left the feasible set.
         fixed = lax.stop_gradient(point)
         inside = self.feasible.nearest(jnp.clip(fixed, floor, cap), jnp.zeros_like(point))
-        return _off_the_floor(point + (inside - fixed), self.feasible)
+        return off_the_floor(point + (inside - fixed), self.feasible)
 
 
-def _off_the_floor(policy: Vector, feasible: Feasible) -> Vector:
+def off_the_floor(policy: Vector, feasible: Feasible) -> Vector:
     return policy + jnp.finfo(policy.dtype).eps * (feasible.centre - policy)
 
 

@@ -1,6 +1,6 @@
 """The gradient oracle, for any monotone concave welfare: its arguments, stages and derivative.
 
-Read on in `certificates`, then `relative_ascent` and `kink_ascent`.
+Read on in `certificates`, then `relative_ascent` and `kink_ascent`. A run uses `warm_start`.
 """
 
 import functools
@@ -35,8 +35,7 @@ from swfjax.welfare import Welfare, is_known_smooth
 Tree = TypeVar("Tree")
 
 MAX_STEPS = 20_000
-_WIDEST_GAP = 1e-3  # relative, for an answer that is given without its gap
-_NOT_DIFFERENTIABLE = (
+NOT_DIFFERENTIABLE = (
     "the gradient oracle's policy cannot be differentiated, as its iterates do not follow the "
     "optimum; use allocate or optimal_welfare with a built-in family, or optimal_welfare with "
     "your own welfare function, which has first derivatives"
@@ -95,40 +94,37 @@ def projected_gradient(
 
 def solve(problem: Problem, tolerance: Any = None, **options: Any) -> Solution:
     """`projected_gradient` of a problem that is already checked."""
-    found, _ = _maximise(_objective(problem, tolerance), **options)
+    found, _ = maximise(objective_of(problem, tolerance), **options)
     _require_concave(found.welfare, found.gap)
     return found
 
 
 def gradient_policy(problem: Problem) -> Vector:
     """What `allocate` returns."""
-    found, certificate = _maximise(_objective(problem))
-    return _if_certified(found.policy, found.welfare, relative_gap(found, certificate))
+    found, certificate = maximise(objective_of(problem))
+    return if_certified(found.policy, found.welfare, relative_gap(found, certificate))
 
 
 def gradient_welfare(problem: Problem) -> Scalar:
     """What `optimal_welfare` returns."""
     welfare, gap = _optimum_and_gap(problem)
-    return _if_certified(welfare, welfare, gap)
+    return if_certified(welfare, welfare, gap)
 
 
-def solve_quickly(problem: Problem, *, max_steps: int) -> Solution:
-    """What a round has time for: a few steps of relative ascent, which batch well."""
-    return _first_stage(_objective(problem), max_steps=max_steps)[0]
-
-
-def _objective(problem: Problem, tolerance: Any = None) -> Objective:
+def objective_of(problem: Problem, tolerance: Any = None) -> Objective:
     by_default = 1e-5 if jnp.result_type(float) == jnp.float32 else 1e-7
     return Objective(problem, by_default if tolerance is None else tolerance, parameters={})
 
 
-def _if_certified(answer: Array, welfare: Scalar, gap: Scalar) -> Array:
+def if_certified(answer: Array, welfare: Scalar, gap: Scalar, widest: float = 1e-3) -> Array:
+    """The answer, if its relative gap is at most `widest`."""
     _require_concave(welfare, gap)
-    if not check.is_traced(certified := gap <= _WIDEST_GAP) and gap > _WIDEST_GAP:
+    if not check.is_traced(certified := gap <= widest) and gap > widest:
         raise ValueError(
-            f"the gradient oracle's answer could be {float(check.shown(gap)):.1%} short of the "
-            f"best, as on kinked welfare above n = {kink_ascent.MOST_INDIVIDUALS}. "
-            "projected_gradient returns that answer with its gap."
+            f"the gradient oracle's answer could be {float(check.shown(gap)):.2%} short of the "
+            f"best, as on kinked welfare above n = {kink_ascent.MOST_INDIVIDUALS} or on a formula "
+            "that loses digits. Smooth the kinks, or use float64. projected_gradient returns the "
+            "answer with its gap."
         )
     return check.nan_unless(certified, answer)
 
@@ -146,7 +142,7 @@ def _require_concave(welfare: Scalar, gap: Scalar) -> None:
 # The two stages: relative ascent, and where that stalls, the ascent on kinks.
 
 
-def _maximise(
+def maximise(
     objective: Objective,
     *,
     max_steps: int = MAX_STEPS,
@@ -162,7 +158,7 @@ def _maximise(
     # While tracing, the second stage would be compiled whether or not the first then stalls.
     is_easy = is_known_smooth(objective.problem.swf) and objective.problem.quotas is None
     is_needless = is_easy and check.is_traced(objective)
-    if optimizer is not None or n > kink_ascent.MOST_INDIVIDUALS or not has_time or is_needless:
+    if optimizer is not None or not kink_ascent.can_afford(n) or not has_time or is_needless:
         return _first_stage(objective, **options)
     best, certificate = _first_stage(objective, handover=handover, **options)
     if not check.is_traced(best) and (best.converged or not float(best.gap) < jnp.inf):
@@ -172,9 +168,9 @@ def _maximise(
 
 @jit_if_possible("max_steps", "optimizer", "history", "handover")
 def _first_stage(objective: Objective, **options: Any) -> tuple[Solution, Certificate]:
-    objective = check.forbid_derivative(objective, _NOT_DIFFERENTIABLE)
+    objective = check.forbid_derivative(objective, NOT_DIFFERENTIABLE)
     found = relative_ascent.ascend(objective, **options)
-    return check.forbid_derivative(found, _NOT_DIFFERENTIABLE)
+    return check.forbid_derivative(found, NOT_DIFFERENTIABLE)
 
 
 @jit_if_possible("max_steps")
@@ -182,17 +178,19 @@ def _second_stage(
     objective: Objective, best: Solution, certificate: Certificate, *, max_steps: int
 ) -> tuple[Solution, Certificate]:
     def carry_on() -> tuple[Solution, Certificate]:
-        return kink_ascent.ascend_kinks(objective, best, certificate, max_steps=max_steps)
+        return kink_ascent.ascend_kinks(objective, best, certificate, max_steps=max_steps)[:2]
 
     is_needed = kink_ascent.has_more_to_do(best, max_steps)
-    return _one_at_a_time(is_needed, carry_on, otherwise=(best, certificate))
+    return only_if(is_needed, carry_on, otherwise=(best, certificate))
 
 
-def _one_at_a_time(is_needed: Flag, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+def only_if(is_needed: Flag, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`work()` if it is needed. Under `vmap`, those members of the batch that need it take turns.
 
     A plain `cond` would be run for all of them at once, each with matrices of its own.
     """
+    if not check.is_traced(is_needed):
+        return work() if is_needed else otherwise
     # Tracing turns whatever `work` closes over into arguments, which can then be batched.
     traced = jax.make_jaxpr(work)()
     program = open_jaxpr(traced)
@@ -243,7 +241,7 @@ def _optimum_and_gap(problem: Problem) -> tuple[Scalar, Scalar]:
 
 @jax.custom_jvp
 def _optimum(problem: Problem) -> tuple[Scalar, Scalar]:
-    found, certificate = _maximise(_objective(problem))
+    found, certificate = maximise(objective_of(problem))
     return found.welfare, relative_gap(found, certificate)
 
 
@@ -253,7 +251,7 @@ def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
 
     At a kink one gradient is not enough, and that plane has the right mixture of them.
     """
-    (problem,), (d_problem,) = check.forbid_derivative(primals, _NOT_DIFFERENTIABLE), tangents
+    (problem,), (d_problem,) = check.forbid_derivative(primals, NOT_DIFFERENTIABLE), tangents
     d_leaves = jax.tree.leaves(d_problem)
     # k and the limits move the optimum only through the policy.
     moving = {
@@ -261,8 +259,8 @@ def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
         for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(problem))
         if path[0].name not in ("k", "limits", "quotas") and _moves(d_leaves[place])
     }
-    objective = _objective(problem)._replace(parameters=moving)
-    found, certificate = _maximise(objective)
+    objective = objective_of(problem)._replace(parameters=moving)
+    found, certificate = maximise(objective)
     plane = certificate.plane
 
     price = _price(plane.slope, problem)

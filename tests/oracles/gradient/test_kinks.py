@@ -12,7 +12,8 @@ from scipy.optimize import linprog
 import swfjax as sj
 from benchmarks.gradient_oracle import kinked_problems, solved
 from swfjax.oracles.gradient.feasible import Feasible
-from swfjax.oracles.gradient.kink_ascent import dilate_space, lowest_mixture
+from swfjax.oracles.gradient.kink_ascent import dilate_space
+from swfjax.oracles.gradient.linear_programme import lowest_mixture
 
 
 def ranked(weights):
@@ -39,7 +40,7 @@ def test_space_dilation_runs_along_a_kink_and_keeps_the_sum():
         return (point + update, state), None
 
     start = jnp.full(3, 1 / 3)
-    (point, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), length=150)
+    (point, _), _ = jax.lax.scan(step, (start, optimizer.init(jnp.full(3, 0.1))), length=150)
     np.testing.assert_allclose(point, target, atol=1e-5)
 
 
