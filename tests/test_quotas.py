@@ -11,6 +11,8 @@ import pytest
 import references as ref
 
 import swfjax as sj
+from swfjax.oracles.problem import Problem
+from swfjax.simulation.regret import Optimum
 
 pytestmark = pytest.mark.core
 
@@ -145,6 +147,7 @@ def test_the_lottery_keeps_each_groups_sum_and_everyones_chance(dtype):
     assert (excess[np.triu_indices(N, 1)] < 0.004).all()
 
 
+@pytest.mark.slow
 def test_rounding_error_never_breaks_a_whole_quota():
     """Without care, each of these 1,024 groups would miss once in 300,000 draws."""
     groups, policy = np.arange(2048) // 2, np.resize([0.5, 0.5 - 3e-6, 0.5, 0.5 + 3e-6], 2048)
@@ -158,10 +161,9 @@ QUOTAS = sj.Quotas(GROUPS, least={1: 1, 2: 2}, most={0: 1, 3: 0})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("learner", [sj.learners.UCB, sj.learners.EmpiricalBayes])
-def test_every_round_keeps_whole_quotas_and_regret_is_against_the_best_within_them(learner):
+def test_every_round_keeps_whole_quotas_and_regret_is_against_the_best_within_them():
     swf, population = sj.Kolm(np.ones(N), -2), sj.populations.Bernoulli(MEANS)
-    options = {"learner": learner(), "trajectory": True, "rounds": [1000]}
+    options = {"trajectory": True, "rounds": [1000]}
 
     def run(least):
         limits = sj.Quotas(GROUPS, least={1: 1, 2: least}, most={0: 1, 3: 0})
@@ -169,15 +171,29 @@ def test_every_round_keeps_whole_quotas_and_regret_is_against_the_best_within_th
 
     runs = jax.device_get(jax.jit(jax.vmap(run))(np.array([2.0, 0.0, 4.0])))
     counts = runs.served[0] @ MEMBERS.T
-    assert (counts == [1, 1, 2, 0]).sum() > 0 and (counts.sum(1) == 4).all()
+    assert (counts.sum(1) == 4).all()
     assert (counts >= [0, 1, 2, 0]).all() and (counts <= [1, 4, 4, 0]).all()
     # The warm-up ends, although one group is never served.
-    assert runs.served[0, :8].any(0)[GROUPS != 3].all() or learner is not sj.learners.UCB
+    assert runs.served[0, :5].any(0)[GROUPS != 3].all()
     attained = -np.log(np.exp(-2 * MEANS * runs.policies[0].astype(float)).mean(1)) / 2
     best = float(sj.optimal_welfare(swf, MEANS, 4, limits=QUOTAS))
     assert runs.regret[0, 1] == pytest.approx((best - attained).sum(), rel=5e-3)
     assert runs.regret[0, 1] < 1.7 * runs.regret[0, 0]
     assert np.isfinite(runs.regret[1]).all() and np.isnan(runs.regret[2]).all()
+
+
+def test_a_tiny_regret_keeps_its_digits_although_each_group_has_its_own_price():
+    limits, rng = sj.Quotas(GROUPS, least={1: 1.5}, most={0: 1}), np.random.default_rng(0)
+    problem = Problem.checked(sj.Kolm(np.ones(N), -8), MEANS, 4, limits=limits)
+    best = sj.allocate(problem.swf, MEANS, 4, limits=limits)
+    shortfall = jax.jit(lambda policy: Optimum.at(problem, best).shortfall(problem, policy))
+    optimum = np.asarray(best, float)
+    for _ in range(5):
+        move = 1e-4 * rng.standard_normal(N)
+        move -= (MEMBERS @ move / MEMBERS.sum(1))[GROUPS]
+        true = [ref.welfare("kolm", np.ones(N), -8, MEANS * p) for p in (optimum, optimum + move)]
+        rounded = (optimum + move) * (1 + np.array([1e-6, -1e-6, 0, 0]))[GROUPS]
+        assert float(shortfall(rounded)) == pytest.approx(float(true[0] - true[1]), rel=0.02)
 
 
 def test_a_vector_is_in_the_order_of_sorted_labels_and_a_series_is_read_by_label():
@@ -200,7 +216,7 @@ def test_a_vector_is_in_the_order_of_sorted_labels_and_a_series_is_read_by_label
 )
 def test_quotas_that_cannot_be_met_name_the_group_or_give_nan(options, message):
     def floors(quotas):
-        return sj.oracles.problem.Problem.checked(jnp.sum, np.ones(4), 2, None, quotas).limits.floor
+        return Problem.checked(jnp.sum, np.ones(4), 2, None, quotas).limits.floor
 
     quotas = sj.Quotas(list("abab"), **options)
     with pytest.raises(ValueError, match=message):

@@ -23,6 +23,7 @@ from swfjax._base import plot_style
 from swfjax._base.jax_names import enable_x64
 from swfjax.experiments import random_problems, workers
 from swfjax.experiments.random_problems import Problems
+from swfjax.oracles import Solution
 from swfjax.oracles.gini import LOOP_FREE_UP_TO
 from swfjax.oracles.gradient.kink_ascent import MOST_INDIVIDUALS
 from swfjax.oracles.optimum import Method
@@ -59,6 +60,10 @@ CASES = (
     Case(("present",), 150, AS_SIMULATED, ("auto",)),
     Case(("baseline", "present"), 33_000, 4, ("sort",), problems=4),
 )
+# Gini has no exact oracle with quotas. Its search takes most passes if all individuals differ, as
+# copies do not, and is then held to its sort alone.
+WITH_QUOTAS = Case(("baseline", "limits", "present", "quotas"), 12, 16, ("auto",))
+ALL_DIFFERENT = Case((), LOOP_FREE_UP_TO, 1, ("sort", "search"))
 # The gradient oracle is slow to compile, so it gets the problems of all those cases in this shape.
 _SHAPE = 16, 50
 
@@ -73,9 +78,9 @@ def compare_oracles(
     """Solve the same random problems exactly and by gradient, and check the answers in NumPy.
 
     Two batches of `problems` with `n` individuals are sorted, searched and timed: one plain, and
-    one with a baseline, limits and absence. Another 100 problems have the other sets of options and
-    5 to 33,000 individuals, and are solved alone or in batches, by one method each. Among them all
-    are ties, zeros, k at both ends, and q from −inf to its greatest value.
+    one with a baseline, limits and absence. Another 116 problems have the other sets of options,
+    quotas too, and 5 to 33,000 individuals, and are solved alone or in batches. Among them all are
+    ties, zeros, k at both ends, and q from −inf to its greatest value.
 
     Precision follows JAX's setting. Where the gradient oracle has `converged`, an exact one agrees
     only if it is right to 1e-7 in float64, or about 1e-5 in float32.
@@ -113,7 +118,7 @@ def compare_oracles(
     for family in families:
         compare = functools.partial(_compare, family, families, seed)
         rows, seconds = zip(*(compare(case, (problems, n)) for case in timed), strict=True)
-        table = pd.concat([*rows, *(compare(case, _SHAPE)[0] for case in CASES)])
+        table = pd.concat([*rows, *(compare(*each)[0] for each in _untimed(family))])
         times = pd.DataFrame(seconds).mean() / problems
         part = xr.Dataset({name: ("problem", table[name].to_numpy()) for name in table})
         parts.append(part.assign(seconds=xr.DataArray(times.values, {"oracle": [*times.index]})))
@@ -225,26 +230,36 @@ def in_batches(function: Callable[[Any], Any], at_once: int) -> Callable[[Any], 
     return of_rows
 
 
+def _untimed(family: str) -> list[tuple[Case, tuple[int, int] | None]]:
+    own = (ALL_DIFFERENT, None) if family == "gini" else (WITH_QUOTAS, (16, WITH_QUOTAS.n))
+    return [*((case, _SHAPE) for case in CASES), own]
+
+
 def _compare(
-    family: str, families: tuple[str, ...], seed: int, case: Case, shape: tuple[int, int]
+    family: str, families: tuple[str, ...], seed: int, case: Case, shape: tuple[int, int] | None
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """A row for each problem of a case, and the seconds that each oracle took for them all.
 
-    The gradient oracle gets them in this `shape`. Larger ones are made of copies.
+    The gradient oracle gets them in this `shape`, if at all. Larger ones are made of copies.
     """
     dtype = jnp.result_type(float)
     rounding = 1e-5 if dtype == np.float32 else 1e-9  # the exact oracle's stated accuracy
     random = np.random.default_rng([seed, *repr(case).encode()])
-    n = min(case.n, shape[1])
+    n = case.n if shape is None else min(case.n, shape[1])
     drawn = random_problems.draw(random, family, (case.problems, n), case.options, dtype)
-    padded, copied = drawn.padded(shape[1]), drawn.copied(case.n // n)
-    repeated = Problems(*(np.resize(x, shape[: x.ndim]) for x in padded))
-
-    found, gradient_seconds = _timed(_by_gradient, families, families.index(family), repeated)
-    found = jax.tree.map(lambda x: x[: case.problems], found)
-    reached = random_problems.welfare(family, padded, found.policy)
-    feasible = random_problems.is_feasible(padded, found.policy, True, rounding)
-    value_error, symmetric = abs(found.welfare - reached), True
+    copied, nan = drawn.copied(case.n // n), np.full(case.problems, np.nan)
+    found: Any = Solution(*[nan] * 3, np.zeros(len(nan), int), ~np.isnan(nan), None)  # type: ignore[arg-type, call-arg]
+    reached, value_error, gradient_seconds = nan, np.zeros(len(nan)), 0.0
+    feasible, symmetric = np.ones((2, len(nan)), bool)
+    if shape is not None:
+        padded = drawn.padded(shape[1])
+        repeated = Problems(*(np.resize(x, (shape[0], *x.shape[1:])) for x in padded))
+        program = families, "quotas" in case.options, families.index(family)
+        found, gradient_seconds = _timed(_by_gradient, *program, repeated)
+        found = jax.tree.map(lambda x: x[: case.problems], found)
+        reached = random_problems.welfare(family, padded, found.policy)
+        feasible = random_problems.is_feasible(padded, found.policy, True, rounding)
+        value_error = abs(found.welfare - reached)
 
     welfare, seconds = {}, {}
     for method in case.methods:
@@ -260,7 +275,7 @@ def _compare(
 
     scale = np.where(exact == 0, 1, exact)
     shortfall, gap, value_error = (exact - reached) / scale, found.gap / scale, value_error / scale
-    is_in_interval = (-rounding <= shortfall) & (shortfall <= gap + rounding)
+    is_in_interval = (-rounding <= shortfall) & (shortfall <= gap + rounding) | (shape is None)
     is_same = np.ptp([*welfare.values()], axis=0) <= rounding * scale
     numbers = {"exact": exact, "shortfall": shortfall, "gap": gap, "value_error": value_error}
     numbers |= {method: welfare.get(method, np.nan * exact) for method in ("sort", "search")}
@@ -284,13 +299,14 @@ def _compare(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _exactly(family: str, case: Case, method: Method, problems: Problems) -> Any:
-    """The policies, and in a case that is not timed the values too."""
+    """The policies, and in a case of one method the values too."""
 
     def solve(one: Problems) -> Any:
         given = {"baseline": one.baseline, "limits": (one.floor, one.cap), "present": one.present}
-        options = {"method": method, **{name: given[name] for name in case.options}}
+        options = {name: given[name] for name in given if name in case.options}
+        options |= {"method": method, **_quotas(one, "quotas" in case.options)}
         problem = _welfare_function(family, one), one.means, one.k
-        value = sj.optimal_welfare(*problem, **options) if case in CASES else None
+        value = sj.optimal_welfare(*problem, **options) if len(case.methods) == 1 else None
         return sj.allocate(*problem, **options), value
 
     return in_batches(solve, case.at_once)(problems)
@@ -309,14 +325,24 @@ class _OneOf(NamedTuple):
         return _OneOf(self.chosen, tuple(each.among(present) for each in self.functions))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _by_gradient(families: tuple[str, ...], chosen: int, problems: Problems) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _by_gradient(
+    families: tuple[str, ...], has_quotas: bool, chosen: int, problems: Problems
+) -> Any:
     def solve(one: Problems) -> Any:
         swf = _OneOf(chosen, tuple(_welfare_function(family, one) for family in families))
         options = {"limits": (one.floor, one.cap), "present": one.present}
+        options |= _quotas(one, has_quotas)
         return sj.projected_gradient(swf, one.means, one.k, one.baseline, **options)
 
     return jax.vmap(solve)(problems)
+
+
+def _quotas(one: Problems, has_quotas: bool) -> dict[str, Any]:
+    if not has_quotas:
+        return {}
+    groups = random_problems.groups_of(len(one.means))
+    return {"limits": sj.Quotas(groups, one.least, one.most, floor=one.floor, cap=one.cap)}
 
 
 def _welfare_function(family: str, one: Problems) -> Any:

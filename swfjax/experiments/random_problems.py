@@ -10,6 +10,12 @@ _POWERS = {
     "kolm": (-np.inf, -200, -50, -8, -2, -0.5, -0.01, -1e-6, 0),
     "gini": (np.nan,),
 }
+_TRAITS = ("weights", "means", "baseline", "floor", "cap", "present")
+
+
+def groups_of(n: int) -> np.ndarray:
+    """Three groups, in which twins stay together."""
+    return np.arange(n) // 2 % 3
 
 
 class Problems(NamedTuple):
@@ -23,18 +29,20 @@ class Problems(NamedTuple):
     floor: Any
     cap: Any
     present: Any
+    least: Any  # with `most`, one entry for each of three groups
+    most: Any
 
     def padded(self, n: int) -> "Problems":
         """The same problems, filled up to n individuals with some who are absent."""
         padding = (0, 0), (0, n - self.means.shape[1])
-        return Problems(*(np.pad(x, padding) if x.ndim == 2 else x for x in self))
+        return self._replace(**{name: np.pad(getattr(self, name), padding) for name in _TRAITS})
 
     def copied(self, copies: int) -> "Problems":
         """Problems with this many of each individual and resource, and so the same optimum.
 
         Welfare is concave, so it pays to treat all copies alike.
         """
-        tiled = Problems(*(np.tile(x, copies) if x.ndim == 2 else x for x in self))
+        tiled = self._replace(**{name: np.tile(getattr(self, name), copies) for name in _TRAITS})
         by_rank = np.isnan(self.q)[:, None]
         weights = np.where(by_rank, self.weights.repeat(copies, 1), tiled.weights)
         return tiled._replace(weights=weights / copies, k=self.k * copies)
@@ -47,7 +55,7 @@ def draw(
     options: Collection[str],
     dtype: Any,
 ) -> Problems:
-    """Problems with these of "baseline", "limits" and "present". Hard cases take turns."""
+    """Problems with these of "baseline", "limits", "present" and "quotas". Hard cases take turns."""
     problems, n = shape
     place = np.arange(n)
 
@@ -82,14 +90,24 @@ def draw(
     if family == "gini":
         weights = -np.sort(-weights)
 
-    least = floor.sum(1, where=present, keepdims=True)
-    most = cap.sum(1, where=present, keepdims=True)
+    owed, room = _in_groups(floor * present), _in_groups(cap * present)
+    quotas = np.zeros_like(owed), np.full_like(owed, np.inf)
+    if "quotas" in options:
+        low, high = np.sort(np.floor(4 * _in_groups(cap) * random.random((2, problems, 3))) / 4, 0)
+        quotas = low, np.maximum(high, np.maximum(owed, 1 / 4))
+    least, most = (each.clip(owed, room).sum(1, keepdims=True) for each in quotas)
     k = least + (most - least) * turns(0, 0.03, *random.random(10), 0.9, 0.97, 1, 1.2)
     k = np.where(turns(False, True), np.ceil(k), k).clip(least, cap.sum(1, keepdims=True))
     scale = turns(1, 1, 1e-3, 1e3)
     q, means = q / scale if family == "kolm" else q, means * scale
     numbers = weights, q[:, 0], means, k[:, 0], baseline * means, floor, cap
-    return Problems._make([*(x.astype(dtype) for x in numbers), present])
+    return Problems._make(
+        x if x is present else x.astype(dtype) for x in (*numbers, present, *quotas)
+    )
+
+
+def _in_groups(values: np.ndarray) -> np.ndarray:
+    return values @ np.eye(3)[groups_of(values.shape[1])]
 
 
 def welfare(family: str, problems: Problems, policies: np.ndarray) -> np.ndarray:
@@ -128,16 +146,22 @@ def is_feasible(
 ) -> np.ndarray:
     """Whether each policy keeps its limits, and spends k or else all that is worth spending."""
     floor, cap = problems.floor * problems.present, problems.cap * problems.present
-    cap = np.where(has_baseline & (problems.means <= problems.baseline), floor, cap)
-    due = np.minimum(problems.k, cap.sum(1, float))
+    wanted = np.where(has_baseline & (problems.means <= problems.baseline), floor, cap)
+    least, totals = np.minimum(problems.least, _in_groups(cap)), _in_groups(policies)
+    # Only a group's least can make it serve those who do not gain.
+    cap = np.where((least > _in_groups(wanted))[:, groups_of(cap.shape[1])], cap, wanted)
+    most = _in_groups(wanted).clip(least, problems.most)
+    due = np.minimum(problems.k, most.sum(1))
     slack = 4 * np.finfo(policies.dtype).eps
     is_within = (floor * (1 - slack) <= policies) & (policies <= cap * (1 + slack))
-    return is_within.all(1) & (abs(policies.sum(1, float) - due) <= rounding * due)
+    keeps_quotas = abs(totals - totals.clip(least, most)) <= rounding * totals
+    return is_within.all(1) & keeps_quotas.all(1) & (abs(totals.sum(1) - due) <= rounding * due)
 
 
 def is_symmetric(family: str, problems: Problems, policies: np.ndarray, rounding: float) -> Any:
     """Welfare cannot show who wins a tie, so identical individuals must have equal shares."""
     traits = [problems.means, problems.baseline, problems.floor, problems.cap, problems.present]
+    traits.append(np.isfinite(problems.most[:, :1]) * groups_of(policies.shape[1]))
     if family != "gini":
         traits.append(problems.weights)
     order = np.lexsort(traits)

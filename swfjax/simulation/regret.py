@@ -31,6 +31,7 @@ class Optimum(NamedTuple):
         log_importance: it is kept apart, as it still matters where `importance` underflows.
         ranked: for Gini, the utilities in ascending order.
         price: the welfare that a resource buys, or 0 if no share is between its limits.
+        in_groups: with quotas, the groups and the two sums whose ratio is each one's own price.
     """
 
     welfare: Scalar
@@ -41,6 +42,7 @@ class Optimum(NamedTuple):
     log_importance: Any = None
     ranked: Any = None
     price: Any = None
+    in_groups: Any = None
 
     @classmethod
     def at(cls, problem: Problem, policy: Vector) -> "Optimum":
@@ -67,7 +69,11 @@ class Optimum(NamedTuple):
             terms = jnp.where(has_term, jnp.exp(jnp.minimum(logs, 0)), 0)
             total = jnp.maximum(terms.sum(), 1)
             importance, log_importance = terms / total, logs - jnp.log(total)
-        price = jnp.where(is_free, importance, 0).sum() * inverse(cost.sum())
+        worth, in_groups = jnp.where(is_free, importance, 0), None
+        price = worth.sum() * inverse(cost.sum())
+        if problem.quotas is not None:
+            groups = problem.quotas.groups
+            in_groups = groups, groups.sums(worth), groups.sums(cost)
         return cls(
             welfare,
             policy,
@@ -77,6 +83,7 @@ class Optimum(NamedTuple):
             log_importance,
             ranked,
             price,
+            in_groups,
         )
 
     def shortfall(self, problem: Problem, policy: Vector) -> Scalar:
@@ -101,9 +108,21 @@ class Optimum(NamedTuple):
         # A sum that misses k by rounding error still serves k. One that misses it by more pays.
         is_rounding = abs(overspent) <= sum_tolerance(self.policy.sum())
         shortfall = jnp.where(is_rounding, self.price * overspent, 0) - change
+        if self.in_groups is not None:
+            shortfall = self._worth_of_rounding(moved) - change
         # Between two policies that are equally good, only rounding error is left.
         shortfall = jnp.where(shortfall < 16 * eps * self.price * distance, 0, shortfall)
         return check.nan_unless(~jnp.isnan(distance + self.welfare), shortfall)
+
+    def _worth_of_rounding(self, moved: Vector) -> Scalar:
+        """A group that a quota holds in place has its own price. The others share one."""
+        groups, worth, cost = self.in_groups
+        overspent, totals = groups.sums(moved), groups.sums(self.policy)
+        is_held = abs(overspent) <= sum_tolerance(totals)
+        of_held = jnp.where(is_held, worth * inverse(cost) * overspent, 0).sum()
+        worth, cost, overspent = (jnp.where(is_held, 0, x).sum() for x in (worth, cost, overspent))
+        is_rounding = abs(overspent) <= sum_tolerance(totals.sum())
+        return of_held + jnp.where(is_rounding, worth * inverse(cost) * overspent, 0)
 
     def _kolm_mean(self, changes: Vector, q: Scalar, moved: Vector) -> tuple[Scalar, ...]:
         """log(Σ importance·exp(q·changes)) / q, which keeps its digits where they are small.

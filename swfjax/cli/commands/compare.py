@@ -78,7 +78,9 @@ def command(
     if disagreements := int((~rows["agrees"]).sum()):
         raise ValueError(f"the oracles disagree on {disagreements} problem(s): see compare.csv")
     # With too many individuals the gradient oracle is not expected to converge on kinks.
-    converged = rows["converged"][(rows["n"] != n) | (n <= MOST_INDIVIDUALS)]
+    converged = rows["converged"][
+        (rows["steps"] > 0) & ((rows["n"] != n) | (n <= MOST_INDIVIDUALS))
+    ]
     if converged.mean() < _LEAST_SHARE_CONVERGED:
         raise ValueError(
             f"the gradient oracle did not converge on {sum(~converged)} problem(s), so the check "
