@@ -1,4 +1,5 @@
-"""How well the gradient oracle does on kinked and on smooth welfare, and what a round costs.
+"""How well the gradient oracle does on kinked and on smooth welfare, and what a round costs
+with it, and with quotas.
 
 `python -m benchmarks.gradient_oracle kinks 200` runs one part, at one n.
 """
@@ -102,43 +103,55 @@ def smooth(*sizes: int) -> None:
         )
 
 
-def compiling() -> None:
-    """A batch of 96 at n = 50. A q that is known while tracing spares the second stage."""
-    print_header("CPU seconds to compile", "q traced", "q = −2")
-    means = np.ones((96, 50))
+def _own_and_built_in(n: int) -> dict[str, tuple[Any, Any]]:
+    wpm, gini, fifth = welfare("WPM", -2, n), welfare("Gini", None, n), np.arange(n) < n // 5
+    return {
+        "Power mean": (lambda v: jnp.sum(wpm.weights * v**-2.0) ** -0.5, wpm),
+        "Poorest fifth": (lambda v: jnp.sort(v)[: n // 5].mean(), sj.Gini(fifth / fifth.sum())),
+        "Gini": (lambda v: jnp.sum(gini.weights * jnp.sort(v)), gini),
+    }
+
+
+def _regrets(swf: Any, n: int, runs: int, horizon: int, **options: Any) -> Any:
+    """A compiled batch of runs on the standard population, with k = n / 5."""
+    population = sj.populations.standard(n)
+
+    def run(key: jax.Array) -> jax.Array:
+        return sj.simulate(key, swf, population, n // 5, horizon, **options).regret[-1]
+
+    return functools.partial(jax.jit(jax.vmap(run)).lower(keys(runs)).compile(), keys(runs))
+
+
+def rounds(n: int = 50, runs: int = 2) -> None:
+    """The cost of a round of UCB under a plain function. It runs on older releases too."""
+    print_header(f"Own welfare, n = {n}", "Rounds", "CPU µs a round")
+    for (name, (own, _)), horizon in zip(_own_and_built_in(n).items(), (2000, 300), strict=False):
+        seconds = _cpu_seconds(_regrets(own, n, runs, horizon), calls=1)[1]
+        print_row(name, horizon, rounded(1e6 * seconds / (runs * horizon)))
+
+
+def regret(n: int = 20, runs: int = 2) -> None:
+    """UCB's regret after 10,000 rounds, under a plain function and under the same built-in one."""
+    print_header(f"n = {n}", "Plain function", "Exact oracle", "Ratio")
+    for name, both in _own_and_built_in(n).items():
+        own, exact = (float(_regrets(swf, n, runs, 10_000)().mean()) for swf in both)
+        print_row(name, f"{own:.3f}", f"{exact:.3f}", f"{own / exact:.4f}")
+
+
+def quotas(runs: int = 256, horizon: int = 300) -> None:
+    """A round with 5 groups at n = 50, against one with floors and caps."""
+    print_header("Family", "Limits, CPU µs", "Quotas", "Ratio")
+    both = (0.02, 0.9), sj.Quotas(np.arange(50) // 10, 1, 3, floor=0.02, cap=0.9)
     for family in ("WPM", "Kolm"):
-        seconds = []
-        for q in (np.full(96, -2.0), None):
-
-            def one(q: Any, means: Any, family: str = family) -> Any:
-                return sj.projected_gradient(welfare(family, -2 if q is None else q), means, 10)
-
-            jax.clear_caches()
-            with enable_x64(True):
-                start = time.process_time()
-                jax.jit(jax.vmap(one)).lower(q, means).compile()
-                seconds.append(f"{time.process_time() - start:.1f}")
-        print_row(family, *seconds)
+        works = [_regrets(welfare(family, -2), 50, runs, horizon, limits=each) for each in both]
+        times = [1e6 * _cpu_seconds(work)[1] / (runs * horizon) for work in works]
+        print_row(family, *map(rounded, times), f"{times[1] / times[0]:.2f}")
 
 
-def rounds(runs: int = 16, horizon: int = 40) -> None:
-    """Everyone's mean is known after one observation, so regret after warm-up is the oracle's."""
-    print_header("Gini in `simulate`, n = 50", "CPU µs a round", "Share of welfare lost")
-    swf, means = welfare("Gini", None), sj.populations.standard().means
-    population, learner = sj.populations.Gaussian(means, 0), sj.learners.Greedy()
-    options = {"learner": learner, "oracle": "gradient", "rounds": [horizon // 2]}
-    simulate = jax.jit(
-        jax.vmap(lambda key: sj.simulate(key, swf, population, 10, horizon, **options).regret)
-    )
-    regret, seconds = _cpu_seconds(functools.partial(simulate, keys(runs)))
-    lost = np.diff(regret).mean() / (horizon // 2) / sj.optimal_welfare(swf, means, 10)
-    print_row('`oracle="gradient"`', rounded(1e6 * seconds / (runs * horizon)), f"{lost:.2e}")
-
-
-def _cpu_seconds(work: Any) -> tuple[Any, float]:
-    """The result, and the least CPU time of three calls."""
+def _cpu_seconds(work: Any, calls: int = 3) -> tuple[Any, float]:
+    """The result, and the least CPU time of a few calls."""
     times = []
-    for _ in range(3):
+    for _ in range(calls):
         start = time.process_time()
         result = jax.device_get(work())
         times.append(time.process_time() - start)
@@ -146,6 +159,6 @@ def _cpu_seconds(work: Any) -> tuple[Any, float]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kinks, smooth, compiling, rounds)}
+    parts = {part.__name__: part for part in (kinks, smooth, rounds, regret, quotas)}
     for name in sys.argv[1:2] or parts:
         parts[name](*map(int, sys.argv[2:]))

@@ -55,7 +55,7 @@ def draw(
     options: Collection[str],
     dtype: Any,
 ) -> Problems:
-    """Problems with these of "baseline", "limits", "present" and "quotas". Hard cases take turns."""
+    """Problems with these of "baseline", "limits", "present" and "quotas". Hard ones take turns."""
     problems, n = shape
     place = np.arange(n)
 

@@ -35,6 +35,7 @@ from swfjax.oracles.problem import expected_utilities
 MOST_INDIVIDUALS = 500
 KEPT = 3  # tangents for each individual, from one certificate to the next
 _FIRST_STRIDE, _WARM_STRIDE = 0.3, 0.02
+_WARM_REACH = 0.25
 
 
 class _Tangents(NamedTuple):
@@ -109,12 +110,12 @@ def ascend_kinks(
         policy = feasible.nearest(jnp.clip(point, inner_floor, feasible.cap), jnp.zeros(n))
         return with_policy(best, policy, objective.welfare(policy))
 
-    def certified(climb: _Climb, tangents: _Tangents) -> _Climb:
+    def certified(climb: _Climb, tangents: _Tangents, reach: float | None = None) -> _Climb:
         # Heights are measured at the best policy and from its welfare, which keeps their digits.
         origin, level = climb.best.policy, climb.best.welfare
         heights = tangents.values - level + _rises(tangents.slopes, tangents.points, origin)
         accuracy = 0 if earlier is None else tolerance / 16 * abs(level)
-        mixture = lowest_mixture(heights, tangents.slopes, origin, scale, feasible, accuracy)
+        mixture = lowest_mixture(heights, tangents.slopes, origin, scale, feasible, accuracy, reach)
         best = with_nearest_policy(climb.best, mixture.summit)
 
         slope = jnp.sum(mixture.weights[:, None] * tangents.slopes, 0)
@@ -175,7 +176,9 @@ def ascend_kinks(
     if earlier is not None:
         here = expected_utilities(best.policy, problem.means, problem.baseline)
         tangents = _tangents_at(jnp.concatenate([here[None], earlier]), objective, best.policy)
-        climb, stride = certified(climb, _made_finite(tangents, _chosen(tangents, 0))), _WARM_STRIDE
+        # Shares to which these tangents are indifferent should stay where they are.
+        climb = certified(climb, _made_finite(tangents, _chosen(tangents, 0)), _WARM_REACH)
+        stride = _WARM_STRIDE
     last = loops.while_loop(
         lambda climb: has_more_to_do(climb.best, max_steps), stretch, afresh(climb, stride)
     )

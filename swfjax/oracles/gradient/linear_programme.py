@@ -59,14 +59,20 @@ def lowest_mixture(
     scale: Vector,
     feasible: Feasible,
     accuracy: Scalar | float = 0,
+    reach: float | None = None,
 ) -> Mixture:
     """Mix the planes p ↦ height + slope·(p − origin), where `origin` is a good policy.
 
     `scale` is the natural size of a move in each probability, and 0 for those that are fixed.
-    It stops when the peak is within `accuracy` of the lowest, or at rounding error.
+    It stops when the peak is within `accuracy` of the lowest, or at rounding error. With a
+    `reach`, the summit is sought within that many times `scale` of the origin: a trust region.
     """
     count, eps = len(heights), jnp.finfo(origin.dtype).eps
-    programme, lengths, unit = _scaled_programme(heights, slopes, origin, scale, feasible)
+    region = feasible
+    if reach is not None:
+        floor, cap = (jnp.clip(origin + way * scale, *feasible[:2]) for way in (-reach, reach))
+        region = feasible._replace(floor=floor, cap=cap)
+    programme, lengths, unit = _scaled_programme(heights, slopes, origin, scale, region)
 
     enough = jnp.maximum(accuracy / unit, eps / count)
 
@@ -86,10 +92,8 @@ def lowest_mixture(
         duality_gap = progress.iterate.slacks @ progress.iterate.multipliers
         return (progress.iterations < _MOST_ITERATIONS) & (duality_gap > enough)
 
-    halfway_to_centre = (feasible.centre - origin) / jnp.where(scale > 0, 2 * scale, jnp.inf)
-    start = _interior_start(programme, halfway_to_centre)
-    if feasible.quotas is not None:
-        programme, start = _with_quotas(programme, start, origin, scale, feasible)
+    halfway_to_centre = (region.centre - origin) / jnp.where(scale > 0, 2 * scale, jnp.inf)
+    start = _interior_start(programme, halfway_to_centre, count)
     nothing = Mixture(jnp.zeros(count), jnp.full((), jnp.inf, origin.dtype), origin)
     return loops.while_loop(goes_on, improve, _Progress(jnp.int32(0), start, nothing)).lowest
 
@@ -99,7 +103,7 @@ def _scaled_programme(
 ) -> tuple[_LinearProgramme, Array, Scalar]:
     """The programme with rows of length 1, the planes' former lengths, and the unit of height.
 
-    The rows are the planes, then the caps, then the floors.
+    The rows are the planes, then the caps, then the floors, then any quotas.
     """
     (count, n), eps = slopes.shape, jnp.finfo(origin.dtype).eps
     balance = scale / jnp.linalg.norm(scale)
@@ -115,43 +119,32 @@ def _scaled_programme(
     room = jnp.where(scale[None] > 0, room / scale[None], 1)
     rows = jnp.concatenate([planes / lengths[:, None], jnp.eye(n, n + 1), -jnp.eye(n, n + 1)])
     bounds = jnp.concatenate([heights / unit / lengths, room.ravel()])
+    if feasible.quotas is not None:
+        totals, (_, least, most) = feasible.by_group(origin).sum(1), feasible.quotas
+        members = jnp.pad(feasible.by_group(scale), ((0, 0), (0, 1)))
+        per_length = inverse(jnp.linalg.norm(members, axis=1))
+        members *= per_length[:, None]
+        room = jnp.maximum(jnp.stack([most - totals, totals - least]), 0) * per_length[None]
+        rows = jnp.concatenate([rows, members, -members])
+        bounds = jnp.append(bounds, jnp.where(per_length[None] > 0, room, 1))
     return _LinearProgramme(rows, bounds, jnp.pad(balance, (0, 1))), lengths, unit
 
 
-def _interior_start(programme: _LinearProgramme, move: Vector) -> _Iterate:
-    """A start from `move` that meets every constraint, of the primal and of the dual."""
+def _interior_start(programme: _LinearProgramme, move: Vector, count: int) -> _Iterate:
+    """A start from `move` that meets every constraint, unless quotas leave it no room inside."""
     rows, bounds, _ = programme
-    count = len(bounds) - 2 * len(move)
     tilts, rises = rows[:count, :-1], rows[:count, -1]
     heights = (bounds[:count] - tilts @ move) / rises
     margin = jnp.median(heights) - heights.min() + 0.01 * (1 + jnp.abs(heights.min()))
     unknowns = jnp.append(move, heights.min() - margin)
     slacks = bounds - rows @ unknowns
+    slacks = slacks.at[count:].max(0.01)
 
     multipliers = 1 / slacks / (rises @ (1 / slacks[:count]))
     # The caps and floors take up the slope of this first mixture.
     tilt = multipliers[:count] @ tilts
-    taken_up = jnp.concatenate([jnp.zeros(count), jnp.maximum(-tilt, 0), jnp.maximum(tilt, 0)])
-    return _Iterate(unknowns, slacks, multipliers + taken_up)
-
-
-def _with_quotas(
-    programme: _LinearProgramme, start: _Iterate, origin: Vector, scale: Vector, feasible: Feasible
-) -> tuple[_LinearProgramme, _Iterate]:
-    """Two more rows for each group. Its least may be its most, so they need not start feasible."""
-    totals, (_, least, most) = feasible.by_group(origin).sum(1), feasible.quotas
-    rows = jnp.pad(feasible.by_group(scale), ((0, 0), (0, 1)))
-    rows, room = jnp.concatenate([rows, -rows]), jnp.concatenate([most - totals, totals - least])
-    lengths = jnp.linalg.norm(rows, axis=1)
-    rows *= inverse(lengths)[:, None]
-    bounds = jnp.where(lengths > 0, jnp.maximum(room, 0) * inverse(lengths), 1)
-    slacks = jnp.maximum(bounds - rows @ start.unknowns, 0.1)
-    multipliers = jnp.mean(start.slacks * start.multipliers) / slacks
-    return programme._replace(
-        rows=jnp.concatenate([programme.rows, rows]), bounds=jnp.append(programme.bounds, bounds)
-    ), _Iterate(
-        start.unknowns, jnp.append(start.slacks, slacks), jnp.append(start.multipliers, multipliers)
-    )
+    taken_up = jnp.maximum(jnp.append(-tilt, tilt), 0)
+    return _Iterate(unknowns, slacks, multipliers.at[count : count + len(taken_up)].add(taken_up))
 
 
 def _predict_and_correct(programme: _LinearProgramme, now: _Iterate) -> _Iterate:
@@ -169,7 +162,7 @@ def _predict_and_correct(programme: _LinearProgramme, now: _Iterate) -> _Iterate
     rebalance = cho_solve(factors, balance)
     rebalance /= balance @ rebalance
 
-    def newton_step(products: Array) -> _Iterate:
+    def newton_step(products: Array, residuals: Array) -> _Iterate:
         """The step after which each slack times its multiplier would be as in `products`."""
         force = upwards - ((products - now.multipliers * residuals) / now.slacks) @ rows
         move = cho_solve(factors, force - balance * (rebalance @ force))
@@ -187,8 +180,10 @@ def _predict_and_correct(programme: _LinearProgramme, now: _Iterate) -> _Iterate
             now.multipliers + dual * step.multipliers,
         )
 
-    greedy = newton_step(jnp.zeros_like(bounds))
+    greedy = newton_step(jnp.zeros_like(bounds), residuals)
     predicted = after(greedy)
     gap, predicted_gap = now.slacks @ now.multipliers, predicted.slacks @ predicted.multipliers
-    aim = (predicted_gap / gap) ** 3 * gap / len(bounds)
-    return after(newton_step(aim - greedy.slacks * greedy.multipliers))
+    left = jnp.minimum(predicted_gap / gap, 1) ** 3
+    # Residuals fall no faster than the gap, or a quota with no room would lose its slack too soon.
+    products = left * gap / len(bounds) - greedy.slacks * greedy.multipliers
+    return after(newton_step(products, (1 - left) * residuals))

@@ -106,9 +106,12 @@ def _secant_ascent(objective: Objective, last: WarmStart, max_steps: Count) -> A
         point, (earlier, earlier_excess) = state.point, state.before
         value, tangent = objective.tangent_at(point)
         peak = Certificate(tangent.height + feasible.highest(tangent.slope), tangent)
-        certificate = state.certificate.or_lower(peak)
-        best = with_ceiling(with_policy(state.best, point, value), certificate.ceiling, 0)
-        is_close = relative_gap(best, certificate) <= objective.tolerance / 2
+        here = with_ceiling(state.best._replace(policy=point, welfare=value), peak.ceiling, 0)
+        is_close = relative_gap(here, peak) <= objective.tolerance / 2
+        # Near the optimum, rounding error hides which is best, but the last is nearest.
+        certificate = state.certificate.or_lower(peak).replaced_if(is_close, peak)
+        best = jax.tree.map(lambda a, b: jnp.where(is_close, a, b), here, state.best)
+        best = with_ceiling(with_policy(best, point, value), certificate.ceiling, 0)
         best = best._replace(steps=best.steps + 1, converged=is_close)
 
         slope = jnp.where(objective.movable, tangent.slope, 0)

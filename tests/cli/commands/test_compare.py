@@ -55,6 +55,10 @@ def with_ties_broken(fill, if_on, start, *rest, **options):
     return fill(if_on(nudged, start), *rest, **options)
 
 
+def with_rates_flattened(fill, if_on, rates, *rest):
+    return fill(if_on(rates**0.99, rates), *rest)
+
+
 def reversed_weights(swf):
     return jax.tree.map(lambda leaf: leaf[::-1] if leaf.ndim else leaf, swf)
 
@@ -86,6 +90,7 @@ IN_EACH_METHOD = [
     *((name, (wpm, kolm, gini), "policy", spoil) for name, spoil in WRONG_PROBLEMS.items()),
     ("the exponent 1% off", (wpm, kolm), "inverse", with_result(lambda right, _: 1.01 * right)),
     ("a misordered tie", (wpm, kolm), "water_fill", with_ties_broken),
+    ("rates 1% too flat", (wpm,), "fill_in_proportion", with_rates_flattened),
     ("no pivot, which matters near q = 1", (wpm,), "_kth_smallest", with_result(lambda *_: 0.0)),
     ("a tie split unevenly by 1e-8", (gini,), "policy", with_result(first_twin_favoured)),
     ("the absent ranked last", (gini,), "weights_by_rank", with_result(lambda _, p: p.swf.weights)),
@@ -154,7 +159,7 @@ def test_compare_passes_but_for_each_fault(monkeypatch, tmp_path, capsys):
         for module in modules:
             plant(number, module, place, spoil)
     alone, *_, above_127, _, _ = oracle_comparison.CASES
-    monkeypatch.setattr(oracle_comparison, "CASES", ())
+    monkeypatch.setattr(oracle_comparison, "_untimed", lambda _: [])
 
     assert run(["compare", "--out", str(tmp_path)]) == 0
     rows = pd.read_csv(tmp_path / "compare.csv")
@@ -171,10 +176,9 @@ def test_compare_passes_but_for_each_fault(monkeypatch, tmp_path, capsys):
         caught = ~oracle_comparison.compare_oracles().agrees.all("problem")
         assert caught.values.tolist() == [each in modules for each in (wpm, kolm, gini)], name
 
-    def agrees(family, case):
-        monkeypatch.setattr(oracle_comparison, "CASES", (case,))
+    def agrees(family, case, shape=(16, 50)):
         families = "wpm", "kolm", "gini"
-        return oracle_comparison._compare(family, families, 0, case, (16, 50))[0].agrees.all()
+        return oracle_comparison._compare(family, families, 0, case, shape)[0].agrees.all()
 
     assert agrees("wpm", alone)
     for number, (name, *_) in enumerate(IN_ALL_FAMILIES, len(IN_EACH_METHOD)):
@@ -191,6 +195,29 @@ def test_compare_passes_but_for_each_fault(monkeypatch, tmp_path, capsys):
     assert agrees("gini", above_127)
     now["on"] = RANKS
     assert not agrees("gini", above_127)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64", "fresh_kernels")
+def test_a_search_for_gini_that_stops_after_8_passes_is_caught(monkeypatch):
+    def agrees():
+        case, shape = oracle_comparison._untimed("gini")[-1]
+        return oracle_comparison._compare("gini", ("gini",), 0, case, shape)[0].agrees.all()
+
+    assert agrees()
+    monkeypatch.setattr(price_search, "_MAX_PASSES", 8)
+    jax.clear_caches()
+    assert not agrees()
+
+
+def test_a_policy_that_breaks_a_quota_is_not_feasible():
+    drawn = random_problems.draw(np.random.default_rng(0), "wpm", (1, 6), (), float)
+    drawn = drawn._replace(
+        k=np.array([3.0]), least=np.array([[1.5, 0, 0]]), most=np.array([[2, 1, 2]])
+    )
+    policies = np.repeat([[[1.5, 1, 0.5]], [[1, 1, 1]], [[1.5, 1.5, 0]]], 2, axis=2) / 2
+    found = [random_problems.is_feasible(drawn, each, False, 1e-9)[0] for each in policies]
+    assert found == [True, False, False]
 
 
 def test_the_cases_have_every_set_of_options_and_both_sides_of_each_size():
@@ -212,7 +239,7 @@ def test_the_cases_have_every_set_of_options_and_both_sides_of_each_size():
 def test_the_problems_have_every_hard_case_and_are_scored_by_the_definitions(family):
     options = "baseline", "limits", "present"
     drawn = random_problems.draw(np.random.default_rng(0), family, (16, 12), options, float)
-    weights, q, means, k, baseline, floor, cap, present = drawn
+    weights, q, means, k, baseline, floor, cap, present, *_ = drawn
     assert {"wpm": {-np.inf, 0.999, 1}, "kolm": {-np.inf, 0}, "gini": set()}[family] <= set(q)
     assert (weights == 0).any() and (means == 0).any() and (floor == cap).any()
     assert (baseline > means).any() and len(set(k % 1 == 0)) == len(set(present.any(1))) == 2
@@ -285,7 +312,7 @@ def even_lottery(monkeypatch, oracles_only):
 
     monkeypatch.setattr(oracle_comparison, "_timed", timed)
     monkeypatch.setattr(oracle_comparison, "_TIMED", ((),))
-    monkeypatch.setattr(oracle_comparison, "CASES", ())
+    monkeypatch.setattr(oracle_comparison, "_untimed", lambda _: [])
     return stand_in
 
 
@@ -326,13 +353,8 @@ def test_compare_keeps_its_labels_and_notices_a_wrong_sort(even_lottery):
 
 
 def test_rows_that_do_not_fill_the_last_batch_keep_their_order():
-    assert oracle_comparison.in_batches(jnp.sum, 2)(jnp.eye(5).cumsum(0)).tolist() == [
-        1,
-        2,
-        3,
-        4,
-        5,
-    ]
+    sums = oracle_comparison.in_batches(jnp.sum, 2)(jnp.eye(5).cumsum(0))
+    assert sums.tolist() == [1, 2, 3, 4, 5]
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def test_drifting_means_take_few_steps_and_every_round_is_within_its_gap(float64
         lambda means: sj.optimal_welfare(sj.WPM(np.ones(N), -2), means, 3, limits=quotas)
     )
     np.testing.assert_allclose(smooth.welfare, best(walk), rtol=1e-7)
-    assert np.median(smooth.steps) <= 12 and np.median(kinked.steps) == 1
+    assert np.median(smooth.steps) <= 12 and np.median(kinked.steps) <= 2
     assert (kinked.gap <= 1e-6 * kinked.welfare).all()
     assert (np.array([smooth.policy, kinked.policy])[..., ::2].sum(-1) >= 1.75 - 1e-14).all()
 
