@@ -75,7 +75,7 @@ class State:
     n: int = dataclasses.field(metadata={"static": True})
 
 
-class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds")):
+class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_is_checked")):
     """The paper's Algorithm 1, as pure functions to call from a loop or `lax.scan` of your own.
 
     Args:
@@ -112,7 +112,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_responds"
     serving: Any
     has_baseline: bool
     limits: Any
-    _responds: bool | None = None  # whether the population does, which only `simulate` knows
+    _is_checked: bool = False  # whether `simulate` has already said which derivatives it allows
 
     def __init__(
         self,

@@ -40,7 +40,6 @@ Result = TypeVar("Result")
 # The weight of a rare end is held to this, which bounds the variance.
 _HEAVIEST = 1000
 
-
 # One more observation moves an estimate by about these shares of itself (its optimism) and of the
 # noise, over its count. They were chosen on the standard problem, and on one of yes/no outcomes.
 _OF_ESTIMATE, _OF_NOISE = 0.35, 0.7
@@ -77,9 +76,10 @@ class SamplingRecord(NamedTuple):
             return jnp.zeros(jnp.shape(leaf)) if is_whole and rows in jnp.shape(leaf) else None
 
         fractions = [fraction(leaf) for leaf in jax.tree.leaves(learned)]
-        of_rows = dict.fromkeys(("counts", "summed", "totals", "last", "noise"), jnp.zeros(rows))
+        counts, summed, totals, last, noise = (jnp.zeros(rows) for _ in range(5))
         probes = Probes.start(_as_fractional(learned, fractions), n, rows, needs_probes)
-        return cls(fractions, jnp.zeros(n), jnp.zeros(n, bool), probes=probes, **of_rows)
+        policy, served = jnp.zeros(n), jnp.zeros(n, bool)
+        return cls(fractions, policy, served, counts, summed, totals, last, noise, probes)
 
     @property
     def has_baseline(self) -> bool:
@@ -92,14 +92,6 @@ class SamplingRecord(NamedTuple):
         counts = self.counts + sampled_means(served, self.has_baseline, present).astype(float)
         probes = self.probes._replace(policy=probed)
         return self._replace(policy=policy, served=served, counts=counts, probes=probes)
-
-    def drawn(self, draws: Vector, seen: Mask) -> "SamplingRecord":
-        return self._replace(
-            summed=self.summed + seen.astype(self.summed.dtype),
-            totals=self.totals + jnp.where(seen, jnp.maximum(draws, 0), 0),
-            last=draws,
-            noise=self.noise + (abs(draws - self.last) - self.noise) / 16,
-        )
 
     def for_rows(self, with_resource: Array, without: Array) -> Array:
         """A value for each tracked mean."""
@@ -216,8 +208,8 @@ def sampled_update(
 
 
 def _require_allowed_in_own_loop(dual: DualArguments, allocator: Any, outcomes: Any) -> None:
-    if allocator._responds is not None:
-        return  # `simulate` has checked
+    if allocator._is_checked:
+        return
     # Outcomes that respond to service cannot be told from those that are differentiated.
     require_allowed(dual, allocator, outcomes, responds=dual.has_tangent(outcomes))
     if allocator.has_baseline:
@@ -241,31 +233,23 @@ def _updated_with_chance(
     held, held_allocator, held_before, held_utilities = _held(
         (record, allocator, before, utilities)
     )
-    chords = _Chords(
-        lambda served: update(
-            held_allocator, held_before, served & present, held_utilities, present
-        ),
+    along_chords = _chords(
+        lambda mask: update(held_allocator, held_before, mask & present, held_utilities, present),
         served,
         rows=len(record.counts),
+        owner=check.named("learner", allocator.learner),
     )
-    if faults := chords.faults(check.named("learner", allocator.learner)):
-        raise check.NoDerivative(
-            "a sampled run can be differentiated only if all that a learner keeps of a round is "
-            f"numbers, in one row for each individual, but {faults[0]}. Keep counts "
-            f"in place of flags, and pool only in policy. {check.USE_DIFFERENCES}"
-        )
 
     takes_part = held.for_rows(present, present)
     seen = held.for_rows(served, ~served) & takes_part
     draws = jnp.where(takes_part, jnp.asarray(held_utilities, float).ravel(), held.last)
     weight = _weight_of_end(held.policy, held.served, served, held.share_of_served(draws, seen))
-    held = held.drawn(draws, seen)
 
     def advanced(allocator: Any, state: Any, utilities: Any, more: Vector) -> Any:
         """The next state, with the tangent of `more` observations in each row."""
         # In reverse mode a NaN would spread, even from a branch that the learner does not take.
         with_slopes = update(allocator, state, served, utilities, present, unseen=0.0)
-        return chords.along(with_slopes, jnp.where(seen, more, -more))
+        return along_chords(with_slopes, jnp.where(seen, more, -more))
 
     chances = jnp.where(takes_part, held.for_rows(held.policy, 1 - held.policy), 0)
     probes, kept = held.probes.through_update(
@@ -277,7 +261,14 @@ def _updated_with_chance(
     )
     more = scaled_tangent(record.policy, weight)
     after = advanced(allocator, before, utilities, held.for_rows(more, -more))
-    return held._replace(probes=probes).as_whole(damped(after, kept), like=learned)
+    held = held._replace(
+        summed=held.summed + seen.astype(float),
+        totals=held.totals + jnp.where(seen, jnp.maximum(draws, 0), 0),
+        last=draws,
+        noise=held.noise + (abs(draws - held.last) - held.noise) / 16,
+        probes=probes,
+    )
+    return held.as_whole(damped(after, kept), like=learned)
 
 
 def _held(tree: Result) -> Result:
@@ -289,15 +280,9 @@ def sampled_effect(after: Callable[[Mask], Result], policy: Vector, served: Mask
     """`after(served)`, with the slope of being served, for whatever else responds to it."""
     if not check.is_traced(policy):
         return after(served)
-    chords = _Chords(after, served, rows=len(served))
-    if faults := chords.faults("the population"):
-        reason = (
-            "what responds to being served can be differentiated only if it is floats, in one row "
-            f"for each individual, but {faults[0]}. {check.USE_DIFFERENCES}"
-        )
-        check.forbid_derivative(policy, reason)
+    along_chords = _chords(after, served, rows=len(served), owner="the population")
     weight = _weight_of_end(lax.stop_gradient(policy), served, served, share_of_served=0.5)
-    return chords.along(after(served), scaled_tangent(policy, jnp.where(served, weight, -weight)))
+    return along_chords(after(served), scaled_tangent(policy, jnp.where(served, weight, -weight)))
 
 
 def _weight_of_end(chance: Vector, chosen: Mask, served: Mask, share_of_served: Any) -> Vector:
@@ -309,42 +294,32 @@ def _weight_of_end(chance: Vector, chosen: Mask, served: Mask, share_of_served: 
     return jnp.where(served == chosen, weight, jnp.nan)
 
 
-class _Chords:
+def _chords(after: Callable[[Mask], Any], served: Mask, rows: int, owner: str) -> Callable:
     """How each row of `after(served)` differs from what the opposite service would make it."""
+    held = jax.jit(lambda served: jax.tree.leaves(lax.stop_gradient(after(served))))  # traced once
+    actual, opposite = held(served), held(~served)
+    responds = [depends_on(lambda s, i=i: held(s)[i], served) for i in range(len(actual))]  # type: ignore[misc]
 
-    def __init__(self, after: Callable[[Mask], Any], served: Mask, rows: int) -> None:
-        held = jax.jit(lambda served: lax.stop_gradient(after(served)))  # traced once for all uses
-        self._rows = rows
-        self._actual, _ = jax.tree.flatten_with_path(held(served))
-        self._opposite = jax.tree.leaves(held(~served))
-        self._responding = [
-            place
-            for place in range(len(self._actual))
-            if depends_on(lambda s, place=place: jax.tree.leaves(held(s))[place], served)  # type: ignore[misc]
-        ]
-
-    def faults(self, who: str) -> list[str]:
-        """The leaves that respond to service, but have no chord."""
-        return [
-            f"state{jax.tree_util.keystr(path)} of {who} is {leaf.dtype}{list(leaf.shape)}"
-            for path, leaf in (self._actual[place] for place in self._responding)
-            if not self._is_floats_in_rows(leaf)
-        ]
-
-    def along(self, with_slopes: Result, step: Vector) -> Result:
+    def along(with_slopes: Result, step: Vector) -> Result:
         """`after(served)`, with the tangent of `with_slopes` and of a `step` from the other end."""
-        leaves, structure = jax.tree.flatten(with_slopes)
-        for place in self._responding:
-            if self._is_floats_in_rows(leaf := leaves[place]):
-                moved = scaled_tangent(by_row(step, leaf), self._chord(place))
-                leaves[place] = self._actual[place][1] + tangent_only(leaf) + moved
+        named, structure = jax.tree.flatten_with_path(with_slopes)
+        leaves = []
+        for (path, leaf), value, other, moves in zip(
+            named, actual, opposite, responds, strict=True
+        ):
+            if moves and rows in value.shape and jnp.issubdtype(value.dtype, jnp.floating):
+                # An infinite start, as of a running minimum, is forgotten at once.
+                chord = jnp.where((value == other) | jnp.isinf(value - other), 0, value - other)
+                leaf = value + tangent_only(leaf) + scaled_tangent(by_row(step, value), chord)
+            elif moves:
+                check.forbid_derivative(
+                    step,
+                    "a run has a derivative only if what service changes is numbers, in one row "
+                    f"for each individual, but state{jax.tree_util.keystr(path)} of {owner} is "
+                    f"{value.dtype}{list(value.shape)}. Keep floats in place of flags, and pool "
+                    f"the rows only where they are read. {check.USE_DIFFERENCES}",
+                )
+            leaves.append(leaf)
         return jax.tree.unflatten(structure, leaves)
 
-    def _is_floats_in_rows(self, leaf: Array) -> bool:
-        return self._rows in leaf.shape and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-    def _chord(self, place: int) -> Array:
-        chord = self._actual[place][1] - self._opposite[place]
-        # An infinite start, as of a running minimum, is forgotten at once.
-        is_still = (self._actual[place][1] == self._opposite[place]) | jnp.isinf(chord)
-        return jnp.where(is_still, 0, chord)
+    return along

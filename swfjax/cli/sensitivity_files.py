@@ -94,8 +94,11 @@ def _figure(table: pd.DataFrame, policies: pd.DataFrame, means: xr.DataArray) ->
     for place, (learner, rows) in enumerate(table.groupby("learner", sort=False)):
         colours = [each for each in plot_style.PALETTE if each != "#000000"]
         colour, label = colours[place % len(colours)], plot_style.plain(learner)
-        _draw_tangents(welfare, rows["q"], rows["attained"], rows["difference"], colour, label)
-        _draw_slopes(slopes, rows, colour, label)
+        q, slope, band = rows["q"], rows["difference"], 2 * rows["difference_error"]
+        _draw_tangents(welfare, q, rows["attained"], slope, colour, label)
+        slopes.plot(q, slope, ".-", color=colour, linewidth=1, label=label)
+        slopes.fill_between(q, slope - band, slope + band, color=colour, alpha=0.2, linewidth=0)
+        slopes.errorbar(q, rows["slope"], 2 * rows["slope_error"], fmt="x", color=colour)
     slopes.plot([], [], "x", color="0.4", label="jax.grad")
     _draw_service(served, policies, means)
     for axes in (welfare, slopes, served):
@@ -110,13 +113,6 @@ def _draw_tangents(
     axes.plot(qs, values, ".:", color=colour, linewidth=0.7, label=label)
     ends = [values - reach * slopes, values + reach * slopes]
     axes.plot([qs - reach, qs + reach], ends, color=colour, linewidth=1.8)
-
-
-def _draw_slopes(axes: Axes, rows: pd.DataFrame, colour: str, label: str) -> None:
-    q, slope, band = rows["q"], rows["difference"], 2 * rows["difference_error"]
-    axes.plot(q, slope, ".-", color=colour, linewidth=1, label=label)
-    axes.fill_between(q, slope - band, slope + band, color=colour, alpha=0.2, linewidth=0)
-    axes.errorbar(q, rows["slope"], 2 * rows["slope_error"], fmt="x", color=colour)
 
 
 def _draw_service(axes: Axes, policies: pd.DataFrame, means: xr.DataArray) -> None:

@@ -16,12 +16,7 @@ from swfjax._base import checks as check
 from swfjax._base import loops
 from swfjax._base.derivative_rules import DualArguments, scaled_tangent, with_derivative
 from swfjax._base.pytree import jit_if_possible
-from swfjax._derivatives.allowed import (
-    SECOND_ORDER,
-    require_allowed,
-    to_first_order,
-    why_never_allowed,
-)
+from swfjax._derivatives import allowed
 from swfjax.learners.protocol import LearnerExtras
 from swfjax.simulation.records import Run
 from swfjax.simulation.rounds import Inputs, run_rounds
@@ -56,7 +51,7 @@ def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
     highest = 1 if family_of(swf) == WPM.exact_family else 0
     jumps = allocator.has_baseline or getattr(swf, "q", highest) == highest
     is_fixed = LearnerExtras.get(allocator.learner, "fixed_policy") is not None
-    reason = _EVOLVING if inputs.world.evolves else why_never_allowed(allocator)
+    reason = _EVOLVING if inputs.world.evolves else allowed.why_never_allowed(allocator)
     if not is_fixed and not check.is_traced(jumps) and jumps:
         reason = reason or _RELAXED_JUMPS
     if reason:
@@ -70,26 +65,25 @@ def relaxed_run(inputs: Inputs, **shape: Any) -> Run:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
         unknown = jnp.where(jumps, jnp.nan, jnp.zeros_like(leaf))
-        return to_first_order(leaf + scaled_tangent(leaf, unknown))
+        return allowed.to_first_order(leaf + scaled_tangent(leaf, unknown))
 
     return jax.tree.map(unless_it_jumps, run(inputs))
 
 
 def sampled_run(inputs: Inputs, **shape: Any) -> Run:
     """A plain `lax.scan`, unless it is differentiated."""
-    allocator = copy.copy(inputs.allocator)._set(_responds=inputs.world.responds)
-    inputs = inputs._replace(allocator=allocator)
+    inputs = inputs._replace(allocator=copy.copy(inputs.allocator)._set(_is_checked=True))
     derivative = functools.partial(_with_tangents, **shape)
     return with_derivative(functools.partial(_run, **shape), derivative, inputs)
 
 
 def _with_tangents(dual: DualArguments, **shape: Any) -> tuple[Run, Run]:
-    dual = dual._replace(values=check.forbid_derivative(dual.values, SECOND_ORDER))
+    dual = dual._replace(values=check.forbid_derivative(dual.values, allowed.SECOND_ORDER))
     (inputs,) = dual.arguments()
     if inputs.monitor is not None or inputs.world.evolves:
         reason = _EVOLVING if inputs.world.evolves else _MONITORED
         raise check.NoDerivative(f"{reason}. {check.USE_DIFFERENCES}")
-    require_allowed(dual, inputs.allocator, inputs.world.parts, inputs.world.responds)
+    allowed.require_allowed(dual, inputs.allocator, inputs.world.parts, inputs.world.responds)
     if dual.is_one_number():
         # Forward mode needs no replay and no memory, and reverse mode then only scales its result.
         (tangent,) = dual.tangents.values()
