@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
+from swfjax import _cpu
 from swfjax._base.types import Numbers, Vector
+from swfjax._numerics.elementary import horner
 from swfjax._numerics.running_sums import Sum, rounding
 from swfjax.confidence.bounded import Bets, Bounded
 
@@ -43,7 +44,7 @@ class EmpiricalBernstein(Bounded):
         # Before any data, each side guesses its own end of the range.
         guess = state.bets.tally.mean()
         guesses = guess, jnp.where(state.bets.tally.count > 0, guess, 1)
-        errors = [(scaled - guess) ** 2 for guess in guesses]
+        errors = [jnp.where(served, (scaled - guess) ** 2, 0) for guess in guesses]
         bets = state.bets.add(served, scaled)
         return self._after_bets(state, bets, served.astype(float), scaled, errors)
 
@@ -64,9 +65,7 @@ class EmpiricalBernstein(Bounded):
         self, state: _State, bets: Bets, counts: Vector, totals: Vector, errors: list[Vector]
     ) -> _State:
         """The state after betting on `counts` of scaled utilities, with these squared `errors`."""
-        bet = jnp.minimum(state.bets.size(self.delta), 0.5)
-        # The difference loses digits for a small bet, so it is rounded up.
-        price = -jnp.log1p(-bet) - bet + 4 * float(jnp.finfo(bet.dtype).eps) * bet
+        bet, price = _bet_and_price(state.bets.size(self.delta))
         below, above = (state.penalties[side].add(price * errors[side]) for side in (0, 1))
         staked, weighted = state.staked.add(bet * counts), state.weighted.add(bet * totals)
 
@@ -75,7 +74,15 @@ class EmpiricalBernstein(Bounded):
             radius += rounding(bets.number) * (weighted.value + radius)
             return (weighted.value + outwards * radius) / jnp.where(counts > 0, staked.value, 1)
 
-        lower = jnp.maximum(state.lower, end(below, -1))
-        upper = jnp.minimum(state.upper, end(above, 1))
-        new = _State(bets, staked, weighted, (below, above), lower, upper)
-        return jax.tree.map(lambda new, old: jnp.where(counts > 0, new, old), new, state)
+        lower = jnp.where(counts > 0, jnp.maximum(state.lower, end(below, -1)), state.lower)
+        upper = jnp.where(counts > 0, jnp.minimum(state.upper, end(above, 1)), state.upper)
+        return _State(bets, staked, weighted, (below, above), lower, upper)
+
+
+@_cpu.stage
+def _bet_and_price(size: Vector) -> tuple[Vector, Vector]:
+    """λ, and −ln(1 − λ) − λ rounded up. That is 2·artanh(z) − λ, whose series does not cancel."""
+    bet = jnp.minimum(size, 0.5)
+    z, terms = bet / (2 - bet), 7 if bet.dtype == jnp.float32 else 16
+    tail = horner([2 / (2 * j + 3) for j in range(terms)], z**2)
+    return bet, z * (bet + z**2 * tail) * (1 + 4 * float(jnp.finfo(bet.dtype).eps))
