@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
@@ -181,12 +182,14 @@ def _posterior(
     least_variance = 2 / people**2  # a few individuals who agree prove little about the rest
     centre = (centre + 1e-3 * guess) / weight
     excess = (total - count * centre) / tries
-    scatter = xp.sum(tries * each * excess**2) / weight
+    share = seen * each * each_repeat
+    scatter, own, pooled = _sums(tries * each * excess**2, share * squares, share * _POOLED)
+    scatter = scatter / weight
 
     # Until a few have been seen twice, half of the scatter is put down to noise.
-    within = (within + 0.1 * scatter / 2) / (evidence + 0.1)
-    variance = (squares + _POOLED * (within + least_variance)) * each_repeat
-    noise = xp.sum(seen * variance * each) / weight
+    within = (within + 0.1 * scatter / 2) / (evidence + 0.1) + least_variance
+    variance = (squares + _POOLED * within) * each_repeat
+    noise = (own + pooled * within) / weight  # the weighted mean of variance / count
 
     def unexplained(scatter: Scalar) -> Scalar:
         """The scatter that noise does not explain, and half a standard error more."""
@@ -213,9 +216,7 @@ def _posterior(
 
 
 def _sums(*terms: Vector) -> Any:
-    if isinstance(terms[0], jax.Array):
-        return elementary.sums(*terms) if len(terms) == 2 else [each.sum() for each in terms]
-    return [each.sum() for each in terms]
+    return elementary.sums(*terms) if isinstance(terms[0], jax.Array) else np.sum(terms, axis=1)
 
 
 # Exploring only those who would be starved: hopeful means, and how far to act on them.
@@ -237,11 +238,9 @@ def _likely_and_hopeful(
 ) -> tuple[Vector, Vector]:
     """What each mean is likely to be, and what it might be."""
     shrunk = shrunk_means(count, total, squares, has_baseline, repeats, features)
-    if present is None:
-        usual_count = count.mean()
-    else:
-        counted = jnp.resize(present, count.shape).astype(count.dtype)
-        usual_count = jnp.sum(counted * count) / jnp.maximum(counted.sum(), 1)
+    counted = jnp.ones_like(count) if present is None else jnp.resize(present, count.shape)
+    outcomes, people = elementary.sums(jnp.where(counted, count, 0), counted.astype(count.dtype))
+    usual_count = outcomes / jnp.maximum(people, 1)
 
     # Hope grows with neglect: ln(the average count / one's own).
     neglect = elementary.log(jnp.maximum((usual_count + 1) / (count + 1), 1))
