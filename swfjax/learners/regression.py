@@ -40,23 +40,24 @@ def standardised(features: Numbers) -> Features | None:
         check.require("features", x, ("be finite, or NaN if unknown", lambda x: ~np.isinf(x)))
 
     def over(values: Any, divisor: Any) -> Any:
-        return values / xp.where(divisor > 0, divisor, 1)[None]
+        return values / xp.where(divisor > 0, divisor, 1)
+
+    def summed(values: Any) -> Any:
+        return values.sum(0, keepdims=True, dtype=x.dtype)
 
     # Measured from its least value, a constant column is exactly 0.
     x = xp.where(is_known, x - xp.where(is_known, x, np.inf).min(0, keepdims=True), 0)
-    x, known = over(x, x.max(0)), is_known.sum(0).astype(x.dtype)
-    x = xp.where(is_known, x - over(x.sum(0), known), 0)
-    x = over(x, xp.sqrt(over((x**2).sum(0), known)[0])).clip(-_FARTHEST, _FARTHEST)
+    x = over(x, x.max(0, keepdims=True))
+    x = xp.where(is_known, x - over(summed(x), summed(is_known)), 0)
+    x = over(x, xp.sqrt(over(summed(x**2), summed(is_known)))).clip(-_FARTHEST, _FARTHEST)
 
     # Copies of a column, in any unit, share the weight of one.
-    directions = over(x, xp.linalg.norm(x, axis=0))
+    directions = over(x, xp.sqrt(summed(x**2)))
     with jax.default_matmul_precision("highest"):
-        copies = (abs(directions.T @ directions) > 0.9999).sum(0)
-    x = over(x, xp.sqrt(copies.astype(x.dtype)))
+        x = over(x, xp.sqrt(summed(abs(directions.T @ directions) > 0.9999)))
     if x.shape[1] > len(x):  # the fit depends only on x·xᵀ
         x = xp.linalg.qr(x.T, mode="r").T
-    size = xp.sqrt((x**2).sum() / len(x))
-    return jnp.asarray(x / xp.where(size > 0, size, 1), float)
+    return jnp.asarray(over(x, xp.sqrt((x**2).sum() / len(x))), float)
 
 
 def fitted(

@@ -5,6 +5,7 @@ import pytest
 
 import swfjax as sj
 from swfjax.learners import UCB, Fixed, Greedy, Thompson
+from swfjax.learners.protocol import warn_of_unequal_warm_up
 
 KEYS = jax.random.split(jax.random.key(0), 32)
 OUTCOMES = np.array([[0.2, 0.9, np.nan], [0.4, np.nan, np.nan], [0.9, 0.7, np.nan]])
@@ -73,3 +74,14 @@ def test_relaxed_updates_add_fractional_counts_and_sums():
     assert Fixed([1, 0]).update_relaxed((), *gain) == ()
     with pytest.raises(ValueError, match="relaxed=True or `leap`: Betting has no update_relaxed"):
         UCB(sj.confidence.Betting()).update_relaxed(None, *gain)
+
+
+def test_a_warm_up_that_nobody_asked_for_is_pointed_out_if_a_rival_has_none(recwarn):
+    class Unstated:
+        pass
+
+    warn_of_unequal_warm_up([Unstated(), UCB(), Greedy()])
+    warn_of_unequal_warm_up([UCB(), Greedy(), Thompson()])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="Unstated includes a warm-up .* of Thompson does not"):
+        warn_of_unequal_warm_up([Thompson(), Unstated()])
