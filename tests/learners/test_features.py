@@ -91,7 +91,7 @@ def test_traced_features_give_the_same_or_if_infinite_nan():
     traced = jax.jit(lambda features: EmpiricalBayes(features=features))
     np.testing.assert_allclose(beliefs(traced(X), OUTCOMES), believed(X), rtol=2e-5)
     for infinite in (np.inf, -np.inf):
-        assert np.isnan(beliefs(traced(np.where(X == X[3, 1], infinite, X)), OUTCOMES)).all()
+        assert np.isnan(beliefs(traced(np.where(X[3, 1] == X, infinite, X)), OUTCOMES)).all()
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_traced_features_give_the_same_or_if_infinite_nan():
         (X[1:], "a row for each of 200 individuals, got 199"),
         ([["north"]] * N, "features must be numbers"),
         (
-            np.where(X == X[3, 1], np.inf, X),
+            np.where(X[3, 1] == X, np.inf, X),
             "must be finite, or NaN if unknown, got inf at index 3, 1",
         ),
     ],
