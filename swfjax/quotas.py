@@ -147,5 +147,6 @@ class GroupLimits(NamedTuple):
         of its shares falls as the total rises, sharing out k within these limits is exact.
         """
         rows = jax.tree.map(self.groups.split, values)
-        floor, cap = (jax.vmap(share_out)(totals, *rows) for totals in (self.least, self.most))
+        totals = jnp.stack([self.least, self.most])
+        floor, cap = jax.vmap(lambda totals: jax.vmap(share_out)(totals, *rows))(totals)
         return self.groups.join(floor), self.groups.join(cap)

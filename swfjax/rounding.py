@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from swfjax import _cpu
 from swfjax._base import checks as check
@@ -61,14 +62,19 @@ def _round(key: Key, policy: Vector) -> Mask:
 
 @jax.jit
 def _round_in_groups(key: Key, policy: Vector, groups: Groups) -> Mask:
-    """The first matches pair those who are far apart, so a group is given one column of a table."""
+    """Each group is sure of the whole part of its sum. The groups draw first for the fractions."""
     rows = groups.split(policy)
-    table = jnp.pad(rows, ((0, _power_of_two(len(rows)) - len(rows)), (0, 0))).T
-    coins = uniform(key, _power_of_two(table.size))
-    # Twice what a policy's check forgives. The final must also forgive what the groups have.
-    slacks, slack = sum_tolerance(2 * table.sum(0)), sum_tolerance(3 * policy.sum())
-    served = _play(table.ravel(), coins, slack, slacks)
-    return groups.join(served.reshape(table.shape).T[: len(rows)]) == 1
+    totals, (count, size) = rows.sum(1), map(_power_of_two, rows.shape)
+    coins = uniform(key, count + len(rows) * size)
+    # Twice what a policy's check forgives. The draw must also forgive what the groups have.
+    is_whole = abs(totals - totals.round()) <= sum_tolerance(2 * totals)
+    fractions = jnp.where(is_whole, 0, totals - jnp.floor(totals))
+    wins = _tournament(fractions, coins[:count], sum_tolerance(3 * policy.sum()))
+    # A group's first coin decides its final, unless a slack of a half rounds that.
+    is_first = np.arange(size)[None] == 0
+    coins = jnp.where(is_first, 1 - wins[:, None], coins[count:].reshape(-1, size))
+    served = jax.vmap(_tournament)(rows, coins, jnp.where(is_whole, 0.5, 0 * totals - 1))
+    return (groups.join(served) == 1) & ~jnp.isnan(totals.sum())
 
 
 def _power_of_two(n: int) -> int:
@@ -84,23 +90,13 @@ class _Matches(NamedTuple):
 
 @_cpu.replaced_by(_cpu.tournament_across_runs)
 def _tournament(policy: Vector, coins: Vector, slack: Scalar) -> Vector:
-    return _play(policy, coins, slack)
-
-
-def _play(policy: Vector, coins: Vector, slack: Scalar, of_groups: Vector | None = None) -> Vector:
-    """Round all disjoint pairs at once, then the pairs of survivors: log₂ n steps in all.
-
-    A sum that is within `slack` of a whole number is taken for it. So is each group's, within the
-    slacks `of_groups`, when one survivor of each is left.
-    """
+    """Round all disjoint pairs at once, then the pairs of survivors: log₂ n steps in all."""
     masses = jnp.pad(policy, (0, len(coins) - len(policy)))
 
     # Each pair is sure of the whole part of its joint mass, and carries the fraction to the next
     # step. A coin says which of the two comes first for whatever the pair gets in the end.
     matches = []
     while size := len(masses) // 2:
-        if of_groups is not None and len(masses) == len(of_groups):
-            masses = jnp.where(jnp.minimum(masses, 1 - masses) <= of_groups, masses.round(), masses)
         left, right, coin = masses[:size], masses[size:], coins[size : 2 * size]
         sure = left + right >= 1
         for_left, for_right = jnp.where(sure, 1 - right, left), jnp.where(sure, 1 - left, right)
