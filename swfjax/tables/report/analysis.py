@@ -208,10 +208,9 @@ def report(
             floor=floor,
             layout=layout,
         )
-        if since is not None:
+        if since is not None and (rounds := programme.whole_log.rounds) is not None:
             # The start may be picked from the outcomes, so all later ones share delta between them.
-            whole = programme.whole_log
-            skipped = len(np.unique(whole.rounds[whole.rounds < whole.round(since)]))
+            skipped = len(np.unique(rounds[rounds < programme.whole_log.round(since)]))
             share = 1 / max(skipped * (skipped + 1), 1)
             programme = dataclasses.replace(programme, delta=share * programme.delta)
         power = None if welfare == "gini" else float(catalogue.DEFAULT_Q if q is None else q)

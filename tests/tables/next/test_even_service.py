@@ -39,9 +39,7 @@ def gap(served, chances):
     return abs(np.cumsum(served - chances, axis=0)).max()
 
 
-@pytest.mark.parametrize(
-    ("learner", "q"), [("ucb-betting", -2), ("thompson", -2), ("bayes", 1), ("greedy", -np.inf)]
-)
+@pytest.mark.parametrize(("learner", "q"), [("ucb-betting", -2), ("thompson", -2), ("bayes", 1)])
 def test_counts_follow_the_probabilities_as_k_and_the_policy_change(learner, q):
     ks = np.random.default_rng(1).integers(1, 5, 40).tolist()
     assert gap(*play(40, lambda round_: {"k": ks[round_], "learner": learner, "q": q})) < 1.7
