@@ -91,6 +91,10 @@ class Column:
         if not valid.all():
             raise self.error(int(np.argmin(valid)), problem)
 
+    def require_readable(self) -> None:
+        for code in (code for code, cell in enumerate(self.cells) if type(cell) is Unreadable):
+            self.require(self.codes != code, self.cells[code].problem)
+
     def where(self, test: Callable[[Any], Any]) -> np.ndarray:
         """Whether each row's cell passes a test."""
         return np.array([bool(test(cell)) for cell in self.cells], dtype=bool)[self.codes]

@@ -113,6 +113,7 @@ def read_features(
 
 def _feature(column: Column, layout: Layout) -> pd.DataFrame:
     """Its numbers or its indicators, with NaN for an empty cell."""
+    column.require_readable()
     # One "n/a" among sizes must not make a word of every size.
     if any(is_number(cell) and not isinstance(cell, bool) for cell in column.cells):
         advice = ". A feature is all numbers or all words: leave empty what is not known"

@@ -76,8 +76,7 @@ def read_table(
             column(at) for at in range(len(header.cells)) if at not in positions.values()
         ]
     for each in table.values():
-        for code in (code for code, cell in enumerate(each.cells) if type(cell) is Unreadable):
-            each.require(each.codes != code, each.cells[code].problem)
+        each.require_readable()
     return table
 
 
@@ -196,7 +195,7 @@ def _align_rows(header: _Header, wanted: _Wanted) -> tuple[dict[str, int], np.nd
     positions |= {name: at for at, name in enumerate(added, start=len(keys))}
     cells = np.full((len(sheet.rows), len(keys) + len(added)), "", object)
     for each, stop in zip([header, *pasted], [*(h.depth for h in pasted), None], strict=True):
-        rows, moved = slice(each.depth + 1, stop), dict(enumerate(range(len(keys))))
+        rows, moved = slice(each.depth + 1, stop), {at: at for at in range(len(keys))}
         _require_shape(each, rows)
         if each is not header:
             moved = {keys.index(k): at for at, k in enumerate(map(folded, each.cells)) if k in keys}

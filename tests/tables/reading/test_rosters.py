@@ -2,6 +2,7 @@
 
 import pandas as pd
 import pytest
+from table_files import saved, workbook
 
 from swfjax.tables import DataWarning, Layout, read_outcomes, read_weights
 from swfjax.tables.reading.rosters import Roster, read_features, read_policy
@@ -110,3 +111,10 @@ def test_features_are_numbers_or_indicators_and_an_empty_cell_is_typical(tmp_pat
 def test_bad_features_are_refused(names, column, message):
     with pytest.raises(ValueError, match=message):
         read_features(table(individual=[*"ab"], size=[30, "n/a"]), [*names], [column], Layout())
+
+
+def test_a_formula_with_no_result_is_no_feature(tmp_path):
+    path = tmp_path / "roster.xlsx"
+    path.write_bytes(saved(workbook(People=[["individual", "size"], ["a", "=2*3"]])))
+    with pytest.raises(ValueError, match="never calculated"):
+        read_features(path, ["a"], ["size"], Layout())
