@@ -34,6 +34,8 @@ COMPARED = ("sort", "search", "gradient")
 AS_SIMULATED = 32  # a batch of this size is laid out as a batch of simulations is
 _LEAST_TIMED_SECONDS = 0.03
 _MOST_PAIRS = 10**8  # sorting for Gini holds a number for each pair of individuals
+# Programs that are neither timed nor exact oracles are not worth optimising.
+_QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 _RUNS, _ROUNDS, _INDIVIDUALS = 64, 200, 12  # of the simulations
 
 
@@ -207,7 +209,9 @@ def solves_own_welfare(seed: int) -> bool:
     """Whether a plain function is solved, for more individuals than kinks can be followed for."""
     means = np.random.default_rng(seed).uniform(0.1, 1, MOST_INDIVIDUALS + 1)
     problem = (lambda utilities: jnp.sqrt(utilities).sum()), means, 10
-    policy, value = sj.allocate(*problem), sj.optimal_welfare(*problem)
+    policy, value = jax.jit(
+        lambda: (sj.allocate(*problem), sj.optimal_welfare(*problem)), compiler_options=_QUICKLY
+    )()
     best = np.sqrt(10 * means.sum())  # by Cauchy–Schwarz
     found = np.sqrt(means * np.asarray(policy)).sum(), value
     return np.allclose(found, best, rtol=2e-5 if value.dtype == np.float32 else 2e-7, atol=0)
@@ -248,14 +252,15 @@ def _compare(
     n = case.n if shape is None else min(case.n, shape[1])
     drawn = random_problems.draw(random, family, (case.problems, n), case.options, dtype)
     copied, nan = drawn.copied(case.n // n), np.full(case.problems, np.nan)
-    found: Any = Solution(*[nan] * 3, np.zeros(len(nan), int), ~np.isnan(nan), None)  # type: ignore[arg-type, call-arg]
+    unsolved: Any = nan, nan, nan, np.zeros(len(nan), int), np.zeros(len(nan), bool), None
+    found: Any = Solution(*unsolved)
     reached, value_error, gradient_seconds = nan, np.zeros(len(nan)), 0.0
     feasible, symmetric = np.ones((2, len(nan)), bool)
     if shape is not None:
         padded = drawn.padded(shape[1])
         repeated = Problems(*(np.resize(x, (shape[0], *x.shape[1:])) for x in padded))
-        program = families, "quotas" in case.options, families.index(family)
-        found, gradient_seconds = _timed(_by_gradient, *program, repeated)
+        solve = _by_gradient_with_quotas if case == WITH_QUOTAS else _by_gradient
+        found, gradient_seconds = _timed(solve, families, families.index(family), repeated)
         found = jax.tree.map(lambda x: x[: case.problems], found)
         reached = random_problems.welfare(family, padded, found.policy)
         feasible = random_problems.is_feasible(padded, found.policy, True, rounding)
@@ -304,7 +309,7 @@ def _exactly(family: str, case: Case, method: Method, problems: Problems) -> Any
     def solve(one: Problems) -> Any:
         given = {"baseline": one.baseline, "limits": (one.floor, one.cap), "present": one.present}
         options = {name: given[name] for name in given if name in case.options}
-        options |= {"method": method, **_quotas(one, "quotas" in case.options)}
+        options |= {"method": method} | ({"limits": _quotas(one)} if case == WITH_QUOTAS else {})
         problem = _welfare_function(family, one), one.means, one.k
         value = sj.optimal_welfare(*problem, **options) if len(case.methods) == 1 else None
         return sj.allocate(*problem, **options), value
@@ -325,24 +330,28 @@ class _OneOf(NamedTuple):
         return _OneOf(self.chosen, tuple(each.among(present) for each in self.functions))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _by_gradient(
-    families: tuple[str, ...], has_quotas: bool, chosen: int, problems: Problems
+def _gradient_solutions(
+    limits: Callable, families: tuple[str, ...], chosen: int, problems: Problems
 ) -> Any:
     def solve(one: Problems) -> Any:
         swf = _OneOf(chosen, tuple(_welfare_function(family, one) for family in families))
-        options = {"limits": (one.floor, one.cap), "present": one.present}
-        options |= _quotas(one, has_quotas)
+        options = {"limits": limits(one), "present": one.present}
         return sj.projected_gradient(swf, one.means, one.k, one.baseline, **options)
 
     return jax.vmap(solve)(problems)
 
 
-def _quotas(one: Problems, has_quotas: bool) -> dict[str, Any]:
-    if not has_quotas:
-        return {}
+def _quotas(one: Problems) -> sj.Quotas:
     groups = random_problems.groups_of(len(one.means))
-    return {"limits": sj.Quotas(groups, one.least, one.most, floor=one.floor, cap=one.cap)}
+    return sj.Quotas(groups, one.least, one.most, floor=one.floor, cap=one.cap)
+
+
+_by_gradient = jax.jit(
+    functools.partial(_gradient_solutions, lambda x: (x.floor, x.cap)), static_argnums=0
+)
+_by_gradient_with_quotas = jax.jit(
+    functools.partial(_gradient_solutions, _quotas), static_argnums=0, compiler_options=_QUICKLY
+)
 
 
 def _welfare_function(family: str, one: Problems) -> Any:

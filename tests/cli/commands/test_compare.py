@@ -210,6 +210,24 @@ def test_a_search_for_gini_that_stops_after_8_passes_is_caught(monkeypatch):
     assert not agrees()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_quotas_that_are_ignored_are_caught(monkeypatch):
+    def agrees():
+        return oracle_comparison._compare("kolm", ("kolm",), 0, case, shape)[0].agrees.all()
+
+    case, shape = oracle_comparison._untimed("kolm")[-1]
+    assert agrees()
+    solve = oracle_comparison._exactly
+
+    def with_no_least(*given):
+        return solve(*given[:-1], given[-1]._replace(least=0 * given[-1].least))
+
+    with_no_least.lower = solve.lower
+    monkeypatch.setattr(oracle_comparison, "_exactly", with_no_least)
+    assert not agrees()
+
+
 def test_a_policy_that_breaks_a_quota_is_not_feasible():
     drawn = random_problems.draw(np.random.default_rng(0), "wpm", (1, 6), (), float)
     drawn = drawn._replace(
