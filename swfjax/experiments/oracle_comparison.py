@@ -65,7 +65,7 @@ CASES = (
 # Gini has no exact oracle with quotas. Its search takes most passes if all individuals differ, as
 # copies do not, and is then held to its sort alone.
 WITH_QUOTAS = Case(("baseline", "limits", "present", "quotas"), 12, 16, ("auto",))
-ALL_DIFFERENT = Case((), LOOP_FREE_UP_TO, 1, ("sort", "search"))
+ALL_DIFFERENT = Case(("distinct",), LOOP_FREE_UP_TO, 1, ("sort", "search"))
 # The gradient oracle is slow to compile, so it gets the problems of all those cases in this shape.
 _SHAPE = 16, 50
 

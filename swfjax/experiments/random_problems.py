@@ -55,7 +55,7 @@ def draw(
     options: Collection[str],
     dtype: Any,
 ) -> Problems:
-    """Problems with these of "baseline", "limits", "present" and "quotas". Hard ones take turns."""
+    """With these of "baseline", "limits", "present", "quotas" and "distinct". Hard cases recur."""
     problems, n = shape
     place = np.arange(n)
 
@@ -75,6 +75,8 @@ def draw(
 
     is_linear = q == (1 if family == "wpm" else 0)  # then a tie decides who is served
     has_ties, has_zeros = turns(False, False, True) | is_linear, turns(False, True)
+    if "distinct" in options:  # Gini's optimum then has a corner for each individual
+        weights, has_ties, has_zeros = weights**0.01, has_ties & False, has_zeros & False
     means = np.where(has_ties, np.ceil(8 * means) / 8, means)
     weights[(has_zeros | (q == -np.inf)) & (place % 4 >= 2)] = 0
     # Under these, one mean of 0 would make every policy worthless.

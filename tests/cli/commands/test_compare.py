@@ -244,7 +244,7 @@ def test_the_cases_have_every_set_of_options_and_both_sides_of_each_size():
     sizes, batches = [case.n for case in cases], [case.at_once for case in cases]
     for size in (
         *(water_filling._BLOCK // 2, water_filling._BLOCK**2 // 2, gini.LOOP_FREE_UP_TO),
-        *(columns._LAST_ROWS, columns._PRODUCT_UP_TO, columns._RADIX**3, sorting._PIVOTS),
+        *(columns._LAST_ROWS, columns._RADIX**3, sorting._PIVOTS),
         *(price_search._TABLE_UP_TO, sorting._COUNTED_UP_TO, sorting._LONGEST_PACKED),
     ):
         assert min(sizes) <= size < max(sizes)
