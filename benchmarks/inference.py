@@ -65,39 +65,22 @@ def _histories(cs: Any, allocator: Any, population: Any, k: int, gaps: Any, runs
     return jax.vmap(history)(keys(runs))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _ask(question: Callable[..., Any], swf: Any, cs: Any, state: Any, *more: Any) -> Any:
-    return question(swf, cs, state, *more)
+@jax.jit
+def _look(swf: Any, cs: Any, state: Any, k: int) -> jax.Array:
+    return jnp.stack(inference.optimal_bounds(swf, cs, state, k)[:2])
 
 
-def answers(
-    question: Callable[..., Any],
-    cs: Any,
-    swf: Any,
-    population: Any,
-    k: int,
-    rounds: Any,
-    *more: Any,
-    learner: Any = None,
-) -> np.ndarray:
-    """The answers, shaped (runs, rounds, ...), from data gathered by default by the best policy."""
-    learner = learner or sj.learners.Fixed(sj.allocate(swf, population.means, k))
+def bounds(cs: Any, swf: Any, population: Any, k: int, rounds: Any) -> np.ndarray:
+    """Bounds on the optimum, shaped (runs, rounds, 2), from data gathered by the best policy."""
+    allocator = sj.Allocator(swf, sj.learners.Fixed(sj.allocate(swf, population.means, k)))
     gaps = np.diff(rounds, prepend=0)
-    states = jax.device_get(_histories(cs, sj.Allocator(swf, learner), population, k, gaps, RUNS))
+    states = jax.device_get(_histories(cs, allocator, population, k, gaps, RUNS))
     reader = cs if hasattr(cs, "region") else Kept()
 
     def at(run: int, look: int) -> Any:
-        return _ask(question, swf, reader, jax.tree.map(lambda x: x[run, look], states), *more)
+        return _look(swf, reader, jax.tree.map(lambda x: x[run, look], states), k)
 
     return np.array([[at(run, look) for look in range(len(rounds))] for run in range(RUNS)])
-
-
-def lower_bound(swf: Any, cs: Any, state: Any, k: Any) -> Any:
-    return inference.optimal_bounds(swf, cs, state, k).lower
-
-
-def both_bounds(swf: Any, cs: Any, state: Any, k: Any) -> Any:
-    return jnp.stack(inference.optimal_bounds(swf, cs, state, k)[:2])
 
 
 def looks(first: int, last: int, growth: float = 1.03) -> np.ndarray:
@@ -111,30 +94,25 @@ def median_first(rounds: np.ndarray, passed: np.ndarray) -> float:
     return float(np.median(np.where(passed.any(1), rounds[passed.argmax(1)], np.inf)))
 
 
-def certified(name: str, family: str, share: float, span: Any, learner: Any = None) -> float:
-    swf, population = welfare(family, -2.0), sj.populations.standard()
-    cs, rounds = catalogue.confidence(name, 0.1, SUPPORT), looks(*span)
-    found = answers(lower_bound, cs, swf, population, K, rounds, K, learner=learner)
-    return median_first(rounds, found > share * float(sj.optimal_welfare(swf, population.means, K)))
-
-
 def certification() -> None:
-    spans = [(8000, 30_000), (1500, 6000), (400, 1500), (150, 800), (30, 160)]
-    print_header("Median rounds to certify 80%", "Data from the best policy", "Data from SWF-UCB")
-    paper = None
-    for (name, title), span in zip(TITLES.items(), spans, strict=True):
-        medians = [certified(name, "WPM", 0.8, span, who) for who in (None, sj.learners.UCB())]
-        paper = paper or medians
-        print_row(title, *(f"{m:,.0f} ({p / m:.0f}×)" for m, p in zip(medians, paper, strict=True)))
-
-
-def families() -> None:
-    spans = {"WPM": (80, 500), "Kolm": (20, 200), "Gini": (700, 2500)}
-    print_header("Median rounds to certify 95%", "`Betting`", "`Joint`", "Gain")
-    for family, span in spans.items():
-        separate = certified("betting", family, 0.95, (400, 9000))
-        joint = certified("joint", family, 0.95, span)
-        print_row(family, f"{separate:,.0f}", f"{joint:,.0f}", f"{separate / joint:.1f}×")
+    """Each sequence is looked at over a span of rounds that holds its median."""
+    population, separate = sj.populations.standard(), {"betting": (400, 9000)}
+    first = [(8000, 30_000), (1500, 6000), (400, 1500), (150, 800), (30, 160)]
+    spans = {
+        (0.8, "WPM"): dict(zip(TITLES, first, strict=True)),
+        (0.95, "WPM"): separate | {"joint": (80, 500)},
+        (0.95, "Kolm"): separate | {"joint": (20, 200)},
+        (0.95, "Gini"): separate | {"joint": (700, 2500)},
+    }
+    print_header("Rounds to certify", *(f"`{name}`" for name in TITLES))
+    for (share, family), by_name in spans.items():
+        swf, medians = welfare(family, -2.0), dict.fromkeys(TITLES, "")
+        target = share * float(sj.optimal_welfare(swf, population.means, K))
+        for name, span in by_name.items():
+            cs, rounds = catalogue.confidence(name, 0.1, SUPPORT), looks(*span)
+            lower = bounds(cs, swf, population, K, rounds)[..., 0]
+            medians[name] = f"{median_first(rounds, lower > target):,.0f}"
+        print_row(f"{share:.0%} of the best {family}", *medians.values())
 
 
 def widths() -> None:
@@ -148,7 +126,7 @@ def widths() -> None:
 
     def ratios(swf: Any, population: Any, k: int, support: Any) -> np.ndarray:
         separate, joint = (
-            np.median(np.diff(answers(both_bounds, cs, swf, population, k, rounds, k)), 0)
+            np.median(np.diff(bounds(cs, swf, population, k, rounds)), 0)
             for cs in (sj.confidence.Betting(0.1, support), sj.confidence.Joint(0.1, support))
         )
         return (joint / separate).ravel()
@@ -175,7 +153,7 @@ def picture() -> None:
         ("joint", plot_style.PALETTE[0]),
     ):
         cs = catalogue.confidence(name, 0.1, SUPPORT)
-        found = np.median(answers(both_bounds, cs, swf, population, K, rounds, K), 0) / optimum
+        found = np.median(bounds(cs, swf, population, K, rounds), 0) / optimum
         found = found.clip(max=10)
         axes.fill_between(rounds, *found.T, color=colour, alpha=0.2, linewidth=0)
         axes.plot(rounds, found, color=colour)[0].set_label(TITLES[name].replace("`", ""))
@@ -308,7 +286,6 @@ def baseline_regret() -> None:
 
 PARTS = (
     certification,
-    families,
     widths,
     picture,
     coverage,

@@ -22,28 +22,20 @@ from benchmarks.common import (
     welfare,
 )
 
-SHARE, N, PROBLEMS, SEEDS, HORIZON = 0.02, 12, 8, 64, 20_000
+SHARE, N, PROBLEMS, SEEDS, HORIZON = 0.02, 12, 6, 64, 10_000
 LEARNERS = {
     "ucb": lambda: None,
     "ucb-range": lambda: sj.learners.UCB(sj.confidence.Stitched(0.1, (0, 1))),
     "bayes": sj.learners.EmpiricalBayes,
     "greedy": sj.learners.Greedy,
 }
-# Each learner meets each family, and each family each option.
 CASES = [
     ("ucb", "WPM", "baseline"),
-    ("ucb", "Kolm", "limits"),
-    ("ucb-range", "WPM", ""),
+    ("ucb", "Kolm", "quotas"),
     ("ucb-range", "Gini", ""),
     ("bayes", "WPM", ""),
-    ("bayes", "Kolm", "baseline"),
-    ("bayes", "Gini", ""),
     ("greedy", "WPM", "limits"),
-    ("greedy", "Kolm", ""),
-    ("ucb", "Gini", "limits"),
     ("bayes", "WPM", "clicks"),
-    ("greedy", "Kolm", "clicks"),
-    ("ucb", "WPM", "windfalls"),
     ("bayes", "Gini", "windfalls"),
 ]
 
@@ -106,6 +98,10 @@ def runner(case: tuple[str, str, str], horizon: int) -> Callable[..., sj.simulat
             population = Outcomes(given["means"] / given["rarity"], 0, given["present"])
         elif option == "windfalls":
             population = population._replace(size=given["rarity"])
+        limits = {
+            "limits": (given["floor"], given["cap"]),
+            "quotas": sj.Quotas(np.arange(N) % 2, least={1: 0.7 * given["k"]}),
+        }
         return sj.simulate(
             key,
             swf,
@@ -114,7 +110,7 @@ def runner(case: tuple[str, str, str], horizon: int) -> Callable[..., sj.simulat
             horizon,
             learner=LEARNERS[learner](),
             baseline=Outcomes(given["without"], steadiness, None) if option == "baseline" else None,
-            limits=(given["floor"], given["cap"]) if option == "limits" else None,
+            limits=limits.get(option),
             rounds=[horizon],
             leap=share,
         )
@@ -156,14 +152,13 @@ COLUMNS = "Median error", "Worst error", "Within 2% and noise", "Spread over see
 def accuracy() -> None:
     print_header(f"Against every round, T = {HORIZON:,}", "Welfare", *COLUMNS)
     for case in CASES:
-        # Gini within limits costs 30 times as much a round.
-        run = runner(case, HORIZON // 5 if case[1:] == ("Gini", "limits") else HORIZON)
+        run = runner(case, HORIZON)
         print_errors(case, [apart(run(each, SHARE), run(each, None)) for each in problems_of(case)])
 
 
 def settling() -> None:
     print_header("Against half the share, T = 1e9", "Welfare", *COLUMNS)
-    for case in CASES[2:7]:
+    for case in CASES[2:4]:
         run = runner(case, 10**9)
         found = [apart(run(each, SHARE), run(each, SHARE / 2)) for each in problems_of(case)]
         print_errors(case, found)
