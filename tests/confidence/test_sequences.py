@@ -48,6 +48,7 @@ def test_a_coarse_betting_grid_rounds_outwards():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("support", "sigma"), [(None, 1), ((0, 100), 50)])
+@pytest.mark.optimised(False)
 def test_stitched_is_the_papers_formula_with_delta_shared_out(support, sigma, dtype):
     cs, count = Stitched(0.1, support), 400
     step = jax.jit(lambda state: cs.update(state, [1, 0, 0], [50, np.nan, np.inf]))
@@ -111,6 +112,7 @@ def plain_betting(values, n, grid):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["on", "off"])
+@pytest.mark.optimised(False)
 def test_settling_bets_in_batches_changes_no_bound(kernel, float64, monkeypatch):
     monkeypatch.setattr(
         primitives, "SWITCHED_OFF", {"due_rows", "due_values"} if kernel == "off" else set()
@@ -134,6 +136,7 @@ def test_settling_bets_in_batches_changes_no_bound(kernel, float64, monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [Stitched, EmpiricalBernstein])
+@pytest.mark.optimised(False)
 def test_gradients_in_the_data_match_finite_differences(kind, float64):
     rng, cs = np.random.default_rng(0), kind(0.1, (0, 1))
     values, direction = rng.beta(4, 4, 200), rng.normal(size=200)

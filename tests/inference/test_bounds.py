@@ -23,6 +23,7 @@ STATE = ([0.2, 0.6], [0.5, 1.0])
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_the_lifting_theorem_in_closed_form(dtype):
     minimum = sj.WPM([1, 1], -np.inf)
     found = inference.optimal_bounds(minimum, Given(), STATE, 1)
@@ -42,6 +43,7 @@ def test_a_baseline_takes_the_same_end_of_both_intervals():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_a_custom_welfare_gets_bounds_that_allow_for_its_gap():
     found = inference.optimal_bounds(lambda v: jnp.sqrt(v).sum(), Given(), STATE, 1)
     assert [found.lower, found.upper] == pytest.approx(np.sqrt([0.8, 1.5]), rel=1e-4)
@@ -74,6 +76,7 @@ def test_no_data_gives_no_upper_bound():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_tests_and_comparisons_go_both_ways_under_vmap():
     bounds = inference.optimal_bounds(MINIMUM, Given(), STATE, 1)
     verdicts = jax.vmap(inference.threshold_test, (None, 0))(bounds, jnp.array([0.1, 0.2, 0.4]))

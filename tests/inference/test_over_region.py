@@ -178,7 +178,7 @@ def test_a_comparison_is_right_all_over_the_region_and_needs_no_gap(family, n, h
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "n", "has_baseline"), CASES)
+@pytest.mark.parametrize(("family", "n", "has_baseline"), CASES[1:])  # WPM shares Kolm's code
 def test_with_some_absent_the_bounds_are_those_of_the_smaller_problem(family, n, has_baseline):
     size, present = n * (1 + has_baseline), np.arange(n + 1) != 1
     region = region_of(

@@ -8,6 +8,8 @@ import pytest
 import swfjax as sj
 from swfjax.populations import Changing, Replay
 
+pytestmark = pytest.mark.optimised(False)  # the runs are short, so compiling is all their cost
+
 KEY = jax.random.key(0)
 TABLE = np.array([[0.2, 0.5, 0.8], [0.9, 0.1, 0.4]])
 

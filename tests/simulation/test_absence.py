@@ -11,6 +11,8 @@ import swfjax as sj
 from swfjax.learners import EmpiricalBayes, Fixed, Greedy
 from swfjax.serving import Even
 
+pytestmark = pytest.mark.optimised(False)  # the runs are short, so compiling is all their cost
+
 KEY = jax.random.key(0)
 MEANS, WEIGHTS = np.array([0.3, 0.5, 0.7, 0.9, 0.4]), np.array([5.0, 4, 3, 2, 1])
 SWF, HORIZON = sj.WPM(WEIGHTS, -2), 60

@@ -9,6 +9,8 @@ import pytest
 
 import swfjax as sj
 
+pytestmark = pytest.mark.optimised(False)  # the runs are short, so compiling is all their cost
+
 KEY = jax.random.key(0)
 MEANS = np.array([0.3, 0.6, 0.9])
 

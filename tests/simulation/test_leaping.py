@@ -38,6 +38,7 @@ def test_a_fixed_policy_has_its_closed_form_and_the_counts_of_lotteries(float64)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_the_first_leaps_are_the_real_rounds():
     real, leaping = (sj.simulate(KEY, SWF, POPULATION, 2, 40, leap=leap) for leap in (None, 0.02))
     np.testing.assert_allclose(leaping.regret, real.regret, 1e-5)
@@ -152,6 +153,7 @@ def test_a_bad_traced_value_or_a_warm_up_without_end_does_not_stall_a_run(float6
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_rare_outcomes_stay_real_until_a_leap_would_hold_one():
     clicks, swf = Bernoulli(MEANS / 100), sj.WPM(np.ones(4), 0.5)
     run = sj.simulate(KEY, swf, clicks, 1, 8000, learner=EmpiricalBayes(), leap=0.02)

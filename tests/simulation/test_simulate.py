@@ -91,6 +91,7 @@ def test_an_unscaled_monitor_gives_nan_where_the_noise_is_traced():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_a_scheduled_trajectory_explains_its_regret_and_counts():
     weights, schedule = [5, 4, 3, 2, 1], np.array([2, 0, 2, 3] + [1, 0, 5, 2] * 9)
     run = sj.simulate(
@@ -173,6 +174,7 @@ class LastSeen(NamedTuple):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_a_users_own_parts_plug_in():
     run = sj.simulate(
         KEY, Roots(3.0), Constant(jnp.array([1.0, 3])), 1, 50, learner=UCB(LastSeen())
@@ -204,7 +206,7 @@ def test_with_a_baseline_regret_is_sublinear_and_only_the_harmed_are_spared():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["wpm", "gini"])  # each has a run of Kolm too
 def test_everything_lowers_for_accelerators_with_no_host_callback(family):
     def everything(key, q):
         swf = FAMILIES[family]([5, 4, 3, 2, 1], q)
