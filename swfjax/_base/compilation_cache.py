@@ -6,8 +6,11 @@ which may have come from anyone.
 
 import contextlib
 import os
+import threading
 import warnings
 from collections.abc import Iterator
+
+_settings_lock = threading.RLock()
 
 
 def cache_folder() -> str:
@@ -22,21 +25,20 @@ def compilation_cache() -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    def update(folder: str | None, least_seconds: float) -> None:
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
-        reset_cache()
+    def use(folder: str | None, least_seconds: float) -> None:
+        with _settings_lock:
+            jax.config.update("jax_compilation_cache_dir", folder)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
+            reset_cache()
 
-    settings = jax.config.values
-    if settings["jax_compilation_cache_dir"] is not None:
+    with contextlib.ExitStack() as stack:
+        with _settings_lock:
+            settings = jax.config.values
+            if settings["jax_compilation_cache_dir"] is None:
+                stack.callback(use, None, settings["jax_persistent_cache_min_compile_time_secs"])
+                stack.enter_context(without_cache_warnings())
+                use(cache_folder(), 0)
         yield
-        return
-    update(cache_folder(), 0)
-    try:
-        with without_cache_warnings():
-            yield
-    finally:
-        update(None, settings["jax_persistent_cache_min_compile_time_secs"])
 
 
 @contextlib.contextmanager

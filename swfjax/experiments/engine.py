@@ -39,6 +39,7 @@ def results_of(
                 if stale != "recompute":
                     raise
                 folder.set_aside()
+                workers.earlier_sizes = {}
 
         if folder is not None and folder.is_complete:
             results = folder.results
@@ -103,10 +104,8 @@ def _usable(study: Study, workers: Workers, folder: Folder, stale: str) -> list[
         cause = "the code, its data or a version has changed"
         if any(variant.program.calls_python for variant in study.variants):
             cause = "run calls back to Python, where a change cannot be seen"
-        workers.earlier_sizes = {}
         raise refusal(changed, cause, '`stale="keep"` if nothing that matters has changed, ')
     if not folder.is_complete and folder.unasked:
-        workers.earlier_sizes = {}
         raise _Refused(
             f"{folder.path} also holds {folder.unasked}, and its table would have holes: to add to "
             "it, list all that it has too; or choose another folder"

@@ -104,9 +104,11 @@ def grid(
 def warm_ups(axes: Mapping[str, Axis]) -> dict[str, Any]:
     """If there is an axis of learners, a variable that says which begin by serving everyone."""
     for name, axis in axes.items():
-        if all(hasattr(each, "policy") and hasattr(each, "update") for each in axis.values):
-            warn_of_unequal_warm_up(list(axis.values))
-            return {"warm_up": (name, [LearnerExtras.get(x, "warm_up") for x in axis.values])}
+        objects = [each for each in axis.values if not isinstance(each, type)]
+        learners = [each for each in objects if hasattr(each, "policy") and hasattr(each, "update")]
+        if len(learners) == len(axis.labels):
+            warn_of_unequal_warm_up(learners)
+            return {"warm_up": (name, [bool(LearnerExtras.get(x, "warm_up")) for x in learners])}
     return {}
 
 

@@ -102,11 +102,12 @@ def sweep(
         names = arguments.individuals_of(population, baseline, individuals)
         recorded = tuple(recorded_rounds(horizon, rounds).tolist())
         family = arguments.family_of(welfare, len(names))
+        weights_axis, q_axis = arguments.welfare_axes(family, weights, q, names)
         axes = {
             "learner": arguments.learner_axis(learner),
-            "weights": arguments.weights_axis(weights, names, family),
+            "weights": weights_axis,
             "delta": axis_of("delta", numbers("delta", delta)),
-            "q": arguments.q_axis(q, family),
+            "q": q_axis,
             "k": arguments.k_axis(k, len(names), recorded[-1]),
         }
         setting = Setting(
@@ -127,14 +128,14 @@ def sweep(
             features=arguments.features_of(features, names, axes["learner"]),
             slopes_up_to=arguments.highest_q(family, axes) if slopes else None,
             monitor=monitor,
-            **arguments.test_of(monitor, policy, threshold, threshold_share, names, axes["k"]),
+            **arguments.monitored(monitor, policy, threshold, threshold_share, names, axes["k"]),
         )
         learners = arguments.checked_learners(setting, axes)
 
         known = warm_ups({"learner": axes["learner"]._replace(values=learners)})
         known["means"] = "individual", mean_utilities(population, recorded[-1])
         if family is not None:
-            known["weight"] = ("weights", "individual"), axes["weights"].values
+            known["weight"] = ("weights", "individual"), weights_axis.values
         given = setting._asdict() | setting.options | {"welfare": welfare}
         configuration = {name: _described(given[name]) for name in _IN_CONFIGURATION}
         attrs = {"welfare": configuration["welfare"], "configuration": json.dumps(configuration)}

@@ -77,11 +77,20 @@ def learner_axis(learner: Any) -> Axis:
     return Axis.of(learners, is_static=True)
 
 
-def weights_axis(weights: Any, names: Sequence[Any], family: FamilyChoice | None) -> Axis:
-    """Each vector of weights, by label. A welfare function that is already made needs none."""
+def welfare_axes(
+    family: FamilyChoice | None, weights: Any, q: Numbers | None, names: Sequence[Any]
+) -> tuple[Axis, Axis]:
+    """Each vector of weights, by label; and the powers, or one NaN where welfare takes none."""
+    no_power = Axis.of({np.nan: np.nan})
     if family is None:
-        _refuse_beside_a_function(weights)
-        return Axis.of({"own": np.zeros(0)})
+        if weights is not None or q is not None:
+            raise ValueError(
+                "`q` and `weights` cannot reach a welfare function that is already made: to sweep "
+                "over them, give `welfare` a function from (weights, q) to a welfare function"
+            )
+        return Axis.of({"own": np.zeros(0)}), no_power
+    if family == "gini" and q is not None:
+        raise ValueError(catalogue.GINI_HAS_NO_Q)
     family = family if isinstance(family, str) else "wpm"
     if by_name(weights):  # one weight for each individual, not several sets of them
         weights = {_OWN_LABEL: weights}
@@ -89,27 +98,8 @@ def weights_axis(weights: Any, names: Sequence[Any], family: FamilyChoice | None
     vectors = {label: resolve(each, names, family) for label, each in choices.items()}
     for vector in vectors.values():
         check.vector("weights", vector, check.NON_NEGATIVE)
-    return Axis.of(vectors)
-
-
-def q_axis(q: Numbers | None, family: FamilyChoice | None) -> Axis:
-    """The powers, or one NaN where welfare takes none."""
-    if family is None:
-        _refuse_beside_a_function(q)
-    if q is None:
-        default = np.nan if family in (None, "gini") else catalogue.DEFAULT_Q
-        return Axis.of({default: default})
-    if family == "gini":
-        raise ValueError(catalogue.GINI_HAS_NO_Q)
-    return axis_of("q", numbers("q", q))
-
-
-def _refuse_beside_a_function(given: Any) -> None:
-    if given is not None:
-        raise ValueError(
-            "`q` and `weights` cannot reach a welfare function that is already made: to sweep "
-            "over them, give `welfare` a function from (weights, q) to a welfare function"
-        )
+    powers = axis_of("q", numbers("q", catalogue.DEFAULT_Q if q is None else q))
+    return Axis.of(vectors), no_power if family == "gini" else powers
 
 
 def k_axis(k: Numbers | Mapping[str, Numbers], n: int, horizon: int) -> Axis:
@@ -180,7 +170,7 @@ def features_of(features: Any, names: Sequence[Any], learners: Axis) -> np.ndarr
     return (table - table.mean()).to_numpy()
 
 
-def test_of(
+def monitored(
     monitor: Any, policy: Any, threshold: Any, share: Any, names: Sequence[Any], k: Axis
 ) -> dict[str, Any]:
     """The policy that the monitor watches, and its threshold in either form."""
