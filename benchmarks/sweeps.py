@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 LONG_HORIZON = 100_000
 
-# Two learners and two sizes. It prints how many programs it compiled and did not find in a cache.
+# Two learners and two sizes. It prints how many programs `grid` compiled, and found in no cache.
 STUDY = """
 import sys, jax, jax.numpy as jnp, swfjax as sj
 events = []
@@ -30,6 +30,7 @@ def run(key, learner, n):
 
 learners = {"ucb": sj.learners.UCB(), "bayes": sj.learners.EmpiricalBayes()}
 axes = {"learner": learners, "n": {20: 20, 50: 50}}
+events.clear()
 sj.experiments.grid(run, axes, seeds=int(sys.argv[1]), out="study")
 asked, found = (sum(kind in each for each in events) for kind in ("backend_compile", "cache_hits"))
 print(asked - found)
