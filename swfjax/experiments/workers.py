@@ -30,6 +30,10 @@ _MOST_QUEUED, _MOST_QUEUED_BYTES = 1024, 2**27
 _PROGRAMS_KEPT = 64
 # Otherwise each process may tune its own kernels, and a scatter adds in any order.
 _REPEATABLE_ON_A_GPU = {"xla_gpu_exclude_nondeterministic_ops": True}
+# XLA's older code generator compiles in two thirds of the time, and its code is slower. That pays
+# for a block of few runs, and few rounds times individuals. Only jaxlib up to 0.10 has it.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_FEW_RUNS, _LITTLE_WORK = 8, 500_000
 
 
 class Batched(NamedTuple):
@@ -39,6 +43,7 @@ class Batched(NamedTuple):
     identity: tuple[Any, ...]
     x64: bool  # precision is a setting of each thread, so it travels with the program
     environment: dict[str, str]
+    options: dict[str, bool] | None  # for the compiler
 
 
 class Workers(contextlib.ExitStack):
@@ -128,8 +133,9 @@ class Workers(contextlib.ExitStack):
                 raise ValueError("a run that calls back to Python cannot go to another process")
             for_workers = export.export(function, platforms=[self.environment["target"]])
             function = bytes(for_workers(self._study.arrays, cells).serialize())
-        identity = variant.program.digest, len(cells["seed"])
-        return Batched(function, identity, jax.config.jax_enable_x64, self.environment)  # type: ignore[attr-defined]
+        size, x64 = len(cells["seed"]), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        options = _compiler_options(variant, size, self.environment)
+        return Batched(function, (variant.program.digest, size), x64, self.environment, options)
 
     def _sent_once(self, value: Any) -> Any:
         """A Dask future that stands for `value` in every task; or for other executors, `value`.
@@ -144,6 +150,14 @@ class Workers(contextlib.ExitStack):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return client.submit(_itself, value, **options)
+
+
+def _compiler_options(variant: Variant, size: int, worker: dict[str, str]) -> Any:
+    if worker["platform"] != "cpu" or variant.rounds is None:
+        return _REPEATABLE_ON_A_GPU if worker["platform"] == "gpu" else None
+    work = size * int(variant.rounds[-1]) * variant.outputs["counts"].size
+    has_it = [int(each) for each in worker["jaxlib_version"].split(".")[:2]] <= [0, 10]
+    return _QUICK_TO_COMPILE if has_it and size <= _FEW_RUNS and work <= _LITTLE_WORK else None
 
 
 def _bytes_a_run(variant: Variant) -> int:
@@ -234,8 +248,7 @@ def _compiled(batched: Batched, arrays: list[Any], cells: Arrays) -> Iterator[tu
                 function = batched.function
                 if isinstance(function, bytes):
                     function = jax.jit(export.deserialize(bytearray(function)).call)
-                options = _REPEATABLE_ON_A_GPU if device.platform == "gpu" else None
-                program = _programs[key] = function.lower(*arguments).compile(options)
+                program = _programs[key] = function.lower(*arguments).compile(batched.options)
                 for oldest in list(_programs)[:-_PROGRAMS_KEPT]:
                     _programs.pop(oldest, None)
         yield program, arguments, device

@@ -200,3 +200,13 @@ def test_the_population_goes_only_where_the_executor_sends_its_tasks():
     assert results.x.mean("seed").values.tolist() == [1, 2]
     assert any("itself" in name for name, *_ in seen)
     assert all(placed == [2, {"GPU": 1}, 3] for _, *placed in seen)
+
+
+@pytest.mark.parametrize(
+    ("size", "horizon", "jaxlib", "is_quick"),
+    [(8, 1000, "0.10.2", 1), (16, 9, "0.7.2", 0), (8, 10**4, "0.7.2", 0), (8, 9, "0.11.0", 0)],
+)
+def test_only_a_small_block_trades_speed_for_quick_compiling(size, horizon, jaxlib, is_quick):
+    variant = SimpleNamespace(rounds=[horizon], outputs={"counts": np.ones(50)})
+    worker = {"platform": "cpu", "jaxlib_version": jaxlib}
+    assert bool(workers._compiler_options(variant, size, worker)) == is_quick
