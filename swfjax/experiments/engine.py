@@ -120,9 +120,8 @@ def _origin(workers: Workers) -> dict[str, Any]:
 
 def _joined(origins: list[dict[str, Any]]) -> dict[str, Any]:
     """One record that lists every device and version, and has the latest block sizes."""
-    joined = {
-        "block_sizes": functools.reduce(operator.or_, (x["block_sizes"] for x in origins), {})
-    }
+    sizes = {name: size for origin in origins for name, size in origin["block_sizes"].items()}
+    joined: dict[str, Any] = {"block_sizes": sizes}
     for name in _COMPUTED_BY:
         listed = (each for origin in origins for each in origin[name].split(", "))
         joined[name] = ", ".join(dict.fromkeys(listed))

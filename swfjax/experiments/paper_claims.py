@@ -1,6 +1,7 @@
 """The paper's empirical claims, each put to a stated rule on the numbers of one study."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ def growth(leaps: Sweeps) -> pd.DataFrame:
     """How regret grows at the end of the leaps, as ranges over k."""
     regret = _by_family(leaps).mean("seed")
     first, middle, last = (regret.sel(round=LEAP_HORIZON // n, drop=True) for n in (100, 10, 1))
-    figures = {"exponent": np.log10(last / middle)}
+    figures: dict[str, Any] = {"exponent": np.log10(last / middle)}
     figures["last decade over the one before"] = (last - middle) / (middle - first)
     curves = xr.Dataset(figures).to_dataframe(["weights", "family", "k"])[list(figures)]
     groups = curves.groupby(["weights", "family"], sort=False)

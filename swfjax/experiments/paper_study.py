@@ -61,9 +61,13 @@ class Study(NamedTuple):
 def run_study(out: Path, scale: Scale, **how: Any) -> Study:
     """Run or resume every sweep, each in its own folder under `out`. `how` goes to `sweep`."""
 
-    def by_family(name: str, qs: Mapping[str, Any], rounds: list[int], **grid: Any) -> Sweeps:
-        grid = {"k": HORIZON_KS, "weights": WEIGHTINGS, "seeds": scale.seeds} | grid | how
-        grid |= {"horizon": rounds[-1], "rounds": rounds, "block_size": scale.block_size}
+    def by_family(name: str, qs: Mapping[str, Any], rounds: list[int], **given: Any) -> Sweeps:
+        grid: dict[str, Any] = {
+            "k": HORIZON_KS,
+            "weights": WEIGHTINGS,
+            "seeds": scale.seeds,
+        } | given
+        grid |= {"horizon": rounds[-1], "rounds": rounds, "block_size": scale.block_size} | how
         population, names = sj.populations.standard(N), {x: f"{x}-{name}" for x in FAMILIES}
         return {
             x: sweep(population, welfare=x, q=qs.get(x), out=out / folder, progress=folder, **grid)

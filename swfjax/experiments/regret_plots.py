@@ -84,8 +84,8 @@ def plot_regret(
         rows, columns = (1 + max(places) for places in zip(*shown, strict=True))
         figure, grid = plot_style.panels(rows, columns, size=(4.2 + 1.3 / columns, 3.4))
         for at in set(np.ndindex(rows, columns)) - set(shown):
-            grid[at].remove()
-        places = [grid[at] for at in shown]
+            figure.delaxes(grid.item(at))
+        places = [grid.item(at) for at in shown]
         seeds = min(int(each["seeds"].where(each["seeds"] > 0).min()) for each in shown.values())
         note = f"Mean of {seeds} seeds, with 95% bands." if seeds > 1 else "One seed, so no bands."
         note += f" The first {len(shown)} of {len(panels)} panels." * (len(panels) > len(shown))
@@ -111,7 +111,8 @@ def plot_regret(
         drawn = {line.get_label(): line for axes in places for line in axes.lines}
         # Older matplotlib drops a label that starts with an underscore.
         texts = [" " * label.startswith("_") + label for label in labels]
-        owner, place = (ax, "best") if ax else (figure, "outside right center")
+        owner: Any = ax or figure
+        place = "best" if ax else "outside right center"
         owner.legend([drawn[x] for x in labels], texts, loc=place, frameon=False, handlelength=3)
     return figure
 
