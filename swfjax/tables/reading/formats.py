@@ -23,6 +23,8 @@ from swfjax.tables.reading.messages import quoted, warn
 
 Frame: TypeAlias = pd.DataFrame  # or one of Polars or Arrow, which need not be installed
 
+_AS_TEXT = (str, list, dict, set, np.ndarray)  # the others cannot be hashed
+
 
 def read_file(path: Path, layout: Layout, headers: set[str]) -> list[Sheet]:
     """A file's first bytes tell its format, whatever its name.
@@ -188,4 +190,4 @@ def frame_sheet(source: str, frame: pd.DataFrame, rows: np.ndarray) -> Sheet:
 def _plain(cell: Any) -> Any:
     if isinstance(cell, bytes):
         cell = cell.decode(errors="backslashreplace")
-    return str(cell).strip() if isinstance(cell, str | list | dict | set | np.ndarray) else cell
+    return str(cell).strip() if isinstance(cell, _AS_TEXT) else cell
