@@ -13,7 +13,7 @@ OTHERS = tuple(
     for path in sorted(Path(__file__).parent.glob("[a-z]*.py"))
     if path.stem not in SPEED and '__name__ == "__main__"' in path.read_text("utf8")
 )
-ON_EVERY_CORE = ("sweeps", "logs")
+ON_EVERY_CORE = ("sweeps",)
 
 
 def main() -> None:

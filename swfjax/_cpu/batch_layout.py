@@ -36,7 +36,8 @@ def runs_last(function: Function, gpu_unroll: Callable[..., int] = lambda *_: 1)
             return function(*args, **static)
         trace = jax.make_jaxpr(functools.partial(function, **static), return_shape=True)
         program, shapes = trace(*args)
-        if attempt("runs_last", lambda: _can_be_batched(program)):
+        is_plain = attempt("runs_last", lambda: jaxprs.has_only_plain_steps(program))
+        if is_plain and not is_traced(program.consts):
             options = {"x64": primitives.has_x64(), "unroll": gpu_unroll(*args)}
             results = _bind(*leaves, program=program, mapped=(), sizes=(), **options)
         else:
@@ -44,10 +45,6 @@ def runs_last(function: Function, gpu_unroll: Callable[..., int] = lambda *_: 1)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(Function, call)
-
-
-def _can_be_batched(program: Any) -> bool:
-    return jaxprs.has_only_plain_steps(program) and not is_traced(program.consts)
 
 
 def _as_function(program: Any) -> Callable[..., list[Array]]:
@@ -118,9 +115,9 @@ def _suits_lanes(program: Any, mapped: tuple[Flags, ...], sizes: tuple[int, ...]
     by_level = [jaxprs.varying_variables(program, flags) for flags in mapped]
     in_some, in_all = set.union(*by_level), set.intersection(*by_level)
     # A run that works on a matrix of its own, such as a grid of bets, has long rows already.
-    has_matrix = any(
-        v.aval.shape[1:] not in ((), (1,)) for v in in_some & jaxprs.operands_of(program)
-    )
+    used = [v.aval for v in in_some & jaxprs.operands_of(program)]
+    longest = max((x.size for x in used if x.shape[1:] in ((), (1,))), default=0)
+    has_matrix = any(x.size > 4 * longest for x in used)
     # Nested batches become one, so what varies in only some of them is copied for the others.
     largest = max((v.aval.size for v in in_all), default=0)
     return not has_matrix and all(v.aval.size <= largest for v in in_some)

@@ -54,7 +54,7 @@ class Lanes:
     def _step(self, step: Any, given: list[Any]) -> Any:
         name, options = step.primitive.name, step.params
         bind = functools.partial(step.primitive.bind, **options)
-        varies = [_rank(x) > atom.aval.ndim for x, atom in zip(given, step.invars, strict=True)]
+        varies = [np.ndim(x) > atom.aval.ndim for x, atom in zip(given, step.invars, strict=True)]
         if name in ("jit", "custom_jvp_call"):
             return self.evaluate(body_of(step), *given)
         if not any(varies):
@@ -79,8 +79,8 @@ class Lanes:
             return bind(*spread()[:2], given[2], _zero_like(given[2]))
         if name == "gather" and not varies[0] and not options["dimension_numbers"].offset_dims:
             return bind(first, jnp.swapaxes(given[1], -1, -2))
-        if name == "plain_or_kernel" and not options["axes"] and options["forms"].cpu_uses_kernel():
-            return options["forms"].kernel(*spread(), axis=0)
+        if name == "plain_or_kernel" and options["forms"].cpu_uses_kernel():
+            return _on_columns(options["forms"].kernel, spread(), options["axes"])
         if name == "scan":
             return self._scan(step, given, varies)
         # Any other step is left to JAX, with the runs in front, where its rules expect them.
@@ -92,7 +92,7 @@ class Lanes:
 
         def one(x: Any, own: tuple[int, ...]) -> Array:
             full = (*(own if shape is None else shape), self._runs)
-            axes = (*range(len(own)), len(full) - 1)[: _rank(x)]
+            axes = (*range(len(own)), len(full) - 1)[: np.ndim(x)]
             return x if getattr(x, "shape", ()) == full else lax.broadcast_in_dim(x, full, axes)
 
         return [one(x, atom.aval.shape) for x, atom in zip(given, atoms, strict=True)]
@@ -119,8 +119,12 @@ class Lanes:
         return lax.scan(once, widened(given[carry]), given[carry.stop :], **how)
 
 
-def _rank(x: Any) -> int:
-    return getattr(x, "ndim", 0)
+def _on_columns(kernel: Callable[..., Any], arrays: list[Array], axes: int) -> list[Array]:
+    """The first `axes` are a batch within each run, as of groups, and take lanes too."""
+    batch, last = range(axes), range(-axes - 1, -1)
+    moved = [jnp.moveaxis(x, batch, last) for x in arrays]
+    found = kernel(*(x.reshape(*x.shape[: -axes - 1], -1) for x in moved), axis=0)
+    return [jnp.moveaxis(x.reshape(moved[0].shape), last, batch) for x in jax.tree.leaves(found)]
 
 
 def _zero_like(index: Any) -> Any:

@@ -86,12 +86,9 @@ def _replaced(where: Array, old: Array, new: Array) -> Array:
     return larger(jnp.where(where, new, -jnp.inf), jnp.where(where, -jnp.inf, old))
 
 
-# Gini's price by a search, in O(n log n) a pass where the plain form is O(n²).
-
-
 @on_columns
 def search_price(means: Array, weights: Array, k: Array, budget: Array) -> tuple[Array, ...]:
-    """The best policy for k, and the plans on either side of `budget` that it mixes."""
+    """The best policy for k, and the plans around `budget` that it mixes, in O(n log n) a pass."""
     heights = sort_columns(means)
     unit_costs = store(jnp.where(heights > 0, 1 / heights, 0))
     # Splitting equal means never gains anything, so no suffix may start among them.
