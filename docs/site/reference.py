@@ -22,8 +22,8 @@ from swfjax.cli.main import app
 
 FOLDER = Path(__file__).parents[1] / "reference"
 MODULES = (
-    *("welfare", "oracles", "rounding", "populations", "confidence", "learners", "allocator"),
-    *("inference", "simulation", "experiments", "tables"),
+    *("welfare", "oracles", "quotas", "rounding", "populations", "confidence", "learners"),
+    *("allocator", "inference", "simulation", "experiments", "tables"),
 )
 PREFACE = """# Python reference
 
