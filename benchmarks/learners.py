@@ -150,15 +150,19 @@ def regret(given: argparse.Namespace) -> None:
         plot(found, given.learners[:PLOTTED]).savefig(given.plot)
 
 
-def random(given: argparse.Namespace, count: int = 24, seeds: int = 4, n: int = 30) -> None:
+def random_problems(seed: int, count: int, n: int) -> tuple[Mixture, np.ndarray, np.ndarray]:
     """Means of any shape, outcomes from steady to yes/no, any k up to n/2, and falling weights."""
-    rng = np.random.default_rng(2026)
+    rng = np.random.default_rng(seed)
     means = 0.02 + 0.96 * rng.beta(*np.exp(rng.uniform(-1, 3, (2, count, 1))), (count, n))
     rare = means * rng.uniform(-0.5, 1.5, (count, 1)).clip(0, 1)
     usual = (means - rare) / (1 - rare)
     spread = rng.random((count, 1)) * np.minimum(usual, 1 - usual)
     weights = rng.uniform(0.8, 1.1, (count, 1)).clip(max=1) ** np.arange(n)
-    problems = Mixture(usual, rare, spread), weights, rng.integers(1, n // 2 + 1, count)
+    return Mixture(usual, rare, spread), weights, rng.integers(1, n // 2 + 1, count)
+
+
+def random(given: argparse.Namespace, count: int = 32, seeds: int = 2) -> None:
+    problems = random_problems(2027, count, n=30)
     problems = jax.tree.map(lambda leaf: leaf.repeat(seeds, 0), problems)
     found = {
         name: regrets(named(name), *problems, 0).reshape(-1, count, seeds)

@@ -51,7 +51,7 @@ class Guarded(Pytree):
         learner: Learner | None = None,
         cs: ConfidenceSequence | None = None,
         *,
-        slack: Numbers = 4,
+        slack: Numbers = 8,
     ) -> None:
         learner = EmpiricalBayes() if learner is None else learner
         cs = EmpiricalBernstein() if cs is None else cs

@@ -239,7 +239,7 @@ def test_it_leaves_a_trap_in_which_empirical_bayes_stays():
 
     one_left_out = 10_000 * 0.06 / 12
     assert late_regret(KEYS, 1e30).mean() > one_left_out / 2
-    assert late_regret(KEYS, SLACK).max() < one_left_out / 10
+    assert late_regret(KEYS, float(Guarded().slack)).max() < one_left_out / 10
 
 
 @pytest.mark.slow
