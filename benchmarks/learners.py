@@ -291,12 +291,10 @@ def moving_means(horizon: int = 4000, n: int = 50) -> Iterator[tuple[str, Any, i
     """Each row's title, batch of populations and horizon. Means lie between 0.1 and 0.9."""
     rng, t = np.random.default_rng(0), np.arange(horizon)[:, None]
     first, second = rng.normal(size=(2, SEEDS, 1, n))
-    phases = np.random.default_rng(1).random(first.shape)
     steps = rng.normal(0, 0.002**0.5, (SEEDS, horizon, n))
     logits = {
         "steady": first + 0 * t,
         "wandering": signal.lfilter([1], [1, -0.999], steps, axis=1, zi=first)[0],
-        "seasons of 2,000 rounds": first + np.sin(2 * np.pi * (t / 2000 + phases)),
         "drawn anew at half time": np.where(t >= horizon // 2, second, first),
     }
     for kind, paths in logits.items():

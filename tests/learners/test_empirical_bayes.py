@@ -7,6 +7,7 @@ import swfjax as sj
 from swfjax._base.jax_names import enable_x64
 from swfjax._numerics.running_sums import Moments, Sum, Tally
 from swfjax.learners import UCB, EmpiricalBayes, Greedy
+from swfjax.learners.empirical_bayes import shrunk_means
 
 KEY, LEARNER, N = jax.random.key(0), EmpiricalBayes(), 8
 MEANS = np.linspace(0.2, 0.9, N)
@@ -192,6 +193,7 @@ def test_it_recovers_from_an_unlucky_start_where_greedy_stays_stuck():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_relaxed_regret_has_the_derivative_that_differences_give(float64):
     def regret(q):
         return regrets(LEARNER, q, 100, seeds=4, relaxed=True)[:, -1].mean()
@@ -200,3 +202,13 @@ def test_relaxed_regret_has_the_derivative_that_differences_give(float64):
     slope = (both(-2 + 1e-6)[0] - both(-2 - 1e-6)[0]) / 2e-6
     np.testing.assert_allclose(both(-2.0)[1], slope, rtol=1e-4)
     assert np.isfinite([both(q)[1] for q in (-30.0, 0.0, 0.9)]).all()
+
+
+@pytest.mark.parametrize("has_baseline", [False, True])
+def test_numpy_gives_what_jax_does_and_stays_numpy(dtype, has_baseline):
+    count = np.array([0, 1, 2.5, 40, 0, 3, 3, 900], dtype)
+    moments = count, count * np.linspace(0, 1, 8, dtype=dtype), np.maximum(count - 1, 0) / 10
+    plain = shrunk_means(*moments, has_baseline)
+    compiled = jax.jit(shrunk_means, static_argnums=3)(*moments, has_baseline)
+    assert type(plain.likely) is np.ndarray
+    np.testing.assert_allclose(plain[:2], compiled[:2], rtol=200 * np.finfo(dtype).eps)

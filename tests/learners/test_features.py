@@ -112,6 +112,7 @@ def test_bad_features_are_refused(features, message):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_they_cut_regret_if_they_are_useful_and_cost_little_if_not():
     @jax.jit
     def regret(learner, q):

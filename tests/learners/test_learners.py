@@ -20,6 +20,7 @@ def estimates(learner, outcomes, key=KEYS[0]):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_greedy_uses_sample_means_and_ucb_finite_upper_bounds(dtype):
     assert estimates(Greedy(), OUTCOMES).tolist() == pytest.approx([0.5, 0.8, 0])
     upper = estimates(UCB(), OUTCOMES)
@@ -27,6 +28,7 @@ def test_greedy_uses_sample_means_and_ucb_finite_upper_bounds(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_thompson_is_blind_to_the_unit_of_utility(dtype):
     small, large = (estimates(Thompson(), scale * OUTCOMES) for scale in (1e-4, 1e4))
     assert (small > 0).all()
@@ -34,6 +36,7 @@ def test_thompson_is_blind_to_the_unit_of_utility(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_thompson_draws_approach_the_sampling_distribution_of_the_mean():
     learner, outcomes = Thompson(), np.random.default_rng(0).normal([2, 3], [0.5, 2], (2000, 2))
     state, _ = jax.lax.scan(

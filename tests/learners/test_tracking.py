@@ -83,6 +83,7 @@ def test_it_settles_only_after_long_and_only_while_means_are_steady():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_it_agrees_with_bayes_on_steady_means_and_is_closer_on_moving_ones():
     def errors(rate):
         means, outcomes = walks(rate)
@@ -95,6 +96,7 @@ def test_it_agrees_with_bayes_on_steady_means_and_is_closer_on_moving_ones():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_it_is_blind_to_the_unit_of_utility(dtype, unit):
     plain, scaled = (beliefs(LEARNER, after(LEARNER, u * walks(0.01)[1])) for u in (1, unit))
@@ -127,6 +129,7 @@ def test_a_bad_utility_is_refused_or_if_traced_gives_nan():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 @pytest.mark.parametrize("has_baseline", [False, True])
 def test_it_recovers_from_a_switch_that_bayes_is_slow_to_see(has_baseline):
     means = np.linspace(0.3, 0.9, 12)
