@@ -209,6 +209,22 @@ def traps(_: argparse.Namespace) -> None:
             found = equal_weights(each, *problem, rounds).T
             print_row(title, name, *(f"{rounded(x.mean())} ({rounded(x.max())})" for x in found))
 
+    bad_start_in_leaps(coins.rare)
+
+
+def bad_start_in_leaps(means: np.ndarray, rounds: tuple = (10**5, 10**6, 10**7)) -> None:
+    """Small gaps take the guard longest to see."""
+
+    def run(key: jax.Array, learner: Any) -> jax.Array:
+        swf, population = sj.WPM(np.ones(len(means)), 1), sj.populations.Bernoulli(means)
+        options = {"learner": learner, "rounds": rounds, "leap": 0.02}
+        return sj.simulate(key, swf, population, 2, rounds[-1], **options).regret
+
+    print_header("A bad start, in leaps", *(f"T = {t:,}" for t in rounds))
+    for name, each in {"alone": Unlucky(), "guarded": Guarded(Unlucky())}.items():
+        found = jax.jit(jax.vmap(run, (0, None)))(keys(256), each).T
+        print_row(name, *(f"{rounded(x.mean())} ({rounded(x.max())})" for x in found))
+
 
 @partial(jax.jit, static_argnames=("seeds", "rounds", "axes"))
 def equal_weights(
