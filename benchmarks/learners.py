@@ -33,7 +33,7 @@ SEEDS, HORIZON, BUDGETS = 16, 10_000, (5, 20)
 POWERS = {"wpm": [-np.inf, -2, 0.5, 1], "kolm": [-2], "gini": [np.nan]}
 WELFARES = ("minimum", "WPM, q = −2", "WPM, q = 0.5", "WPM, q = 1", "Kolm, q = −2", "Gini")
 IS_LINEAR = np.array([name == "WPM, q = 1" for name in WELFARES])
-LEARNERS = ("guarded", "bayes", "thompson", "ucb-betting", "ucb-bernstein", "ucb-range", "greedy")
+LEARNERS = ("bayes", "thompson", "guarded", "ucb-betting", "ucb-bernstein", "ucb-range", "greedy")
 PLOTTED = 2  # the first few learners
 
 
