@@ -94,7 +94,7 @@ def test_every_public_name_has_a_docstring_and_an_entry_in_the_reference(referen
 
 def test_the_reference_gives_signatures_defaults_and_arguments(reference):
     assert "sj.confidence.Betting(delta=0.1, support=(0, 1), *, grid=1000)" in reference
-    assert "- `horizon`: the number of rounds in a run." in reference
+    assert "- `seeds`: how many seeds, counting from 0, or a list of them." in reference
     assert "**`.sample(key)`**" in reference
     for signature in re.findall(r"^```py\nsj[\w.]*(.*?)^```", reference, re.DOTALL | re.MULTILINE):
         ast.parse(f"def call{signature.strip()}: pass")
