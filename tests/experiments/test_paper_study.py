@@ -126,3 +126,16 @@ def test_the_full_study_has_the_papers_size():
     cells = sum(len(qs or [None]) for qs in study.GRID_QS.values()) * len(study.GRID_KS) * 2
     long_rounds = 3 * len(study.HORIZON_KS) * sum(scale.long_horizons.values())
     assert scale.seeds * (cells * scale.grid_horizon + long_rounds) == 53_260_000
+
+
+def test_the_runs_of_every_round_are_drawn_as_dots_on_the_leaps(monkeypatch):
+    draw = study.plot_regret
+    monkeypatch.setattr(study, "WEIGHTINGS", ["linear"])
+    monkeypatch.setattr(study, "plot_regret", lambda x, **k: "x" in k or draw(x, **k))
+    gini = study.figures(leaping_study(lambda *cell: cell[3] * cell[4] ** 0.5))[
+        "horizon-linear.png"
+    ].axes[2]
+    leaps, dots = gini.lines[:6], gini.lines[6:]
+    assert [line.get_ydata()[0] for line in leaps] == pytest.approx(study.HORIZON_KS)
+    expected = [as_claimed("gini", "linear", -2, k, 1) for k in study.HORIZON_KS]
+    assert [line.get_ydata()[0] for line in dots] == pytest.approx(expected)
