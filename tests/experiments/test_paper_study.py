@@ -131,7 +131,7 @@ def test_the_full_study_has_the_papers_size():
 def test_the_runs_of_every_round_are_drawn_as_dots_on_the_leaps(monkeypatch):
     draw = study.plot_regret
     monkeypatch.setattr(study, "WEIGHTINGS", ["linear"])
-    monkeypatch.setattr(study, "plot_regret", lambda x, **k: "x" in k or draw(x, **k))
+    monkeypatch.setattr(study, "plot_regret", lambda runs, **k: "x" in k or draw(runs, **k))
     gini = study.figures(leaping_study(lambda *cell: cell[3] * cell[4] ** 0.5))[
         "horizon-linear.png"
     ].axes[2]
