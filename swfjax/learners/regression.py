@@ -75,21 +75,24 @@ def fitted(
     dot = functools.partial(jnp.matmul, precision="highest")
     weight = precision.sum() + 1e-9
     offset = jnp.sum(precision * excess) / weight
-    x, y = features - dot(precision, features)[None] / weight, excess - offset
+    y = excess - offset
+    totals, agreement = dot(jnp.stack([precision, precision * y]), features)
+    gram = dot(features.T, precision[:, None] * features) - jnp.outer(totals, totals / weight)
 
     # Along these axes the slopes are independent, under any penalty.
-    strengths, axes = jnp.linalg.eigh(dot(x.T, precision[:, None] * x))
-    strengths, x = jnp.maximum(strengths, 0)[None], dot(x, axes)
-    agreement = dot(precision * y, x)
+    strengths, axes = jnp.linalg.eigh(gram)
+    strengths, agreement = jnp.maximum(strengths, 0)[None], dot(agreement, axes)
 
     # A row for each share explained. The slopes' variances are relative to the residuals', whose
     # scale is integrated out, with a prior that is worth two individuals.
-    explained = between * jnp.asarray(_EXPLAINED, x.dtype)[:, None]
+    explained = between * jnp.asarray(_EXPLAINED, y.dtype)[:, None]
     prior = explained / (1 - explained * weight / people)
     posterior = prior / (1 + prior * strengths)
     squares = jnp.maximum(jnp.sum(precision * y**2) - dot(posterior, agreement**2), 0) + 2
     misfit = jnp.log1p(prior * strengths).sum(1) + (people + 1) * jnp.log(squares)
-    chances = jax.nn.softmax(jnp.log(jnp.asarray(_CHANCES, x.dtype)) - misfit / 2)
+    chances = jax.nn.softmax(jnp.log(jnp.asarray(_CHANCES, y.dtype)) - misfit / 2)
 
     variances, scale = dot(chances, posterior), dot(chances, squares) / (people + 1)
-    return offset + dot(x, variances * agreement), scale * dot(x**2, variances)
+    centre, slopes = totals / weight, dot(axes, variances * agreement)
+    x = dot(features, axes) - dot(centre, axes)[None]
+    return offset + dot(features, slopes) - dot(centre, slopes), scale * dot(x**2, variances)
