@@ -21,8 +21,8 @@ import swfjax as sj
 from benchmarks.common import print_header, print_row
 
 LEARNERS = ("ucb", "ucb-range", "ucb-bernstein", "bayes", "tracking", "greedy", "thompson")
-PARAMETERS = ("q", "weights", "own", "population", "limits")
-KEPT = {"ucb": ("q", "weights", "own"), "ucb-range": ("q",), "bayes": ("q",), "tracking": ("q",)}
+PARAMETERS = ("q", "weights", "own", "population")
+KEPT = {"ucb": PARAMETERS[:3], "ucb-range": PARAMETERS[:3], "bayes": ("q",), "tracking": ("q",)}
 
 # Batches of seeds are added until a standard error is this share of the slope, or the most are run.
 BATCH, WANTED, MOST_SLOPES, MOST_DIFFERENCES = 128, 0.05, 16, 64
@@ -53,8 +53,6 @@ KINDS = {
     "baseline": Kind(3, "WPM", 6, 200, has_baseline=True),
     "even": Kind(5, "WPM", 8, 150, has_limits=True, serving="even", changes=True),
     "kolm-even": Kind(6, "Kolm", 6, 150, has_limits=True, serving="even", changes=True),
-    "kolm-limits": Kind(10, "Kolm", 6, 150, has_limits=True),
-    "kolm-even-only": Kind(11, "Kolm", 6, 150, serving="even"),
     "gini-limits": Kind(12, "Gini", 6, 150, has_limits=True),
     "gini-baseline": Kind(13, "Gini", 6, 150, has_baseline=True),
     "tiring": Kind(8, "WPM", 6, 150, tires=True),
@@ -129,7 +127,6 @@ def random_problem(name: str, place: int) -> tuple[dict[str, Any], dict[str, flo
         "weights": 0.2 if kind.family == "Gini" else 0.04 + 0.15 * aversion,
         "own": 0.5,
         "population": 0.02,
-        "limits": 0.05 * k / n,
     }
     return jax.tree.map(lambda x: np.asarray(x, np.float32), at), steps
 
@@ -228,7 +225,7 @@ class Result(NamedTuple):
         return self.standard_error / self.size
 
     def is_within(self, share: float) -> bool:
-        return self.error <= share + 2 * self.noise
+        return self.error <= share + 2 * min(self.noise, 10)  # a slope that runs away fails
 
 
 def best_order(kind: Kind, at: dict[str, Any]) -> list:
@@ -298,7 +295,6 @@ def applies(name: str, learner: str, parameter: str) -> bool:
     return {
         "q": KINDS[name].family != "Gini",
         "own": learner.startswith("ucb"),
-        "limits": KINDS[name].has_limits,
     }.get(parameter, True)
 
 

@@ -11,8 +11,7 @@ from swfjax.learners import protocol
 from swfjax.learners.protocol import LearnerExtras, claimed_derivatives
 from swfjax.oracles.optimum import Oracle
 from swfjax.quotas import has_groups
-from swfjax.serving import SERVINGS
-from swfjax.welfare import Gini, Kolm, family_of
+from swfjax.welfare import Gini, family_of
 
 SECOND_ORDER = (
     "a run has no second derivative: the estimate of the first is right only to first order. "
@@ -33,11 +32,9 @@ def require_allowed(dual: DualArguments, allocator: Any, outcomes: Any, responds
         "the limits": allocator.limits,
     }
     holds = {
-        protocol.KOLM: family_of(swf) == Kolm.exact_family,
         protocol.GINI: family_of(swf) == Gini.exact_family,
         protocol.BASELINE: allocator.has_baseline,
         protocol.LIMITS: allocator.limits is not None,
-        protocol.EVEN: allocator.serving == SERVINGS["even"],
         protocol.RESPONSE: responds,
     }
     if claim is True:  # `jumps` does not follow the limits, whoever the learner

@@ -11,16 +11,7 @@ from swfjax._base.pytree import Pytree
 from swfjax._base.types import Key, Mask, Numbers, Scalar, Vector
 from swfjax._numerics import elementary
 from swfjax._numerics.running_sums import Moments
-from swfjax.learners.protocol import (
-    BASELINE,
-    EVEN,
-    KOLM,
-    LIMITS,
-    RESPONSE,
-    Measured,
-    Oracle,
-    OracleExtras,
-)
+from swfjax.learners.protocol import BASELINE, LIMITS, Measured, Oracle, OracleExtras
 from swfjax.learners.regression import Features, fitted, standardised
 
 
@@ -56,11 +47,7 @@ class EmpiricalBayes(Pytree):
     @property
     def differentiable(self) -> bool | Measured:
         """Where `jax.grad` of a run is right."""
-        return (
-            {"q": [(BASELINE,), (LIMITS,), (RESPONSE,), (KOLM, EVEN)]}
-            if self._features is None
-            else False
-        )
+        return {"q": [(BASELINE,), (LIMITS,)]} if self._features is None else False
 
     def init(self, n: int) -> Moments:
         """The state before any observation of n means."""

@@ -10,8 +10,8 @@ from swfjax._base.types import Key, Mask, Scalar, Vector
 Oracle = Callable[[Vector], Vector]
 # The parameters in which a derivative is right, each with the settings that together make it wrong.
 Measured = dict[str, list[tuple[str, ...]]]
-BASELINE, LIMITS, RESPONSE = "a baseline", "limits", "a population that may respond"
-EVEN, GINI, KOLM = "even service", "Gini welfare", "Kolm welfare"
+BASELINE, LIMITS, GINI = "a baseline", "limits", "Gini welfare"
+RESPONSE = "a population that may respond"
 
 
 class Learner(Protocol):

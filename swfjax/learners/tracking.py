@@ -13,7 +13,7 @@ from swfjax._base.types import Key, Mask, Numbers, Vector
 from swfjax._numerics import elementary
 from swfjax._numerics.running_sums import Tally
 from swfjax.learners.empirical_bayes import shrink_and_explore
-from swfjax.learners.protocol import BASELINE, EVEN, KOLM, LIMITS, RESPONSE, Measured, Oracle
+from swfjax.learners.protocol import BASELINE, LIMITS, Measured, Oracle
 
 # The variance of a mean's step in one round, over that of an outcome. The first never forgets.
 _RATES = (0, 2e-5, 1e-4, 5e-4, 2.5e-3, 1.25e-2, 6.25e-2)
@@ -62,7 +62,7 @@ class Tracking(Pytree):
 
     warm_up = False
     forgets = True
-    differentiable: ClassVar[Measured] = {"q": [(BASELINE,), (LIMITS,), (RESPONSE,), (KOLM, EVEN)]}
+    differentiable: ClassVar[Measured] = {"q": [(BASELINE,), (LIMITS,)]}
 
     def init(self, n: int) -> Filters:
         """The state before any observation of n means."""

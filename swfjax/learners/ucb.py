@@ -10,7 +10,6 @@ from swfjax.confidence import ConfidenceSequence, Stitched
 from swfjax.confidence.protocol import SequenceExtras
 from swfjax.learners.protocol import (
     BASELINE,
-    EVEN,
     GINI,
     LIMITS,
     RESPONSE,
@@ -47,10 +46,10 @@ class UCB(Pytree):
         if self.cs.support is not None:
             return {"q": [(BASELINE,), (RESPONSE,)]}
         return {
-            "q": [(BASELINE,), (EVEN, RESPONSE)],
-            "the weights": [(EVEN, RESPONSE), (GINI, BASELINE)],
-            "its own parameters": [(RESPONSE,), (GINI, LIMITS), (GINI, BASELINE)],
-            "the population": [(EVEN, RESPONSE), (GINI, LIMITS), (GINI, BASELINE)],
+            "q": [(BASELINE,)],
+            "the weights": [],
+            "its own parameters": [(RESPONSE,), (GINI, LIMITS)],
+            "the population": [(GINI, LIMITS)],
         }
 
     @property

@@ -400,11 +400,20 @@ def test_what_only_the_values_show_to_be_wrong_has_a_nan_derivative():
     assert np.isnan([slopes(1.0, 1.0), slopes(0.5, 0.1)]).all()
 
 
-def test_the_allowed_parameters_can_be_taken_together():
-    def run(x):
-        population, learner = Gaussian(x[0] * MEANS, x[1]), UCB(Stitched(x[2]))
-        return in_simulate(sj.WPM(x[3:], -x[0]), population, learner)
+def all_together(x):
+    population, learner = Gaussian(x[0] * MEANS, x[1]), UCB(Stitched(x[2]))
+    return in_simulate(sj.WPM(x[3:], -x[0]), population, learner)
 
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        all_together,
+        lambda x: in_simulate(sj.Gini(x[3:]), STEADY, UCB(), baseline=STEADY, limits=(0.1, 1)),
+        lambda x: in_simulate(sj.WPM(WEIGHTS, x[0]), TIRING, EmpiricalBayes()),
+    ],
+)
+def test_what_was_measured_to_be_right_is_allowed(run):
     assert jax.eval_shape(jax.jacfwd(run), np.full(7, 0.5)).shape == (7,)
 
 
