@@ -25,7 +25,7 @@ from swfjax._derivatives.sampling import (
 from swfjax._numerics.random import fold_in
 from swfjax.learners import UCB, Learner
 from swfjax.learners.protocol import LearnerExtras
-from swfjax.oracles.gradient.warm_start import Resumed, WarmStart
+from swfjax.oracles.gradient.warm_start import WarmStart, WarmStartedSolver
 from swfjax.oracles.optimum import Oracle, OracleChoice, resolve_oracle
 from swfjax.oracles.problem import LimitsLike, Problem
 from swfjax.quotas import has_groups
@@ -248,7 +248,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_is_checke
             # A learner that has not seen everyone may have no valid answer.
             return in_turn, unmoved, state.warm_starts
         if state.warm_starts:
-            solve = Resumed(state.warm_starts, wanted=~warming)
+            solve = WarmStartedSolver(state.warm_starts, wanted=~warming)
             policy = self._policy(state.learner, key, problem, solve)
             return jnp.where(warming, in_turn, policy), unmoved, tuple(solve.starts)
         policy, probed = self._learned(key, state, problem)

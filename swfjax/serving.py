@@ -52,14 +52,16 @@ class Even:
         first = jnp.where(state.tie_breaker.any(), state.tie_breaker, _words_of(key))
         key = jax.random.wrap_key_data(first, impl="threefry2x32")
         if present is None:
-            served, credit = serve_evenly(key, state.credit, policy, _places(state.credit, policy))
+            served, credit = serve_evenly(
+                key, state.credit, policy, _number_to_serve(state.credit, policy)
+            )
             return _Account(credit, first), served
-        places = _places(jnp.where(present, state.credit, 0), policy)
+        number = _number_to_serve(jnp.where(present, state.credit, 0), policy)
         # The absent wait at the back, and find their credit as they left it. So do those who are
         # owed nothing: once leavers have taken their credit away, even none could be the most.
         present = present & ((policy > 0) | (state.credit > 0))
         served, credit = serve_evenly(
-            key, jnp.where(present, state.credit, -jnp.inf), policy, places
+            key, jnp.where(present, state.credit, -jnp.inf), policy, number
         )
         return _Account(jnp.where(present, credit, state.credit), first), served
 
@@ -74,7 +76,7 @@ def serve_evenly(key: Key, credit: Vector, policy: Vector, k: Scalar | int) -> t
     return served, credit - served.astype(credit.dtype)
 
 
-def _places(credit: Vector, policy: Vector) -> Scalar:
+def _number_to_serve(credit: Vector, policy: Vector) -> Scalar:
     """The policy's sum. If that is not whole, as with a baseline, the credit rounds it."""
     spent = policy.sum()
     slack = sum_tolerance(spent)
@@ -93,8 +95,8 @@ def _largest(values: Vector, k: Scalar | int) -> Mask:
     k = jnp.asarray(k).astype(jnp.int32)
     least = elementary.sort(values)[jnp.minimum(len(values) - k, len(values) - 1)]
     above, tied = values > least, values == least
-    places_left = k - above.sum(dtype=jnp.int32)
-    return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= places_left))
+    still_needed = k - above.sum(dtype=jnp.int32)
+    return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= still_needed))
 
 
 def _words_of(key: Key) -> UInt32[Array, "2"]:

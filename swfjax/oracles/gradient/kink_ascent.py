@@ -47,7 +47,7 @@ class _Tangents(NamedTuple):
     utilities: Float[Array, "tangents n"]
 
 
-class _Climb(NamedTuple):
+class _Search(NamedTuple):
     point: Vector  # it sums to k, but may stray past the limits
     course: optax.OptState
     useful: _Tangents
@@ -110,13 +110,13 @@ def ascend_kinks(
         policy = feasible.nearest(jnp.clip(point, inner_floor, feasible.cap), jnp.zeros(n))
         return with_policy(best, policy, objective.welfare(policy))
 
-    def certified(climb: _Climb, tangents: _Tangents, reach: float | None = None) -> _Climb:
+    def certified(search: _Search, tangents: _Tangents, reach: float | None = None) -> _Search:
         # Heights are measured at the best policy and from its welfare, which keeps their digits.
-        origin, level = climb.best.policy, climb.best.welfare
+        origin, level = search.best.policy, search.best.welfare
         heights = tangents.values - level + _rises(tangents.slopes, tangents.points, origin)
         accuracy = 0 if earlier is None else tolerance / 16 * abs(level)
         mixture = lowest_mixture(heights, tangents.slopes, origin, scale, feasible, accuracy, reach)
-        best = with_nearest_policy(climb.best, mixture.summit)
+        best = with_nearest_policy(search.best, mixture.summit)
 
         slope = jnp.sum(mixture.weights[:, None] * tangents.slopes, 0)
         plane = Plane(
@@ -126,7 +126,7 @@ def ascend_kinks(
         )
         rounding = 4 * eps * jnp.sum(jnp.abs(slope) * origin)
         newest = Certificate(level + mixture.peak + rounding, plane)
-        certificate = climb.certificate.or_lower(newest)
+        certificate = search.certificate.or_lower(newest)
 
         best = with_ceiling(best, certificate.ceiling, tolerance)
         if objective.parameters:
@@ -138,19 +138,19 @@ def ascend_kinks(
         # A sample by weight surrounds the mixture, where the weightiest would lie to one side.
         lots = (np.arange(1, len(heights) + 1) * (5**0.5 - 1) / 2 % 1).astype(centre.dtype)
         useful = _chosen(tangents, lax.top_k(mixture.weights / lots, KEPT * n)[1])
-        return climb._replace(useful=useful, certificate=certificate, best=best)
+        return search._replace(useful=useful, certificate=certificate, best=best)
 
-    def afresh(climb: _Climb, stride: Scalar | float) -> _Climb:
-        return climb._replace(point=climb.best.policy, course=descent.init(stride * scale))
+    def afresh(search: _Search, stride: Scalar | float) -> _Search:
+        return search._replace(point=search.best.policy, course=descent.init(stride * scale))
 
-    def stretch(climb: _Climb) -> _Climb:
+    def stretch(search: _Search) -> _Search:
         # At the optimum, what is spent above the floors earns at least its price on average.
-        spent, slope = climb.best.policy - feasible.floor, climb.certificate.plane.slope
+        spent, slope = search.best.policy - feasible.floor, search.certificate.plane.slope
         penalty = 2 * (jnp.sum(slope * spent) / spent.sum())
         if feasible.quotas is not None:  # a group's own price may be that of anyone in it
             penalty = 2 * jnp.max(jnp.where(is_free, abs(slope), 0))
         (point, course), fresh = loops.scan(
-            lambda walker, _: step(walker, penalty), climb[:2], length=stretch_length(n)
+            lambda walker, _: step(walker, penalty), search[:2], length=stretch_length(n)
         )
         point -= (point.sum() - feasible.k) * scale**2 / jnp.sum(scale**2)
 
@@ -158,29 +158,29 @@ def ascend_kinks(
         if feasible.quotas is not None:
             overspent += abs(jax.vmap(feasible.beyond_quotas)(fresh.points)).sum(1)
         promising = _chosen(fresh, jnp.nanargmax(fresh.values - penalty * overspent))
-        best = with_nearest_policy(climb.best, promising.points)
+        best = with_nearest_policy(search.best, promising.points)
         best = best._replace(steps=best.steps + stretch_length(n))
-        pooled = jax.tree.map(lambda *both: jnp.concatenate(both), climb.useful, fresh)
-        climb = climb._replace(point=point, course=course, best=best)
-        climb = certified(climb, _made_finite(pooled, stand_in=promising))
+        pooled = jax.tree.map(lambda *both: jnp.concatenate(both), search.useful, fresh)
+        search = search._replace(point=point, course=course, best=best)
+        search = certified(search, _made_finite(pooled, stand_in=promising))
 
         # Steps that have become too short to close the gap start again.
-        gap = relative_gap(climb.best, climb.certificate)
+        gap = relative_gap(search.best, search.certificate)
         has_collapsed = jnp.all(jnp.ptp(fresh.points, 0) <= scale * gap / 10)
-        restarted = afresh(climb, _FIRST_STRIDE * jnp.sqrt(jnp.minimum(gap, 1)))
-        return jax.tree.map(lambda a, b: jnp.where(has_collapsed, a, b), restarted, climb)
+        restarted = afresh(search, _FIRST_STRIDE * jnp.sqrt(jnp.minimum(gap, 1)))
+        return jax.tree.map(lambda a, b: jnp.where(has_collapsed, a, b), restarted, search)
 
     missing = jnp.full((KEPT * n, n), jnp.nan, centre.dtype)
     useful = _Tangents(missing, missing[:, 0], missing, missing)
-    climb, stride = _Climb(centre, None, useful, certificate, best), _FIRST_STRIDE
+    search, stride = _Search(centre, None, useful, certificate, best), _FIRST_STRIDE
     if earlier is not None:
         here = expected_utilities(best.policy, problem.means, problem.baseline)
         tangents = _tangents_at(jnp.concatenate([here[None], earlier]), objective, best.policy)
         # Shares to which these tangents are indifferent should stay where they are.
-        climb = certified(climb, _made_finite(tangents, _chosen(tangents, 0)), _WARM_REACH)
+        search = certified(search, _made_finite(tangents, _chosen(tangents, 0)), _WARM_REACH)
         stride = _WARM_STRIDE
     last = loops.while_loop(
-        lambda climb: has_more_to_do(climb.best, max_steps), stretch, afresh(climb, stride)
+        lambda search: has_more_to_do(search.best, max_steps), stretch, afresh(search, stride)
     )
     return last.best, last.certificate, last.useful.utilities
 
@@ -255,7 +255,7 @@ _SHRINKAGE = 3.0
 _GROWTH = 1.1
 
 
-class _Course(NamedTuple):
+class _DilationState(NamedTuple):
     basis: Float[Array, "n n"]
     stride: Vector
     gradient_at_turn: Vector
@@ -276,27 +276,27 @@ def dilate_space(scale: Vector) -> optax.GradientTransformation:
     def summing_to_zero(basis: Array) -> Array:
         return basis - jnp.outer(shares, basis.sum(0))
 
-    def init(params: Any) -> _Course:
+    def init(params: Any) -> _DilationState:
         still = jnp.zeros_like(params)
-        return _Course(summing_to_zero(jnp.diag(params)), still, still, jnp.int32(0))
+        return _DilationState(summing_to_zero(jnp.diag(params)), still, still, jnp.int32(0))
 
-    def go_straight(course: _Course, gradient: Vector) -> _Course:
+    def go_straight(course: _DilationState, gradient: Vector) -> _DilationState:
         growth = jnp.where(course.steps_since_turn % 3 == 0, _GROWTH, 1).astype(scale.dtype)
-        return _Course(
+        return _DilationState(
             growth * course.basis,
             growth * course.stride,
             course.gradient_at_turn,
             course.steps_since_turn + 1,
         )
 
-    def turn(course: _Course, gradient: Vector) -> _Course:
+    def turn(course: _DilationState, gradient: Vector) -> _DilationState:
         across = _unit((gradient - course.gradient_at_turn) @ course.basis)
         basis = course.basis - (1 - 1 / _SHRINKAGE) * jnp.outer(course.basis @ across, across)
         basis = summing_to_zero(basis)  # again, or rounding error would outlast the shrinking
-        return _Course(basis, -basis @ _unit(gradient @ basis), gradient, jnp.int32(1))
+        return _DilationState(basis, -basis @ _unit(gradient @ basis), gradient, jnp.int32(1))
 
     @jax.default_matmul_precision("highest")
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Vector, _Course]:
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Vector, _DilationState]:
         is_falling = state.stride @ updates < 0
         course = loops.cond(is_falling, go_straight, turn, state, updates)
         return course.stride, course

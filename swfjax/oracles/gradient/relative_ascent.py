@@ -218,7 +218,7 @@ def off_the_floor(policy: Vector, feasible: Feasible) -> Vector:
     return policy + jnp.finfo(policy.dtype).eps * (feasible.centre - policy)
 
 
-class _Pace(NamedTuple):
+class _StepSizeState(NamedTuple):
     loss: Scalar
     setbacks: Scalar
     streak: Scalar
@@ -230,9 +230,9 @@ def _shrink_on_setback(max_steps: int) -> optax.GradientTransformationExtraArgs:
     A long streak of progress means a flat slope, and lengthens the step until it ends.
     """
 
-    def init(params: Any) -> _Pace:
+    def init(params: Any) -> _StepSizeState:
         zero = jnp.zeros((), params.dtype)
-        return _Pace(zero + jnp.inf, zero, zero)
+        return _StepSizeState(zero + jnp.inf, zero, zero)
 
     def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
         loss = extra_args["value"]
@@ -240,6 +240,6 @@ def _shrink_on_setback(max_steps: int) -> optax.GradientTransformationExtraArgs:
         streak = jnp.where(loss < state.loss, state.streak + 1, 0)
         size = jnp.exp(-6 * setbacks / max_steps) / jnp.sqrt(1 + setbacks)
         size *= 1.5 ** jnp.clip(streak - 8, 0, 24)
-        return -size * updates, _Pace(loss, setbacks, streak)
+        return -size * updates, _StepSizeState(loss, setbacks, streak)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -47,7 +47,7 @@ class WarmStart(NamedTuple):
         return cls(jnp.zeros(n), jnp.zeros(()) + _FIRST_SIZE, jnp.int32(0), utilities)
 
 
-class Resumed:
+class WarmStartedSolver:
     """Solves a learner's problems of one round, each from its own start, which it then replaces.
 
     Unless the answers are `wanted`, as they are not in the warm-up, it takes no trouble over them.
