@@ -44,7 +44,12 @@ class UCB(Pytree):
         if type(self.cs) is not Stitched:
             return SequenceExtras.get(self.cs, "differentiable")
         if self.cs.support is not None:
-            return {"q": [(BASELINE,), (RESPONSE,)]}
+            return {
+                "q": [(BASELINE,)],
+                "the weights": [(BASELINE,), (RESPONSE,)],
+                "its own parameters": [(BASELINE,), (RESPONSE,), (GINI, LIMITS)],
+                "the population": [(RESPONSE,), (GINI, LIMITS)],
+            }
         return {
             "q": [(BASELINE,)],
             "the weights": [],
