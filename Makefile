@@ -4,7 +4,10 @@ BIN := $(VENV)/bin
 PYTEST := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 # The slow tests that a new JAX is most likely to break.
 CLOSE_TO_JAX := tests/_cpu tests/test_jax_habits.py tests/test_meshes.py
-# The slow tests that mean most with the optimiser that users have.
+# The quick tests, and the slow ones, that mean most with the optimiser that users have.
+SUMS_AND_TRICKS := tests/_cpu tests/_numerics tests/confidence tests/test_rounding.py \
+	tests/oracles/test_exact.py tests/oracles/test_exact_within_limits.py \
+	tests/simulation/test_regret.py tests/simulation/test_simulate.py
 LONG_SUMS := tests/confidence/test_long_runs.py
 
 # Packages are installed without bytecode. Unless it is then kept, each process compiles JAX anew.
@@ -29,7 +32,7 @@ test-slow: $(VENV)/.installed-test $(VENV)/.installed-dask
 
 # The other targets ask XLA to compile quickly. Compensated sums and CPU tricks depend on its optimiser.
 test-optimised: $(VENV)/.installed-test
-	$(BIN)/python $(PYTEST) --as-users-compile -m "core and not slow"
+	$(BIN)/python $(PYTEST) --as-users-compile -m "not slow" $(SUMS_AND_TRICKS)
 	$(BIN)/python -m pytest -q --as-users-compile $(LONG_SUMS)
 
 # The core's quick tests, with every CPU trick off.
