@@ -54,7 +54,7 @@ class UCB(Pytree):
             "q": [(BASELINE,)],
             "the weights": [],
             "its own parameters": [(RESPONSE,), (GINI, LIMITS)],
-            "the population": [(GINI, LIMITS)],
+            "the population": [],
         }
 
     @property
