@@ -208,7 +208,7 @@ def test_it_guards_a_learner_under_welfare_of_ones_own():
     def welfare(utilities):
         return jnp.log(utilities + 0.01).mean()
 
-    population, learner = sj.populations.Bernoulli([0.5, 0.5]), Guarded(Fixed([1, 0]))
+    population, learner = sj.populations.Bernoulli([0.5, 0.5]), Guarded(Fixed([1, 0]), slack=SLACK)
     run = sj.simulate(KEYS[0], welfare, population, 1, 1000, learner=learner, rounds=[500])
     each_round = np.log(0.26) - np.log(0.51 * 0.01) / 2
     assert run.regret[1] - run.regret[0] < 0.01 * 500 * each_round
