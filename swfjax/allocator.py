@@ -125,7 +125,7 @@ class Allocator(Pytree, static=("oracle", "serving", "has_baseline", "_is_checke
         limits: LimitsLike | None = None,
     ) -> None:
         learner = UCB() if learner is None else learner
-        check.fits("learner", learner, Learner, "learners.Thompson()")
+        check.fits("learner", learner, Learner, "sj.learners.Guarded()")
         if serving not in tuple(SERVINGS):
             raise ValueError(f'serving must be "lottery" or "even", got {serving!r}')
         self._set(swf=swf, learner=learner, oracle=resolve_oracle(oracle, swf, limits))

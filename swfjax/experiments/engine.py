@@ -22,7 +22,7 @@ from swfjax.experiments.workers import Workers
 _COMPUTED_BY = ("platform", "device", "swfjax_version", "jax_version", "jaxlib_version")
 
 
-class _Refused(ValueError):
+class StudyMismatch(ValueError):
     """The study cannot use what is stored, or cannot add to it."""
 
 
@@ -35,7 +35,7 @@ def results_of(
         if folder is not None:
             try:
                 stored = _usable(study, workers, folder, stale)
-            except _Refused:
+            except StudyMismatch:
                 if stale != "recompute":
                     raise
                 folder.set_aside()
@@ -84,8 +84,8 @@ def results_of(
 def _usable(study: Study, workers: Workers, folder: Folder, stale: str) -> list[Stored]:
     """The stored runs, if they are the study's own and it can add to them."""
 
-    def refusal(labels: list[str], cause: str, remedy: str = "") -> _Refused:
-        return _Refused(
+    def refusal(labels: list[str], cause: str, remedy: str = "") -> StudyMismatch:
+        return StudyMismatch(
             f"the runs in {folder.path} are not what this call computes "
             f"({textwrap.shorten('; '.join(labels), 300)}): {cause}. Give "
             f'`stale="recompute"` to set them aside and compute afresh, {remedy}or another `out`. '
@@ -97,7 +97,9 @@ def _usable(study: Study, workers: Workers, folder: Folder, stale: str) -> list[
     try:
         stored = folder.stored()
     except Misfit as misfit:
-        cause = "they have other axes, results, rounds, individuals or precision"
+        cause = (
+            "they have other axes, results, rounds, individuals or precision, or another horizon"
+        )
         raise refusal([misfit.args[0].title], cause) from None
     workers.earlier_sizes = _joined([each.origin for each in stored])["block_sizes"]
     if stale != "keep" and (changed := staleness.changed_labels(study, stored, workers)):
@@ -106,7 +108,7 @@ def _usable(study: Study, workers: Workers, folder: Folder, stale: str) -> list[
             cause = "run calls back to Python, where a change cannot be seen"
         raise refusal(changed, cause, '`stale="keep"` if nothing that matters has changed, ')
     if not folder.is_complete and folder.unasked:
-        raise _Refused(
+        raise StudyMismatch(
             f"{folder.path} also holds {folder.unasked}, and its table would have holes: to add to "
             "it, list all that it has too; or choose another folder"
         )

@@ -20,6 +20,7 @@ from swfjax.populations import Population
 from swfjax.populations.protocol import noise_scale
 from swfjax.simulation import recorded_rounds
 
+_GRID_OPTIONS = {"out", "stale", "workers", "executor", "block_size", "progress"}
 _SAME_FOR_EVERY_LEARNER = {"optimal_welfare", "optimal_slope", "truth", "threshold"}
 _IN_CONFIGURATION = (
     *("welfare", "population", "baseline", "oracle", "serving", "monitor", "horizon", "support"),
@@ -98,6 +99,8 @@ def sweep(
     >>> results.regret.sel(round=100).mean("seed").squeeze().dims
     ('q',)
     """
+    if unknown := sorted(set(options) - _GRID_OPTIONS):
+        raise TypeError(f"sweep() got an unexpected keyword argument {unknown[0]!r}")
     with compilation_cache():
         names = arguments.individuals_of(population, baseline, individuals)
         recorded = tuple(recorded_rounds(horizon, rounds).tolist())

@@ -90,6 +90,8 @@ def _compared(
     Student's interval misses too often on the long side of a skewed difference. So each end is
     the farther of Student's and that of Hall's correction for skewness (JRSS B 54, 1992).
     """
+    if not isinstance(against, Mapping):
+        raise ValueError(f"`against` needs an axis and its label, as in {{'learner': {against!r}}}")
     for dim, label in against.items():
         labels = values.indexes[dim].tolist() if dim in values.indexes and dim != "seed" else []
         if label not in labels:

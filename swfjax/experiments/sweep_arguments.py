@@ -20,6 +20,7 @@ from swfjax.experiments.sweep_cell import FamilyChoice, Setting
 from swfjax.oracles.problem import LimitsLike, checked_limits
 from swfjax.populations import Population
 from swfjax.populations.protocol import PopulationExtras, in_round
+from swfjax.quotas import has_groups
 from swfjax.tables.weights import by_name, default_scheme, resolve
 
 DEFAULT_DELTA = 0.1
@@ -200,6 +201,11 @@ def limits_of(
     if limits is None:
         return None
     if isinstance(limits, tuple | list) and len(limits) == 2:
+        if any(each is None or has_groups(each) for each in limits):
+            raise ValueError(
+                "`limits` is one pair (floor, cap) or one Quotas. To compare several, build them "
+                "inside the `run` of a grid."
+            )
         limits = _in_order("the floor", limits[0], names), _in_order("the cap", limits[1], names)
     present = PopulationExtras.get(in_round(population, 0), "present")
     for extreme in (np.min(k.values), np.max(k.values)):

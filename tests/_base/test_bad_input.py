@@ -107,7 +107,7 @@ def test_under_a_derivative_a_bad_value_is_told_in_the_same_words(function, valu
         (lambda: simulate(probs=[0.5]), "means must have shape (2,)"),
         (lambda: simulate(rounds=[3, 2]), "rounds must be increasing"),
         (lambda: simulate(learner="thompson"), "learner must be an object with init, policy"),
-        (lambda: simulate(learner=sj.learners.Thompson), "such as learners.Thompson()"),
+        (lambda: simulate(learner=sj.learners.Thompson), "such as sj.learners.Guarded()"),
         (lambda: simulate(baseline=[0.1, 0.1]), "baseline must be an object with means, sample"),
         (lambda: simulate(monitor=Stitched()), "monitor must be an inference.Monitor"),
         (lambda: sj.learners.UCB(0.05), "cs must be an object with init, update, bounds"),

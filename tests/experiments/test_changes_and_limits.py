@@ -111,12 +111,18 @@ def test_runs_keep_to_the_limits_and_the_optimum_is_the_best_within_them():
         ({"k": 1, "limits": ([0.5, 0, 0], 1), "learner": "fixed"}, "gives everyone 0.333333"),
         ({"k": [1, 2], "limits": sj.Quotas([*"aab"], {"a": 2})}, "k = 1 .*'a' 2"),
         ({"k": 1, "limits": sj.Quotas([*"aab"], {"b": 1}), "learner": "fixed"}, "fixed.*'b'"),
+        ({"k": 1, "limits": [None, sj.Quotas([*"aab"])]}, "To compare several"),
         ({"k": 1, "limits": ({"ann": 0.1}, 1)}, "the floor has no entry for the individual 'bo'"),
     ],
 )
 def test_limits_that_cannot_be_kept_are_refused_before_any_work(arguments, told):
     with pytest.raises(ValueError, match=told):
         sj.sweep(STEADY, **arguments, individuals=NAMES)
+
+
+def test_an_unknown_keyword_is_blamed_on_sweep():
+    with pytest.raises(TypeError, match=r"sweep\(\) got .* 'warm_up'"):
+        sj.sweep(STEADY, k=1, warm_up=False)
 
 
 @pytest.mark.parametrize("kind", [dict, pd.Series])

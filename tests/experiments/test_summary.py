@@ -153,3 +153,5 @@ def test_cells_are_paired_on_the_seeds_that_both_have_and_a_failure_shows(result
     for against in ({"q": 7}, {"power": -2}, {"seed": 0}):
         with pytest.raises(ValueError, match="`against` names no cell"):
             summarise(one, against=against)
+    with pytest.raises(ValueError, match="needs an axis and its label"):
+        summarise(one, against="ucb")
