@@ -40,7 +40,8 @@ class Machine:
 
     def __init__(self, home):
         self.home = home
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+        # XLA_FLAGS stay, as results are compared bit for bit with those of this process.
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
         self.environment = inherited | {
             "XDG_CACHE_HOME": str(home),
             "JAX_PLATFORMS": "cpu",
