@@ -17,7 +17,7 @@ unexport PYTHONDONTWRITEBYTECODE
 	test-tpu notebooks reference site package benchmarks
 
 demo: $(VENV)/.installed
-	$(BIN)/swfjax sweep --learner ucb,bayes,guarded --weights geometric --q=-2,0.5,1 --k 5 \
+	$(BIN)/swfjax sweep --learner ucb,guarded --weights geometric --q=-2,0.5,1 --k 5 \
 		--horizon 5000 --out results/demo-learners
 
 test: $(VENV)/.installed-test
